@@ -1,0 +1,1 @@
+"""SVG drawing, shared by the status page and the reports."""

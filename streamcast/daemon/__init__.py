@@ -1,0 +1,1 @@
+"""The MQTT link, the store, HTTP, metrics, and the loops that join them."""

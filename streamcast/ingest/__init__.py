@@ -1,0 +1,1 @@
+"""From payloads and files to intervals on the grid."""

@@ -1,0 +1,1 @@
+"""Networks with random weights, and the tools that select and tune them."""

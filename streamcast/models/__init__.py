@@ -1,0 +1,1 @@
+"""Members, the ensemble that joins them, and the published methods."""

@@ -1,0 +1,52 @@
+"""What a model may know, and what it answers. Values are shares of capacity."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamcast.arrays import Array, Mask
+from streamcast.stateful import Stateful
+
+LEVELS = np.array([0.05, 0.10, 0.25, 0.50, 0.75, 0.90, 0.95])
+QUANTILE_NAMES = tuple(f"p{round(100 * level):02d}" for level in LEVELS)
+
+
+@dataclass(frozen=True, slots=True)
+class Grid:
+    step_seconds: int
+    leads: int
+    window_steps: int
+
+    def steps(self, seconds: float) -> int:
+        """The number of steps nearest to a duration, and at least one."""
+        return max(1, round(seconds / self.step_seconds))
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    """All that had arrived by one issue time. The arrays are views: copy what you keep."""
+
+    issued_at: int
+    values: Array
+    """Oldest first, with gaps filled. Shorter than `Grid.window_steps` during the first week."""
+    measured: Mask
+    """False where a value is filled in, estimated or curtailed, and so never a target."""
+    extras: Mapping[str, Array] = field(default_factory=dict)
+    """The optional inputs that are present at this issue time, by name."""
+
+
+class Member(Stateful, ABC):
+    """A point forecaster. Either method may raise NumericalError."""
+
+    @abstractmethod
+    def refit(self, window: Window) -> None:
+        """Learn from the window. Called on the refit schedule, just before `predict`."""
+
+    @abstractmethod
+    def predict(self, window: Window) -> Array | None:
+        """One value for each lead, or None while there is too little history.
+
+        Called in time order, at most once for each interval. Stale intervals are skipped.
+        """
