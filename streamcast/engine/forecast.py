@@ -39,7 +39,7 @@ INPUT_NAMES = ("power", "samples", "wind_speed", "turbines", "weather")
 
 @dataclass(frozen=True, slots=True)
 class Ramps:
-    """The probabilities that some interval within reach lies `threshold` above or below the newest."""
+    """The chances that an interval within reach lies `threshold` above or below the newest."""
 
     rise: float
     fall: float
