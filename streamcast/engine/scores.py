@@ -15,6 +15,19 @@ _BELOW = slice(_PLAIN_SUMS, _PLAIN_SUMS + len(LEVELS))
 ERROR_COLUMNS = _BELOW.stop
 
 
+def error_terms(points: Array, persistence: Array, outcome: Array | float) -> Array:
+    """Rows to add to an ErrorSums table. A row of `points` is a mean and then its quantiles."""
+    terms = np.ones((len(points), ERROR_COLUMNS))
+    terms[:, 1] = points[:, 0] - outcome
+    terms[:, 2] = np.abs(terms[:, 1])
+    terms[:, 4] = np.abs(persistence - outcome)
+    terms[:, 3:6:2] = terms[:, 2:5:2] ** 2
+    # Quantiles lie in [0, capacity], so standby consumption counts as zero for them.
+    bounded = np.minimum(np.maximum(outcome, 0), 1).reshape(-1, 1)
+    terms[:, _BELOW] = np.where(bounded == points[:, 1:], LEVELS, bounded < points[:, 1:])
+    return terms
+
+
 def _ratio(top: Array, bottom: Array) -> Array:
     """NaN where there is nothing to divide by."""
     return np.divide(top, bottom, out=np.full(np.shape(top), np.nan), where=bottom > 0)
@@ -101,6 +114,11 @@ class ErrorSums:
 
 RAMP_DIRECTIONS = ("rise", "fall")
 RAMP_COLUMNS = 3
+
+
+def ramp_terms(chances: Array, events: Array) -> Array:
+    """What to add to a RampSums table. The last axis of both arguments is the direction."""
+    return np.stack([np.ones_like(chances), events, (chances - events) ** 2], axis=-1)
 
 
 @dataclass(frozen=True, slots=True)

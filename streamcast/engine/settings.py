@@ -10,6 +10,8 @@ from streamcast.section import Duration, Section
 from streamcast.times import DAY, HOUR, MINUTE, WEEK, format_duration
 
 WIND_SPEED_CEILING_MS = 50.0
+MOST_LEADS = 576
+"""48 hours of 5-minute steps. Forecasts that await their outcomes grow with the square of this."""
 
 
 class ForecastSettings(Section):
@@ -35,7 +37,7 @@ class ForecastSettings(Section):
     """Models or recipes that join the ensemble of `online`."""
     backend: Backend = "compiled"
     """With "reference", VMD and EMD come from vmdpy and EMD-signal, which are far slower."""
-    ramp_share: float = Field(0.1, gt=0, lt=1)
+    ramp_share: float = Field(0.15, gt=0, lt=1)
     """The change within an hour, as a share of capacity, that counts as a ramp."""
     seed: int = Field(0, ge=0)
     """Fixes the networks' random weights."""
@@ -69,6 +71,8 @@ class ForecastSettings(Section):
         _check_range("horizon", self.horizon_seconds, step, 2 * DAY)
         if self.horizon_seconds % step:
             raise ValueError(f"horizon must be a whole number of steps of {format_duration(step)}")
+        if self.grid.leads > MOST_LEADS:
+            raise ValueError(f"horizon must be at most {MOST_LEADS} steps; use a longer step")
         _check_range("window", self.window_seconds, 2 * max(DAY, self.horizon_seconds), 60 * DAY)
         _check_range("refit", self.refit_seconds, step, self.window_seconds // 2)
         _check_range("stale_after", self.stale_after_seconds, step, DAY)

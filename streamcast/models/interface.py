@@ -50,3 +50,15 @@ class Member(Stateful, ABC):
 
         Called in time order, at most once for each interval. Stale intervals are skipped.
         """
+
+
+@dataclass(frozen=True, slots=True)
+class Prediction:
+    points: Array
+    """Shape (leads, 1 + levels): the mean, then the quantiles, all within [0, 1]."""
+    ramp_chances: Array
+    """Of a rise, and of a fall."""
+    trained: bool
+    """False while only a baseline has enough history to answer."""
+    member_failed: bool
+    extras_used: tuple[str, ...]

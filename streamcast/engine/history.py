@@ -1,0 +1,59 @@
+"""The sliding window: what was measured, and a copy with its gaps filled."""
+
+import numpy as np
+
+from streamcast.arrays import Array, Mask
+from streamcast.stateful import Stateful
+
+
+class History(Stateful):
+    """Arrays of a fixed length that end with the newest interval. Values are shares of capacity."""
+
+    saved = ("values", "filled", "measured", "wind_ms", "length")
+
+    def __init__(self, window_steps: int) -> None:
+        self.values: Array = np.full(window_steps, np.nan)
+        self.filled: Array = np.zeros(window_steps)
+        self.measured: Mask = np.zeros(window_steps, dtype=bool)
+        self.wind_ms: Array = np.full(window_steps, np.nan)
+        self.length = 0
+        """Steps since the oldest value that is still in the window."""
+
+    def advance(self, steps: int) -> None:
+        """Slide on by `steps` intervals, all of them missing until they are written."""
+        held = self.filled[-1]
+        slides = (
+            (self.values, np.nan),
+            (self.filled, held),
+            (self.measured, False),
+            (self.wind_ms, np.nan),
+        )
+        for array, vacant in slides:
+            array[:-steps] = array[steps:]
+            array[-steps:] = vacant
+        if self.length:
+            self.length = min(self.length + steps, len(self.values))
+
+    def write(self, age: int, value: float, wind_ms: float, measured: bool) -> None:
+        """Set the interval that lies `age` steps before the newest."""
+        self.values[-1 - age] = value
+        self.wind_ms[-1 - age] = wind_ms
+        self.measured[-1 - age] = measured
+        if age == 0 and not np.isnan(value + self.values[-2]):
+            self.filled[-1] = value
+        else:
+            self._fill_gaps()
+
+    def silent_steps(self) -> int:
+        """How many of the newest intervals have no value."""
+        if not np.isnan(self.values[-1]):
+            return 0
+        known = np.flatnonzero(~np.isnan(self.values))
+        return len(self.values) - 1 - int(known[-1]) if len(known) else len(self.values)
+
+    def _fill_gaps(self) -> None:
+        """A straight line across a gap that has ended; the last value through one that has not."""
+        known = np.flatnonzero(~np.isnan(self.values))
+        self.length = len(self.values) - int(known[0]) if len(known) else 0
+        if len(known):
+            self.filled = np.interp(np.arange(len(self.values)), known, self.values[known])
