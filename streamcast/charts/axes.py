@@ -1,0 +1,73 @@
+"""Ranges with round, labelled ticks."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamcast.arrays import Array
+from streamcast.times import DAY, HOUR, MINUTE
+
+_MOST_TIME_TICKS = 8
+_TIME_SPACINGS_SECONDS = (
+    *(count * MINUTE for count in (1, 2, 5, 10, 30)),
+    *(count * HOUR for count in (1, 2, 3, 6, 12)),
+    *(count * DAY for count in (1, 2, 4, 7, 14, 28, 56, 91, 182, 365)),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Axis:
+    low: float
+    high: float
+    ticks: tuple[tuple[float, str], ...]
+    label: str = ""
+
+    def share(self, values: ArrayLike) -> Array:
+        """Positions along the axis: 0 at `low`, 1 at `high`."""
+        return (np.asarray(values, dtype=np.float64) - self.low) / (self.high - self.low)
+
+
+def number_axis(values: ArrayLike, label: str = "", most_gaps: int = 5) -> Axis:
+    """From one round number to another, taking in zero and every finite value."""
+    known = np.append(values, 0.0)
+    known = known[np.isfinite(known)]
+    low, high = float(known.min()), float(known.max())
+    if high - low < 1e-9:
+        low, high = 0, 1
+    magnitude = 10.0 ** math.floor(math.log10((high - low) / most_gaps))
+    spacing = next(m * magnitude for m in (1, 2, 5, 10) if high - low <= m * magnitude * most_gaps)
+    first, last = math.floor(low / spacing + 1e-9), math.ceil(high / spacing - 1e-9)
+    ticks = tuple((i * spacing, f"{i * spacing:,.10g}") for i in range(first, last + 1))
+    return Axis(first * spacing, last * spacing, ticks, label)
+
+
+def time_axis(start: int, end: int, label: str = "UTC") -> Axis:
+    spacing = _time_spacing(end - start)
+
+    def name(moment: int) -> str:
+        if moment % DAY:
+            return time.strftime("%H:%M", time.gmtime(moment))
+        pattern = "%b %Y" if spacing > 28 * DAY else "%d %b"
+        return time.strftime(pattern, time.gmtime(moment)).removeprefix("0")
+
+    moments = range(start + -start % spacing, end + 1, spacing)
+    return Axis(start, max(end, start + 1), tuple((m, name(m)) for m in moments), label)
+
+
+def lead_axis(horizon_seconds: int) -> Axis:
+    spacing = _time_spacing(horizon_seconds)
+    leads = range(0, horizon_seconds + 1, spacing)
+    return Axis(0, horizon_seconds, tuple((lead, lead_name(lead)) for lead in leads), "lead")
+
+
+def lead_name(seconds: int) -> str:
+    return f"{seconds // HOUR} h" if seconds % HOUR == 0 else f"{seconds / MINUTE:g} min"
+
+
+def _time_spacing(span_seconds: int) -> int:
+    least = span_seconds / _MOST_TIME_TICKS
+    whole_years = math.ceil(least / (365 * DAY)) * 365 * DAY
+    return next((spacing for spacing in _TIME_SPACINGS_SECONDS if spacing >= least), whole_years)

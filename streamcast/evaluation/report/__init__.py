@@ -1,0 +1,1 @@
+"""Self-contained HTML reports of a backtest and of a comparison."""

@@ -1,0 +1,126 @@
+"""The report of one model on one history."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from streamcast.charts import forecasts as charts
+from streamcast.charts.axes import lead_name
+from streamcast.charts.markup import (
+    Html,
+    columns,
+    note,
+    number,
+    percent,
+    section,
+    table,
+    tag,
+    tiles,
+)
+from streamcast.decompose.interface import Decomposer
+from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS
+from streamcast.evaluation.backtest import Backtest
+from streamcast.evaluation.report import timelines
+from streamcast.evaluation.report.frame import date, report
+from streamcast.models.interface import LEVELS
+
+
+def backtest_report(backtest: Backtest, source: str, decomposers: Mapping[str, Decomposer]) -> str:
+    """`source` names the history. `decomposers` are the model's own, by name."""
+    settings = backtest.settings
+    facts = [
+        f"{date(backtest.issued_at[0])} to {date(backtest.issued_at[-1] - 1)}",
+        f"steps of {lead_name(settings.step_seconds)}",
+    ]
+    if settings.quantity == "power":
+        facts.append(charts.amount(settings.capacity, settings))
+    if backtest.errors.count.any():
+        sections = [
+            _errors(backtest),
+            timelines.against_measurement(backtest),
+            timelines.single_forecasts(backtest),
+            _calibration(backtest),
+            _ramps(backtest),
+            timelines.components(backtest, decomposers),
+        ]
+    else:
+        sections = [section("Nothing was scored", note("The history ends before scores begin."))]
+    return report(
+        f"{settings.model} on {source}",
+        " · ".join(facts),
+        *sections,
+        uses_future=backtest.uses_future,
+        assumptions=() if backtest.uses_future else backtest.notes,
+    )
+
+
+def _errors(backtest: Backtest) -> Html:
+    settings, sums = backtest.settings, backtest.errors
+    unit, scale = charts.error_unit(settings)
+    overall = charts.all_leads(sums)
+    short_unit = unit.split()[0]
+    headlines = [
+        ("Skill, all leads pooled", percent(overall.skill[0])),
+        ("RMSE", number(scale * overall.nrmse[0], 2, short_unit)),
+        ("RMSE of persistence", number(scale * overall.persistence_nrmse[0], 2, short_unit)),
+        ("MAE", number(scale * overall.nmae[0], 2, short_unit)),
+        ("Bias", number(scale * overall.bias[0], 2, short_unit)),
+        ("Forecasts scored", number(sums.count.max())),
+    ]
+    scores = (sums.nrmse, sums.persistence_nrmse, sums.nmae, sums.persistence_nmae, sums.bias)
+    rows = [
+        (
+            lead_name((lead + 1) * settings.step_seconds),
+            *(number(scale * score[lead], 2) for score in scores),
+            percent(skill),
+        )
+        for lead, skill in enumerate(sums.skill)
+    ]
+    headings = ("Lead", "RMSE", "Persistence RMSE", "MAE", "Persistence MAE", "Bias", "Skill")
+    return section(
+        "Error by lead",
+        tiles(headlines),
+        columns(
+            charts.error_chart("RMSE", sums, settings), charts.skill_chart("Skill", sums, settings)
+        ),
+        note(f"Errors are in {unit}, from {date(backtest.score_from)} on."),
+        tag("details", tag("summary", "Every lead"), table(headings, rows)),
+    )
+
+
+def _calibration(backtest: Backtest) -> Html:
+    if backtest.quantiles is None:
+        return section("Calibration", note("This protocol gives no quantiles."))
+    sums = backtest.errors
+    overall = charts.all_leads(sums)
+    worst_miss = np.abs(overall.share_below[0] - LEVELS).max()
+    names = [f"{band:.0%} band" for band in BANDS]
+    inside = [
+        (f"Inside the {name}", percent(share))
+        for name, share in zip(names, overall.coverage[0], strict=True)
+    ]
+    by_lead = dict(zip(names, 100 * sums.coverage.T, strict=True))
+    return section(
+        "Calibration",
+        tiles([*inside, ("Worst quantile is off by", number(100 * worst_miss, 1, "points"))]),
+        columns(
+            charts.calibration_chart("Quantiles", sums),
+            charts.lead_chart("Bands", "% inside", backtest.settings.step_seconds, by_lead),
+        ),
+    )
+
+
+def _ramps(backtest: Backtest) -> Html:
+    if (ramps := backtest.ramps) is None:
+        return Html()
+    rows = [
+        (direction, number(ramps.count[row]), number(ramps.events[row]), percent(ramps.skill[row]))
+        for row, direction in enumerate(RAMP_DIRECTIONS)
+    ]
+    settings = backtest.settings
+    size = charts.amount(settings.ramp_share * settings.capacity, settings)
+    return section(
+        "Ramps",
+        note(f"Changes of more than {size} within the hour. Skill is against their base rate."),
+        table(("Direction", "Scored", "Followed by a ramp", "Brier skill"), rows),
+    )
