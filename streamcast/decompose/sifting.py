@@ -1,0 +1,97 @@
+"""The compiled core of EMD, FEEMD and CEEMDAN."""
+
+import numpy as np
+
+from streamcast.arrays import Array, Indices
+from streamcast.decompose.compilation import compiled
+
+
+@compiled("UniTuple(i8, 2)(f8[::1], i8[::1], i8[::1])")
+def _find_extrema(signal: Array, maxima: Indices, minima: Indices) -> tuple[int, int]:
+    """Write their positions from index 1 on, and count them. A plateau counts at its middle."""
+    peaks = troughs = level_since = 0
+    rose = fell = False
+    for i in range(1, len(signal)):
+        if signal[i] != signal[i - 1]:
+            rises = signal[i] > signal[i - 1]
+            # Always write and only sometimes advance: a branch here is mispredicted half the time.
+            maxima[peaks + 1] = minima[troughs + 1] = (level_since + i - 1) >> 1
+            peaks += rose & (not rises)
+            troughs += fell & rises
+            rose, fell, level_since = rises, not rises, i
+    return peaks, troughs
+
+
+@compiled("void(f8[::1], i8[::1], i8, f8, f8[:, ::1], f8[::1])")
+def _subtract_half_envelope(
+    signal: Array, knots: Indices, extrema: int, side: float, scratch: Array, out: Array
+) -> None:
+    """The envelope is a natural cubic spline; `side` is 1 for the upper one and -1 for the lower.
+
+    At each end it keeps the height of the nearest extremum, unless the signal lies beyond that.
+    """
+    height, slope, upper, curvature = scratch[0], scratch[1], scratch[2], scratch[3]
+    last = extrema + 1
+    knots[0], knots[last] = 0, len(signal) - 1
+    for k in range(last + 1):
+        height[k] = signal[knots[k]]
+    if side * height[1] > side * height[0]:
+        height[0] = height[1]
+    if side * height[extrema] > side * height[last]:
+        height[last] = height[extrema]
+    for k in range(last):
+        slope[k] = (height[k + 1] - height[k]) / (knots[k + 1] - knots[k])
+
+    # The Thomas algorithm, for a sixth of the second derivative at each knot.
+    upper[0] = curvature[0] = curvature[last] = 0.0
+    for k in range(1, last):
+        before, after = knots[k] - knots[k - 1], knots[k + 1] - knots[k]
+        pivot = 1.0 / (2.0 * (before + after) - before * upper[k - 1])
+        upper[k] = after * pivot
+        curvature[k] = (slope[k] - slope[k - 1] - before * curvature[k - 1]) * pivot
+    for k in range(last - 1, 0, -1):
+        curvature[k] -= upper[k] * curvature[k + 1]
+
+    for k in range(last):
+        width = knots[k + 1] - knots[k]
+        constant, quadratic = height[k], 3.0 * curvature[k]
+        linear = slope[k] - width * (2.0 * curvature[k] + curvature[k + 1])
+        cubic = (curvature[k + 1] - curvature[k]) / width
+        for t in range(width):
+            # An unsigned index spares the check for a negative one, and lets the loop vectorise.
+            at = np.uint64(knots[k] + t)
+            out[at] -= 0.5 * (constant + t * (linear + t * (quadratic + t * cubic)))
+    out[knots[last]] -= 0.5 * height[last]
+
+
+@compiled("void(f8[::1], i8, f8[:, ::1], i8[:, ::1], f8[:, ::1])")
+def _sift_into(signal: Array, siftings: int, rows: Array, knots: Indices, scratch: Array) -> None:
+    residue, before = rows[-1], scratch[4]
+    for i in range(len(signal)):
+        residue[i] = signal[i]
+    for row in range(len(rows) - 1):
+        mode = rows[row]
+        peaks, troughs = _find_extrema(residue, knots[0], knots[1])
+        if peaks + troughs < 3:
+            return
+        for i in range(len(signal)):
+            mode[i] = residue[i]
+        for _ in range(siftings):
+            for i in range(len(signal)):
+                before[i] = mode[i]
+            _subtract_half_envelope(before, knots[0], peaks, 1.0, scratch, mode)
+            _subtract_half_envelope(before, knots[1], troughs, -1.0, scratch, mode)
+            peaks, troughs = _find_extrema(mode, knots[0], knots[1])
+            if peaks + troughs < 3:
+                break
+        for i in range(len(signal)):
+            residue[i] -= mode[i]
+
+
+def sift(signal: Array, components: int, siftings: int) -> Array:
+    """Modes from fastest to slowest, zeros once the signal has no more, and last the residue."""
+    # Allocating here and not in compiled code halves the time that compiling takes.
+    rows = np.zeros((components, len(signal)))
+    knots = np.empty((2, len(signal) + 2), dtype=np.int64)
+    _sift_into(signal, siftings, rows, knots, np.empty((5, len(signal))))
+    return rows
