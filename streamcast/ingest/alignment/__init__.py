@@ -1,0 +1,1 @@
+"""From readings to the intervals of the grid. `aligner.Aligner` is the way in."""

@@ -1,0 +1,1 @@
+"""From an MQTT message to readings. `decoder.Decoder` is the way in."""
