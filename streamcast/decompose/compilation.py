@@ -1,6 +1,6 @@
 """How numba compiles the inner loops.
 
-A module of compiled functions is imported on first use, so that reading the settings loads no numba.
+A module of compiled functions is imported on first use, so that reading settings loads no numba.
 """
 
 from collections.abc import Callable

@@ -1,0 +1,40 @@
+"""ELM, SNN, RVFL and RVFL*: a random layer, and output weights by least squares."""
+
+import numpy as np
+
+from streamcast.arrays import Array
+from streamcast.learners.interface import Learner, Seed
+from streamcast.learners.random_layer import NetworkKind, RandomLayer
+
+
+class Network(Learner):
+    """As `ridge` goes to zero, the output weights become those of the pseudo-inverse."""
+
+    saved = ("output_weights",)
+
+    def __init__(self, kind: NetworkKind, nodes: int, ridge: float, seed: Seed) -> None:
+        self._kind, self._nodes, self._ridge, self._seed = kind, nodes, ridge, seed
+        self._layer: RandomLayer | None = None
+        self.output_weights: Array = np.empty((0, 0))
+
+    def design(self, inputs: Array) -> Array:
+        # Lag selection may choose another number of inputs at each fit.
+        features = inputs.shape[1]
+        if self._layer is None or len(self._layer.weights) != features:
+            rng = np.random.default_rng(self._seed)
+            self._layer = RandomLayer(self._kind, features, self._nodes, rng)
+        return self._layer.design(inputs)
+
+    def fit(self, inputs: Array, targets: Array, weights: Array | None = None) -> None:
+        root = 1.0 if weights is None else np.sqrt(weights)[:, None]
+        design, missing = root * self.design(inputs), np.isnan(targets)
+        gram = design.T @ design + self._ridge * np.eye(design.shape[1])
+        moments = design.T @ np.where(missing, 0, root * targets)
+        self.output_weights = np.linalg.solve(gram, moments)
+        for output in np.flatnonzero(missing.any(axis=0)):
+            left_out = design[missing[:, output]]
+            own_gram = gram - left_out.T @ left_out
+            self.output_weights[:, output] = np.linalg.solve(own_gram, moments[:, output])
+
+    def predict(self, inputs: Array) -> Array:
+        return self.design(inputs) @ self.output_weights

@@ -1,0 +1,1 @@
+"""The published methods, as recipes of parts: decomposer, lag selection, learner, sum."""
