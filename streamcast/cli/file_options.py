@@ -23,26 +23,22 @@ def add_file_options(
         "For what the file does not say. Give a column by its name, or by its number from 1.",
     ).add_argument
     add("--time-column", metavar="COLUMN", help="the time, or two columns as DATE,TIME")
-    add("--power-column", metavar="COLUMN", help="the values to forecast")
+    add("--power-column", metavar="COLUMN", help="the values to forecast, or several to sum: A,B")
     add("--turbine-column", metavar="COLUMN", help="the turbine's name, with a row for each")
+    add("--file-per-turbine", action="store_true", help="each file is one turbine; sum them")
     if wind:
         add("--wind-column", metavar="COLUMN", help="also read this measured wind speed")
     if weather:
         add("--weather-column", metavar="COLUMN", help="also read this forecast wind speed")
     add("--unit", help="W, kW, MW, GW; Wh to GWh for each interval; m/s, km/h, mph, kn")
+    add("--invert", action="store_true", help="the file counts production as negative")
     add("--timezone", metavar="ZONE", help="of times with no offset: Europe/Berlin, +08:00")
     add("--stamped", choices=("start", "end"), help="which end of its interval a time names")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read 01/02/03")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
     add("--encoding", help="such as cp1251 or gb18030, where it is not Unicode")
     add("--sheet", help="the sheet of a workbook")
-    add(
-        "--missing",
-        type=float,
-        action="append",
-        metavar="NUMBER",
-        help="another number that means no value; may be repeated",
-    )
+    add("--missing", action="append", metavar="TEXT", help="a number or word that means no value")
     add(
         "--min-reporting",
         type=float,

@@ -1,7 +1,11 @@
 """What a user can say about a file that the file does not say itself."""
 
 from dataclasses import dataclass
+from math import inf
 from typing import Literal
+
+from streamcast.errors import InputError
+from streamcast.ingest.summary import MIN_REPORTING
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 Quantity = Literal["power", "wind_speed"]
@@ -16,11 +20,13 @@ class ReadOptions:
     time_column: str | None = None
     """One column, or the date's and the time's joined by a comma."""
     power_column: str | None = None
-    """The column of the quantity, also where that is wind speed."""
+    """The column of the quantity, even wind speed, or each turbine's joined by commas."""
     turbine_column: str | None = None
     wind_column: str | None = None
     weather_column: str | None = None
     unit: str | None = None
+    invert: bool = False
+    """For a meter that counts production as negative."""
     timezone: str | None = None
     default_timezone: str | None = None
     """The site's zone, for times whose zone neither `timezone` nor the file gives."""
@@ -29,9 +35,16 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    missing: tuple[float, ...] = ()
-    """Numbers that mean "no value", beside the usual ones such as -9999."""
-    min_reporting: float = 0.5
+    missing: tuple[str, ...] = ()
+    """Numbers or words that mean "no value", beside the usual ones such as -9999 and NaN."""
+    file_per_turbine: bool = False
+    min_reporting: float = MIN_REPORTING
     """The share of turbines that must report for the rest to be estimated."""
     capacity_kw: float | None = None
     """Where it is known, values that cannot be this farm's are refused."""
+
+    def __post_init__(self) -> None:
+        if not 0 < self.min_reporting <= 1:
+            raise InputError("--min-reporting must be a share above 0 and at most 1")
+        if self.capacity_kw is not None and not 0 < self.capacity_kw < inf:
+            raise InputError("--capacity-kw must be above 0")

@@ -1,0 +1,32 @@
+"""What the reader tells the user beside the data."""
+
+from collections.abc import Sequence
+from typing import SupportsInt
+
+_QUOTED_CHARACTERS = 60
+_LISTED = 24
+
+
+class Notes:
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+
+    def tell(self, text: str) -> None:
+        self.lines.append(text)
+
+    def warn(self, text: str) -> None:
+        self.lines.append(f"warning: {text}")
+
+
+def quoted(text: str) -> str:
+    """Text from a file, made short and safe to print on a terminal."""
+    return repr(text if len(text) <= _QUOTED_CHARACTERS else text[:_QUOTED_CHARACTERS] + "...")
+
+
+def listed(texts: Sequence[str]) -> str:
+    rest = f" and {len(texts) - _LISTED} more" if len(texts) > _LISTED else ""
+    return ", ".join(map(quoted, texts[:_LISTED])) + rest
+
+
+def counted(count: SupportsInt, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if int(count) == 1 else 's'}"

@@ -1,0 +1,179 @@
+"""Finds the table among rows of cells: its titles, its header and its data."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, groupby, islice
+from operator import itemgetter
+
+from streamcast.errors import InputError
+from streamcast.ingest.files import limits, vocabulary
+from streamcast.ingest.files.numbers import is_blank, is_number
+from streamcast.ingest.files.stamps import stamp_kind
+from streamcast.ingest.files.units import is_unit
+
+Row = tuple[int, list[str]]
+"""A line number and its cells."""
+
+SAMPLE_ROWS = 400
+_COMMENT = ("#", "//", "%")
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    separator: str
+    """Empty for a workbook."""
+    titles: str
+    """The text above the header."""
+    header: list[str]
+    """Empty where the file has none."""
+    names: list[str]
+    """For each column, its header and any unit from the row below, or else its number."""
+    sample: list[list[str]]
+    """For each column, those of its first cells that are not blank."""
+    rows: Iterator[Row]
+
+    def take(self, columns: Sequence[int]) -> tuple[list[int], list[list[str]]]:
+        """The line numbers and these columns' cells. The rest of a wide file is never kept."""
+        width, pick = len(self.names), itemgetter(*columns)
+        last_line = limits.MAX_CELLS // len(columns)
+        lines: list[int] = []
+        cells_by_row: list[str] = []
+        for line, cells in self.rows:
+            if not cells[0][:1].isdigit() and self._is_aside(cells):
+                continue
+            if len(cells) != width:
+                cells = self._fitted(line, cells)
+            lines.append(line)
+            cells_by_row += pick(cells)
+            if line > last_line:
+                raise InputError(f"line {line} is past the limit of {limits.MAX_CELLS:,} cells")
+        return lines, [cells_by_row[place :: len(columns)] for place in range(len(columns))]
+
+    def _is_aside(self, cells: list[str]) -> bool:
+        """A comment, or the header again where exports were joined."""
+        if _is_comment(cells[0]):
+            return True
+        names = set(filter(None, cells))
+        if len(names) < 2 or names.isdisjoint(self.header) or is_data(cells):
+            return False
+        if _uncommented(cells) != self.header:
+            raise InputError("a second, different header follows; give each table its own file")
+        return True
+
+    def _fitted(self, line: int, cells: list[str]) -> list[str]:
+        width = len(self.names)
+        # Cells that slid sideways would be read from the wrong column.
+        shifted = len(_trimmed(cells)) > width or (self.separator == " " and len(cells) < width)
+        if shifted and is_data(cells):
+            raise InputError(
+                f"line {line} has {len(cells)} cells where the table has {width}; "
+                "a cell that holds the separator must be in quotation marks"
+            )
+        return cells + [""] * (width - len(cells))
+
+
+def is_data(cells: list[str]) -> bool:
+    """Whether a row has a date in it, and room for a value."""
+    if len(cells) < 2 or _is_comment(cells[0]):
+        return False
+    return any(stamp_kind(cell) in ("stamp", "date", "number") for cell in cells)
+
+
+def find_table(all_rows: Iterator[Row], separator: str) -> Table | None:
+    rows = _filled(all_rows)
+    head = list(islice(rows, SAMPLE_ROWS))
+    body = _longest_run_of_data([cells for _, cells in head])
+    if not body:
+        return None
+    above = [_uncommented(cells) for _, cells in head[: body.start]]
+    data = [cells for _, cells in head[body.start : body.stop]]
+    widths = sorted(len(_trimmed(cells)) for cells in data)
+    place = _header_place(above, widths[len(widths) // 2])
+    if place is None:
+        header, width = [], widths[-1]
+        first = next(row for row, (_, cells) in enumerate(head) if _has_reading(cells))
+    else:
+        header = above[place]
+        width = max(len(header), len(head[place][1]))
+        first = next(row for row in range(place + 1, len(head)) if is_data(head[row][1]))
+    names = _names(header, above[0 if place is None else place + 1 : first], width)
+    return Table(
+        separator,
+        titles="\n".join(" ".join(cells) for cells in above[:place]),
+        header=header,
+        names=names,
+        sample=[
+            [row[column] for row in data if column < len(row) and not is_blank(row[column])]
+            for column in range(width)
+        ],
+        rows=chain(head[first:], rows),
+    )
+
+
+def _filled(rows: Iterator[Row]) -> Iterator[Row]:
+    for line, cells in rows:
+        if line > limits.MAX_ROWS:
+            raise InputError(f"the file is over the limit of {limits.MAX_ROWS:,} rows; split it")
+        if len(cells) > limits.MAX_COLUMNS:
+            raise InputError(f"line {line} is over the limit of {limits.MAX_COLUMNS:,} columns")
+        if cells and (cells[0].strip() or "".join(cells).strip()):
+            yield line, cells
+
+
+def _longest_run_of_data(rows: list[list[str]]) -> range:
+    """Titles can hold dates too, but seldom beside numbers, and never for as long."""
+    runs = [
+        list(places)
+        for holds_data, places in groupby(range(len(rows)), lambda row: is_data(rows[row]))
+        if holds_data
+    ]
+    counts = [sum(_has_reading(rows[row]) for row in run) for run in runs]
+    if not any(counts):
+        return range(0)
+    _, run = max(zip(counts, runs, strict=True))
+    return range(run[0], run[-1] + 1)
+
+
+def _has_reading(cells: list[str]) -> bool:
+    return is_data(cells) and any(is_number(cell) or is_blank(cell) for cell in cells)
+
+
+def _header_place(above: list[list[str]], width: int) -> int | None:
+    """The row that names the time, or else the fullest row of words; of equals, the last."""
+    ranked = []
+    for place, cells in enumerate(above):
+        words = [cell for cell in cells if any(map(str.isalpha, cell))]
+        if len(cells) < max(width, 2) or not words or is_data(cells) or stamp_kind(cells[0]):
+            continue
+        names_time = any(map(vocabulary.names_time, words))
+        if names_time or not _is_unit_row(cells):
+            ranked.append((names_time, min(len(words), width), place))
+    return max(ranked)[-1] if ranked else None
+
+
+def _is_unit_row(cells: list[str]) -> bool:
+    return any(map(is_unit, cells))
+
+
+def _names(header: list[str], below: list[list[str]], width: int) -> list[str]:
+    units = next(filter(_is_unit_row, below), [])
+    names = []
+    for column in range(width):
+        name, unit = (row[column] if column < len(row) else "" for row in (header, units))
+        names.append(" ".join(f"{name or f'column {column + 1}'} {unit}".split()))
+    return names
+
+
+def _is_comment(cell: str) -> bool:
+    return cell.lstrip().startswith(_COMMENT) and not is_blank(cell)
+
+
+def _uncommented(cells: list[str]) -> list[str]:
+    return _trimmed([cells[0].lstrip("#/% ").strip('"'), *cells[1:]])
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    trimmed = [cell.strip() for cell in cells]
+    while trimmed and not trimmed[-1]:
+        trimmed.pop()
+    return trimmed
