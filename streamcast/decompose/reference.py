@@ -6,6 +6,9 @@ from streamcast.arrays import Array
 from streamcast.errors import NumericalError
 
 _SHORTEST_SIGNAL = 4
+# vmdpy keeps 500 complex iterates of the mirrored signal for each mode, and for the multiplier.
+_VMDPY_BYTES_PER_VALUE = 500 * 2 * 16
+_MOST_BYTES = 2e9
 
 
 def vmdpy_modes(
@@ -19,6 +22,10 @@ def vmdpy_modes(
         modes = np.zeros((len(centres), len(signal)))
         modes[0] = signal
         return modes, centres
+    if (needed := _VMDPY_BYTES_PER_VALUE * len(signal) * (len(centres) + 1)) > _MOST_BYTES:
+        raise NumericalError(
+            f"vmdpy needs {needed / 1e9:.1f} GB for {len(signal)} samples; use the compiled backend"
+        )
     # It drops the newest sample of an odd length, so repeat the oldest.
     padding = len(signal) % 2
     even = np.pad(signal, (padding, 0), mode="edge")

@@ -7,7 +7,8 @@ mode's real gain, weighted by the signal's power, and keeps no complex number an
 from streamcast.arrays import Array
 from streamcast.decompose.compilation import compiled
 
-MOST_ITERATIONS = 500
+MOST_ITERATIONS = 498
+"""The iterate that vmdpy returns at its limit of 500. With dual ascent, many signals get there."""
 
 
 @compiled("void(f8[::1], f8[::1], f8, f8, f8, f8[::1], f8[:, ::1], f8[::1], f8[::1])")

@@ -30,7 +30,7 @@ class Network(Learner):
         design, missing = root * self.design(inputs), np.isnan(targets)
         gram = design.T @ design + self._ridge * np.eye(design.shape[1])
         moments = design.T @ np.where(missing, 0, root * targets)
-        self.output_weights = np.linalg.solve(gram, moments)
+        self.output_weights = np.asarray(np.linalg.solve(gram, moments), dtype=np.float64)
         for output in np.flatnonzero(missing.any(axis=0)):
             left_out = design[missing[:, output]]
             own_gram = gram - left_out.T @ left_out
