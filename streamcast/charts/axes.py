@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from streamcast.arrays import Array
 from streamcast.times import DAY, HOUR, MINUTE
 
-_MOST_TIME_TICKS = 8
 _TIME_SPACINGS_SECONDS = (
     *(count * MINUTE for count in (1, 2, 5, 10, 30)),
     *(count * HOUR for count in (1, 2, 3, 6, 12)),
@@ -45,7 +44,7 @@ def number_axis(values: ArrayLike, label: str = "", most_gaps: int = 5) -> Axis:
 
 
 def time_axis(start: int, end: int, label: str = "UTC") -> Axis:
-    spacing = _time_spacing(end - start)
+    spacing = _time_spacing(end - start, most_gaps=8)
 
     def name(moment: int) -> str:
         if moment % DAY:
@@ -58,7 +57,8 @@ def time_axis(start: int, end: int, label: str = "UTC") -> Axis:
 
 
 def lead_axis(horizon_seconds: int) -> Axis:
-    spacing = _time_spacing(horizon_seconds)
+    # With at most six gaps, the usual four hours are marked in hours alone.
+    spacing = _time_spacing(horizon_seconds, most_gaps=6)
     leads = range(0, horizon_seconds + 1, spacing)
     return Axis(0, horizon_seconds, tuple((lead, lead_name(lead)) for lead in leads), "lead")
 
@@ -67,7 +67,7 @@ def lead_name(seconds: int) -> str:
     return f"{seconds // HOUR} h" if seconds % HOUR == 0 else f"{seconds / MINUTE:g} min"
 
 
-def _time_spacing(span_seconds: int) -> int:
-    least = span_seconds / _MOST_TIME_TICKS
+def _time_spacing(span_seconds: int, most_gaps: int) -> int:
+    least = span_seconds / most_gaps
     whole_years = math.ceil(least / (365 * DAY)) * 365 * DAY
     return next((spacing for spacing in _TIME_SPACINGS_SECONDS if spacing >= least), whole_years)

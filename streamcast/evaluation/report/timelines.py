@@ -46,7 +46,7 @@ def _timeline(backtest: Backtest, lead: int, rows: slice, name: str) -> Html:
 
     def made_for_targets(forecasts: Array) -> Array:
         sources = targets - lead - 1
-        picked = forecasts[np.maximum(sources, 0), lead]
+        picked: Array = forecasts[np.maximum(sources, 0), lead]
         picked[sources < 0] = np.nan
         return picked
 

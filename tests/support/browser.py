@@ -1,0 +1,51 @@
+"""The system's Chromium, headless."""
+
+from contextlib import contextmanager
+
+from playwright.sync_api import sync_playwright
+
+from tests.support.tools import require
+
+PHONE = {"width": 360, "height": 740}
+DESKTOP = {"width": 1280, "height": 800}
+PATIENCE_MS = 60_000
+
+
+@contextmanager
+def chromium():
+    path = require("chromium")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=path,
+            args=["--disable-gpu", "--disable-quic", "--disable-background-networking"],
+        )
+        yield browser
+        browser.close()
+
+
+class Visit:
+    """An open page, with what it requested and the errors that it logged."""
+
+    def __init__(self, browser, url, viewport=DESKTOP, color_scheme="light"):
+        self.page = browser.new_page(viewport=viewport, color_scheme=color_scheme)
+        self.page.set_default_timeout(PATIENCE_MS)
+        self.requested, self.errors = set(), []
+        self.page.on("request", lambda request: self.requested.add(request.url))
+        self.page.on("pageerror", self.errors.append)
+        self.page.on("console", lambda line: line.type == "error" and self.errors.append(line.text))
+        self.page.goto(url)
+
+    def scrolls_sideways(self):
+        return self.page.evaluate("document.documentElement.scrollWidth > innerWidth")
+
+    def overlapping_labels(self):
+        return self.page.evaluate(
+            """[...document.querySelectorAll("figure")].flatMap(figure => {
+                const labels = [...figure.querySelectorAll("text")]
+                    .map(text => [text.textContent, text.getBoundingClientRect()]);
+                return labels.flatMap(([name, a], index) => labels.slice(0, index)
+                    .filter(([, b]) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > 0
+                                    && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 3)
+                    .map(([other]) => [name, other]));
+            })"""
+        )
