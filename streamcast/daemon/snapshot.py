@@ -40,3 +40,5 @@ class DaemonSnapshot:
     store_errors: int
     store_bytes: int
     queued_messages: int
+    dropped_messages: int = 0
+    """At QoS 0, because the queue was full."""

@@ -1,0 +1,73 @@
+"""An MQTT broker within this process, on loopback, for the demo."""
+
+import asyncio
+import logging
+import socket
+import threading
+from typing import Any, Self
+
+from streamcast.errors import OperationError
+
+HOST = "127.0.0.1"
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind((HOST, 0))
+        return int(probe.getsockname()[1])
+
+
+class EmbeddedBroker:
+    """Speaks MQTT 3.1.1 only, and lets anyone in."""
+
+    def __init__(self, port: int) -> None:
+        self.url = f"mqtt://{HOST}:{port}"
+        self._port = port
+
+    def __enter__(self) -> Self:
+        try:
+            from amqtt.broker import Broker
+            from amqtt.errors import BrokerError
+        except ImportError:
+            raise OperationError(
+                "the embedded broker is not installed; in streamcast's directory, "
+                'run: pip install ".[demo]"'
+            ) from None
+        for chatty in ("amqtt", "transitions", "asyncio"):
+            logging.getLogger(chatty).setLevel(logging.CRITICAL)
+
+        async def start() -> Any:
+            broker = Broker(
+                {
+                    "listeners": {"default": {"type": "tcp", "bind": f"{HOST}:{self._port}"}},
+                    "plugins": {
+                        "amqtt.plugins.authentication.AnonymousAuthPlugin": {
+                            "allow_anonymous": True
+                        }
+                    },
+                }
+            )
+            await broker.start()
+            return broker
+
+        self._runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
+        try:
+            self._broker = self._runner.get_loop().run_until_complete(start())
+        except BrokerError as error:
+            self._runner.close()
+            raise OperationError(
+                f"cannot start a broker at {self.url}: {error.__cause__}"
+            ) from None
+        self._thread = threading.Thread(target=self._serve, name="broker", daemon=True)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        loop = self._runner.get_loop()
+        stopped = asyncio.run_coroutine_threadsafe(self._broker.shutdown(), loop)
+        stopped.add_done_callback(lambda _: loop.call_soon_threadsafe(loop.stop))
+        self._thread.join(5)
+
+    def _serve(self) -> None:
+        with self._runner:
+            self._runner.get_loop().run_forever()

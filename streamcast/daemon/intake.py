@@ -1,0 +1,167 @@
+"""The loop that turns messages into the sites' journals: decode, align, commit, acknowledge."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+from streamcast.daemon.heartbeat import Backoff, Heartbeat
+from streamcast.daemon.mqtt.connection import RECEIVE_MAXIMUM
+from streamcast.daemon.mqtt.inbox import Inbox, Message
+from streamcast.daemon.mqtt.link import Link
+from streamcast.daemon.mqtt.session import Session
+from streamcast.daemon.settings import Settings
+from streamcast.daemon.sites.feed import Feed
+from streamcast.daemon.store.receipts import Receipts
+from streamcast.daemon.store.store import Store, StoreError
+from streamcast.ingest.payloads.decoder import Decoder
+from streamcast.ingest.readings import Changes, quote
+
+log = logging.getLogger(__name__)
+
+_DECODER = "decoder"
+
+
+def load_decoder(settings: Settings, store: Store) -> Decoder:
+    sites, state = {site.id: site for site in settings.sites}, store.notes(_DECODER)
+    try:
+        return Decoder(sites, state)
+    except Exception:
+        log.exception("the decoder's state is damaged, and was dropped")
+        store.change_notes(_DECODER, dict.fromkeys(state))
+        return Decoder(sites)
+
+
+class Backlog:
+    """Guesses when the broker has handed over what it queued, which MQTT does not say."""
+
+    FEW_MESSAGES = 20
+    LONGEST_SECONDS = 60
+
+    def __init__(self) -> None:
+        self.expect()
+
+    def expect(self) -> None:
+        self.is_drained = False
+        self._expected_at = self._counted_from = time.monotonic()
+        self._messages = 0
+
+    def count(self, messages: int) -> None:
+        """It is over with the first second that brings few messages."""
+        now = time.monotonic()
+        self._messages += messages
+        if not self.is_drained and now - self._counted_from >= 1:
+            is_overdue = now - self._expected_at > self.LONGEST_SECONDS
+            self.is_drained = self._messages < self.FEW_MESSAGES or is_overdue
+            self._counted_from, self._messages = now, 0
+
+
+class Intake:
+    def __init__(
+        self,
+        store: Store,
+        link: Link,
+        inbox: Inbox,
+        decoder: Decoder,
+        feeds: Mapping[str, Feed],
+        on_news: Callable[[str], object],
+    ) -> None:
+        """`on_news` is given each site whose journal has grown."""
+        self.heartbeat = Heartbeat()
+        self._store = store
+        self._link = link
+        self._inbox = inbox
+        self._decoder = decoder
+        self._feeds = feeds
+        self._on_news = on_news
+        self._receipts = Receipts(store)
+        self._backlog = Backlog()
+        self._session: Session | None = None
+        self._ticked_at = 0
+        self._stopping = threading.Event()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._inbox.close()
+
+    def run(self) -> None:
+        while not self._stopping.is_set():
+            self.heartbeat.beat()
+            # Intervals close on whole seconds.
+            messages = self._inbox.take(RECEIVE_MAXIMUM, timeout_seconds=1 - time.time() % 1)
+            if not self._handle(messages):
+                return
+        # Nobody will send those at QoS 0 again.
+        self._handle(self._inbox.take(len(self._inbox), timeout_seconds=0))
+
+    def _handle(self, messages: Sequence[Message]) -> bool:
+        """False if the daemon stops before they could be stored."""
+        self._watch_session()
+        self._backlog.count(len(messages))
+        touched: set[str] = set()
+        for message in self._receipts.admit(messages):
+            touched.update(self._align(message))
+        now = messages[-1].arrived_at if messages and len(self._inbox) else time.time()
+        if int(now) != self._ticked_at:
+            self._ticked_at = int(now)
+            touched.update(self._tick(now))
+        unsaved = {site: feed for site in touched if (feed := self._feeds[site]).has_unsaved()}
+        changes = self._decoder.take_changes()
+        if (messages or unsaved or changes) and not self._commit(unsaved, changes, now):
+            return False
+        for message in messages:
+            if message.packet_id:
+                message.acknowledge(message.packet_id, 1)
+        for site, feed in unsaved.items():
+            if feed.mark_saved():
+                self._on_news(site)
+        for topic, payload in self._decoder.take_requests():
+            if self._session:
+                self._session.request(topic, payload)
+        return True
+
+    def _watch_session(self) -> None:
+        session = self._link.session
+        if session is not self._session:
+            self._session = session
+            self._backlog.expect()
+            if session:
+                self._decoder.connected(time.time())
+
+    def _align(self, message: Message) -> Iterable[str]:
+        topic, arrived_at = message.topic, message.arrived_at
+        try:
+            decoded = self._decoder.decode(topic, message.payload, message.retained, arrived_at)
+        except Exception:
+            # It is acknowledged all the same, or it would come back after every restart.
+            log.exception("failed to decode a message on %s", quote(topic))
+            return ()
+        for site, entries in decoded.items():
+            self._feeds[site].add(entries, topic, arrived_at)
+        return decoded
+
+    def _tick(self, now: float) -> Iterable[str]:
+        """Time closes no interval whose readings may still be waiting at the broker."""
+        is_listening = self._session is not None and self._backlog.is_drained
+        for feed in self._feeds.values():
+            feed.tick(now, is_listening)
+        return self._feeds
+
+    def _commit(self, feeds: Mapping[str, Feed], decoder_changes: Changes, now: float) -> bool:
+        """Insists until the daemon stops. Meanwhile the broker holds on to all that follows."""
+        backoff = Backoff(0.2, 5)
+        while True:
+            try:
+                with self._store.transaction():
+                    self._receipts.save()
+                    self._store.change_notes(_DECODER, decoder_changes)
+                    for feed in feeds.values():
+                        feed.save(now)
+            except StoreError:  # which the store counts and logs
+                # A restart would not help a full disk, so this does not count as being stuck.
+                self.heartbeat.beat()
+                if self._stopping.wait(backoff.next_seconds()):
+                    return False
+                self._backlog.expect()
+            else:
+                return True

@@ -1,0 +1,55 @@
+"""The daemon as the broker knows it."""
+
+import json
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from streamcast import __version__
+from streamcast.daemon.settings import Settings
+from streamcast.daemon.store.store import Store
+
+_OWNER = "link"
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    client_id: str
+    status_topic: str
+    sites: Sequence[str]
+    clock: str
+    filters: Sequence[str]
+    former_filters: Sequence[str]
+    """Of earlier settings. The broker keeps subscriptions until it is told otherwise."""
+    former_status_topic: str | None
+
+    def status(self, status: str) -> str:
+        return json.dumps(
+            {"status": status, "version": __version__, "clock": self.clock, "sites": self.sites}
+        )
+
+
+def load_identity(settings: Settings, filters: Sequence[str], store: Store) -> Identity:
+    """The default client id belongs to the state, as the session's unacknowledged readings do."""
+    notes = {name: value.decode(errors="replace") for name, value in store.notes(_OWNER).items()}
+    own_id = notes.get("client_id") or f"streamcast{secrets.token_hex(6)}"
+    known_filters = {*notes.get("filters", "").split("\0"), *filters} - {""}
+    former_status_topic = notes.get("status_topic")
+    now = {
+        "client_id": own_id,
+        "filters": "\0".join(sorted(known_filters)),
+        "status_topic": settings.status_topic,
+    }
+    if now != notes:
+        store.change_notes(_OWNER, {name: value.encode() for name, value in now.items()})
+    return Identity(
+        client_id=settings.mqtt.client_id or own_id,
+        status_topic=settings.status_topic,
+        sites=[site.id for site in settings.sites],
+        clock=settings.clock,
+        filters=filters,
+        former_filters=sorted(known_filters.difference(filters)),
+        former_status_topic=(
+            former_status_topic if former_status_topic != settings.status_topic else None
+        ),
+    )

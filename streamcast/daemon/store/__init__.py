@@ -1,0 +1,1 @@
+"""The state directory: one SQLite database that holds all that a restart needs."""
