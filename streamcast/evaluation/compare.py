@@ -1,0 +1,66 @@
+"""Runs several models over one or more histories."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from streamcast.engine.scores import ErrorSums
+from streamcast.engine.settings import ForecastSettings
+from streamcast.errors import InputError
+from streamcast.evaluation.backtest import Backtest, run_backtest
+from streamcast.evaluation.comparison import Blocks, Comparison, FileComparison, on_common_samples
+from streamcast.evaluation.published import run_published
+from streamcast.evaluation.workers import Progress, Workers
+from streamcast.ingest.series import Series
+from streamcast.models.published.recipe import Recipe
+from streamcast.times import format_duration
+
+_FILES_ENOUGH_TO_RANK = 10
+
+
+@dataclass(frozen=True, slots=True)
+class Farm:
+    name: str
+    series: Series
+    settings: ForecastSettings
+
+
+def run_comparison(
+    farms: Sequence[Farm],
+    models: Sequence[str],
+    recipes: Mapping[str, Recipe],
+    workers: Workers,
+    *,
+    published: bool = False,
+    blocks: Blocks | None = None,
+) -> Comparison:
+    """Models are ranked by month, unless there are enough files or `blocks` says otherwise."""
+    files = []
+    runs = iter(
+        workers.run(
+            [partial(_run, farm, model, recipes, published) for farm in farms for model in models]
+        )
+    )
+    for farm in farms:
+        by_model = {model: next(runs) for model in models}
+        backtests = on_common_samples({model: run for model, (run, _) in by_model.items()})
+        calibration = {model: sums for model, (_, sums) in by_model.items() if sums}
+        files.append(FileComparison(farm.name, backtests, calibration))
+    blocks = blocks or ("files" if len(farms) >= _FILES_ENOUGH_TO_RANK else "months")
+    return Comparison(files, blocks, uses_future=published)
+
+
+def _run(
+    farm: Farm, model: str, recipes: Mapping[str, Recipe], published: bool, progress: Progress
+) -> tuple[Backtest, ErrorSums | None]:
+    extra_members = farm.settings.extra_members if model == "online" else ()
+    settings = farm.settings.model_copy(update={"model": model, "extra_members": extra_members})
+    run = run_published if published else run_backtest
+    backtest = run(farm.series, settings, recipes, progress=progress)
+    if not backtest.errors.count.any():
+        raise InputError(
+            f"{farm.name}: nothing can be scored; it takes measured values after the first "
+            f"{format_duration(settings.window_seconds)}, which is the window"
+        )
+    calibration = None if backtest.quantiles is None else backtest.errors
+    return replace(backtest, quantiles=None, ramp_chances=None, statuses=()), calibration
