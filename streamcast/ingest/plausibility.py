@@ -7,7 +7,9 @@ MOST_SHARE = 1.5
 LEAST_SHARE = -0.1
 MOST_WIND_MS = MOST_SHARE * WIND_SPEED_CEILING_MS
 
-NEGATIVE_SENTINELS = frozenset({-999, -999.9, -999.99, -9999, -9999.9, -32767, -32768, -99999})
+NEGATIVE_SENTINELS = frozenset(
+    {-99.99, -999, -999.9, -999.99, -9999, -9999.9, -32767, -32768, -99999}
+)
 POSITIVE_SENTINELS = frozenset({999, 999.9, 9999, 9999.9, 32767, 65535, 99999, 999999})
 
 
@@ -18,6 +20,11 @@ def is_plausible_power(power_kw: float, capacity_kw: float) -> bool:
     if power_kw > capacity_kw and power_kw in POSITIVE_SENTINELS:
         return False
     return LEAST_SHARE * capacity_kw <= power_kw <= MOST_SHARE * capacity_kw
+
+
+def largest_turbine_kw(farm_kw: float, turbines: int) -> float:
+    """What to allow each of a farm's turbines whose capacities are not known."""
+    return min(farm_kw, 2 * farm_kw / turbines)
 
 
 def is_plausible_wind(wind_ms: float) -> bool:

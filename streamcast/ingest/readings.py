@@ -1,5 +1,6 @@
 """What a message is decoded into, and why a message or a reading may be refused."""
 
+import reprlib
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
@@ -60,7 +61,10 @@ class RejectedError(Exception):
         self.rejection = Rejection(reason, explanation)
 
 
+_BRIEF = reprlib.Repr()
+_BRIEF.maxlevel, _BRIEF.maxstring = 2, 80
+
+
 def quote(value: object) -> str:
-    """Part of a message, made safe for a log line or a terminal."""
-    text = repr(value[:100] if isinstance(value, str | bytes) else value)
-    return text if len(text) <= 80 else f"{text[:77]}..."
+    """Part of a message, made short and safe for a log line or a terminal."""
+    return _BRIEF.repr(value)[:160]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from math import isfinite
 
 import numpy as np
@@ -10,7 +11,7 @@ from streamcast.arrays import Array
 from streamcast.engine.events import Interval
 from streamcast.errors import InputError
 from streamcast.ingest.frozen import FrozenTurbines
-from streamcast.ingest.plausibility import is_plausible_power, is_plausible_wind
+from streamcast.ingest.plausibility import is_plausible_power, is_plausible_wind, largest_turbine_kw
 from streamcast.ingest.series import Series
 from streamcast.ingest.summary import MIN_REPORTING, Farm, Track, mean
 from streamcast.times import format_duration
@@ -38,11 +39,11 @@ def intervals(
 def _intervals(
     series: Series, step: int, capacity_kw: float | None, min_reporting: float
 ) -> Iterator[Interval]:
-    def is_usable(value: float) -> bool:
-        return is_plausible_power(value, capacity_kw) if capacity_kw else isfinite(value)
-
     columns = [series.values] if series.turbines is None else list(series.turbines.T)
     count = len(columns)
+    is_usable: Callable[[float], bool] = isfinite
+    if capacity_kw:
+        is_usable = partial(is_plausible_power, capacity_kw=largest_turbine_kw(capacity_kw, count))
     farm = Farm(step, step > series.step_seconds, (1.0,) * count, min_reporting)
     frozen = FrozenTurbines([capacity_kw / count] * count, step) if capacity_kw else None
     power = [_tracks(series, column, step, is_usable) for column in columns]
