@@ -25,12 +25,13 @@ from streamcast.ingest.files import ReadOptions, read_history
 
 WEEK = 1008
 MODES, SIFTINGS, TRIALS = 7, 10, 20
-SHORTEST_TIMING_SECONDS = 0.05
+SHORTEST_TIMING_SECONDS = 0.3
 
 
 def vmdpy(signal):
     ours = Vmd()
-    return VMD(signal, ours.alpha, ours.tau, MODES, DC=False, init=1, tol=ours.tolerance)[0]
+    modes, _, centres = VMD(signal, ours.alpha, ours.tau, MODES, False, 1, ours.tolerance)
+    return modes[np.argsort(centres[-1])]
 
 
 def eemd(signal):
@@ -95,9 +96,7 @@ def main():
             f"| {name} | {peer_name} | {our_ms:.2f} | {peer_ms:.0f} | {peer_ms / our_ms:.0f} "
             f"| {memory[0]:.1f} | {memory[1]:.1f} | {cpu_ms(ours.decompose, [ten_weeks]):.1f} |"
         )
-    gap = max(
-        np.abs(np.sort(vmdpy(x), 0) - np.sort(Vmd().decompose(x)[:-1], 0)).max() for x in weeks
-    )
+    gap = max(np.abs(vmdpy(week) - Vmd().decompose(week)[:-1]).max() for week in weeks)
     print(f"\nVMD and vmdpy differ by at most {gap:.1e} of the largest value.")
 
 

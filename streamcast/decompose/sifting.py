@@ -11,14 +11,17 @@ def _find_extrema(signal: Array, maxima: Indices, minima: Indices) -> tuple[int,
     """Write their positions from index 1 on, and count them. A plateau counts at its middle."""
     peaks = troughs = level_since = 0
     rose = fell = False
-    for i in range(1, len(signal)):
-        if signal[i] != signal[i - 1]:
-            rises = signal[i] > signal[i - 1]
+    previous = signal[0]
+    for i, value in enumerate(signal):
+        if value != previous:
+            rises = value > previous
             # Always write and only sometimes advance: a branch here is mispredicted half the time.
-            maxima[peaks + 1] = minima[troughs + 1] = (level_since + i - 1) >> 1
+            middle = (level_since + i - 1) >> 1
+            maxima[np.uint64(peaks + 1)] = minima[np.uint64(troughs + 1)] = middle
             peaks += rose & (not rises)
             troughs += fell & rises
             rose, fell, level_since = rises, not rises, i
+        previous = value
     return peaks, troughs
 
 

@@ -29,7 +29,7 @@ class Hybrid(Stateful):
         self.warm_up_steps = min(grid.window_steps, grid.steps(WEEK))
         self._decomposers = [part.build(seed, backend) for part in recipe.decompose] or [Whole()]
         sizes = [decomposer.components for decomposer in self._decomposers]
-        self._first_components = np.cumsum([0, *sizes[:-1]])
+        self._owners = np.repeat(np.arange(len(sizes)), sizes)
         self._ahead = thinned(grid.leads, MOST_LEADS) + 1
         # Longer lags would leave a short window too few rows to learn from.
         candidates = recipe.lags.candidates(grid, reach=max(1, self.warm_up_steps // 4))
@@ -79,7 +79,8 @@ class Hybrid(Stateful):
 
     def _sums(self, components: Array, origins: Indices) -> Array:
         """Shape (origins, steps ahead, decompositions + 1). The last column holds ones."""
-        pairs = zip(self.forecasters, components, strict=True)
-        parts = [forecaster.forecast(component, origins) for forecaster, component in pairs]
-        sums = np.add.reduceat(parts, self._first_components)
-        return np.stack([*sums, np.ones_like(sums[0])], axis=-1)
+        sums = np.zeros((len(origins), *self.combiner.shape))
+        sums[..., -1] = 1
+        for column, forecaster, row in zip(self._owners, self.forecasters, components, strict=True):
+            sums[..., column] += forecaster.forecast(row, origins)
+        return sums
