@@ -149,10 +149,25 @@ def load_settings(path: Path) -> Settings:
     try:
         return Settings(**table)
     except ValidationError as error:
-        raise InputError(f"{path}: {describe(error)}") from None
+        raise InputError(f"{path}: {_describe(error)}") from None
 
 
-def describe(error: ValidationError) -> str:
+def load_mqtt_settings(path: Path | None, url: str | None) -> MqttSettings:
+    """The [mqtt] table alone, for a command that can do without sites, or without a file."""
+    table: dict[str, Any] = {}
+    if path:
+        table = _read_toml(path)
+        _anchor_paths(table, path.parent)
+    mqtt = EnvironmentOverFile(Settings, table)().get("mqtt", {})
+    if url and isinstance(mqtt, dict):
+        mqtt = mqtt | {"url": url}
+    try:
+        return MqttSettings.model_validate(mqtt)
+    except ValidationError as error:
+        raise InputError(f"mqtt: {_describe(error)}") from None
+
+
+def _describe(error: ValidationError) -> str:
     """Each mistake as its key and what is wrong with it. No value is shown: it may be a secret."""
     lines = []
     for mistake in error.errors(include_input=False)[:_MISTAKES_SHOWN]:

@@ -35,7 +35,7 @@ def _best(entries: Sequence[Entry], step: int) -> list[Interval]:
             own_step = entry.step_seconds
             # A later import may have gaps that an earlier one filled.
             if isinstance(event := entry.event, Interval) and (
-                isfinite(event.value) or not imported
+                isfinite(event.value) or not imported or event.start not in latest
             ):
                 latest[event.start] = event
         for interval in _at_step(list(latest.values()), own_step, step):

@@ -52,6 +52,8 @@ class Journal:
                 kind: str = self._quantity
                 if isinstance(event, Interval):
                     known_at = event.start + self.step_seconds
+                elif imported:
+                    kind, known_at = WEATHER, event.issued_at
                 else:
                     kind, known_at = WEATHER, now or self.newest_end() or event.issued_at
                 database.execute(

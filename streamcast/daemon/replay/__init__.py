@@ -1,0 +1,1 @@
+"""Playing a history file to a broker, as a plant's gateway would have sent it."""
