@@ -13,7 +13,8 @@ class Stateful:
     """An object that names in `saved` the attributes that change as it runs.
 
     Each is an array, a number, another Stateful, or a list or dict of Statefuls whose length the
-    constructor fixes. A new object with the same settings continues exactly after `restore`.
+    constructor fixes; or it is None for good. A new object with the same settings continues
+    exactly after `restore`.
     """
 
     saved: ClassVar[tuple[str, ...]] = ()
@@ -32,6 +33,8 @@ class Stateful:
             value = getattr(self, name)
             if isinstance(value, Stateful):
                 yield from value._leaves(f"{prefix}{name}.")
+            elif value is None:
+                continue
             elif isinstance(value, list | dict):
                 for key, part in value.items() if isinstance(value, dict) else enumerate(value):
                     yield from part._leaves(f"{prefix}{name}.{key}.")

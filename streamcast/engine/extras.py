@@ -9,6 +9,7 @@ from streamcast.engine.events import Interval
 from streamcast.engine.history import History
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.weather import WeatherTimeline
+from streamcast.models.interface import WEATHER_PAST_SECONDS
 
 
 def collect_extras(
@@ -25,6 +26,7 @@ def collect_extras(
         extras["turbines"] = np.array(interval.turbines) / settings.capacity
     if weather.points.size:
         grid = settings.grid
-        middles = interval.start + grid.step_seconds * (np.arange(1 + grid.leads) + 0.5)
+        past = grid.steps(WEATHER_PAST_SECONDS)
+        middles = interval.start + grid.step_seconds * (np.arange(-past, grid.leads) + 1.5)
         extras["weather"] = weather.wind_ms(middles)
     return extras

@@ -27,8 +27,8 @@ class ForecastSettings(Section):
     """How much history is decomposed, from 2d to 60d."""
     refit_seconds: Duration = Field(6 * HOUR, alias="refit")
     """How often the networks are refitted, in data time."""
-    memory_seconds: Duration = Field(120 * DAY, alias="memory")
-    """The half-life of what is learned. With "0s", only the window is learned from."""
+    memory_seconds: Duration = Field(60 * DAY, alias="memory")
+    """The half-life of what is learned. With "0s", the networks see only the window."""
     stale_after_seconds: Duration = Field(HOUR, alias="stale_after")
     """How long forecasts go on without a usable reading."""
     model: str = "online"

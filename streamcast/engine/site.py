@@ -19,6 +19,7 @@ from streamcast.engine.view import EngineView
 from streamcast.engine.weather import WeatherTimeline
 from streamcast.models.catalog import STATE_VERSION, ModelOptions, build_model, recipes_used
 from streamcast.models.interface import Prediction, Window
+from streamcast.models.online import DEFAULT_DESIGN, OnlineDesign
 from streamcast.models.published.recipe import Recipe
 from streamcast.models.ramps import ramp_steps
 from streamcast.stateful import Stateful
@@ -34,7 +35,10 @@ class SiteEngine(Stateful):
     saved = ("_end", "_refitted_at", "_ceiling", "history", "weather", "scores", "model")
 
     def __init__(
-        self, settings: ForecastSettings, recipes: Mapping[str, Recipe] = MappingProxyType({})
+        self,
+        settings: ForecastSettings,
+        recipes: Mapping[str, Recipe] = MappingProxyType({}),
+        design: OnlineDesign = DEFAULT_DESIGN,
     ) -> None:
         self.settings = settings
         self.grid = settings.grid
@@ -43,7 +47,12 @@ class SiteEngine(Stateful):
         self.scores = Scorekeeper(self.grid, settings.ramp_share)
         names = (settings.model, *settings.extra_members)
         options = ModelOptions(
-            self.grid, settings.memory_seconds, settings.ramp_share, settings.backend, settings.seed
+            self.grid,
+            settings.memory_seconds,
+            settings.ramp_share,
+            settings.backend,
+            settings.seed,
+            design,
         )
         self.model = build_model(names, options, recipes)
         shaping = (STATE_VERSION, options, recipes_used(names, recipes), settings.capacity)

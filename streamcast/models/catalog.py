@@ -5,9 +5,13 @@ from dataclasses import dataclass
 
 from streamcast.decompose.interface import Backend
 from streamcast.errors import InputError
-from streamcast.models.baselines import Persistence
+from streamcast.models.baselines import NewReference, Persistence
+from streamcast.models.context import Context
+from streamcast.models.correction import Correction
+from streamcast.models.extra_inputs import EXTRA_INPUTS
+from streamcast.models.online import OnlineDesign, online_members
 from streamcast.models.ensemble import Ensemble
-from streamcast.models.interface import Grid, Member
+from streamcast.models.interface import Grid, Member, Memory
 from streamcast.models.published.catalog import RECIPES
 from streamcast.models.published.member import RecipeMember
 from streamcast.models.published.recipe import Recipe
@@ -26,6 +30,7 @@ class ModelOptions:
     ramp_share: float
     backend: Backend
     seed: int
+    design: OnlineDesign
 
 
 def recipes_used(names: Sequence[str], recipes: Mapping[str, Recipe]) -> dict[str, Recipe | None]:
@@ -43,10 +48,20 @@ def build_model(
     names: Sequence[str], options: ModelOptions, recipes: Mapping[str, Recipe]
 ) -> Ensemble:
     """One ensemble of the members of all the named models."""
+    grid, memory = options.grid, Memory.of(options.memory_seconds, options.grid)
+    context = Context(grid, memory.slow_seconds)
     members: dict[str, Member] = {}
+    corrections: list[Correction] = []
     for name, recipe in recipes_used(names, recipes).items():
         if recipe:
-            members[name] = RecipeMember(recipe, options.grid, options.seed, options.backend)
+            members[name] = RecipeMember(recipe, grid, options.seed, options.backend)
+        elif name == "online":
+            members |= online_members(
+                options.design, context, grid, memory, options.backend, options.seed
+            )
+            corrections = [Correction(kind(grid, memory), grid, memory) for kind in EXTRA_INPUTS]
         else:
-            members[name] = Persistence(options.grid)
-    return Ensemble(members, options.grid)
+            members[name] = (
+                Persistence(grid) if name == "persistence" else NewReference(grid, memory)
+            )
+    return Ensemble(members, corrections, context, grid, memory, options.ramp_share)

@@ -1,34 +1,118 @@
-"""Joins members into one forecast, with quantiles and ramp chances."""
+"""A whole model: members, their combination, the extra inputs, quantiles and ramp chances."""
+
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtri
 
 from streamcast.arrays import Array
-from streamcast.models.interface import LEVELS, Grid, Member, Prediction, Window
+from streamcast.errors import NumericalError
+from streamcast.models.baselines import NewReference, Persistence
+from streamcast.models.combiner import Combiner
+from streamcast.models.context import Context
+from streamcast.models.correction import Correction
+from streamcast.models.interface import Grid, Member, Memory, Prediction, Window
+from streamcast.models.quantiles import Quantiles
+from streamcast.models.ramps import RampChances
 from streamcast.stateful import Stateful
+from streamcast.times import DAY
+
+WARM_UP_SECONDS = 2 * DAY
+NUMERICAL_ERRORS = (NumericalError, np.linalg.LinAlgError)
+
+
+class Seat(Stateful):
+    """Holds one member, so that its failure is counted and harms no other."""
+
+    saved = ("member", "failures", "refit_failed")
+
+    def __init__(self, member: Member) -> None:
+        self.member = member
+        self.failures = 0
+        self.refit_failed = False
+        self.failed = False
+        """Whether the latest forecast went without the member because of a failure."""
+
+    def refit(self, window: Window) -> None:
+        self.refit_failed = False
+        try:
+            self.member.refit(window)
+        except NUMERICAL_ERRORS:
+            self.refit_failed = True
+            self.failures += 1
+
+    def predict(self, window: Window) -> Array | None:
+        self.failed = self.refit_failed
+        if self.failed:
+            return None
+        try:
+            forecast = self.member.predict(window)
+            if forecast is None or np.isfinite(forecast).all():
+                return forecast
+        except NUMERICAL_ERRORS:
+            pass
+        self.failed = True
+        self.failures += 1
+        return None
 
 
 class Ensemble(Stateful):
-    saved = ("members",)
+    saved = ("context", "seats", "fallback", "combiner", "corrections", "quantiles", "ramps")
 
-    def __init__(self, members: dict[str, Member], grid: Grid) -> None:
-        self.members = members
-        self.grid = grid
+    def __init__(
+        self,
+        members: dict[str, Member],
+        corrections: Sequence[Correction],
+        context: Context,
+        grid: Grid,
+        memory: Memory,
+        ramp_share: float,
+    ) -> None:
+        self.grid, self.context, self.corrections = grid, context, list(corrections)
+        self.seats = {name: Seat(member) for name, member in members.items()}
+        learns = np.array([not isinstance(m, Persistence | NewReference) for m in members.values()])
+        self.leading = learns if learns.any() else ~learns
+        """The members that make the model what it is. Without any of them, the fallback answers."""
+        self.fallback = NewReference(grid, memory)
+        self.combiner = Combiner(grid, memory, prior=self.leading.astype(float))
+        self.quantiles = Quantiles(grid, memory)
+        self.ramps = RampChances(grid, memory, ramp_share)
 
     def refit(self, window: Window) -> None:
-        for member in self.members.values():
-            member.refit(window)
+        for seat in self.seats.values():
+            seat.refit(window)
+        for part in (self.fallback, self.combiner, *self.corrections, self.quantiles, self.ramps):
+            part.refit(window)
 
     def predict(self, window: Window) -> Prediction:
-        answers = [a for m in self.members.values() if (a := m.predict(window)) is not None]
-        mean = np.mean(answers, axis=0) if answers else np.full(self.grid.leads, window.values[-1])
-        spread = 0.03 * np.sqrt(np.arange(1, self.grid.leads + 1))
-        points = mean[:, None] + spread[:, None] * np.r_[0, ndtri(LEVELS)]
-        trained = bool(answers) and len(window.values) >= self.grid.steps(2 * 86400)
-        return Prediction(points.clip(0, 1), np.full(2, 0.1), trained, False, ())
+        """Call once for each issue time, in order."""
+        now = self.context.at(window)
+        mean, trained = self._from_power_alone(window)
+        narrowing, used = np.ones(len(mean)), []
+        for correction in self.corrections:
+            if corrected := correction.apply(window, now, mean):
+                mean, narrowing = corrected[0], narrowing * corrected[1]
+                used.append(correction.source.name)
+        quantiles = self.quantiles.predict(window, now, mean, narrowing)
+        return Prediction(
+            points=np.concatenate([mean[:, None], quantiles], axis=1),
+            ramp_chances=self.ramps.predict(window, now, quantiles),
+            trained=trained and len(window.values) >= self.grid.steps(WARM_UP_SECONDS),
+            member_failed=any(seat.failed for seat in self.seats.values()),
+            extras_used=tuple(used),
+        )
 
     def weights(self) -> dict[str, Array]:
-        return {name: np.full(self.grid.leads, 1 / len(self.members)) for name in self.members}
+        return dict(zip(self.seats, self.combiner.weights.copy(), strict=True))
 
     def failures(self) -> dict[str, int]:
-        return dict.fromkeys(self.members, 0)
+        return {name: seat.failures for name, seat in self.seats.items()}
+
+    def _from_power_alone(self, window: Window) -> tuple[Array, bool]:
+        fallback = self.fallback.predict(window)
+        answers = [seat.predict(window) for seat in self.seats.values()]
+        answered = np.array([answer is not None for answer in answers])
+        forecasts = np.array([fallback if answer is None else answer for answer in answers])
+        if not (answered & self.leading).any():
+            return fallback.clip(0, 1), False
+        bounded = np.minimum(np.maximum(forecasts, 0), 1)
+        return np.minimum(self.combiner.combine(window, bounded, answered), 1), True

@@ -8,9 +8,11 @@ import numpy as np
 
 from streamcast.arrays import Array, Mask
 from streamcast.stateful import Stateful
+from streamcast.times import DAY, HOUR
 
 LEVELS = np.array([0.05, 0.10, 0.25, 0.50, 0.75, 0.90, 0.95])
 QUANTILE_NAMES = tuple(f"p{round(100 * level):02d}" for level in LEVELS)
+WEATHER_PAST_SECONDS = 2 * HOUR
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +25,33 @@ class Grid:
         """The number of steps nearest to a duration, and at least one."""
         return max(1, round(seconds / self.step_seconds))
 
+    @property
+    def lead_hours(self) -> Array:
+        return np.arange(1.0, self.leads + 1) * self.step_seconds / HOUR
+
+
+@dataclass(frozen=True, slots=True)
+class Memory:
+    """How long a model holds on to what it has learned."""
+
+    half_life_seconds: float
+    window_only: bool = False
+    """The networks learn from the rows in the window, and from no others."""
+
+    @classmethod
+    def of(cls, seconds: int, grid: Grid) -> "Memory":
+        """From the setting, where 0 turns memory past the window off."""
+        return cls(seconds) if seconds else cls(grid.window_steps * grid.step_seconds / 2, True)
+
+    @property
+    def slow_seconds(self) -> float:
+        """The time constant of what counts as usual at the site."""
+        return self.half_life_seconds if self.window_only else 30 * DAY
+
+    def kept(self, rows: int, grid: Grid) -> float:
+        """What is left of old sums after `rows` new ones. An outage adds none, so it erases none."""
+        return float(0.5 ** (rows * grid.step_seconds / self.half_life_seconds))
+
 
 @dataclass(frozen=True, slots=True)
 class Window:
@@ -34,7 +63,13 @@ class Window:
     measured: Mask
     """False where a value is filled in, estimated or curtailed, and so never a target."""
     extras: Mapping[str, Array] = field(default_factory=dict)
-    """The optional inputs that are present at this issue time, by name."""
+    """The optional inputs that are present at this issue time.
+
+    samples: the interval's last reading minus its mean, the readings' slope, and their spread.
+    wind_speed: measured m/s beside `values`, with NaN in its gaps.
+    turbines: each turbine's newest mean, NaN for a silent one.
+    weather: forecast m/s for WEATHER_PAST_SECONDS and then each lead, NaN where no run reaches.
+    """
 
 
 class Member(Stateful, ABC):

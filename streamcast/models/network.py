@@ -1,0 +1,110 @@
+"""A network with random weights that predicts the change of power, one ridge head for each lead."""
+
+from math import sqrt
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from streamcast.arrays import Array
+from streamcast.learners.random_layer import NetworkKind, RandomLayer
+from streamcast.models.components import NewestComponents
+from streamcast.models.context import PENALTY_HOURS, Context, Situation
+from streamcast.models.interface import Grid, Member, Memory, Window
+from streamcast.models.ledger import Ledger, Lessons
+from streamcast.models.running import RunningMean
+from streamcast.times import HOUR
+
+NODES = 40
+NODE_GAIN = 2.4
+NODE_PENALTY_HOURS = 3000.0
+LONE_NODE_PENALTY_HOURS = 300.0
+"""Without direct links, the nodes must carry the linear part too."""
+COMPONENT_PENALTY_HOURS = 3000.0
+BIAS_PENALTY_HOURS = 3000.0
+READY_AFTER_SECONDS = 36 * HOUR
+
+
+class Network(Member):
+    """Rows that have left the window stay in the normal equations, and fade there."""
+
+    saved = ("components", "ledger", "moments", "node_means", "gram", "cross", "mass", "heads")
+
+    def __init__(
+        self,
+        grid: Grid,
+        memory: Memory,
+        context: Context,
+        components: NewestComponents | None,
+        kind: NetworkKind,
+        caution: float,
+        rng: np.random.Generator,
+    ) -> None:
+        """`caution` multiplies every penalty."""
+        self.grid, self.memory, self.context, self.components = grid, memory, context, components
+        inputs = np.r_[
+            PENALTY_HOURS, [COMPONENT_PENALTY_HOURS] * (components.size if components else 0)
+        ]
+        self.layer = RandomLayer(kind, len(inputs), NODES, rng, gain=NODE_GAIN * sqrt(3))
+        # The nodes attend to each input as much as its penalty trusts it.
+        self.attention = np.sqrt(1 / inputs / np.sum(1 / inputs))
+        linked = self.layer.direct_links
+        hours = np.r_[
+            [NODE_PENALTY_HOURS if linked else LONE_NODE_PENALTY_HOURS] * NODES,
+            inputs if linked else [],
+            [BIAS_PENALTY_HOURS] * self.layer.output_bias,
+        ]
+        self.penalty_rows = caution * hours * HOUR / grid.step_seconds
+        self.ready_rows = min(grid.steps(READY_AFTER_SECONDS), (grid.window_steps - grid.leads) / 2)
+        self.ledger = Ledger(grid)
+        self.moments = RunningMean(2 * len(inputs), grid.steps(memory.slow_seconds))
+        self.node_means = RunningMean(NODES, grid.steps(memory.slow_seconds))
+        self.gram: Array = np.zeros((len(hours), len(hours)))
+        self.cross: Array = np.zeros((len(hours), grid.leads))
+        self.mass = 0.0
+        """How many rows the normal equations hold, after fading."""
+        self.heads: Array = np.empty(0)
+
+    def refit(self, window: Window) -> None:
+        if self.components:
+            self.components.refit(window)
+        if lessons := self.ledger.settle(window, keep=self.memory.window_only):
+            self._learn(lessons)
+        if self.mass >= self.ready_rows:
+            penalty = self.penalty_rows * np.diag(self.gram) / self.mass + 1e-9
+            factor = cho_factor(self.gram + np.diag(penalty), check_finite=False)
+            self.heads = np.ascontiguousarray(cho_solve(factor, self.cross, check_finite=False))
+
+    def predict(self, window: Window) -> Array | None:
+        situation = self.context.at(window)
+        row = self._row(window, situation)
+        self.ledger.record(window, row)
+        return situation.level + row[1:] @ self.heads if self.heads.size else None
+
+    def _row(self, window: Window, now: Situation) -> Array:
+        """The row's weight, then its design: nodes, direct links and bias."""
+        inputs = now.features
+        if self.components:
+            inputs = np.concatenate([inputs, self.components.at(window)])
+        moments = self.moments.update(np.concatenate([inputs, inputs * inputs]))
+        mean, square = moments[: len(inputs)], moments[len(inputs) :]
+        centred = inputs - mean
+        standard = centred / np.sqrt(np.abs(square - mean * mean) + 1e-10)
+        nodes = self.layer.design(standard * self.attention)[:NODES]
+        # A node's output is bounded, but the change that it stands for grows with the turbulence.
+        nodes = (nodes - self.node_means.update(nodes)) * sqrt(now.hour_volatility * now.slope)
+        # Errors are larger in gusts and at mid-power, so those rows count for less.
+        weight = ((1 + now.hour_volatility / now.usual_volatility) * (0.2 + now.slope)) ** -0.5
+        links = (now.features, centred[len(now.features) :]) if self.layer.direct_links else ()
+        return np.concatenate([[weight], nodes, *links, [1.0] * self.layer.output_bias])
+
+    def _learn(self, lessons: Lessons) -> None:
+        weights, design = lessons.rows[:, :1], lessons.rows[:, 1:]
+        changes = lessons.outcomes - lessons.newest
+        known = ~np.isnan(changes)
+        # The heads share one Gram matrix. A head that meets its own answer learns nothing from it.
+        changes = np.where(known, changes, design @ self.heads if self.heads.size else 0)
+        weighted = design * weights * known.any(axis=1, keepdims=True)
+        kept = 0 if self.memory.window_only else self.memory.kept(len(design), self.grid)
+        self.gram = kept * self.gram + weighted.T @ design
+        self.cross = kept * self.cross + weighted.T @ changes
+        self.mass = kept * self.mass + float(known.mean(axis=1).sum())
