@@ -30,10 +30,14 @@ class RandomLayer:
         self.output_bias = kind in ("snn", "rvfl-star")
         self.width = nodes + inputs * self.direct_links + self.output_bias
 
+    def activations(self, inputs: Array) -> Array:
+        """From shape (..., inputs) to (..., nodes)."""
+        # The logistic function, in a form that cannot overflow.
+        return 0.5 + 0.5 * np.tanh(0.5 * (inputs @ self.weights + self.biases))
+
     def design(self, inputs: Array) -> Array:
         """From shape (..., inputs) to (..., width)."""
-        # The logistic function, in a form that cannot overflow.
-        columns = [0.5 + 0.5 * np.tanh(0.5 * (inputs @ self.weights + self.biases))]
+        columns = [self.activations(inputs)]
         if self.direct_links:
             columns.append(inputs)
         if self.output_bias:

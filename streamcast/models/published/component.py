@@ -48,20 +48,21 @@ class ComponentForecaster(Stateful):
 
     def forecast(self, component: Array, origins: Indices) -> Array:
         """Shape (origins, steps ahead)."""
-        scaled = (component - self.lowest) / self.range
-        if self._recipe.leads == "direct":
-            answers = self._predict(scaled[origins[:, None] - self.lags])
-        else:
-            answers = self._recurse(scaled, origins)
+        recent = component[origins[:, None] + np.arange(-self.lags.max(), 1)]
+        scaled = (recent - self.lowest) / self.range
+        # A slow mode can leave its training range between fits, and an empty one can come alive.
+        # The learner knows nothing of such levels, so the excess is carried forward as it is.
+        excess = scaled[:, -1:] - scaled[:, -1:].clip(0, 1)
+        run = self._predict if self._recipe.leads == "direct" else self._recurse
+        answers: Array = run(scaled - excess) + excess
         return self.lowest + self.range * answers
 
-    def _recurse(self, scaled: Array, origins: Indices) -> Array:
-        origin = self.lags.max()
-        paths = np.empty((len(origins), origin + 1 + self._ahead[-1]))
-        paths[:, : origin + 1] = scaled[origins[:, None] + np.arange(-origin, 1)]
-        for newest in range(origin, origin + self._ahead[-1]):
-            paths[:, newest + 1] = self._predict(paths[:, newest - self.lags])[:, 0]
-        return paths[:, origin + self._ahead]
+    def _recurse(self, recent: Array) -> Array:
+        known = recent.shape[1]
+        paths = np.pad(recent, [(0, 0), (0, self._ahead[-1])])
+        for end in range(known, paths.shape[1]):
+            paths[:, end] = self._predict(paths[:, :end])[:, 0]
+        return paths[:, known - 1 + self._ahead]
 
-    def _predict(self, inputs: Array) -> Array:
-        return self.learner.predict(inputs).clip(*_SCALED_LIMITS)
+    def _predict(self, recent: Array) -> Array:
+        return self.learner.predict(recent[:, -1 - self.lags]).clip(*_SCALED_LIMITS)

@@ -39,7 +39,8 @@ class Hybrid(Stateful):
             for index in range(sum(sizes))
         ]
         # For each lead, a weight for each decomposition's sum and then an intercept.
-        self.combiner = np.tile([*[1 / len(sizes)] * len(sizes), 0], (len(self._ahead), 1))
+        self._equal_weights = np.append(np.full(len(sizes), 1 / len(sizes)), 0)
+        self.combiner = np.tile(self._equal_weights, (len(self._ahead), 1))
 
     def decompose(self, values: Array) -> Array:
         """The components of all decompositions, one in each row."""
@@ -72,7 +73,11 @@ class Hybrid(Stateful):
         sums = self._sums(components, origins)
         for lead, ahead in enumerate(self._ahead):
             rows = measured[origins + ahead]
-            self.combiner[lead] = np.linalg.pinv(sums[rows, lead]) @ values[origins[rows] + ahead]
+            # Solved as a change from equal weights, which so remain where the data decide
+            # nothing. Otherwise a calm week would set every weight to zero.
+            errors = values[origins[rows] + ahead] - sums[rows, lead] @ self._equal_weights
+            change = np.linalg.pinv(sums[rows, lead], rtol=1e-6) @ errors
+            self.combiner[lead] = self._equal_weights + change
 
     def _origins(self, measured: Mask) -> Indices:
         return training_origins(measured, self._longest_lag, self._ahead, self._recipe.learner.rows)

@@ -26,10 +26,10 @@ def variant(base, **changes):
 
 @every_recipe
 @pytest.mark.parametrize("level", [0, 0.6])
-def test_a_constant_is_forecast_as_itself_and_its_end_does_no_harm(recipe, level):
+def test_a_constant_is_forecast_as_itself_and_its_end_is_followed(recipe, level):
     member = RecipeMember(recipe, GRID)
     np.testing.assert_allclose(member.predict(window([level] * 96)), level, atol=1e-3)
-    assert np.abs(member.predict(window([level] * 90 + [*POWER[:6]]))).max() < 2
+    np.testing.assert_allclose(member.predict(window([level] * 90 + [0.3] * 6)), 0.3, atol=0.1)
 
 
 @every_recipe
