@@ -40,7 +40,7 @@ class RollingSums(Stateful):
 
 
 class Scorekeeper(Stateful):
-    """Keeps the latest forecasts that had points. An outage adds none, so late outcomes find theirs."""
+    """Keeps the latest forecasts with points. An outage adds none, so late outcomes find theirs."""
 
     saved = ("count", "issued_at", "persistence", "points", "ramp_chances", "errors", "ramps")
 

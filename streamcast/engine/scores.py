@@ -30,7 +30,7 @@ def error_terms(points: Array, persistence: Array, outcome: Array | float) -> Ar
 
 def _ratio(top: Array, bottom: Array) -> Array:
     """NaN where there is nothing to divide by."""
-    return np.divide(top, bottom, out=np.full(np.shape(top), np.nan), where=bottom > 0)
+    return top / np.where(bottom > 0, bottom, np.nan)
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,7 +118,9 @@ RAMP_COLUMNS = 3
 
 def ramp_terms(chances: Array, events: Array) -> Array:
     """What to add to a RampSums table. The last axis of both arguments is the direction."""
-    return np.stack([np.ones_like(chances), events, (chances - events) ** 2], axis=-1)
+    terms = np.ones((*chances.shape, RAMP_COLUMNS))
+    terms[..., 1], terms[..., 2] = events, (chances - events) ** 2
+    return terms
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,7 +1,8 @@
 """Walks through a history as the daemon would, one interval at a time."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
 
@@ -16,15 +17,22 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
 from streamcast.ingest.resample import intervals
 from streamcast.ingest.series import Series
+from streamcast.ingest.summary import MIN_REPORTING
 from streamcast.models.interface import LEVELS
+from streamcast.models.online import DEFAULT_DESIGN, OnlineDesign
 from streamcast.models.published.recipe import Recipe
 from streamcast.models.ramps import ramp_events, ramp_steps
 from streamcast.times import DAY
 
+WEATHER_ASSUMPTION = (
+    "Assumes that the weather column was known one whole horizon in advance. "
+    "If it was not, these scores are too good."
+)
+
 
 @dataclass(frozen=True)
 class Backtest:
-    """One row for each interval, with the forecast issued at its end. Values are in the site's unit."""
+    """One row for each interval, with the forecast issued at its end, in the site's unit."""
 
     settings: ForecastSettings
     issued_at: Indices
@@ -45,6 +53,8 @@ class Backtest:
     statuses: tuple[Status, ...] = ()
     uses_future: bool = False
     """True under the published protocol."""
+    inputs: Mapping[str, int] = field(default_factory=dict)
+    """How many forecasts used each input."""
     notes: tuple[str, ...] = ()
     """What the run assumed, for every output to show."""
 
@@ -92,32 +102,26 @@ def run_backtest(
     *,
     score_from: int | None = None,
     progress: Callable[[int], object] | None = None,
+    min_reporting: float = MIN_REPORTING,
+    design: OnlineDesign = DEFAULT_DESIGN,
 ) -> Backtest:
     """Scores begin after the first window, by default. `progress` gets 1 for each interval."""
-    return replay_through(SiteEngine(settings, recipes), series, score_from, progress)
-
-
-def replay_through(
-    engine: SiteEngine,
-    series: Series,
-    score_from: int | None = None,
-    progress: Callable[[int], object] | None = None,
-) -> Backtest:
-    settings, step = engine.settings, engine.settings.step_seconds
+    engine, step = SiteEngine(settings, recipes, design), settings.step_seconds
     first, rows = series.start // step * step, count_intervals(series, step)
     values, last = np.full((2, rows), np.nan)
     measured = np.zeros(rows, dtype=bool)
     mean = np.full((rows, engine.grid.leads), np.nan)
     quantiles = np.full((*mean.shape, len(LEVELS)), np.nan)
     ramp_chances = np.full((rows, 2), np.nan)
-    statuses = [Status.STALE] * rows
-    for event in _events(series, settings):
+    statuses, inputs = [Status.STALE] * rows, Counter[str]()
+    for event in series_events(series, settings, min_reporting):
         forecast = engine.apply(event)
         if forecast is None or isinstance(event, WeatherRun):
             continue
         row = (event.start - first) // step
         values[row], last[row], statuses[row] = event.value, event.last, forecast.status
         measured[row] = engine.history.measured[-1]
+        inputs.update(forecast.inputs)
         if forecast.ramps:
             mean[row], quantiles[row] = forecast.mean, forecast.quantiles
             ramp_chances[row] = forecast.ramps.rise, forecast.ramps.fall
@@ -134,25 +138,23 @@ def replay_through(
         score_from=first + settings.window_seconds + step if score_from is None else score_from,
         last=None if np.isnan(last).all() else last,
         statuses=tuple(statuses),
+        inputs=inputs,
         notes=() if series.weather_ms is None else (WEATHER_ASSUMPTION,),
     )
-
-
-WEATHER_ASSUMPTION = (
-    "Assumes that the weather column was known one whole horizon in advance. "
-    "If it was not, these scores are too good."
-)
 
 
 def count_intervals(series: Series, step_seconds: int) -> int:
     return int(series.starts[-1]) // step_seconds - series.start // step_seconds + 1
 
 
-def _events(series: Series, settings: ForecastSettings) -> Iterator[Event]:
+def series_events(
+    series: Series, settings: ForecastSettings, min_reporting: float = MIN_REPORTING
+) -> Iterator[Event]:
     """The intervals, and each day a weather run that reaches a horizon past that day."""
     middles = series.starts + series.step_seconds // 2
+    capacity_kw = settings.capacity if settings.quantity == "power" else None
     next_run_at = series.start - settings.step_seconds
-    for interval in intervals(series, settings.step_seconds, settings.capacity):
+    for interval in intervals(series, settings.step_seconds, capacity_kw, min_reporting):
         if series.weather_ms is not None and interval.start >= next_run_at:
             next_run_at = interval.start + DAY
             reach = next_run_at + settings.horizon_seconds + settings.step_seconds

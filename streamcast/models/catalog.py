@@ -3,15 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from streamcast.decompose.interface import Backend
+from streamcast.decompose.interface import Backend, Decomposer
 from streamcast.errors import InputError
 from streamcast.models.baselines import NewReference, Persistence
 from streamcast.models.context import Context
 from streamcast.models.correction import Correction
-from streamcast.models.extra_inputs import EXTRA_INPUTS
-from streamcast.models.online import OnlineDesign, online_members
 from streamcast.models.ensemble import Ensemble
+from streamcast.models.extra_inputs import EXTRA_INPUTS
 from streamcast.models.interface import Grid, Member, Memory
+from streamcast.models.online import OnlineDesign, decomposers, online_members
 from streamcast.models.published.catalog import RECIPES
 from streamcast.models.published.member import RecipeMember
 from streamcast.models.published.recipe import Recipe
@@ -42,6 +42,18 @@ def recipes_used(names: Sequence[str], recipes: Mapping[str, Recipe]) -> dict[st
                 f"unknown model {name!r}; did you mean {nearest(name, list(known))!r}?"
             )
     return {name: known[name] for name in names}
+
+
+def model_decomposers(
+    name: str, recipes: Mapping[str, Recipe], backend: Backend, seed: int
+) -> dict[str, Decomposer]:
+    """The decompositions that a model uses, by the names to show them under."""
+    if recipe := recipes_used([name], recipes)[name]:
+        return {
+            f"{number}. {part.method.upper()}": part.build(seed, backend)
+            for number, part in enumerate(recipe.decompose, 1)
+        }
+    return {key.upper(): part for key, part in decomposers(backend).items() if name == "online"}
 
 
 def build_model(

@@ -1,4 +1,4 @@
-"""Weighs the members at each lead, by the forecasts that they issued before the outcome was known."""
+"""Weighs the members at each lead, by forecasts that they issued before the outcome was known."""
 
 import numpy as np
 from scipy.optimize import nnls

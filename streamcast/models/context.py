@@ -16,7 +16,7 @@ AVERAGE_HOURS = (0.15, 0.5, 1.5, 4, 12, 48)
 VOLATILITY_HOURS = (1, 6)
 LEAST_VOLATILITY = 2e-4
 
-# Each group of features: how many, and the ridge penalty as hours of evidence that it must outweigh.
+# Each group's number of features, and its ridge penalty in hours of evidence to outweigh.
 GROUPS = {
     "changes": (3, 200),
     "pulls": (len(AVERAGE_HOURS), 300),
@@ -92,11 +92,13 @@ class Context(Stateful):
         level, changes = float(values[-1]), values[1:] - values[:-1]
         pulls = (self.averages @ values - level).tolist()
         _, half_hour_pull, _, hours_pull, half_day_pull, _ = pulls
-        hour, recent = (self.volatilities @ np.abs(changes)).tolist()
         change, slope, idle = float(changes[-1]), curve_slope(level), float(level <= 0)
-        mean, usual, usual_slope, usual_idle = self._usual(
-            window, [level, abs(change), slope, idle]
-        )
+        if window.measured[-1]:
+            self.usual.update([level, abs(change), slope, idle])
+        mean, usual, usual_slope, usual_idle = self.usual.mean.tolist()
+        sizes = np.abs(changes)
+        sizes[: max(0, self.taps - len(window.values))] = usual
+        hour, recent = (self.volatilities @ sizes).tolist()
         usual += LEAST_VOLATILITY
 
         def unusual(volatility: float, at_slope: float) -> float:
@@ -128,14 +130,8 @@ class Context(Stateful):
             usual_slope,
         )  # fmt: skip
 
-    def _usual(self, window: Window, now: list[float]) -> list[float]:
-        mean = (
-            self.usual.update(now) if window.measured[-1] else self.usual.total / self.usual.weight
-        )
-        return list(mean.tolist())
-
     def _cycle_of_late(self, swing: float, waves: list[float]) -> list[float]:
-        """The last weeks' daily cycle, as its value now and a quarter turn on, for two harmonics."""
+        """Two harmonics of the last weeks' daily cycle: each now, and a quarter turn on."""
         sine, cosine, sine2, cosine2 = waves
         a, b, a2, b2 = self.daily_cycle.update([swing * wave for wave in waves]).tolist()
         return [

@@ -51,7 +51,7 @@ class Correction(Stateful):
         trust, shift = 1.0, np.zeros(len(mean))
         if self.heads.size:
             shift = (row[:, 3:] * self.heads).sum(axis=1)
-            trust = self.trust.update(window, mean, shift, self._strangeness(row[:, 3:]))
+            trust = self.trust.update(window, now, mean, shift)
         row[:, 0], row[:, 1], row[:, 2] = mean, shift, reached * max(trust, DISTRUSTED_WEIGHT)
         self.ledger.record(window, row)
         if not (trust and shift.any()):
@@ -63,9 +63,10 @@ class Correction(Stateful):
         if lessons := self.ledger.settle(window):
             self._learn(lessons)
             if self.mass.max() >= self.grid.steps(READY_AFTER_SECONDS):
-                penalty = self.penalty_rows[:, None] * self._mean_squares() + 1e-9
+                squares = self.gram.diagonal(axis1=1, axis2=2) / (self.mass[:, None] + 1e-9)
+                penalty = self.penalty_rows[:, None] * squares + 1e-9
                 damped = self.gram + penalty[:, None] * np.eye(penalty.shape[1])
-                self.heads = np.linalg.solve(damped, self.cross)[:, :, 0].copy()
+                self.heads = np.array(np.linalg.solve(damped, self.cross)[:, :, 0], float)
 
     def _learn(self, lessons: Lessons) -> None:
         mean, shift, weights, features = np.split(
@@ -80,9 +81,3 @@ class Correction(Stateful):
         self.mass = kept * self.mass + weights.sum(axis=(1, 2))
         squares = np.sum(weights * np.array([errors, errors - shift]) ** 2, axis=(2, 3))
         self.squared_errors = kept * self.squared_errors + squares + 1e-12
-
-    def _mean_squares(self) -> Array:
-        return np.asarray(self.gram.diagonal(axis1=1, axis2=2) / (self.mass[:, None] + 1e-9))
-
-    def _strangeness(self, features: Array) -> float:
-        return float((features[0] ** 2 / (self._mean_squares()[0] + 1e-9)).mean())

@@ -80,8 +80,12 @@ class Ensemble(Stateful):
     def refit(self, window: Window) -> None:
         for seat in self.seats.values():
             seat.refit(window)
-        for part in (self.fallback, self.combiner, *self.corrections, self.quantiles, self.ramps):
-            part.refit(window)
+        for correction in self.corrections:
+            correction.refit(window)
+        self.fallback.refit(window)
+        self.combiner.refit(window)
+        self.quantiles.refit(window)
+        self.ramps.refit(window)
 
     def predict(self, window: Window) -> Prediction:
         """Call once for each issue time, in order."""

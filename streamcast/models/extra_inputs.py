@@ -25,7 +25,7 @@ class ExtraInput(Stateful, ABC):
 
     @abstractmethod
     def features(self, data: Array, window: Window, now: Situation, mean: Array) -> Array:
-        """Shape (features,), or (leads, features) with NaN at leads that the input does not reach."""
+        """Shape (features,), or (leads, features) with NaN at leads that it does not reach."""
 
 
 class Samples(ExtraInput):

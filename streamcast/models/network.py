@@ -8,10 +8,10 @@ from scipy.linalg import cho_factor, cho_solve
 from streamcast.arrays import Array
 from streamcast.learners.random_layer import NetworkKind, RandomLayer
 from streamcast.models.components import NewestComponents
-from streamcast.models.context import PENALTY_HOURS, Context, Situation
+from streamcast.models.context import PENALTY_HOURS, Context
 from streamcast.models.interface import Grid, Member, Memory, Window
 from streamcast.models.ledger import Ledger, Lessons
-from streamcast.models.running import RunningMean
+from streamcast.models.running import Moments
 from streamcast.times import HOUR
 
 NODES = 40
@@ -23,11 +23,13 @@ COMPONENT_PENALTY_HOURS = 3000.0
 BIAS_PENALTY_HOURS = 3000.0
 READY_AFTER_SECONDS = 36 * HOUR
 
+_WEIGHT, _AMPLITUDE, _ONE, _INPUTS = slice(0, 1), slice(1, 2), slice(2, 3), slice(3, None)
+
 
 class Network(Member):
     """Rows that have left the window stay in the normal equations, and fade there."""
 
-    saved = ("components", "ledger", "moments", "node_means", "gram", "cross", "mass", "heads")
+    saved = ("components", "ledger", "inputs", "nodes", "gram", "cross", "mass", "heads")
 
     def __init__(
         self,
@@ -47,6 +49,8 @@ class Network(Member):
         self.layer = RandomLayer(kind, len(inputs), NODES, rng, gain=NODE_GAIN * sqrt(3))
         # The nodes attend to each input as much as its penalty trusts it.
         self.attention = np.sqrt(1 / inputs / np.sum(1 / inputs))
+        # The context's features are zero where there is nothing to say. Components need centring.
+        self.is_component = (np.arange(len(inputs)) >= len(PENALTY_HOURS)).astype(float)
         linked = self.layer.direct_links
         hours = np.r_[
             [NODE_PENALTY_HOURS if linked else LONE_NODE_PENALTY_HOURS] * NODES,
@@ -56,8 +60,8 @@ class Network(Member):
         self.penalty_rows = caution * hours * HOUR / grid.step_seconds
         self.ready_rows = min(grid.steps(READY_AFTER_SECONDS), (grid.window_steps - grid.leads) / 2)
         self.ledger = Ledger(grid)
-        self.moments = RunningMean(2 * len(inputs), grid.steps(memory.slow_seconds))
-        self.node_means = RunningMean(NODES, grid.steps(memory.slow_seconds))
+        self.inputs = Moments(len(inputs))
+        self.nodes = Moments(NODES)
         self.gram: Array = np.zeros((len(hours), len(hours)))
         self.cross: Array = np.zeros((len(hours), grid.leads))
         self.mass = 0.0
@@ -75,36 +79,43 @@ class Network(Member):
             self.heads = np.ascontiguousarray(cho_solve(factor, self.cross, check_finite=False))
 
     def predict(self, window: Window) -> Array | None:
-        situation = self.context.at(window)
-        row = self._row(window, situation)
-        self.ledger.record(window, row)
-        return situation.level + row[1:] @ self.heads if self.heads.size else None
-
-    def _row(self, window: Window, now: Situation) -> Array:
-        """The row's weight, then its design: nodes, direct links and bias."""
-        inputs = now.features
-        if self.components:
-            inputs = np.concatenate([inputs, self.components.at(window)])
-        moments = self.moments.update(np.concatenate([inputs, inputs * inputs]))
-        mean, square = moments[: len(inputs)], moments[len(inputs) :]
-        centred = inputs - mean
-        standard = centred / np.sqrt(np.abs(square - mean * mean) + 1e-10)
-        nodes = self.layer.design(standard * self.attention)[:NODES]
-        # A node's output is bounded, but the change that it stands for grows with the turbulence.
-        nodes = (nodes - self.node_means.update(nodes)) * sqrt(now.hour_volatility * now.slope)
+        now = self.context.at(window)
+        ends = (self.components.at(window),) if self.components else ()
         # Errors are larger in gusts and at mid-power, so those rows count for less.
         weight = ((1 + now.hour_volatility / now.usual_volatility) * (0.2 + now.slope)) ** -0.5
-        links = (now.features, centred[len(now.features) :]) if self.layer.direct_links else ()
-        return np.concatenate([[weight], nodes, *links, [1.0] * self.layer.output_bias])
+        # A node's output is bounded, but the change that it stands for grows with the turbulence.
+        amplitude = sqrt(now.hour_volatility * now.slope)
+        row = np.concatenate([(weight, amplitude, 1.0), now.features, *ends])
+        self.ledger.record(window, row)
+        if not self.heads.size:
+            return None
+        return now.level + self._design(row, self._activations(row)) @ self.heads
+
+    def _activations(self, rows: Array) -> Array:
+        standard = (rows[..., _INPUTS] - self.inputs.mean) / self.inputs.deviation
+        return self.layer.activations(standard * self.attention)
+
+    def _design(self, rows: Array, activations: Array) -> Array:
+        """Nodes, direct links and bias, for one row or for many."""
+        columns = [(activations - self.nodes.mean) * rows[..., _AMPLITUDE]]
+        if self.layer.direct_links:
+            columns.append(rows[..., _INPUTS] - self.inputs.mean * self.is_component)
+        if self.layer.output_bias:
+            columns.append(rows[..., _ONE])
+        return np.concatenate(columns, axis=-1)
 
     def _learn(self, lessons: Lessons) -> None:
-        weights, design = lessons.rows[:, :1], lessons.rows[:, 1:]
+        rows = lessons.rows
+        kept = 0 if self.memory.window_only else self.memory.kept(len(rows), self.grid)
+        self.inputs.add(rows[:, _INPUTS], kept)
+        activations = self._activations(rows)
+        self.nodes.add(activations, kept)
+        design = self._design(rows, activations)
         changes = lessons.outcomes - lessons.newest
         known = ~np.isnan(changes)
         # The heads share one Gram matrix. A head that meets its own answer learns nothing from it.
         changes = np.where(known, changes, design @ self.heads if self.heads.size else 0)
-        weighted = design * weights * known.any(axis=1, keepdims=True)
-        kept = 0 if self.memory.window_only else self.memory.kept(len(design), self.grid)
+        weighted = design * rows[:, _WEIGHT] * known.any(axis=1, keepdims=True)
         self.gram = kept * self.gram + weighted.T @ design
         self.cross = kept * self.cross + weighted.T @ changes
         self.mass = kept * self.mass + float(known.mean(axis=1).sum())

@@ -30,4 +30,5 @@ class PowerCurve(Stateful):
 
     def __call__(self, wind_ms: Array) -> Array:
         # A typical curve counts for three hours at each knot, and so fills speeds not yet seen.
-        return np.interp(wind_ms, KNOTS_MS, (self.power + 3 * TYPICAL) / (self.hours + 3))
+        curve = (self.power + 3 * TYPICAL) / (self.hours + 3)
+        return np.asarray(np.interp(wind_ms, KNOTS_MS, curve))

@@ -60,7 +60,7 @@ class Quantiles(Stateful):
         room = np.array([mean - now.level, mean, 1 - mean]) / (2 * expected)
         features[:, 6:] = 2 * np.tanh(room.T) - (0, 1.4, 2)
         offsets = (features[:, None] @ self.coefficients)[:, 0]
-        quantiles = mean[:, None] + spread[:, None] * offsets
+        quantiles: Array = mean[:, None] + spread[:, None] * offsets
         quantiles.sort(axis=1)
         quantiles = np.minimum(np.maximum(quantiles, 0), 1)
         row[:, 3 + FEATURES :] = quantiles

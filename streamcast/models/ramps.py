@@ -23,7 +23,7 @@ def ramp_steps(grid: Grid) -> int:
 
 def ramp_events(changes: Array, share: float) -> Array:
     """1 or 0 for a rise and for a fall, from the changes since the issue time on the last axis."""
-    return np.stack([changes.max(axis=-1) > share, changes.min(axis=-1) < -share], -1).astype(float)
+    return np.array([changes.max(axis=-1) > share, changes.min(axis=-1) < -share], float).T
 
 
 class RampChances(Stateful):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from streamcast.daemon.settings import SiteSettings
 from streamcast.engine.events import WeatherRun
 from streamcast.errors import InputError
-from streamcast.evaluation.backtest import _events
+from streamcast.evaluation.backtest import series_events
 from streamcast.ingest.input_settings import InputSettings
 from streamcast.ingest.series import Series
 from streamcast.times import format_time
@@ -92,7 +92,7 @@ def script(series: Series, topics: Topics, site: SiteSettings | None = None) -> 
     if topics.wind and series.wind_ms is not None:
         columns.insert(0, (topics.wind, "wind_ms", series.wind_ms))
 
-    events = _events(series, site) if site and series.weather_ms is not None else ()
+    events = series_events(series, site) if site and series.weather_ms is not None else ()
     runs = (event for event in events if isinstance(event, WeatherRun))
     run = next(runs, None)
     for row, start in enumerate(series.starts.tolist()):
