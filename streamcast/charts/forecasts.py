@@ -1,6 +1,6 @@
 """The figures that the status page and the reports have in common."""
 
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from streamcast.engine.scores import BANDS, ErrorSums
 from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import LEVELS
 
+SKILL_UNIT = "% less RMSE than persistence"
+
 _MEGAWATT_FARM_KW = 2000
+_BREEZE_MS = 10
 
 
 def amount(value: float, settings: ForecastSettings) -> str:
@@ -23,28 +26,30 @@ def amount(value: float, settings: ForecastSettings) -> str:
 
 
 def value_axis(values: Array, settings: ForecastSettings, most_gaps: int = 5) -> Axis:
-    """An axis for values in the site's unit, labelled in the unit that reads best."""
+    """Spans zero and `values`, and no more. Its labels are in the unit that reads best."""
     unit, size = _display_unit(settings)
-    shown = number_axis(values / size, most_gaps=most_gaps)
-    ticks = tuple((value * size, name) for value, name in shown.ticks)
-    return Axis(shown.low * size, shown.high * size, ticks, unit)
+    low, high = float(values.min(initial=0)), float(values.max(initial=settings.capacity / 1000))
+    shown = number_axis([low / size, high / size], most_gaps=most_gaps)
+    ticks = tuple((at * size, name) for at, name in shown.ticks if low <= at * size <= high)
+    return Axis(low, high, ticks, unit)
 
 
-def level_axis(values: Array, settings: ForecastSettings) -> Axis:
+def level_axis(marks: Iterable[Mark], settings: ForecastSettings) -> Axis:
     """From zero to capacity, so that a calm looks like one. Standby power hangs just below."""
-    peak = np.nanmax(values, initial=0)
-    top = max(peak, settings.capacity if settings.quantity == "power" else 10)
-    axis = value_axis(np.array([top]), settings)
-    return replace(axis, high=top, ticks=tuple(tick for tick in axis.ticks if tick[0] <= top))
+    tops = [np.nanmax(mark.y if isinstance(mark, Line) else mark.high, initial=0) for mark in marks]
+    least = settings.capacity if settings.quantity == "power" else _BREEZE_MS
+    return value_axis(np.array([*tops, least]), settings)
 
 
-def forecast_marks(times: Array, mean: Array, quantiles: Array) -> list[Mark]:
+def forecast_marks(times: Array, mean: Array, quantiles: Array | None) -> list[Mark]:
+    line = Line("forecast", times, mean, "model")
+    if quantiles is None:
+        return [line]
     bands = [
         Band(f"{band:.0%}", times, quantiles[:, i], quantiles[:, -1 - i], f"model within-{i}")
         for i, band in enumerate(BANDS)
-        if np.isfinite(quantiles).any()
     ]
-    return [*bands, Line("forecast", times, mean, "model")]
+    return [*bands, line]
 
 
 def fan_chart(
@@ -53,7 +58,7 @@ def fan_chart(
     issued_at: int,
     before: Array,
     mean: Array,
-    quantiles: Array,
+    quantiles: Array | None,
     outcomes: Array | None = None,
 ) -> Html:
     """Measurements that end at `issued_at`, then the forecast, which may have no leads."""
@@ -63,28 +68,26 @@ def fan_chart(
     # Each value stands at its interval's end, so the fan opens from the newest measurement.
     measured_at = start + step * np.arange(1.0, len(measured) + 1)
     forecast_at = issued_at + step * np.arange(len(mean) + 1.0)
-    newest = before[-1] if len(before) else np.nan
-    marks: list[Mark] = []
-    if len(mean):
-        fan = np.vstack([np.where(np.isnan(quantiles[0]), np.nan, newest), quantiles])
-        marks += forecast_marks(forecast_at, np.append(newest, mean), fan)
-    y_axis = level_axis(np.append(measured, quantiles), settings)
-    marks.append(guide((issued_at, issued_at), (y_axis.low, y_axis.high)))
+    fan = None if quantiles is None else np.insert(quantiles, 0, before[-1], axis=0)
+    marks = forecast_marks(forecast_at, np.append(before[-1], mean), fan) if len(mean) else []
     marks.append(Line("measured", measured_at, measured, "measured"))
     x_axis = time_axis(start, issued_at + settings.horizon_seconds)
-    return plot(title, x_axis, y_axis, marks, "tall")
+    y_axis = level_axis(marks, settings)
+    now = guide((issued_at, issued_at), (y_axis.low, y_axis.high))
+    return plot(title, x_axis, y_axis, [now, *marks], "tall")
 
 
 def lead_chart(title: str, unit: str, step_seconds: int, lines: dict[str, Array]) -> Html:
     """One line for each model, with a value for each lead."""
     leads = step_seconds * np.arange(1.0, max(map(len, lines.values())) + 1)
-    models = [name for name in lines if name != "persistence"]
-    styles = {name: f"series-{i % 8} stroke-{i // 8}" for i, name in enumerate(models)}
+    styles = line_styles(lines)
     marks = [
-        Line(name, leads, values, styles.get(name, "persistence"), dots=len(leads) <= 12)
+        Line(name, leads, values, styles[name], dots=len(leads) <= 12)
         for name, values in reversed(lines.items())
     ]
-    return plot(title, lead_axis(int(leads[-1])), number_axis([*lines.values()], unit), marks)
+    # At least up to 1, so that rounding errors are not blown up into a finding.
+    y_axis = number_axis(np.append([*lines.values()], 1), unit)
+    return plot(title, lead_axis(int(leads[-1])), y_axis, marks)
 
 
 def error_chart(title: str, sums: ErrorSums, settings: ForecastSettings) -> Html:
@@ -95,22 +98,39 @@ def error_chart(title: str, sums: ErrorSums, settings: ForecastSettings) -> Html
 
 def skill_chart(title: str, sums: ErrorSums, settings: ForecastSettings) -> Html:
     lines = {settings.model: 100 * sums.skill}
-    return lead_chart(title, "% less RMSE than persistence", settings.step_seconds, lines)
+    return lead_chart(title, SKILL_UNIT, settings.step_seconds, lines)
 
 
-def calibration_chart(title: str, sums: ErrorSums) -> Html:
-    shares = all_leads(sums).share_below[0]
-    y_axis = number_axis([100], "% of outcomes below the quantile")
-    marks = [
-        guide((0, 100), (0, 100), "ideal"),
-        Line("observed", 100 * LEVELS, 100 * shares, "model", dots=True),
+def calibration_chart(
+    title: str, sums: Mapping[str, ErrorSums], models: Sequence[str] = ()
+) -> Html:
+    """`models` keeps the colours of other charts, where those show more models than this."""
+    styles = line_styles(models or [*sums])
+    quarters = tuple((value, str(value)) for value in range(0, 101, 25))
+    lines = [
+        Line(name, 100 * LEVELS, 100 * all_leads(one).share_below[0], styles[name], dots=True)
+        for name, one in reversed([*sums.items()])
     ]
-    return plot(title, number_axis([100], "quantile, %"), y_axis, marks)
+    x_axis, y_axis = Axis(0, 100, quarters, "quantile, %"), Axis(0, 100, quarters, "% below it")
+    return plot(title, x_axis, y_axis, [guide((0, 100), (0, 100), "ideal"), *lines])
+
+
+def line_styles(names: Iterable[str]) -> dict[str, str]:
+    """Eight colours, and then the same with dashes. Persistence is always grey."""
+    coloured = enumerate(name for name in names if name != "persistence")
+    styles = {name: f"series-{i % 8} stroke-{i // 8}" for i, name in coloured}
+    return styles | {"persistence": "persistence"}
 
 
 def error_unit(settings: ForecastSettings) -> tuple[str, float]:
     """The unit to show errors in, and the factor that takes a share of capacity there."""
     return ("% of capacity", 100) if settings.quantity == "power" else ("m/s", settings.capacity)
+
+
+def mean_skill(sums: ErrorSums) -> float:
+    """The mean over the leads that have a skill; NaN if none has."""
+    known = sums.skill[np.isfinite(sums.skill)]
+    return float(known.mean()) if len(known) else np.nan
 
 
 def all_leads(sums: ErrorSums) -> ErrorSums:

@@ -67,6 +67,7 @@ def _daemon(snapshot: DaemonSnapshot) -> Samples:
     yield "broker_subscribed", {}, snapshot.subscribed
     yield "stuck_loops", {}, len(snapshot.stuck_loops)
     yield "queued_messages", {}, snapshot.queued_messages
+    yield "dropped_messages_total", {}, snapshot.dropped_messages
     yield "store_writable", {}, snapshot.store_writable
     yield "store_errors_total", {}, snapshot.store_errors
     yield "store_size_bytes", {}, snapshot.store_bytes

@@ -15,6 +15,7 @@ DESCRIPTIONS = {
     "broker_subscribed": "1 while subscribed to the inputs.",
     "stuck_loops": "Loops that have stopped making progress.",
     "queued_messages": "Messages that wait to be stored.",
+    "dropped_messages_total": "Messages at QoS 0 that were dropped because the queue was full.",
     "store_writable": "1 while the store accepts writes.",
     "store_errors_total": "Failed operations on the store.",
     "store_size_bytes": "The store's size on disk.",

@@ -89,10 +89,9 @@ def _headlines(site: SiteSnapshot, forecast: Forecast, view: EngineView) -> list
         name = f"In {lead_name(steps * grid.step_seconds)}"
         figures.append((name, charts.amount(expected(site, steps - 1), settings)))
     if ramps := forecast.ramps:
-        size = f"{charts.amount(ramps.threshold, settings)} in {lead_name(ramps.within_seconds)}"
-        figures.append((f"Rise of {size}", percent(ramps.rise, 0)))
-        figures.append((f"Fall of {size}", percent(ramps.fall, 0)))
-    figures.append(("Skill, past week", percent(charts.all_leads(view.rolling).skill[0])))
+        figures.append(("Chance of ramp up", percent(ramps.rise, 0)))
+        figures.append(("Chance of ramp down", percent(ramps.fall, 0)))
+    figures.append(("Skill, past week", percent(charts.mean_skill(view.rolling))))
     return figures
 
 
@@ -101,9 +100,18 @@ def _fan(forecast: Forecast, view: EngineView, end: int, settings: ForecastSetti
     title = "No forecast" if forecast.status is Status.STALE else f"Forecast of {issued}"
     before = view.recent[-settings.grid.steps(3 * settings.horizon_seconds) :]
     figure = charts.fan_chart(title, settings, end, before, forecast.mean, forecast.quantiles)
-    inputs = ", ".join(name.replace("_", " ") for name in forecast.inputs)
-    used = f"Inputs in use: {inputs}. {percent(forecast.reporting, 0)} of the farm is reporting."
-    return join([figure, note(used) if inputs else ""])
+    return join([figure, note(_small_print(forecast, settings))])
+
+
+def _small_print(forecast: Forecast, settings: ForecastSettings) -> str:
+    if not (ramps := forecast.ramps):
+        return ""
+    return (
+        f"Inputs in use: {', '.join(forecast.inputs).replace('_', ' ')}. "
+        f"Reporting: {percent(forecast.reporting, 0)}. "
+        f"A ramp is a change of more than {charts.amount(ramps.threshold, settings)} "
+        f"within {lead_name(ramps.within_seconds)}."
+    )
 
 
 def _accuracy(view: EngineView, settings: ForecastSettings) -> Html:
@@ -112,5 +120,5 @@ def _accuracy(view: EngineView, settings: ForecastSettings) -> Html:
     return columns(
         charts.error_chart("RMSE, past week", view.rolling, settings),
         charts.skill_chart("Skill", view.rolling, settings),
-        charts.calibration_chart("Calibration", view.rolling),
+        charts.calibration_chart("Calibration", {settings.model: view.rolling}),
     )

@@ -21,6 +21,7 @@ from streamcast.decompose.interface import Decomposer
 from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS
 from streamcast.evaluation.backtest import Backtest
 from streamcast.evaluation.report import timelines
+from streamcast.evaluation.report.components import components
 from streamcast.evaluation.report.frame import date, report
 from streamcast.models.interface import LEVELS
 
@@ -41,7 +42,7 @@ def backtest_report(backtest: Backtest, source: str, decomposers: Mapping[str, D
             timelines.single_forecasts(backtest),
             _calibration(backtest),
             _ramps(backtest),
-            timelines.components(backtest, decomposers),
+            components(backtest, decomposers, source),
         ]
     else:
         sections = [section("Nothing was scored", note("The history ends before scores begin."))]
@@ -50,7 +51,7 @@ def backtest_report(backtest: Backtest, source: str, decomposers: Mapping[str, D
         " · ".join(facts),
         *sections,
         uses_future=backtest.uses_future,
-        assumptions=() if backtest.uses_future else backtest.notes,
+        assumptions=backtest.notes,
     )
 
 
@@ -60,7 +61,7 @@ def _errors(backtest: Backtest) -> Html:
     overall = charts.all_leads(sums)
     short_unit = unit.split()[0]
     headlines = [
-        ("Skill, all leads pooled", percent(overall.skill[0])),
+        ("Skill, mean of leads", percent(charts.mean_skill(sums))),
         ("RMSE", number(scale * overall.nrmse[0], 2, short_unit)),
         ("RMSE of persistence", number(scale * overall.persistence_nrmse[0], 2, short_unit)),
         ("MAE", number(scale * overall.nmae[0], 2, short_unit)),
@@ -104,7 +105,7 @@ def _calibration(backtest: Backtest) -> Html:
         "Calibration",
         tiles([*inside, ("Worst quantile is off by", number(100 * worst_miss, 1, "points"))]),
         columns(
-            charts.calibration_chart("Quantiles", sums),
+            charts.calibration_chart("Quantiles", {backtest.settings.model: sums}),
             charts.lead_chart("Bands", "% inside", backtest.settings.step_seconds, by_lead),
         ),
     )

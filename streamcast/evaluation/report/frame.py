@@ -4,13 +4,7 @@ import time
 from collections.abc import Iterable
 
 from streamcast import __version__
-from streamcast.charts.markup import document, note, tag, warning
-
-_USES_FUTURE = (
-    "Under the published protocol the whole series is decomposed before it is split, so every "
-    "input already holds some of what it is asked to forecast. No live forecast can reach these "
-    "scores. Leave out --protocol published to see what would have been published."
-)
+from streamcast.charts.markup import document, note, tag
 
 
 def report(
@@ -21,8 +15,8 @@ def report(
     return document(
         f"{title} (uses the future)" if uses_future else title,
         tag("header", tag("h1", title), note(subtitle)),
-        *([banner, tag("p", _USES_FUTURE)] if uses_future else []),
-        *(warning(text) for text in assumptions),
+        banner if uses_future else "",
+        *(tag("p", text, class_="caveat") for text in assumptions),
         *sections,
         note(f"streamcast {__version__}. Times are UTC. Persistence repeats the newest value."),
     )
