@@ -52,7 +52,10 @@ class Feed:
         self.aligner = Aligner(self.settings, self.clock, state, self.history_end)
 
     def send(self, topic, payload, retained=False):
-        entries = self.decoder.decode(topic, encode(payload), retained, self.now).get("s", [])
+        decoded = self.decoder.decode(topic, encode(payload), retained, self.now)
+        return self.take(decoded.get("s", []))
+
+    def take(self, entries):
         aligned = self.aligner.add(entries, self.now)
         self.rejected += brief(aligned.rejections)
         return self._commit(aligned.events)

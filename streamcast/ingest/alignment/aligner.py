@@ -89,20 +89,22 @@ class Aligner:
         return aligned
 
     def tick(self, now: float, listening: bool = True) -> list[Event]:
-        """To be called every second or so, in order with the messages."""
+        """To be called every second or so, in order with the messages.
+
+        While nobody is `listening` the broker may be queueing readings, so time closes nothing.
+        """
         wall, timeline, step = self._wall, self._timeline, self._step
         if not wall:
             return []
         wall.observe(now)
-        wall.note_connection(listening)
         events: list[Event] = []
         if wall.now >= self._extras_due:
             self._extras_due = inf
             events += timeline.close(self._progress.main_reach)
         while timeline.end and timeline.end + step + self._grace <= wall.now:
-            if wall.awaits_backlog or self._is_left_behind(wall.now):
+            if not listening or wall.awaits_backlog or self._is_left_behind(wall.now):
                 break
-            unheard = wall.heard_at < timeline.end or not wall.is_prompt(timeline.end + step)
+            unheard = not wall.is_prompt(timeline.end + step)
             events += timeline.close(timeline.end + step, unheard_until=inf if unheard else 0)
         return events
 

@@ -16,6 +16,8 @@ _MAX_PARTS = 128
 class Notes:
     touched: int = 0
     """Orders the buckets by their latest change."""
+    size: int = 0
+    """How many readings fall within the interval."""
     told: int = 0
     """A checksum of the Interval that the engine last got."""
     outdated: bool = False
@@ -40,15 +42,14 @@ class Bucket:
         self._unsaved: dict[int, float] | None = None
         """What has changed since the last save. None where the next save is to be a whole one."""
 
-    def __len__(self) -> int:
-        return len(self._keys)
-
     def put(self, source: int, second: int, value: float) -> bool:
         """Says whether that changed anything."""
         keys, key = self._keys, source << _TIME_BITS | second
         carried = second < self.start
-        at = bisect_left(keys, source << _TIME_BITS if carried else key)
-        if at < len(keys) and keys[at] <= key - second + max(second, self.start - 1):
+        # All seconds before the interval share one place, which the newest of them takes.
+        first, last = (key - second, key - second + self.start - 1) if carried else (key, key)
+        at = bisect_left(keys, first)
+        if at < len(keys) and keys[at] <= last:
             old = self._values[at]
             same = old == value or (isnan(old) and isnan(value))
             if keys[at] > key or (keys[at] == key and same):
@@ -57,6 +58,7 @@ class Bucket:
         else:
             keys.insert(at, key)
             self._values.insert(at, value)
+            self.notes.size += not carried
         if self._unsaved is not None:
             self._unsaved[key] = value
         return True
@@ -96,13 +98,13 @@ class Bucket:
     def load(self, part: bytes) -> None:
         """Takes the saved parts in order."""
         notes, _, data = part.partition(b"\n")
-        self.notes = Notes(*json.loads(notes))
         keys, values = array("q", data[: len(data) // 2]), array("d", data[len(data) // 2 :])
         if self._parts:
             for key, value in zip(keys, values, strict=True):
                 self.put(key >> _TIME_BITS, key & _TIME_MASK, value)
         else:
             self._keys, self._values = keys, values
+        self.notes = Notes(*json.loads(notes))
         self._parts += 1
         self._unsaved = {}
 

@@ -92,7 +92,9 @@ class Ledger:
         self._keep(bucket)
 
     def _keep(self, bucket: Bucket) -> None:
-        self._kept_readings += len(bucket) - self._kept.pop(bucket.start, 0)
-        self._kept[bucket.start] = len(bucket)
+        # An empty bucket is never forgotten: it is the one that a late burst is for.
+        if size := bucket.notes.size:
+            self._kept_readings += size - self._kept.pop(bucket.start, 0)
+            self._kept[bucket.start] = size
         if bucket.notes.outdated:
             self.outdated.add(bucket.start)

@@ -8,7 +8,6 @@ FORWARD_JUMP_SECONDS = 15 * MINUTE
 BACKWARD_JUMP_SECONDS = MINUTE
 BELIEVED_AFTER_SECONDS = 15 * MINUTE
 BACKLOG_PAUSE_SECONDS = 10
-RECONNECT_SECONDS = 90
 
 
 class WallClock:
@@ -20,9 +19,7 @@ class WallClock:
         self._wall: float | None = None
         self._offset = 0.0
         self._doubted_since = 0.0
-        self._deaf_since: float | None = None
         self._backlog_at = -inf
-        self.heard_at = -inf
 
     @property
     def now(self) -> float:
@@ -30,9 +27,6 @@ class WallClock:
 
     @property
     def awaits_backlog(self) -> bool:
-        """Whether overdue readings are arriving, or soon may be."""
-        if self._deaf_since is not None and self.now - self._deaf_since < RECONNECT_SECONDS:
-            return True
         return 0 <= self.now - self._backlog_at < BACKLOG_PAUSE_SECONDS
 
     def observe(self, wall: float) -> None:
@@ -46,12 +40,6 @@ class WallClock:
             or self.now - self._doubted_since > BELIEVED_AFTER_SECONDS + self._late
         ):
             self._offset = 0.0
-
-    def note_connection(self, listening: bool) -> None:
-        if listening:
-            self._deaf_since, self.heard_at = None, self.now
-        elif self._deaf_since is None:
-            self._deaf_since = self.now
 
     def compare(self, stamp: float) -> None:
         """A gateway's stamp is a second opinion on the time."""

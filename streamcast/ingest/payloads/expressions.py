@@ -1,7 +1,7 @@
 """JMESPath expressions, compiled to functions of a JSON value."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -28,9 +28,7 @@ def compile_expression(text: str) -> Lookup:
             f"{text!r} is not a JMESPath expression; "
             "a key with spaces or punctuation needs double quotes, as in '\"Active Power\"'"
         ) from None
-    for name in _function_names(parsed.parsed):
-        if name not in Functions.FUNCTION_TABLE:
-            raise ValueError(f"JMESPath has no function {name}()")
+    _check_calls(parsed.parsed)
 
     def search(node: Any) -> Any:
         try:
@@ -43,9 +41,16 @@ def compile_expression(text: str) -> Lookup:
     return search
 
 
-def _function_names(node: Any) -> Iterator[str]:
-    if isinstance(node, dict):
-        if node["type"] == "function_expression":
-            yield node["value"]
-        for child in node["children"]:
-            yield from _function_names(child)
+def _check_calls(node: Any) -> None:
+    """The library would find these mistakes only when a message arrives."""
+    if not isinstance(node, dict):
+        return
+    if node["type"] == "function_expression":
+        name, given = node["value"], len(node["children"])
+        if name not in Functions.FUNCTION_TABLE:
+            raise ValueError(f"JMESPath has no function {name}()")
+        wanted = Functions.FUNCTION_TABLE[name]["signature"]
+        if given < len(wanted) or (given > len(wanted) and not wanted[-1].get("variadic")):
+            raise ValueError(f"JMESPath's {name}() cannot take {given} arguments")
+    for child in node["children"]:
+        _check_calls(child)

@@ -30,7 +30,7 @@ class JsonMapping:
 
     def read(self, payload: bytes) -> list[Item]:
         text = read_text(payload)
-        if not text.startswith(("{", "[")) and not self.items:
+        if not (text.startswith(("{", "[")) or self.items or self.name):
             return [Item("", text.strip('"'))]
         document = read_json(text)
         found: list[Item] = []

@@ -18,7 +18,7 @@ PLAIN_KEYS: dict[Measure, str] = {
 _OPC_STATUS = (
     "not_null(Status, StatusCode, Value.Status, Value.StatusCode) | not_null(Code, Symbol, @) | "
     "((type(@) == 'number' && @ >= `0` && @ < `1073741824`)"
-    " || (type(@) == 'string' && starts_with(@, 'Good')) || @)"
+    " || (type(@) == 'string' && starts_with(@, 'Good')) || @ == `{}` || @)"
 )
 _OPC_UA = JsonMapping(
     records="Messages",

@@ -1,0 +1,156 @@
+"""What `streamcast check` says of each message, and of each input at the end."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from math import isnan
+
+from streamcast.ingest.alignment.aligner import Aligner
+from streamcast.ingest.alignment.sources import sources_by_input
+from streamcast.ingest.payloads.decoder import Decoder
+from streamcast.ingest.readings import Entry, Reading, Rejection, WeatherReport, quote
+from streamcast.ingest.settings import Clock, FeedSettings
+from streamcast.times import format_duration, format_time
+
+MAX_LINES_OF_A_MESSAGE = 12
+MAX_PAYLOAD_SHOWN = 160
+
+
+@dataclass(slots=True)
+class _Heard:
+    readings: int = 0
+    newest: dict[str, float] = field(default_factory=dict)
+    """By name."""
+    hints: dict[str, str] = field(default_factory=dict)
+    """By the setting that each is about."""
+
+
+class Report:
+    def __init__(self, sites: Mapping[str, FeedSettings], clock: Clock) -> None:
+        self.decoder = Decoder(sites)
+        self._sites = {name: _SiteReport(settings, clock) for name, settings in sites.items()}
+        self._messages = 0
+
+    def read(self, topic: str, payload: bytes, retained: bool, arrival: float) -> Iterator[str]:
+        self._messages += 1
+        shown = repr(payload[:MAX_PAYLOAD_SHOWN])[2:-1]
+        more = "..." if len(payload) > MAX_PAYLOAD_SHOWN else ""
+        yield f"\n{quote(topic)}{' (retained)' if retained else ''}  {shown or '(empty)'}{more}"
+        for site, entries in self.decoder.decode(topic, payload, retained, arrival).items():
+            lines = self._sites[site].read(entries, arrival) or [self._unread(topic, payload)]
+            yield from (f"  {site}: {line}" for line in lines[:MAX_LINES_OF_A_MESSAGE])
+            if (hidden := len(lines) - MAX_LINES_OF_A_MESSAGE) > 0:
+                yield f"  {site}: and {hidden} more"
+
+    def summary(self) -> Iterator[str]:
+        yield f"\nMessages: {self._messages}"
+        for site, report in self._sites.items():
+            yield f"{site}:"
+            yield from (f"  {line}" for line in report.summary())
+        if not self._messages:
+            yield (
+                "Nothing arrived. A slow feed needs a longer --duration. Otherwise check the "
+                "topics, and that this user may read them: a broker need not say if it may not."
+            )
+
+    def _unread(self, topic: str, payload: bytes) -> str:
+        if not (tags := self.decoder.tags(topic, payload)):
+            return "carries no reading"
+        more = f" and {len(tags) - 30} more" if len(tags) > 30 else ""
+        return f"no input reads its tags: {', '.join(map(quote, tags[:30]))}{more}"
+
+
+class _SiteReport:
+    def __init__(self, settings: FeedSettings, clock: Clock) -> None:
+        self._settings, self._clock = settings, clock
+        self._aligner = Aligner(settings, clock)
+        self._kinds = [group[0] for group in sources_by_input(settings)]
+        self._heard = [_Heard() for _ in settings.inputs]
+        self._weather_runs = 0
+        self._rejected: Counter[str] = Counter()
+
+    def read(self, entries: list[Entry], arrival: float) -> list[str]:
+        self._aligner.tick(arrival)
+        lines = []
+        for entry in entries:
+            # One at a time, to tell which of a message's readings is refused.
+            if rejections := self._aligner.add([entry], arrival).rejections:
+                self._rejected[rejections[0].reason] += 1
+                lines.append(_refusal(entry, rejections[0]))
+            elif isinstance(entry, WeatherReport):
+                self._weather_runs += 1
+                lines.append(_weather(entry))
+            elif isinstance(entry, Reading) and not isnan(entry.value):
+                self._note(entry, arrival)
+                lines.append(self._describe(entry, arrival))
+        self._aligner.take_changes()
+        return lines
+
+    def summary(self) -> Iterator[str]:
+        for feed, heard in zip(self._settings.inputs, self._heard, strict=True):
+            tag = f", tag {feed.tag!r}" if feed.tag else ""
+            found = f"readings: {heard.readings}" if heard.readings else "no reading"
+            if feed.count or feed.turbines:
+                found += f", from {len(heard.newest)} of {feed.matches} expected"
+            yield f"{self._settings.measure(feed)} on {feed.topic!r}{tag}: {found}"
+            if silent := [name for name in feed.turbines or () if name not in heard.newest]:
+                yield f"  silent: {', '.join(map(repr, silent))}"
+            yield from (f"  hint: {hint}" for hint in heard.hints.values())
+        if self._settings.weather:
+            yield f"weather on {self._settings.weather.topic!r}: runs: {self._weather_runs}"
+        if self._rejected:
+            yield "rejected: " + ", ".join(f"{n} {why}" for why, n in self._rejected.most_common())
+
+    def _describe(self, reading: Reading, arrival: float) -> str:
+        kind, stamp = self._kinds[reading.input], reading.time or arrival
+        name = f" of {quote(reading.name)}" if reading.name else ""
+        value = f"{reading.value:.7g} {'m/s' if kind.measure == 'wind_speed' else 'kW'}"
+        if kind.measure == "curtailed":
+            value = "yes" if reading.value else "no"
+        when = f"at {format_time(stamp)}"
+        if period := kind.period_seconds:
+            start = kind.reach(kind.second(stamp)) - period
+            when = f"for the {format_duration(period)} from {format_time(start)}"
+        on_arrival = "" if reading.time else " (stamped on arrival)"
+        return f"{kind.measure}{name} {value} {when}{on_arrival}"
+
+    def _note(self, reading: Reading, arrival: float) -> None:
+        heard, kind = self._heard[reading.input], self._kinds[reading.input]
+        second = kind.second(reading.time or arrival)
+        previous = int(heard.newest.get(reading.name, 0))
+        heard.readings += 1
+        heard.newest[reading.name] = second
+        if (
+            kind.period_seconds
+            and second != previous
+            and kind.reach(second) == kind.reach(previous)
+        ):
+            heard.hints["readings"] = (
+                'several came within one period; for spot values set readings = "samples", '
+                "and for shorter averages set period"
+            )
+        if self._clock != "wall" or kind.is_state:
+            return
+        delay = arrival - kind.reach(second)
+        if delay < -kind.period_seconds / 2 < 0 and not kind.stamped_end:
+            heard.hints["stamped"] = (
+                "an average came before its period was over; "
+                'if it is of the period that has just ended, set stamped = "end"'
+            )
+        elif delay > self._settings.grace:
+            heard.hints["grace"] = (
+                f"a reading was {round(delay)}s old, and intervals wait {self._settings.grace}s; "
+                "if that is usual, raise grace, or check timezone and the gateway's clock"
+            )
+
+
+def _refusal(entry: Entry, rejection: Rejection) -> str:
+    value = f" (its value reads as {entry.value:.7g})" if isinstance(entry, Reading) else ""
+    return f"rejected as {rejection.reason}: {rejection.explanation}{value}"
+
+
+def _weather(run: WeatherReport) -> str:
+    return (
+        f"weather run of {len(run.wind_ms)} points from {format_time(run.valid_at[0])} to "
+        f"{format_time(run.valid_at[-1])}, {min(run.wind_ms):.1f} to {max(run.wind_ms):.1f} m/s"
+    )
