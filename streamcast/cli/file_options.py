@@ -31,7 +31,7 @@ def add_file_options(
     if weather:
         add("--weather-column", metavar="COLUMN", help="also read this forecast wind speed")
     add("--unit", help="W, kW, MW, GW; Wh to GWh for each interval; m/s, km/h, mph, kn")
-    add("--invert", action="store_true", help="the file counts production as negative")
+    add("--flip-sign", action="store_true", help="the file counts production as negative")
     add("--timezone", metavar="ZONE", help="of times with no offset: Europe/Berlin, +08:00")
     add("--stamped", choices=("start", "end"), help="which end of its interval a time names")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read 01/02/03")

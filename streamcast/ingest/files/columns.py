@@ -8,7 +8,7 @@ from streamcast.ingest.files import units, vocabulary
 from streamcast.ingest.files.notes import listed
 from streamcast.ingest.files.numbers import is_number
 from streamcast.ingest.files.options import Quantity, ReadOptions
-from streamcast.ingest.files.stamps import StampKind, stamp_kind
+from streamcast.ingest.files.stamps import StampKind, spaced_ranges, stamp_kind
 from streamcast.ingest.files.table import Table
 
 _PEEK = 30
@@ -84,7 +84,7 @@ def _find_several(table: Table, names: str | None, flag: str) -> list[int]:
 
 
 def _kind(cells: list[str]) -> StampKind | None:
-    kinds = Counter(map(stamp_kind, cells[:_PEEK]))
+    kinds = Counter(map(stamp_kind, spaced_ranges(cells[:_PEEK]).values()))
     if kinds["stamp"]:  # Midnight may stand as a bare date.
         kinds["stamp"] += kinds.pop("date", 0)
     return kinds.most_common(1)[0][0] if kinds else None
@@ -100,9 +100,11 @@ def _time_columns(table: Table) -> list[int]:
     days = [place for place in stamps if _changes_less(table, place, than=clocks)]
     if len(stamps) > len(days):
         return [_one_time(table, [place for place in stamps if place not in days])]
-    if (dates or days) and clocks:
-        return [_one_time(table, dates or days), _one_time(table, clocks)]
     named = [place for place in numbers if vocabulary.names_time(table.names[place])]
+    day_counts = [place for place in named if {*map(len, table.sample[place])} == {5}]
+    days = dates or days or day_counts
+    if days and clocks:
+        return [_one_time(table, days), _one_time(table, clocks)]
     if candidates := named or dates or numbers[:1]:
         return [_one_time(table, candidates)]
     raise InputError(f"cannot tell the time among {listed(table.names)}; give --time-column")

@@ -47,6 +47,8 @@ def find_strays(times: Indices, notes: Notes) -> Mask:
     first = known[1:][far & (earlier < later)].max(initial=known[0])
     last = known[:-1][far & (earlier > later)].min(initial=known[-1])
     strays: Mask = (times < first) | (times > last)
+    if 2 * strays.sum() > len(times):
+        strays[:] = False
     if strays.any():
         notes.warn(
             f"left out {counted(strays.sum(), 'row')} far from all others in time, "
@@ -59,7 +61,7 @@ def gaps_between(times: Indices, turbine: Indices) -> Indices:
     """From each of a turbine's times to its next."""
     order = np.lexsort((times, turbine))
     gaps: Indices = np.diff(times[order])
-    return gaps[(gaps > 0) & (np.diff(turbine[order]) == 0)]
+    return gaps.compress((gaps > 0) & (np.diff(turbine[order]) == 0))
 
 
 def find_spacing(times: Indices, turbine: Indices) -> Spacing:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from math import nan
+from unicodedata import normalize
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _BLANK = re.compile(
 )
 _SPELLING = str.maketrans(
     dict.fromkeys("\u2212\u2013", "-")
-    | dict.fromkeys("\u00a0\u202f\u2009'\u2019", " ")
+    | dict.fromkeys("'\u2019", " ")
     | dict.fromkeys('="\u200b', "")
 )
 _NUMBER = {
@@ -48,7 +49,7 @@ def is_number(cell: str) -> bool:
 
 def _readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that it allows."""
-    text = cell.translate(_SPELLING).strip()
+    text = normalize("NFKC", cell).translate(_SPELLING).strip()
     if negative := _NEGATIVE.fullmatch(text):
         text = "-" + (negative[1] or negative[2])
     return {

@@ -25,7 +25,7 @@ class ReadOptions:
     wind_column: str | None = None
     weather_column: str | None = None
     unit: str | None = None
-    invert: bool = False
+    flip_sign: bool = False
     """For a meter that counts production as negative."""
     timezone: str | None = None
     default_timezone: str | None = None

@@ -22,7 +22,7 @@ def without_spikes(turbines_kw: Array, capacity_kw: float, notes: Notes) -> Arra
         return turbines_kw
     mismatch = (
         f"the values are from {farm_kw.min():,.10g} to {farm_kw.max():,.10g} kW, and the capacity "
-        f"is {capacity_kw:,.10g} kW; check it, and --unit, --power-column and --invert"
+        f"is {capacity_kw:,.10g} kW; check it, and --unit, --power-column and --flip-sign"
     )
     beyond = np.count_nonzero((farm_kw < least_kw) | (farm_kw > most_kw))
     # A calm is as small as megawatts taken for kilowatts, but hovers at or below zero.
@@ -37,7 +37,7 @@ def without_spikes(turbines_kw: Array, capacity_kw: float, notes: Notes) -> Arra
 def warn_of_sign(farm_kw: Array, notes: Notes) -> None:
     known = farm_kw[~np.isnan(farm_kw)]
     if len(known) >= _TELLING_INTERVALS and known.min() < -10 * known.max():
-        notes.warn("the power is mostly negative; if that is production, give --invert")
+        notes.warn("the power is mostly negative; if that is production, give --flip-sign")
 
 
 def warn_of_counter(energy: Array, notes: Notes) -> None:

@@ -1,9 +1,11 @@
 """From cells to what the clock on the wall showed, and its offset from UTC where that is given."""
 
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 from math import isnan, nan
 from typing import Literal
+from unicodedata import normalize
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from streamcast.arrays import Array
 from streamcast.ingest.files.dates import days_by_order, read_dates
 from streamcast.ingest.files.notes import Notes
 from streamcast.ingest.files.options import DateOrder
-from streamcast.times import DAY, HOUR, MINUTE
+from streamcast.times import DAY, HOUR, MINUTE, format_time
 
 StampKind = Literal["stamp", "date", "clock", "number"]
 
@@ -24,7 +26,7 @@ _NAMED_OFFSET_HOURS = {
     "EEST": 3,
 }
 _CLOCK = re.compile(
-    r"(?P<hour>\d\d?)[:H](?P<minute>\d\d?)(?::(?P<second>\d\d?(?:[.,]\d+)?))?"
+    r"(?<!\d)(?P<hour>\d\d?)[:H](?P<minute>\d\d?)(?::(?P<second>\d\d?(?:[.,]\d+)?))?"
     r"\s?(?:(?P<half>[AP])\.? ?M\b\.?)?(?: UHR)?"
     rf"\s?\(?(?P<zone>{_OFFSET}(?![\d/.-])|(?!AM|PM)[A-Z]{{1,3}}[TZ]\b(?! \d\d?\b)|Z|UTC)?\)?"
     r"(?: UTC| [A-Z]{2,3}T|\[[\w/]+\])?"
@@ -35,6 +37,7 @@ _BARE_RANGE = re.compile(r"(?<![\d:])(\d\d?:\d\d)-(\d\d?:\d\d)$")
 _UNPUNCTUATED_CLOCK = re.compile(
     r"^(\d{8}[T_ -]?|.{6,}[T ])(\d\d|(?<= )\d(?=\.))[.-]?(\d\d)(?:[.-]?(\d\d))?(Z|[-+]\d{4})?$"
 )
+_MIDNIGHT = re.compile(r"[ T](?:0?0:00(?::00)?(?:\.0+)?|12:00(?::00)? ?AM)\s*$")
 _NUMBER = re.compile(r"\d{5,19}(?:[.,]\d*)?|\d[.,]\d+E\+?\d\d?")
 _EPOCH_SECONDS = (6e8, 4.1e9)
 _SPREADSHEET_DAYS = (32874, 73050)
@@ -85,9 +88,19 @@ def is_range(cell: str) -> bool:
     return bool(_RANGE_END.search(cell.upper()))
 
 
-def spaced_range(clock: str) -> str:
-    """In a column of clock times, "00:00-00:15" is an interval and not an offset."""
-    return _BARE_RANGE.sub(r"\1 - \2", clock)
+def bare_date(cell: str) -> str:
+    """In a column of dates, a spreadsheet may add a time of 00:00, or give a count of days."""
+    wall, _ = _read_number(cell.strip())
+    return _MIDNIGHT.sub("", cell).strip() if isnan(wall) else format_time(wall)[:10]
+
+
+def spaced_ranges(clocks: Iterable[str]) -> dict[str, str]:
+    """Each cell of a column of clock times. In "00:00-00:15", an end that varies is no offset."""
+    cells = {cell: cell.strip() for cell in clocks}
+    ends = {match[2] for text in cells.values() if (match := _BARE_RANGE.search(text))}
+    if len(ends) <= 2 and len(ends) < len(cells):
+        return cells
+    return {cell: _BARE_RANGE.sub(r"\1 - \2", text) for cell, text in cells.items()}
 
 
 def _split(cell: str) -> tuple[str, str]:
@@ -96,7 +109,7 @@ def _split(cell: str) -> tuple[str, str]:
         return cell[:10], cell[11:]
     if len(cell) > _LONGEST:
         return "", ""
-    text = _RANGE_END.sub("", " ".join(cell.upper().split()).strip("=\"'"))
+    text = _RANGE_END.sub("", " ".join(normalize("NFKC", cell).upper().split()).strip("=\"'"))
     if ":" not in text and not days_by_order(text):
         compact = _UNPUNCTUATED_CLOCK.match(text)
         if compact and days_by_order(compact[1]):
@@ -104,7 +117,7 @@ def _split(cell: str) -> tuple[str, str]:
     clock = _CLOCK.search(text)
     if not clock:
         return text, ""
-    return f"{text[: clock.start()]} {text[clock.end() :]}".strip(), clock[0]
+    return f"{text[: clock.start()]} {text[clock.end() :]}".strip(" :"), clock[0]
 
 
 @lru_cache(maxsize=4096)

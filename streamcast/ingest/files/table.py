@@ -1,9 +1,11 @@
 """Finds the table among rows of cells: its titles, its header and its data."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, groupby, islice
+from itertools import chain, islice
 from operator import itemgetter
+from typing import NamedTuple
 
 from streamcast.errors import InputError
 from streamcast.ingest.files import limits, vocabulary
@@ -82,16 +84,15 @@ def is_data(cells: list[str]) -> bool:
 def find_table(all_rows: Iterator[Row], separator: str) -> Table | None:
     rows = _filled(all_rows)
     head = list(islice(rows, SAMPLE_ROWS))
-    body = _longest_run_of_data([cells for _, cells in head])
-    if not body:
+    first = _first_data_row([cells for _, cells in head])
+    if first is None:
         return None
-    above = [_uncommented(cells) for _, cells in head[: body.start]]
-    data = [cells for _, cells in head[body.start : body.stop]]
+    above = [_uncommented(cells) for _, cells in head[:first]]
+    data = [cells for _, cells in head[first:] if is_data(cells)]
     widths = sorted(len(_trimmed(cells)) for cells in data)
     place = _header_place(above, widths[len(widths) // 2])
     if place is None:
         header, width = [], widths[-1]
-        first = next(row for row, (_, cells) in enumerate(head) if _has_reading(cells))
     else:
         header = above[place]
         width = max(len(header), len(head[place][1]))
@@ -120,22 +121,31 @@ def _filled(rows: Iterator[Row]) -> Iterator[Row]:
             yield line, cells
 
 
-def _longest_run_of_data(rows: list[list[str]]) -> range:
-    """Titles can hold dates too, but seldom beside numbers, and never for as long."""
-    runs = [
-        list(places)
-        for holds_data, places in groupby(range(len(rows)), lambda row: is_data(rows[row]))
-        if holds_data
-    ]
-    counts = [sum(_has_reading(rows[row]) for row in run) for run in runs]
-    if not any(counts):
-        return range(0)
-    _, run = max(zip(counts, runs, strict=True))
-    return range(run[0], run[-1] + 1)
+def _first_data_row(rows: list[list[str]]) -> int | None:
+    """Titles can hold dates too, but not in the data's column with a number beside them."""
+    shapes = [_shape(cells) for cells in rows]
+    counts = Counter(shape for shape in shapes if shape)
+    if not counts:
+        return None
+    usual = max(counts, key=lambda shape: (shape.has_number, counts[shape]))
+    first = shapes.index(usual)
+    while first and (above := shapes[first - 1]) and above.time_column == usual.time_column:
+        first -= 1
+    return first
 
 
-def _has_reading(cells: list[str]) -> bool:
-    return is_data(cells) and any(is_number(cell) or is_blank(cell) for cell in cells)
+class _Shape(NamedTuple):
+    time_column: int
+    has_number: bool
+
+
+def _shape(cells: list[str]) -> _Shape | None:
+    if not is_data(cells):
+        return None
+    kinds = [stamp_kind(cell) for cell in cells]
+    dates = [column for column, kind in enumerate(kinds) if kind in ("stamp", "date")]
+    column = dates[0] if dates else kinds.index("number")
+    return _Shape(column, any(map(is_number, cells[:column] + cells[column + 1 :])))
 
 
 def _header_place(above: list[list[str]], width: int) -> int | None:
@@ -143,11 +153,12 @@ def _header_place(above: list[list[str]], width: int) -> int | None:
     ranked = []
     for place, cells in enumerate(above):
         words = [cell for cell in cells if any(map(str.isalpha, cell))]
-        if len(cells) < max(width, 2) or not words or is_data(cells) or stamp_kind(cells[0]):
+        if len(cells) < 2 or not words or is_data(cells) or stamp_kind(cells[0]):
             continue
         names_time = any(map(vocabulary.names_time, words))
-        if names_time or not _is_unit_row(cells):
-            ranked.append((names_time, min(len(words), width), place))
+        wide_enough = len(cells) >= width
+        if names_time or (wide_enough and not _is_unit_row(cells)):
+            ranked.append((wide_enough, names_time, min(len(words), width), place))
     return max(ranked)[-1] if ranked else None
 
 

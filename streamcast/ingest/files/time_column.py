@@ -1,6 +1,5 @@
 """From a table's time cells to UTC."""
 
-import re
 from datetime import UTC, tzinfo
 
 import numpy as np
@@ -12,15 +11,14 @@ from streamcast.ingest.files.notes import Notes, counted, quoted
 from streamcast.ingest.files.options import ReadOptions
 from streamcast.times import DAY, HOUR
 
-_MIDNIGHT = re.compile(r"[ T](?:0?0:00(?::00)?(?:\.0+)?|12:00(?::00)? ?AM)\s*$")
 _UNREADABLE_SHARE = 0.01
 _FOOTER_ROWS = 20
 
 
 def join_date_and_time(dates: list[str], clocks: list[str]) -> list[str]:
     """A date that stands only on its day's first row goes for the rows below it too."""
-    bare = {date: _MIDNIGHT.sub("", date).strip() for date in set(dates)}
-    spaced = {clock: stamps.spaced_range(clock.strip()) for clock in set(clocks)}
+    bare = {date: stamps.bare_date(date) for date in set(dates)}
+    spaced = stamps.spaced_ranges(clocks)
     joined, day = [], ""
     for date, clock in zip(dates, clocks, strict=True):
         day = bare[date] or day
@@ -102,4 +100,5 @@ def _with_midnight_at_days_end(wall: Array) -> Array:
     times: Array = wall[is_new]
     back = -np.diff(times, prepend=np.nan)
     times += DAY * ((times % DAY == 0) & (back >= DAY - HOUR) & (back < DAY))
-    return times[np.cumsum(is_new) - 1]
+    rows: Indices = np.cumsum(is_new) - 1
+    return times[rows]

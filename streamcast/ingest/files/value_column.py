@@ -43,7 +43,7 @@ class ValueReader:
             )
         each = " for each interval" if unit.measures == "energy" else ""
         self.notes.tell(f"power: {quoted(name)}, in {unit.name}{each}")
-        return values * (-unit.factor if self.options.invert else unit.factor), unit
+        return values * (-unit.factor if self.options.flip_sign else unit.factor), unit
 
     def speed(self, column: int, cells: list[str], role: str, given: str | None = None) -> Array:
         name = self.table.names[column]

@@ -83,6 +83,7 @@ def to_utc(
     """NaN for rows that cannot be placed. Rows come oldest first; `filled` ones hold a value."""
     before, after = _offsets(wall, zone)
     skipped, repeated = before < after, before > after
+    closing = np.zeros(len(wall), bool)
     if stamped_end:
         # The interval that ends as the clock changes may be stamped by the old clock.
         just_before, just_after = _offsets(wall - 1, zone)
@@ -103,8 +104,8 @@ def to_utc(
         copies = _usual_copies(wall, turbine)
         for rows in (np.flatnonzero(night & (turbine == one)) for one in np.unique(turbine[night])):
             second = _second_pass(wall[rows], copies)
-            if stamped_end and (np.diff(wall[rows]) >= 0).all():
-                second[closing[rows]] = 1
+            if closing[rows].sum() <= copies and (np.diff(wall[rows]) >= 0).all():
+                second[closing[rows]] = 1  # Standing once, it is the new clock's.
             times[rows] += second * (before - after)[rows]
         _tell_of_repeated_hour(wall[night], times[night], after[night], notes)
     return times
