@@ -127,10 +127,14 @@ def error_unit(settings: ForecastSettings) -> tuple[str, float]:
     return ("% of capacity", 100) if settings.quantity == "power" else ("m/s", settings.capacity)
 
 
-def mean_skill(sums: ErrorSums) -> float:
-    """The mean over the leads that have a skill; NaN if none has."""
-    known = sums.skill[np.isfinite(sums.skill)]
+def mean_of_leads(scores: Array) -> float:
+    """Over the leads that have a score; NaN if none has."""
+    known = scores[np.isfinite(scores)]
     return float(known.mean()) if len(known) else np.nan
+
+
+def mean_skill(sums: ErrorSums) -> float:
+    return mean_of_leads(sums.skill)
 
 
 def all_leads(sums: ErrorSums) -> ErrorSums:

@@ -58,34 +58,36 @@ def backtest_report(backtest: Backtest, source: str, decomposers: Mapping[str, D
 def _errors(backtest: Backtest) -> Html:
     settings, sums = backtest.settings, backtest.errors
     unit, scale = charts.error_unit(settings)
-    overall = charts.all_leads(sums)
-    short_unit = unit.split()[0]
-    headlines = [
-        ("Skill, mean of leads", percent(charts.mean_skill(sums))),
-        ("RMSE", number(scale * overall.nrmse[0], 2, short_unit)),
-        ("RMSE of persistence", number(scale * overall.persistence_nrmse[0], 2, short_unit)),
-        ("MAE", number(scale * overall.nmae[0], 2, short_unit)),
-        ("Bias", number(scale * overall.bias[0], 2, short_unit)),
-        ("Forecasts scored", number(sums.count.max())),
+    scores = {
+        "RMSE": sums.nrmse,
+        "Persistence RMSE": sums.persistence_nrmse,
+        "MAE": sums.nmae,
+        "Persistence MAE": sums.persistence_nmae,
+        "Bias": sums.bias,
+    }
+    headlines = [("Skill", percent(charts.mean_skill(sums)))] + [
+        (name, number(scale * charts.mean_of_leads(score), 2, unit.split()[0]))
+        for name, score in scores.items()
     ]
-    scores = (sums.nrmse, sums.persistence_nrmse, sums.nmae, sums.persistence_nmae, sums.bias)
     rows = [
         (
             lead_name((lead + 1) * settings.step_seconds),
-            *(number(scale * score[lead], 2) for score in scores),
             percent(skill),
+            *(number(scale * score[lead], 2) for score in scores.values()),
         )
         for lead, skill in enumerate(sums.skill)
     ]
-    headings = ("Lead", "RMSE", "Persistence RMSE", "MAE", "Persistence MAE", "Bias", "Skill")
     return section(
         "Error by lead",
         tiles(headlines),
         columns(
             charts.error_chart("RMSE", sums, settings), charts.skill_chart("Skill", sums, settings)
         ),
-        note(f"Errors are in {unit}, from {date(backtest.score_from)} on."),
-        tag("details", tag("summary", "Every lead"), table(headings, rows)),
+        note(
+            f"{number(sums.count.max())} forecasts scored, from {date(backtest.score_from)} on. "
+            f"Errors are in {unit}. The figures at the top are means over the leads."
+        ),
+        tag("details", tag("summary", "Every lead"), table(("Lead", "Skill", *scores), rows)),
     )
 
 

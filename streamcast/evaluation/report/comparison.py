@@ -34,7 +34,8 @@ def comparison_report(
 
 def _ranks(comparison: Comparison) -> Html:
     if (test := comparison.ranks) is None:
-        return section("Ranks", note("Ranks need two files, or two months with a week scored."))
+        needed = "two files" if comparison.blocks == "files" else "two months with a week scored"
+        return section("Ranks", note(f"Ranks need {needed}."))
     if test.iman_davenport_p < SIGNIFICANCE:
         verdict = f"The models differ at the {SIGNIFICANCE:.0%} level."
     else:
@@ -67,7 +68,7 @@ def _file(file: FileComparison) -> Html:
         file.name,
         _scores(file),
         note(
-            f"Errors are in {unit}, over all leads; skill is the mean of the leads'. "
+            f"Means over the leads; errors are in {unit}. "
             "The last column is the Diebold-Mariano test on squared error."
         ),
         columns(*figures),
@@ -77,17 +78,14 @@ def _file(file: FileComparison) -> Html:
 
 def _scores(file: FileComparison) -> Html:
     _, scale = charts.error_unit(file.settings)
-    pooled = {model: charts.all_leads(sums) for model, sums in file.errors.items()}
-    rows = [
-        (
-            f"{model} (uses the future)" if file.backtests[model].uses_future else model,
-            *(number(scale * score[0], 2) for score in (sums.nrmse, sums.nmae, sums.bias)),
-            percent(charts.mean_skill(file.errors[model])),
-            _verdict(file.pair_tests.get(model)),
-        )
-        for model, sums in pooled.items()
-    ]
-    return table(("Model", "RMSE", "MAE", "Bias", "Skill", f"Against {next(iter(pooled))}"), rows)
+    rows = []
+    for model, sums in file.errors.items():
+        name = f"{model} (uses the future)" if file.backtests[model].uses_future else model
+        errors = (scale * charts.mean_of_leads(e) for e in (sums.nrmse, sums.nmae, sums.bias))
+        cells = [percent(charts.mean_skill(sums)), *(number(e, 2) for e in errors)]
+        rows.append((name, *cells, _verdict(file.pair_tests.get(model))))
+    first = next(iter(file.backtests))
+    return table(("Model", "Skill", "RMSE", "MAE", "Bias", f"Against {first}"), rows)
 
 
 def _verdict(test: PairTest | None) -> str:
