@@ -18,7 +18,7 @@ def events_to_import(series: Series, site: SiteSettings, settings: Settings) -> 
     """The backtest's events, up to the last interval that has a value and is over."""
     step = site.step_seconds
     over_by: float = series.start + len(series.values) * series.step_seconds
-    events = list(series_events(series, site))
+    events = list(series_events(series, site, site.min_reporting))
     starts = [e.start for e in events if isinstance(e, Interval) and isfinite(e.value)]
     if settings.clock == "wall":
         # A history that runs ahead of the clock would hold back every forecast until then.

@@ -31,7 +31,7 @@ class Mosquitto:
         self._program = require("mosquitto")
         self._config = directory / f"mosquitto-{self.port}.conf"
         self._log = self._config.with_suffix(".log")
-        self._process = None
+        self.process = None
 
     def __enter__(self):
         self.start()
@@ -42,19 +42,20 @@ class Mosquitto:
 
     def start(self):
         # Started by root, it would switch to a user who cannot read the test's files.
-        lines = [f"user {getpass.getuser()}", f"listener {self.port} {HOST}", *self.options]
+        lines = [f"user {getpass.getuser()}", "per_listener_settings true"]
+        lines += [f"listener {self.port} {HOST}", *self.options]
         if not any(option.startswith("allow_anonymous") for option in self.options):
             lines.append("allow_anonymous true")
         self._config.write_text("\n".join(lines) + "\n")
         with self._log.open("a") as log:
-            self._process = subprocess.Popen([self._program, "-c", self._config], stderr=log)
-        wait_for(lambda: self._process.poll() is not None or is_listening(self.port), "Mosquitto")
-        assert self._process.poll() is None, self.log()
+            self.process = subprocess.Popen([self._program, "-c", self._config], stderr=log)
+        wait_for(lambda: self.process.poll() is not None or is_listening(self.port), "Mosquitto")
+        assert self.process.poll() is None, self.log()
 
     def stop(self):
-        if self._process:
-            self._process.terminate()
-            self._process.wait()
+        if self.process:
+            self.process.kill()
+            self.process.wait()
 
     def log(self):
         return self._log.read_text()

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import textwrap
 import urllib.error
 import urllib.request
 
@@ -30,6 +31,17 @@ def readings(values, start=farm.START, step=farm.STEP):
         for row, value in enumerate(values)
         if value == value
     ]
+
+
+def issue_time(intervals):
+    """That of the forecast that follows so many of the bundled farm's intervals."""
+    return format_time(farm.START + intervals * farm.STEP)
+
+
+def patched(source):
+    """A `command` for DaemonProcess that runs Python source first, to stage a fault."""
+    main = "import sys; from streamcast.cli.main import main; sys.exit(main())"
+    return ("-c", f"{textwrap.dedent(source)}\n{main}")
 
 
 def toml(value):
@@ -71,7 +83,7 @@ class DaemonProcess:
 
     def __enter__(self):
         try:
-            return self.start()
+            return self if self.process else self.start()
         except BaseException:
             self.kill()
             raise

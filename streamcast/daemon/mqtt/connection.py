@@ -73,7 +73,9 @@ def _connect(
         else:
             client.connect(address.host, address.port, settings.keepalive_seconds)
     except OSError as error:
-        raise OperationError(f"cannot connect to {address}: {_explain(error)}") from None
+        raise OperationError(
+            f"cannot connect to {address}: {_explain(error, address.is_tls)}"
+        ) from None
     if isinstance(stream := client.socket(), socket.socket):
         # A forecast must not wait behind the acknowledgement of its reading.
         stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -141,12 +143,12 @@ def _await_acceptance(client: Client, settings: MqttSettings) -> None:
         raise OperationError(f"{address} refused the connection: {answers[0]}")
 
 
-def _explain(error: OSError) -> str:
+def _explain(error: OSError, is_tls: bool) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
         return (
             f"its certificate is not trusted ({error.verify_message}); "
             "check the host name, and give a private CA in mqtt.ca_file"
         )
-    if isinstance(error, ssl.SSLError):
-        return f"the TLS handshake failed ({error.reason or error}); is this its TLS port?"
+    if is_tls and isinstance(error, ssl.SSLError | ConnectionResetError):
+        return f"the TLS handshake failed ({error.strerror}); is this its TLS port?"
     return error.strerror or str(error)

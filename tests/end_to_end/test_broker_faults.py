@@ -1,0 +1,112 @@
+"""Whatever the broker does, the daemon says why and recovers unaided."""
+
+import signal
+
+import pytest
+
+from tests.support import farm
+from tests.support.broker import Mosquitto, Peer
+from tests.support.daemon import TOPIC, DaemonProcess, issue_time, readings, site
+from tests.support.waiting import wait_for
+
+READINGS = readings(farm.power_kw(days=1))
+STATUS = "streamcast/daemon/north/status"
+
+
+def assert_readings_flow(daemon, url, row):
+    daemon.wait_for(lambda: daemon.get("/readyz")[0] == 200, "readiness")
+    with Peer(url) as peer:
+        peer.publish(TOPIC, READINGS[row])
+        peer.wait_for_forecast(issued_at=issue_time(row + 1))
+
+
+def test_a_broker_that_is_absent_then_forgetful_then_frozen(tmp_path, mosquitto):
+    mosquitto.stop()
+    daemon = DaemonProcess(tmp_path, mosquitto.url, mqtt={"keepalive": "2s"})
+    with daemon.start(ready=False):
+        daemon.wait_for_log("Connection refused; trying again")
+        assert (daemon.get("/healthz")[0], daemon.get("/readyz")[0]) == (200, 503)
+        assert daemon.metric("broker_connected") == 0
+        mosquitto.start()
+        assert_readings_flow(daemon, mosquitto.url, row=0)
+
+        mosquitto.stop()
+        daemon.wait_for_log("lost mqtt://")
+        mosquitto.start()
+        assert_readings_flow(daemon, mosquitto.url, row=1)
+
+        mosquitto.process.send_signal(signal.SIGSTOP)
+        daemon.wait_for_log("it stopped answering")
+        mosquitto.process.send_signal(signal.SIGCONT)
+        assert_readings_flow(daemon, mosquitto.url, row=2)
+
+
+@pytest.mark.parametrize("protocol", ["5", "3.1.1"])
+def test_the_will_tells_of_a_kill_and_the_session_keeps_the_readings(tmp_path, mosquitto, protocol):
+    daemon = DaemonProcess(tmp_path, mosquitto.url, mqtt={"protocol": protocol})
+    with Peer(mosquitto.url) as peer, daemon:
+        assert f"with MQTT {protocol}" in daemon.log()
+        wait_for(lambda: peer.messages(STATUS))
+        daemon.kill()
+        wait_for(lambda: len(peer.messages(STATUS)) == 2)
+        with Peer(mosquitto.url) as latecomer:
+            (retained,) = wait_for(lambda: latecomer.messages(STATUS))
+        assert (retained["status"], retained["sites"]) == ("offline", ["north"])
+
+        peer.publish(TOPIC, *READINGS[:30])
+        daemon.start()
+        peer.wait_for_forecast(issued_at=issue_time(30))
+        assert len(peer.forecasts()) == 30
+        assert daemon.stop() == 0
+        wait_for(lambda: len(peer.messages(STATUS)) == 4)
+    assert [m["status"] for m in peer.messages(STATUS)] == ["online", "offline"] * 2
+
+
+def test_a_flood_of_unreadable_messages_harms_nothing(tmp_path, broker, peer):
+    with DaemonProcess(tmp_path, broker.url, mqtt={"protocol": "3.1.1"}) as daemon:
+        peer.publish(TOPIC, *[b"\xff{not json"] * 1100, b"1" * 3_000_000, READINGS[0])
+        peer.wait_for_forecast(issued_at=issue_time(1))
+        assert daemon.metric("rejected_messages_total") == 1101
+        assert daemon.log().count("rejected a message") <= 4
+
+
+def test_two_processes_split_a_fleet_on_one_broker(tmp_path, broker, peer):
+    name = 'süd "50%"'
+    (other_directory := tmp_path / "other").mkdir()
+    with (
+        DaemonProcess(tmp_path, broker.url),
+        DaemonProcess(other_directory, broker.url, sites=[site(name)]) as other,
+    ):
+        peer.publish(f"scada/{name}/power", READINGS[0])
+        assert peer.wait_for_forecast(name)["site"] == name
+        assert other.metric("readings_total", site=name) == 1
+        assert "lost" not in other.log()
+        other.stop()
+        peer.publish(TOPIC, READINGS[0])
+        peer.wait_for_forecast()
+    assert peer.messages(STATUS)[0]["status"] == "online"
+
+
+def test_changed_settings_leave_no_subscription_or_status_behind(tmp_path):
+    with (
+        Mosquitto(tmp_path, "log_type unsubscribe") as broker,
+        Peer(broker.url) as peer,
+        DaemonProcess(tmp_path, broker.url) as daemon,
+    ):
+        daemon.stop()
+        daemon.configure(sites=[site("south")])
+        daemon.start()
+        wait_for(lambda: peer.messages(STATUS)[-1:] == [None], "the old status to be cleared")
+        wait_for(lambda: TOPIC in broker.log(), "the old subscription to end")
+
+
+def test_forecasts_that_the_acl_refuses_are_reported(tmp_path):
+    acl = tmp_path / "acl"
+    acl.write_text("topic readwrite scada/#\ntopic write streamcast/daemon/#\n")
+    with (
+        Mosquitto(tmp_path, f"acl_file {acl}") as broker,
+        Peer(broker.url) as peer,
+        DaemonProcess(tmp_path, broker.url) as daemon,
+    ):
+        peer.publish(TOPIC, READINGS[0])
+        daemon.wait_for_log("Not authorized; check its ACL")

@@ -1,0 +1,45 @@
+import os
+import re
+import signal
+import subprocess
+import sys
+
+from tests.support.broker import Peer, is_listening
+from tests.support.daemon import patched, streamcast
+from tests.support.waiting import DEADLINE_SECONDS
+
+
+def test_the_demo_reaches_ok_over_mqtt_and_leaves_nothing_behind(tmp_path):
+    env = os.environ | {"TMPDIR": str(tmp_path), "STREAMCAST_STATE_DIR": str(tmp_path / "real")}
+    command = [sys.executable, "-m", "streamcast", "demo"]
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=tmp_path, env=env, **options) as demo:
+        try:
+            shown = ""
+            while " ok " not in shown:
+                line = demo.stdout.readline()
+                assert line, demo.stderr.read()
+                shown += line
+            page_port = int(re.search(r"page +http://127.0.0.1:(\d+)/", shown)[1])
+            assert is_listening(page_port)
+            with Peer(re.search(r"mqtt://[\d.:]+", shown)[0]) as peer:
+                assert len(peer.wait_for_forecast("la-haute-borne", status="ok")["points"]) == 24
+            demo.send_signal(signal.SIGINT)
+            rest, errors = demo.communicate(timeout=DEADLINE_SECONDS)
+        finally:
+            demo.kill()
+    assert (demo.returncode, errors) == (0, "")
+    assert "Skill over persistence" in rest
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_demo_ends_after_its_duration():
+    result = streamcast("demo", "--duration", "1s")
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+def test_without_the_extra_the_demo_says_what_to_install():
+    command = [sys.executable, *patched("import sys; sys.modules['amqtt'] = None"), "demo"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 1
+    assert 'pip install ".[demo]"' in result.stderr
