@@ -10,12 +10,12 @@ from streamcast.errors import InputError
 from streamcast.evaluation.backtest import Backtest, run_backtest
 from streamcast.evaluation.comparison import Blocks, Comparison, FileComparison, on_common_samples
 from streamcast.evaluation.published import run_published
+from streamcast.evaluation.significance import BLOCKS_ENOUGH
 from streamcast.evaluation.workers import Progress, Workers
 from streamcast.ingest.series import Series
+from streamcast.ingest.summary import MIN_REPORTING
 from streamcast.models.published.recipe import Recipe
 from streamcast.times import format_duration
-
-_FILES_ENOUGH_TO_RANK = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +23,7 @@ class Farm:
     name: str
     series: Series
     settings: ForecastSettings
+    min_reporting: float = MIN_REPORTING
 
 
 def run_comparison(
@@ -34,7 +35,7 @@ def run_comparison(
     published: bool = False,
     blocks: Blocks | None = None,
 ) -> Comparison:
-    """Models are ranked by month, unless there are enough files or `blocks` says otherwise."""
+    """By default, models are ranked by file, or by month where files are few and long."""
     files = []
     runs = iter(
         workers.run(
@@ -46,7 +47,9 @@ def run_comparison(
         backtests = on_common_samples({model: run for model, (run, _) in by_model.items()})
         calibration = {model: sums for model, (_, sums) in by_model.items() if sums}
         files.append(FileComparison(farm.name, backtests, calibration))
-    blocks = blocks or ("files" if len(farms) >= _FILES_ENOUGH_TO_RANK else "months")
+    if blocks is None:
+        months = sum(len(file.block_errors("months")) for file in files)
+        blocks = "months" if len(files) < min(months, BLOCKS_ENOUGH) else "files"
     return Comparison(files, blocks, uses_future=published)
 
 
@@ -55,7 +58,7 @@ def _run(
 ) -> tuple[Backtest, ErrorSums | None]:
     extra_members = farm.settings.extra_members if model == "online" else ()
     settings = farm.settings.model_copy(update={"model": model, "extra_members": extra_members})
-    run = run_published if published else run_backtest
+    run = run_published if published else partial(run_backtest, min_reporting=farm.min_reporting)
     backtest = run(farm.series, settings, recipes, progress=progress)
     if not backtest.errors.count.any():
         raise InputError(

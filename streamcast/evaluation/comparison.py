@@ -19,6 +19,7 @@ Blocks = Literal["files", "months"]
 
 def on_common_samples(backtests: Mapping[str, Backtest]) -> dict[str, Backtest]:
     """No model gains from leaving out a hard forecast."""
+    # `outcomes` is cached: asking a copy keeps it from staying in memory with the original.
     unscored = np.any([np.isnan(replace(one).outcomes) for one in backtests.values()], axis=0)
     return {
         model: replace(one, mean=np.where(unscored, np.nan, one.mean))
@@ -62,7 +63,7 @@ class FileComparison:
         return {model: pair_test(first, other) for model, other in others}
 
     def block_errors(self, blocks: Blocks) -> list[Array]:
-        """Each model's mean squared error, in the whole file or in each month with a week's worth."""
+        """Each model's mean squared error, in the file, or in each month with a week scored."""
         squares = np.array([squared_errors(backtest) for backtest in self.backtests.values()])
         scored: Mask = ~np.isnan(squares[0])
         if blocks == "files":

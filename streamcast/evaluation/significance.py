@@ -13,6 +13,8 @@ from scipy import special, stats
 from streamcast.arrays import Array
 
 SIGNIFICANCE = 0.05
+BLOCKS_ENOUGH = 10
+"""With fewer, the distributions that the rank tests assume are rough."""
 _LEAST_BANDWIDTHS = 3
 
 

@@ -1,0 +1,53 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from streamcast.engine.settings import ForecastSettings
+from streamcast.evaluation.compare import Farm
+from streamcast.evaluation.significance import PairTest
+from streamcast.evaluation.tune import Skills, Tuning, count_steps, split_periods, tune
+from streamcast.evaluation.tune_space import search_space
+from streamcast.evaluation.workers import Workers
+from streamcast.ingest.series import Series
+from streamcast.models.published.catalog import RECIPES
+from tests.support import farm
+
+SETTINGS = ForecastSettings(capacity_kw=8200, step="1h", horizon="2h", window="2d", model="rvfl")
+
+
+def test_the_search_keeps_its_budget_and_never_sees_the_final_period():
+    series = Series(farm.START, farm.STEP, farm.power_kw(7))
+    periods = split_periods(series, SETTINGS, final_share=0.25)
+    values = np.where(series.starts < periods.final_from, series.values, series.values[::-1])
+    steps = []
+    first, second = (
+        tune(Farm("", one, SETTINGS), {}, periods, 5, Workers(progress=steps.append))
+        for one in (series, replace(series, values=values))
+    )
+    assert (first.best.toml, first.validation) == (second.best.toml, second.validation)
+    assert first.final != second.final
+    assert first.validation.tuned > first.validation.defaults
+    assert sum(steps) == 2 * count_steps(series, SETTINGS, periods, 5)
+
+
+@pytest.mark.parametrize("model", ["online", *RECIPES])
+def test_every_corner_of_a_search_gives_valid_settings(model):
+    space = search_space(ForecastSettings(capacity_kw=1, horizon="48h", model=model), {})
+    lowest, highest = (space.candidate(np.full(len(space.tunables), end)) for end in (0.0, 1.0))
+    assert lowest.toml != highest.toml
+
+
+@pytest.mark.parametrize(
+    ("validation", "final", "test", "verdict"),
+    [
+        (0.06, 0.06, PairTest(-3, 0.01, 9), "better"),
+        (0.06, 0.06, PairTest(-1, 0.3, 9), "within_chance"),
+        (0.06, 0.06, None, "within_chance"),
+        (0.09, 0.04, PairTest(3, 0.01, 9), "not_better"),
+        (0.05, 0.05, None, "not_better"),
+    ],
+)
+def test_verdict(validation, final, test, verdict):
+    tuning = Tuning(None, None, Skills(0.05, validation), Skills(0.05, final), test, ())
+    assert tuning.verdict == verdict
