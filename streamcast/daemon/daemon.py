@@ -45,6 +45,7 @@ class Daemon:
         self._inbox = Inbox()
         self._feeds: dict[str, Feed] = {}
         self._workers: dict[str, SiteWorker] = {}
+        self._site_threads: list[threading.Thread] = []
 
     def __enter__(self) -> Self:
         settings = self._settings
@@ -54,14 +55,13 @@ class Daemon:
             server = http.serve(*settings.metrics.address, self.snapshot)
             stack.callback(server.close)
             self.page_url = f"http://{settings.metrics.address[0]}:{server.port}/"
-            precompile()
             sys.setswitchinterval(_SWITCH_SECONDS)
             self._link_thread = _start("link", self._link.run)
             self._intake_thread = _start("intake", self._intake.run)
-            self._site_threads = [
-                _start(f"site {site}", worker.run) for site, worker in self._workers.items()
-            ]
             stack.callback(self._stop_loops)
+            precompile()
+            for site, worker in self._workers.items():
+                self._site_threads.append(_start(f"site {site}", worker.run))
             self._resources = stack.pop_all()
         log.info(
             "streamcast %s runs %d site(s) on the %s clock, with its state in %s and a page at %s",

@@ -6,7 +6,7 @@ import time
 
 class Heartbeat:
     def __init__(self) -> None:
-        self.beat()
+        self.rest()
 
     def beat(self) -> None:
         self._at = time.monotonic()

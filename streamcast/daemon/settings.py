@@ -1,12 +1,9 @@
-"""The settings file: its tables, and loading it."""
+"""The daemon's settings, and loading them."""
 
-import codecs
-import os
 import re
-import tomllib
 from collections import Counter
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
@@ -14,6 +11,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from streamcast.daemon.environment import EnvironmentOverFile
 from streamcast.daemon.logs import LogFormat
 from streamcast.daemon.mqtt.settings import MqttSettings
+from streamcast.daemon.settings_file import read_settings_file
 from streamcast.errors import InputError
 from streamcast.ingest.settings import Clock, FeedSettings
 from streamcast.models.catalog import OWN_MODELS, recipes_used
@@ -23,7 +21,6 @@ from streamcast.times import DAY, MINUTE, WEEK, format_duration
 
 _SITE_ID = re.compile(r"[^/+#]{1,100}")
 _LISTEN = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):(\d{1,5})", re.ASCII)
-_MQTT_FILES = ("password_file", "ca_file", "cert_file", "key_file")
 _MISTAKES_SHOWN = 10
 
 
@@ -111,6 +108,13 @@ class Settings(BaseSettings, Section):
         """Named after the first site, which no other process of a fleet has."""
         return f"{self.mqtt.topic_prefix}/daemon/{self.sites[0].id}/status"
 
+    @field_validator("state_dir")
+    @classmethod
+    def _check_state_dir(cls, path: Path) -> Path:
+        if not str(path).isprintable() or any(part.startswith("~") for part in path.parts):
+            raise ValueError("must be a plain path, without ~ or an escape such as \\t")
+        return path
+
     @model_validator(mode="after")
     def _check_sites(self) -> Self:
         if not self.sites:
@@ -144,20 +148,15 @@ class Settings(BaseSettings, Section):
 
 def load_settings(path: Path) -> Settings:
     """The file's settings, overridden by the environment's."""
-    table = _read_toml(path)
-    _anchor_paths(table, path.parent)
     try:
-        return Settings(**table)
+        return Settings(**read_settings_file(path))
     except ValidationError as error:
         raise InputError(f"{path}: {_describe(error)}") from None
 
 
 def load_mqtt_settings(path: Path | None, url: str | None) -> MqttSettings:
     """The [mqtt] table alone, for a command that can do without sites, or without a file."""
-    table: dict[str, Any] = {}
-    if path:
-        table = _read_toml(path)
-        _anchor_paths(table, path.parent)
+    table = read_settings_file(path) if path else {}
     mqtt = EnvironmentOverFile(Settings, table)().get("mqtt", {})
     if url and isinstance(mqtt, dict):
         mqtt = mqtt | {"url": url}
@@ -182,44 +181,3 @@ def _describe(error: ValidationError) -> str:
         problem = problem.replace("Input should", "must", 1)
         lines.append(f"{key[1:]}: {problem}" if key else problem)
     return "\n  ".join(lines)
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read the settings in {path}: {error.strerror}") from None
-    try:
-        table = tomllib.loads(_decode(content, path))
-    except tomllib.TOMLDecodeError as error:
-        hint = "; write a Windows path in 'single quotes'" if "\\" in str(error) else ""
-        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply") from None
-    # BaseSettings would take these for options of its own.
-    if private := [key for key in table if key.startswith("_")]:
-        raise InputError(f"{path}: unknown key {private[0]!r}")
-    return table
-
-
-def _decode(content: bytes, path: Path) -> str:
-    """Notepad and PowerShell write a byte-order mark, UTF-16 or a legacy code page."""
-    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = content.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
-    # The code page cannot be told, which matters in a value but not in a comment.
-    lines = re.split(r"\r\n|\r|\n", text)
-    for number, line in enumerate(lines, 1):
-        if "\ufffd" in re.sub(r"#[^\"']*$|^\s*#.*", "", line):
-            raise InputError(f"{path}: line {number} is not UTF-8; save the file as UTF-8")
-    return "\n".join(lines)
-
-
-def _anchor_paths(table: dict[str, Any], directory: Path) -> None:
-    """A relative path in the file starts beside the file, or among systemd's credentials."""
-    if isinstance(state_dir := table.get("state_dir", "state"), str):
-        table["state_dir"] = directory / Path(state_dir).expanduser()
-    mqtt = table.get("mqtt")
-    credentials = Path(os.environ.get("CREDENTIALS_DIRECTORY", directory))
-    for key in _MQTT_FILES:
-        if isinstance(mqtt, dict) and isinstance(name := mqtt.get(key), str):
-            mqtt[key] = credentials / name if (credentials / name).exists() else directory / name

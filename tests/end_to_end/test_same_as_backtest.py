@@ -72,14 +72,14 @@ def test_kills_change_no_forecast_of_a_plant_with_every_input(tmp_path, mosquitt
         for number, first in enumerate(range(0, len(lines), 700)):
             part = lines[first : first + 700]
             for line in part:
-                peer.client.publish(line.topic, line.payload, qos=1)
+                peer.send(line.topic, line.payload)
             if number % 2:
                 time.sleep(chance.uniform(0, 0.3))
                 daemon.kill()
                 daemon.start()
             peer.wait_for_forecast(issued_at=format_time(part[-1].time // 1800 * 1800))
-        last = peer.wait_for_forecast(issued_at=issue_time(len(series.values)))
-    assert {"power", "samples", "weather"} <= set(last["inputs"])
+        peer.wait_for_forecast(issued_at=issue_time(len(series.values)))
+    assert set(peer.forecasts()[-30]["inputs"]) >= {"power", "samples", "wind_speed", "weather"}
     plant.assert_same_as_backtest(plant.without_repeats(peer.forecasts()), series, settings)
 
 

@@ -36,7 +36,7 @@ def keys(tmp_path_factory):
 @pytest.fixture(scope="module")
 def urls(keys):
     """One broker, with a listener for each kind of guard."""
-    login, tls, mutual = (free_port() for _ in range(3))
+    login, tls, mutual, misnamed = (free_port() for _ in range(4))
     certificates = [
         f"cafile {keys}/ca.crt",
         f"certfile {keys}/broker.crt",
@@ -49,6 +49,11 @@ def urls(keys):
         *(f"listener {tls} {HOST}", *guarded, *certificates),
         *(f"listener {mutual} {HOST}", "allow_anonymous true", *certificates),
         "require_certificate true",
+        *(
+            f"listener {misnamed} {HOST}",
+            f"certfile {keys}/client.crt",
+            f"keyfile {keys}/client.key",
+        ),
     ]
     with Mosquitto(keys, *options) as broker:
         yield {
@@ -56,6 +61,7 @@ def urls(keys):
             "login": f"mqtt://{HOST}:{login}",
             "tls": f"mqtts://{HOST}:{tls}",
             "mutual": f"mqtts://{HOST}:{mutual}",
+            "misnamed": f"mqtts://{HOST}:{misnamed}",
         }
 
 
@@ -86,7 +92,7 @@ def test_every_refusal_names_its_cause(urls, keys, protocol):
         ("refused the login", {"url": urls["login"].replace("//", "//plant:s3cret-wrong@")}),
         ("not trusted", {"url": urls["tls"]}),
         ("not trusted", {"url": urls["tls"], "ca_file": keys / "other-ca.crt"}),
-        ("mismatch", {"url": urls["tls"].replace(HOST, "localhost"), **ca}),
+        ("mismatch", {"url": urls["misnamed"], **ca}),
         ("client certificate", {"url": urls["mutual"], **ca}),
         ("client certificate", {"url": urls["mutual"], **ca, **stranger}),
         ("mqtts://", {"url": urls["tls"].replace("mqtts", "mqtt")}),

@@ -99,10 +99,14 @@ class Peer:
         self.client.disconnect()
         self.client.loop_stop()
 
+    def send(self, topic, payload, retain=False):
+        """At QoS 1, without waiting. A dict goes as JSON."""
+        text = json.dumps(payload) if isinstance(payload, dict) else payload
+        return self.client.publish(topic, text, qos=1, retain=retain)
+
     def publish(self, topic, *payloads, retain=False):
-        """At QoS 1, and back once the broker has them all. A dict goes as JSON."""
-        texts = [json.dumps(p) if isinstance(p, dict) else p for p in payloads]
-        sent = [self.client.publish(topic, text, qos=1, retain=retain) for text in texts]
+        """Back once the broker has them all."""
+        sent = [self.send(topic, payload, retain) for payload in payloads]
         sent[-1].wait_for_publish(DEADLINE_SECONDS)
         assert sent[-1].is_published()
 

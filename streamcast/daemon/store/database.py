@@ -94,6 +94,7 @@ def _replace_damaged(path: Path, damage: str) -> None:
     for suffix in ("", "-wal", "-shm"):  # left by a salvage that was interrupted
         Path(f"{fresh}{suffix}").unlink(missing_ok=True)
     with closing(_connect_read_only(path)) as source, closing(_connect(fresh)) as target, target:
+        source.execute("PRAGMA writable_schema = ON")  # which also forgives a file cut short
         rows = {table: _copy_readable_rows(source, target, table) for table in _SALVAGED_TABLES}
         # Positions that lost events had will be given out again, and must not count as answered.
         target.execute("DELETE FROM forecasts WHERE position NOT IN (SELECT position FROM events)")

@@ -51,6 +51,7 @@ class Store:
                 return
             self._in_transaction = True
             try:
+                changes = self._database.total_changes
                 with self._database:
                     yield self._database
             except sqlite3.Error as error:
@@ -60,7 +61,7 @@ class Store:
                 raise self._failure(error) from None
             finally:
                 self._in_transaction = False
-            if not self.is_writable:
+            if not self.is_writable and self._database.total_changes > changes:
                 log.info("%s can be written again", self.path)
                 self.is_writable = True
 

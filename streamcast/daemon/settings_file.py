@@ -1,0 +1,55 @@
+"""Reading config.toml, however an editor saved it."""
+
+import codecs
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from streamcast.errors import InputError
+
+_MQTT_FILES = ("password_file", "ca_file", "cert_file", "key_file")
+
+
+def read_settings_file(path: Path) -> dict[str, Any]:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read the settings in {path}: {error.strerror}") from None
+    try:
+        table = tomllib.loads(_decode(content, path))
+    except tomllib.TOMLDecodeError as error:
+        is_escape = re.search(r"\\|hex value|Escaped", str(error))
+        hint = "; write a Windows path in 'single quotes'" if is_escape else ""
+        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply") from None
+    # BaseSettings would take these for options of its own.
+    if private := [key for key in table if key.startswith("_")]:
+        raise InputError(f"{path}: unknown key {private[0]!r}")
+    _anchor_paths(table, path.parent)
+    return table
+
+
+def _decode(content: bytes, path: Path) -> str:
+    """Notepad and PowerShell write a byte-order mark, UTF-16 or a legacy code page."""
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = content.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
+    # The code page cannot be told, which matters in a value but not in a comment.
+    lines = re.split(r"\r\n|\r|\n", text)
+    for number, line in enumerate(lines, 1):
+        if "\ufffd" in re.sub(r"#[^\"']*$|^\s*#.*", "", line):
+            raise InputError(f"{path}: line {number} is not UTF-8; save the file as UTF-8")
+    return "\n".join(lines)
+
+
+def _anchor_paths(table: dict[str, Any], directory: Path) -> None:
+    """A relative path in the file starts beside the file, or among systemd's credentials."""
+    if isinstance(state_dir := table.get("state_dir", "state"), str):
+        table["state_dir"] = directory / state_dir
+    mqtt = table.get("mqtt")
+    credentials = Path(os.environ.get("CREDENTIALS_DIRECTORY", directory))
+    for key in _MQTT_FILES:
+        if isinstance(mqtt, dict) and isinstance(name := mqtt.get(key), str):
+            mqtt[key] = credentials / name if (credentials / name).exists() else directory / name

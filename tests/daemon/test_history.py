@@ -1,0 +1,90 @@
+"""What an engine is rebuilt from, and how an import adds to it."""
+
+import time
+from math import nan
+
+import numpy as np
+import pytest
+
+from streamcast.daemon.importing import events_to_import
+from streamcast.daemon.settings import Settings, SiteSettings
+from streamcast.daemon.sites.history import history
+from streamcast.daemon.store.journal import Journal
+from streamcast.daemon.store.store import Store
+from streamcast.engine.events import Interval, WeatherRun
+from streamcast.errors import InputError
+from streamcast.ingest.series import Series
+from streamcast.times import DAY, HOUR
+from tests.support.daemon import site
+from tests.support.farm import START, STEP
+
+
+@pytest.fixture
+def store(tmp_path):
+    with Store(tmp_path) as opened:
+        yield opened
+
+
+def journal_of(store, **keys):
+    return Journal(store, "north", SiteSettings(**site(**keys)))
+
+
+def add(journal, values, start=START, **options):
+    step = journal.step_seconds
+    events = [Interval(start + row * step, value) for row, value in enumerate(values)]
+    journal.append(events, now=None, **options)
+
+
+def whole(journal):
+    return list(history(journal, through_position=10**9, since=0))
+
+
+def values(journal):
+    return [event.value for event in whole(journal)]
+
+
+def test_an_import_fills_gaps_but_overwrites_nothing_that_was_measured(store):
+    journal = journal_of(store)
+    add(journal, [1, nan, nan, 4])
+    add(journal, [5], start=START + 3 * STEP)  # a repair
+    add(journal, [9, 10, 20, 30, 40], start=START - STEP, imported=True)
+    add(journal, [11, 21, nan], imported=True)
+    assert values(journal) == [9, 1, 21, 30, 5]
+
+
+def test_a_weather_run_is_seen_only_after_it_arrived(store):
+    journal = journal_of(store)
+    late = WeatherRun(START - DAY, (START,), (5.0,))
+    add(journal, [1, 2])
+    journal.append([late], now=None)
+    add(journal, [3], start=START + 2 * STEP)
+    journal.append([late], now=START + 3 * STEP + 100)
+    add(journal, [4], start=START + 3 * STEP)
+    assert [getattr(event, "value", "run") for event in whole(journal)] == [
+        1,
+        2,
+        "run",
+        3,
+        "run",
+        4,
+    ]
+
+
+def test_finer_history_is_averaged_and_other_history_is_kept_aside(store):
+    add(journal_of(store), [1, 2, 3, 4, 5, 6, 7], start=START + DAY - 3 * STEP)
+    assert values(journal_of(store, step="30min")) == [2, 5]
+    assert values(journal_of(store, step="5min")) == []
+    assert values(journal_of(store, step="15min")) == []
+    assert values(journal_of(store, quantity="wind_speed")) == []
+    assert len(values(journal_of(store))) == 7
+
+
+def test_an_import_stops_at_the_last_interval_that_is_over(monkeypatch):
+    settings = Settings(sites=[site()])
+    series = Series(START, STEP, np.array([1, 2, 3, nan]))
+    monkeypatch.setattr(time, "time", lambda: START + 2.5 * STEP)
+    assert [e.value for e in events_to_import(series, settings.sites[0], settings)] == [1, 2]
+
+    monkeypatch.setattr(time, "time", lambda: START - HOUR)
+    with pytest.raises(InputError, match="in the future; check --timezone"):
+        events_to_import(series, settings.sites[0], settings)
