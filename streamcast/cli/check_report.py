@@ -13,6 +13,7 @@ from streamcast.ingest.settings import Clock, FeedSettings
 from streamcast.times import format_duration, format_time
 
 MAX_LINES_OF_A_MESSAGE = 12
+MAX_MESSAGES_OF_A_TOPIC = 20
 MAX_PAYLOAD_SHOWN = 160
 
 
@@ -29,10 +30,17 @@ class Report:
     def __init__(self, sites: Mapping[str, FeedSettings], clock: Clock) -> None:
         self.decoder = Decoder(sites)
         self._sites = {name: _SiteReport(settings, clock) for name, settings in sites.items()}
-        self._messages = 0
+        self._messages: Counter[str] = Counter()
 
     def read(self, topic: str, payload: bytes, retained: bool, arrival: float) -> Iterator[str]:
-        self._messages += 1
+        self._messages[topic] += 1
+        lines = list(self._lines(topic, payload, retained, arrival))
+        if self._messages[topic] <= MAX_MESSAGES_OF_A_TOPIC:
+            yield from lines
+        elif self._messages[topic] == MAX_MESSAGES_OF_A_TOPIC + 1:
+            yield f"\nFurther messages on {quote(topic)} are only counted."
+
+    def _lines(self, topic: str, payload: bytes, retained: bool, arrival: float) -> Iterator[str]:
         shown = repr(payload[:MAX_PAYLOAD_SHOWN])[2:-1]
         more = "..." if len(payload) > MAX_PAYLOAD_SHOWN else ""
         yield f"\n{quote(topic)}{' (retained)' if retained else ''}  {shown or '(empty)'}{more}"
@@ -43,7 +51,7 @@ class Report:
                 yield f"  {site}: and {hidden} more"
 
     def summary(self) -> Iterator[str]:
-        yield f"\nMessages: {self._messages}"
+        yield f"\nMessages: {self._messages.total()}"
         for site, report in self._sites.items():
             yield f"{site}:"
             yield from (f"  {line}" for line in report.summary())
@@ -68,6 +76,7 @@ class _SiteReport:
         self._heard = [_Heard() for _ in settings.inputs]
         self._weather_runs = 0
         self._rejected: Counter[str] = Counter()
+        self._latest_explanation: dict[str, str] = {}
 
     def read(self, entries: list[Entry], arrival: float) -> list[str]:
         self._aligner.tick(arrival)
@@ -75,8 +84,10 @@ class _SiteReport:
         for entry in entries:
             # One at a time, to tell which of a message's readings is refused.
             if rejections := self._aligner.add([entry], arrival).rejections:
-                self._rejected[rejections[0].reason] += 1
-                lines.append(_refusal(entry, rejections[0]))
+                (rejection,) = rejections
+                self._rejected[rejection.reason] += 1
+                self._latest_explanation[rejection.reason] = rejection.explanation
+                lines.append(_refusal(entry, rejection))
             elif isinstance(entry, WeatherReport):
                 self._weather_runs += 1
                 lines.append(_weather(entry))
@@ -98,8 +109,8 @@ class _SiteReport:
             yield from (f"  hint: {hint}" for hint in heard.hints.values())
         if self._settings.weather:
             yield f"weather on {self._settings.weather.topic!r}: runs: {self._weather_runs}"
-        if self._rejected:
-            yield "rejected: " + ", ".join(f"{n} {why}" for why, n in self._rejected.most_common())
+        for reason, count in self._rejected.most_common():
+            yield f"{count} rejected as {reason}, such as: {self._latest_explanation[reason]}"
 
     def _describe(self, reading: Reading, arrival: float) -> str:
         kind, stamp = self._kinds[reading.input], reading.time or arrival

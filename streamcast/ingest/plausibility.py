@@ -22,9 +22,9 @@ def is_plausible_power(power_kw: float, capacity_kw: float) -> bool:
     return LEAST_SHARE * capacity_kw <= power_kw <= MOST_SHARE * capacity_kw
 
 
-def largest_turbine_kw(farm_kw: float, turbines: int) -> float:
-    """What to allow each of a farm's turbines whose capacities are not known."""
-    return min(farm_kw, 2 * farm_kw / turbines)
+def largest_source_kw(equal_share_kw: float, farm_kw: float) -> float:
+    """What to allow a turbine or feeder whose own capacity is not known."""
+    return min(2 * equal_share_kw, farm_kw)
 
 
 def is_plausible_wind(wind_ms: float) -> bool:

@@ -12,7 +12,7 @@ from streamcast.ingest.plausibility import (
     NEGATIVE_SENTINELS,
     is_plausible_power,
     is_plausible_wind,
-    largest_turbine_kw,
+    largest_source_kw,
 )
 from streamcast.ingest.readings import Entry, Reading, Reason, RejectedError, Rejection, quote
 from streamcast.ingest.settings import FeedSettings
@@ -31,10 +31,10 @@ class Signal:
         self._held = site.hold(feed) > 0
         starts_period = site.readings == "averages" and feed.stamped == "start" and not self._held
         self._delay_seconds = site.period if starts_period else 0
-        self._capacity_kw = feed.capacity_kw or largest_turbine_kw(site.capacity, feed.matches)
-        self._share_kw = site.capacities(self.measure)[
-            sum(f.matches for f in site.inputs[:number] if site.measure(f) == self.measure)
-        ]
+        shares_kw = site.capacities(self.measure)
+        before = sum(f.matches for f in site.inputs[:number] if site.measure(f) == self.measure)
+        self._share_kw = shares_kw[before]
+        self._capacity_kw = feed.capacity_kw or largest_source_kw(self._share_kw, site.capacity)
         self._sentinels = NEGATIVE_SENTINELS.union(
             feed.sentinels, _REGISTER_LIMITS if feed.unit == "W" else ()
         )
@@ -112,7 +112,7 @@ class Signal:
             raise RejectedError(
                 Reason.IMPLAUSIBLE,
                 f"{power_kw:g} kW cannot be real for a capacity of {capacity_kw:g} kW; "
-                "if it keeps happening, check unit and flip_sign",
+                "if it keeps happening, check unit, flip_sign and capacity_kw",
             )
         return power_kw
 
