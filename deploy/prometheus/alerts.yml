@@ -76,20 +76,19 @@ groups:
     rules:
       - alert: StreamcastWorseThanPersistence
         # A sound model loses many single days, and every flat calm. So the trailing day's RMSE
-        # must be a tenth above that of persistence, and above 2% of capacity, for a day on end.
+        # must exceed that of persistence by 1% of capacity, for a day on end.
         expr: |
           sqrt(
             sum without (lead, forecaster) (increase(streamcast_squared_error_total{forecaster="model"}[1d]))
-            / sum without (lead, forecaster) (increase(streamcast_squared_error_total{forecaster="persistence"}[1d]))
-          ) > 1.1
-          and sqrt(
-            sum without (lead, forecaster) (increase(streamcast_squared_error_total{forecaster="model"}[1d]))
             / sum without (lead) (increase(streamcast_scored_forecasts_total[1d]))
-          ) > 0.02
+          ) - sqrt(
+            sum without (lead, forecaster) (increase(streamcast_squared_error_total{forecaster="persistence"}[1d]))
+            / sum without (lead) (increase(streamcast_scored_forecasts_total[1d]))
+          ) > 0.01
         for: 1d
         labels: { severity: warning }
         annotations:
-          summary: The RMSE of {{ $labels.site }} is {{ $value | printf "%.2f" }} times that of persistence.
+          summary: The RMSE of {{ $labels.site }} exceeds that of persistence by {{ $value | humanizePercentage }} of capacity.
           runbook: docs/monitoring.md#streamcastworsethanpersistence
 
       - alert: StreamcastBandsMiscalibrated

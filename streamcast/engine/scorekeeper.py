@@ -40,7 +40,7 @@ class RollingSums(Stateful):
 
 
 class Scorekeeper(Stateful):
-    """Keeps the latest forecasts with points. An outage adds none, so late outcomes find theirs."""
+    """Keeps the latest forecasts. An outage adds none, so late outcomes still find theirs."""
 
     saved = ("count", "issued_at", "persistence", "points", "ramp_chances", "errors", "ramps")
 
@@ -51,13 +51,16 @@ class Scorekeeper(Stateful):
         self.count = 0
         self.issued_at: Indices = np.full(depth, NEVER)
         self.persistence: Array = np.zeros(depth)
+        """NaN where the newest value was not measured. Such a forecast is not scored."""
         self.points: Array = np.zeros((depth, grid.leads, 1 + len(LEVELS)))
         """The mean, then the quantiles."""
         self.ramp_chances: Array = np.zeros((depth, 2))
         self.errors = RollingSums(grid.leads, ERROR_COLUMNS)
         self.ramps = RollingSums(2, RAMP_COLUMNS)
 
-    def record(self, issued_at: int, persistence: float, points: Array, ramps: Array) -> None:
+    def record(
+        self, issued_at: int, persistence: float, points: Array, ramps: tuple[float, float]
+    ) -> None:
         slot = self.count % len(self.issued_at)
         self.count += 1
         self.issued_at[slot] = issued_at
@@ -67,6 +70,8 @@ class Scorekeeper(Stateful):
 
     def score(self, start: int, outcome: float, now: int) -> None:
         slots, leads = self._forecasts_of(start)
+        comparable = ~np.isnan(self.persistence[slots])
+        slots, leads = slots[comparable], leads[comparable]
         terms = error_terms(self.points[slots, leads], self.persistence[slots], outcome)
         self.errors.add(now, leads, terms)
 

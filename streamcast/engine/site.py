@@ -159,7 +159,9 @@ class SiteEngine(Stateful):
             self._refitted_at = self._end
         prediction = self.model.predict(window)
         points = np.minimum((prediction.points * capacity).round(self._decimals), self._ceiling)
-        self.scores.record(self._end, window.values[-1], points / capacity, prediction.ramp_chances)
+        ramps = self._ramps(prediction)
+        persistence = window.values[-1] if window.measured[-1] else nan
+        self.scores.record(self._end, persistence, points / capacity, (ramps.rise, ramps.fall))
         if prediction.member_failed:
             reasons.append(Reason.MEMBER_FAILED)
         return Forecast(
@@ -170,7 +172,7 @@ class SiteEngine(Stateful):
             reasons=tuple(reasons),
             inputs=(self.settings.quantity, *prediction.extras_used),
             reporting=interval.reporting if isfinite(interval.value) else 0.0,
-            ramps=self._ramps(prediction),
+            ramps=ramps,
             refitted=refit_due,
         )
 

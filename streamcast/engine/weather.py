@@ -22,18 +22,21 @@ class WeatherTimeline(Stateful):
 
     def receive(self, run: WeatherRun, now: int | None) -> None:
         """Within the span of a run it replaces earlier runs, and gives way to later ones."""
-        new = np.array([run.valid_at, run.wind_ms, [run.issued_at] * len(run.valid_at)], float)
+        now = run.issued_at if now is None else now
+        # A run cannot be newer than its arrival, or a bad stamp would block all runs after it.
+        stamp = min(run.issued_at, now)
+        new = np.array([run.valid_at, run.wind_ms, [stamp] * len(run.valid_at)], float)
         new = new[:, np.isfinite(new[1])]
         if not new.size:
             return
         valid_at, _, issued_at = self.points
-        is_later = issued_at > run.issued_at
+        is_later = issued_at > stamp
         kept = self.points[:, is_later | (valid_at < new[0, 0]) | (valid_at > new[0, -1])]
         if is_later.any():
             later = valid_at[is_later]
             new = new[:, (new[0] < later[0]) | (new[0] > later[-1])]
         merged = np.hstack([kept, new])
-        ahead = merged[0] - (run.issued_at if now is None else now)
+        ahead = merged[0] - now
         merged = merged[:, (ahead >= -KEPT_PAST_SECONDS) & (ahead <= KEPT_AHEAD_SECONDS)]
         self.points = merged[:, np.argsort(merged[0])]
 

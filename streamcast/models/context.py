@@ -15,6 +15,10 @@ RECENT_SECONDS = 2 * DAY
 AVERAGE_HOURS = (0.15, 0.5, 1.5, 4, 12, 48)
 VOLATILITY_HOURS = (1, 6)
 LEAST_VOLATILITY = 2e-4
+STILL_BELOW = 0.05
+"""A day whose range is below this share of the usual is still, and lively from twice as much."""
+STILL_WEIGHT = 0.05
+"""Weeks of stillness say little about the wind, and must not change what counts as usual."""
 
 # Each group's number of features, and its ridge penalty in hours of evidence to outweigh.
 GROUPS = {
@@ -50,6 +54,8 @@ class Situation:
     usual_volatility: float
     slope: float
     usual_slope: float
+    lively: float
+    """1 as a rule; 0 after a whole day of calm, outage or full power."""
 
 
 def curve_slope(level: float) -> float:
@@ -73,11 +79,11 @@ class Context(Stateful):
         self.taps = grid.steps(RECENT_SECONDS)
         self.averages = _decay_kernels(AVERAGE_HOURS, self.taps, grid)
         self.volatilities = _decay_kernels(VOLATILITY_HOURS, self.taps - 1, grid)
-        self.usual = RunningMean(4, grid.steps(slow_seconds))
+        self.usual = RunningMean(5, grid.steps(slow_seconds))
         self.daily_cycle = RunningMean(4, grid.steps(slow_seconds / 2))
         # A typical farm's volatility stands in for the first hour, so the first bands have width.
         self.usual.weight = grid.steps(HOUR)
-        typical = [0.3, 0.03 * sqrt(grid.step_seconds / 600), 0.35, 0.15]
+        typical = [0.3, 0.03 * sqrt(grid.step_seconds / 600), 0.35, 0.15, 0.4]
         self.usual.total = self.usual.weight * np.array(typical)
         self._latest: tuple[int, Situation] | None = None
 
@@ -93,9 +99,14 @@ class Context(Stateful):
         pulls = (self.averages @ values - level).tolist()
         _, half_hour_pull, _, hours_pull, half_day_pull, _ = pulls
         change, slope, idle = float(changes[-1]), curve_slope(level), float(level <= 0)
+        day = values[self.taps // 2 :]
+        swing = float(day.max() - day.min())
+        lively = min(max(swing / (STILL_BELOW * self.usual.mean[-1] + 1e-9) - 1, 0), 1)
+        if len(window.values) < len(day):
+            lively = 1.0
         if window.measured[-1]:
-            self.usual.update([level, abs(change), slope, idle])
-        mean, usual, usual_slope, usual_idle = self.usual.mean.tolist()
+            self.usual.update([level, abs(change), slope, idle, swing], max(lively, STILL_WEIGHT))
+        mean, usual, usual_slope, usual_idle, _ = self.usual.mean.tolist()
         sizes = np.abs(changes)
         sizes[: max(0, self.taps - len(window.values))] = usual
         hour, recent = (self.volatilities @ sizes).tolist()
@@ -127,7 +138,7 @@ class Context(Stateful):
         ]
         return Situation(
             np.array(features), level, change, pulls, mean - level, hour, recent, usual, slope,
-            usual_slope,
+            usual_slope, float(lively),
         )  # fmt: skip
 
     def _cycle_of_late(self, swing: float, waves: list[float]) -> list[float]:

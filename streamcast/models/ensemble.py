@@ -56,7 +56,16 @@ class Seat(Stateful):
 
 
 class Ensemble(Stateful):
-    saved = ("context", "seats", "fallback", "combiner", "corrections", "quantiles", "ramps")
+    saved = (
+        "context",
+        "seats",
+        "fallback",
+        "combiner",
+        "corrections",
+        "quantiles",
+        "ramps",
+        "steps",
+    )
 
     def __init__(
         self,
@@ -76,6 +85,7 @@ class Ensemble(Stateful):
         self.combiner = Combiner(grid, memory, prior=self.leading.astype(float))
         self.quantiles = Quantiles(grid, memory)
         self.ramps = RampChances(grid, memory, ramp_share)
+        self.steps = 0
 
     def refit(self, window: Window) -> None:
         for seat in self.seats.values():
@@ -89,6 +99,7 @@ class Ensemble(Stateful):
 
     def predict(self, window: Window) -> Prediction:
         """Call once for each issue time, in order."""
+        self.steps += 1
         now = self.context.at(window)
         mean, trained = self._from_power_alone(window)
         narrowing, used = np.ones(len(mean)), []
@@ -100,7 +111,7 @@ class Ensemble(Stateful):
         return Prediction(
             points=np.concatenate([mean[:, None], quantiles], axis=1),
             ramp_chances=self.ramps.predict(window, now, quantiles),
-            trained=trained and len(window.values) >= self.grid.steps(WARM_UP_SECONDS),
+            trained=trained and self.steps >= self.grid.steps(WARM_UP_SECONDS),
             member_failed=any(seat.failed for seat in self.seats.values()),
             extras_used=tuple(used),
         )

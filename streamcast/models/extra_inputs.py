@@ -132,7 +132,9 @@ class Weather(ExtraInput):
             now.long_run_pull,
         ]
         features = np.hstack([np.transpose(by_lead), np.tile(at_all_leads, (len(mean), 1))])
-        features[np.isnan(data[self.present + 1 :])] = np.nan
+        # A forecast with no change at all comes from a publisher that is stuck.
+        is_stuck = len(known) > self.grid.steps(5 * HOUR) and np.ptp(wind_ms) == 0
+        features[np.isnan(data[self.present + 1 :]) | is_stuck] = np.nan
         return features
 
 

@@ -48,7 +48,7 @@ class Memory:
         """The time constant of what counts as usual at the site."""
         return self.half_life_seconds if self.window_only else 30 * DAY
 
-    def kept(self, rows: int, grid: Grid) -> float:
+    def kept(self, rows: float, grid: Grid) -> float:
         """What is left of old sums after new rows. An outage adds none, so it erases nothing."""
         return float(0.5 ** (rows * grid.step_seconds / self.half_life_seconds))
 

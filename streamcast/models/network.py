@@ -8,7 +8,7 @@ from scipy.linalg import cho_factor, cho_solve
 from streamcast.arrays import Array
 from streamcast.learners.random_layer import NetworkKind, RandomLayer
 from streamcast.models.components import NewestComponents
-from streamcast.models.context import PENALTY_HOURS, Context
+from streamcast.models.context import PENALTY_HOURS, STILL_WEIGHT, Context
 from streamcast.models.interface import Grid, Member, Memory, Window
 from streamcast.models.ledger import Ledger, Lessons
 from streamcast.models.running import Moments
@@ -23,13 +23,13 @@ COMPONENT_PENALTY_HOURS = 3000.0
 BIAS_PENALTY_HOURS = 3000.0
 READY_AFTER_SECONDS = 36 * HOUR
 
-_WEIGHT, _AMPLITUDE, _ONE, _INPUTS = slice(0, 1), slice(1, 2), slice(2, 3), slice(3, None)
+_WEIGHT, _AMPLITUDE, _LIVELY, _INPUTS = slice(0, 1), slice(1, 2), slice(2, 3), slice(3, None)
 
 
 class Network(Member):
     """Rows that have left the window stay in the normal equations, and fade there."""
 
-    saved = ("components", "ledger", "inputs", "nodes", "gram", "cross", "mass", "heads")
+    saved = ("components", "ledger", "inputs", "nodes", "gram", "cross", "mass", "seen", "heads")
 
     def __init__(
         self,
@@ -58,7 +58,6 @@ class Network(Member):
             [BIAS_PENALTY_HOURS] * self.layer.output_bias,
         ]
         self.penalty_rows = caution * hours * HOUR / grid.step_seconds
-        self.ready_rows = min(grid.steps(READY_AFTER_SECONDS), (grid.window_steps - grid.leads) / 2)
         self.ledger = Ledger(grid)
         self.inputs = Moments(len(inputs))
         self.nodes = Moments(NODES)
@@ -66,6 +65,7 @@ class Network(Member):
         self.cross: Array = np.zeros((len(hours), grid.leads))
         self.mass = 0.0
         """How many rows the normal equations hold, after fading."""
+        self.seen = 0.0
         self.heads: Array = np.empty(0)
 
     def refit(self, window: Window) -> None:
@@ -73,8 +73,8 @@ class Network(Member):
             self.components.refit(window)
         if lessons := self.ledger.settle(window, keep=self.memory.window_only):
             self._learn(lessons)
-        if self.mass >= self.ready_rows:
-            penalty = self.penalty_rows * np.diag(self.gram) / self.mass + 1e-9
+        if self.seen >= self.grid.steps(READY_AFTER_SECONDS):
+            penalty = self.penalty_rows * np.diag(self.gram) / (self.mass + 1e-9) + 1e-9
             factor = cho_factor(self.gram + np.diag(penalty), check_finite=False)
             self.heads = np.ascontiguousarray(cho_solve(factor, self.cross, check_finite=False))
 
@@ -85,7 +85,7 @@ class Network(Member):
         weight = ((1 + now.hour_volatility / now.usual_volatility) * (0.2 + now.slope)) ** -0.5
         # A node's output is bounded, but the change that it stands for grows with the turbulence.
         amplitude = sqrt(now.hour_volatility * now.slope)
-        row = np.concatenate([(weight, amplitude, 1.0), now.features, *ends])
+        row = np.concatenate([(weight, amplitude, now.lively), now.features, *ends])
         self.ledger.record(window, row)
         if not self.heads.size:
             return None
@@ -101,15 +101,17 @@ class Network(Member):
         if self.layer.direct_links:
             columns.append(rows[..., _INPUTS] - self.inputs.mean * self.is_component)
         if self.layer.output_bias:
-            columns.append(rows[..., _ONE])
-        return np.concatenate(columns, axis=-1)
+            columns.append(np.ones_like(rows[..., _LIVELY]))
+        # A still farm is best forecast to stay still, and its rows teach nothing.
+        return np.concatenate(columns, axis=-1) * rows[..., _LIVELY]
 
     def _learn(self, lessons: Lessons) -> None:
         rows = lessons.rows
-        kept = 0 if self.memory.window_only else self.memory.kept(len(rows), self.grid)
-        self.inputs.add(rows[:, _INPUTS], kept)
+        lively = np.maximum(rows[:, _LIVELY], STILL_WEIGHT)
+        kept = 0 if self.memory.window_only else self.memory.kept(lively.sum(), self.grid)
+        self.inputs.add(rows[:, _INPUTS], lively, kept)
         activations = self._activations(rows)
-        self.nodes.add(activations, kept)
+        self.nodes.add(activations, lively, kept)
         design = self._design(rows, activations)
         changes = lessons.outcomes - lessons.newest
         known = ~np.isnan(changes)
@@ -118,4 +120,5 @@ class Network(Member):
         weighted = design * rows[:, _WEIGHT] * known.any(axis=1, keepdims=True)
         self.gram = kept * self.gram + weighted.T @ design
         self.cross = kept * self.cross + weighted.T @ changes
-        self.mass = kept * self.mass + float(known.mean(axis=1).sum())
+        self.seen += float(known.mean(axis=1).sum())
+        self.mass = kept * self.mass + float((known * lively).mean(axis=1).sum())

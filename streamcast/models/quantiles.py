@@ -12,10 +12,13 @@ from streamcast.models.ledger import Ledger
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
 
-FEATURES = 9
+FEATURES = 10
+_INTERCEPTS = [0, -1]
+"""The features that say how lively the farm is, and how still. Each state has its own bands."""
 PRIOR_HOURS = 200.0
 GAIN = 1.5
-NUDGE_PER_DAY = 0.03
+NUDGE_PER_DAY = np.array([[0.04], [0.5]])
+"""While lively, and while still."""
 NORMAL_DENSITY = np.exp(-(ndtri(LEVELS) ** 2) / 2) / sqrt(2 * np.pi)
 
 
@@ -58,9 +61,12 @@ class Quantiles(Stateful):
         features[:, 5] = 3 * (now.slope - slope)
         # How far the mean has moved, and how much room there is below and above it.
         room = np.array([mean - now.level, mean, 1 - mean]) / (2 * expected)
-        features[:, 6:] = 2 * np.tanh(room.T) - (0, 1.4, 2)
+        features[:, 6:9] = 2 * np.tanh(room.T) - (0, 1.4, 2)
+        features[:, 9] = 1 - now.lively
+        features[:, :9] *= now.lively
+        centre = now.lively * mean + (1 - now.lively) * now.level
         offsets = (features[:, None] @ self.coefficients)[:, 0]
-        quantiles: Array = mean[:, None] + spread[:, None] * offsets
+        quantiles: Array = centre[:, None] + spread[:, None] * offsets
         quantiles.sort(axis=1)
         quantiles = np.minimum(np.maximum(quantiles, 0), 1)
         row[:, 3 + FEATURES :] = quantiles
@@ -77,13 +83,15 @@ class Quantiles(Stateful):
         # A tie, at zero or at capacity, meets any level.
         misses = np.where(known & (outcomes != issued), LEVELS - (outcomes < issued), 0)
 
-        kept = self.memory.kept(len(lessons.rows), self.grid)
+        lively = features[:, :, :1]
+        kept = self.memory.kept(lively[0].sum(), self.grid)
         terms = [known, np.abs(np.nan_to_num(outcomes - mean)), expected * known]
-        self.sums = kept * self.sums + np.sum(terms, axis=(2, 3)) + 1e-9
+        self.sums = kept * self.sums + (np.array(terms) * lively).sum(axis=(2, 3)) + 1e-9
         weighted = (features * spread * known).transpose(0, 2, 1)
         self.curvature = kept * self.curvature + weighted @ features
         prior = PRIOR_HOURS * HOUR / self.grid.step_seconds * self.sums[1] / self.sums[0]
         damped = self.curvature + prior[:, None, None] * np.eye(FEATURES)
         step = GAIN * np.linalg.solve(damped, weighted @ misses)
-        step[:, 0] += NUDGE_PER_DAY * misses.sum(axis=1) / self.grid.steps(DAY)
+        counts = features[:, :, _INTERCEPTS].transpose(0, 2, 1) @ misses
+        step[:, _INTERCEPTS] += NUDGE_PER_DAY * counts / self.grid.steps(DAY)
         self.coefficients += step / NORMAL_DENSITY

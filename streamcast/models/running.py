@@ -21,12 +21,14 @@ class RunningMean(Stateful):
     @property
     def mean(self) -> Array:
         """Zeros before the first value."""
-        return self.total / max(self.weight, 1)
+        return self.total / (self.weight or 1)
 
-    def update(self, values: Array | list[float]) -> Array:
-        self.total = self.kept * self.total + values
-        self.weight = self.kept * self.weight + 1
-        return self.total / self.weight
+    def update(self, values: Array | list[float], weight: float = 1.0) -> Array:
+        """A value of less weight also displaces less of the past."""
+        kept = self.kept**weight
+        self.total = kept * self.total + np.multiply(values, weight)
+        self.weight = kept * self.weight + weight
+        return self.mean
 
 
 class Moments(Stateful):
@@ -39,9 +41,11 @@ class Moments(Stateful):
         self.mean: Array = np.zeros(size)
         self.deviation: Array = np.ones(size)
 
-    def add(self, rows: Array, kept: float) -> None:
+    def add(self, rows: Array, weights: Array, kept: float) -> None:
+        """`weights` is a column, and `kept` the share of earlier batches that is left."""
         old = kept * self.count
-        self.count = old + len(rows)
-        mean = (old * self.mean + rows.sum(axis=0)) / self.count
-        squares = old * (self.deviation**2 + (self.mean - mean) ** 2) + ((rows - mean) ** 2).sum(0)
+        self.count = old + float(weights.sum())
+        mean = (old * self.mean + (weights * rows).sum(axis=0)) / self.count
+        squares = old * (self.deviation**2 + (self.mean - mean) ** 2)
+        squares += (weights * (rows - mean) ** 2).sum(axis=0)
         self.mean, self.deviation = mean, np.maximum(np.sqrt(squares / self.count), 1e-5)

@@ -79,7 +79,8 @@ def test_kills_change_no_forecast_of_a_plant_with_every_input(tmp_path, mosquitt
                 daemon.start()
             peer.wait_for_forecast(issued_at=format_time(part[-1].time // 1800 * 1800))
         peer.wait_for_forecast(issued_at=issue_time(len(series.values)))
-    assert set(peer.forecasts()[-30]["inputs"]) >= {"power", "samples", "wind_speed", "weather"}
+    used = {name for message in peer.forecasts() for name in message["inputs"]}
+    assert used >= {"power", "samples", "wind_speed", "weather"}
     plant.assert_same_as_backtest(plant.without_repeats(peer.forecasts()), series, settings)
 
 

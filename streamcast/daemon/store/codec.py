@@ -25,8 +25,9 @@ def encode_event(event: Event) -> str:
     for field in fields(event):
         value = getattr(event, field.name)
         if isinstance(value, tuple):
-            value = [None if isnan(part) else part for part in value]
-        if isinstance(event, WeatherRun) or (value != [] and not _is_nan(value)):
+            if value != field.default:
+                body[field.name] = [None if isnan(part) else part for part in value]
+        elif not isnan(value):
             body[field.name] = value
     return json.dumps(body, separators=(",", ":"), default=_plain)
 
@@ -73,10 +74,6 @@ def _forecast(body: dict[str, Any]) -> Forecast:
         "ramps": body["ramps"] and Ramps(**body["ramps"]),
     }
     return Forecast(**body)
-
-
-def _is_nan(value: object) -> bool:
-    return isinstance(value, float) and isnan(value)
 
 
 def _plain(value: Any) -> Any:

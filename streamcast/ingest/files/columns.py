@@ -8,7 +8,7 @@ from streamcast.ingest.files import units, vocabulary
 from streamcast.ingest.files.notes import listed
 from streamcast.ingest.files.numbers import is_number
 from streamcast.ingest.files.options import Quantity, ReadOptions
-from streamcast.ingest.files.stamps import StampKind, spaced_ranges, stamp_kind
+from streamcast.ingest.files.stamps import StampKind, clock_texts, stamp_kind
 from streamcast.ingest.files.table import Table
 
 _PEEK = 30
@@ -84,7 +84,7 @@ def _find_several(table: Table, names: str | None, flag: str) -> list[int]:
 
 
 def _kind(cells: list[str]) -> StampKind | None:
-    kinds = Counter(map(stamp_kind, spaced_ranges(cells[:_PEEK]).values()))
+    kinds = Counter(map(stamp_kind, clock_texts(cells[:_PEEK]).values()))
     if kinds["stamp"]:  # Midnight may stand as a bare date.
         kinds["stamp"] += kinds.pop("date", 0)
     return kinds.most_common(1)[0][0] if kinds else None

@@ -9,7 +9,7 @@ from itertools import chain, islice
 from streamcast.errors import InputError
 from streamcast.ingest.files.table import SAMPLE_ROWS, Row, Table, find_table, is_data
 
-_TRIAL_LINES = 200
+_TRIAL_LINES, _TRIAL_CHARACTERS = 200, 4000
 _SPACINGS = (
     re.compile(r"\s{2,}"),
     re.compile(r"\s+(?![\s(\[]|\d\d?:\d\d)"),  # keeps a date with its time, a name with its unit
@@ -24,7 +24,7 @@ def delimited_table(lines: Iterator[str]) -> Table | None:
         *((mark, partial(_separated, separator=mark)) for mark in "\t;|,"),
         *((" ", partial(_spaced, spacing=spacing)) for spacing in _SPACINGS),
     ]
-    trial = list(islice(filter(str.strip, head), _TRIAL_LINES))
+    trial = [line[:_TRIAL_CHARACTERS] for line in filter(str.strip, head)][:_TRIAL_LINES]
     counts = [
         sum(is_data(cells) for line in trial for _, cells in split([line]))
         for _, split in splitters

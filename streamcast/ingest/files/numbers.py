@@ -36,6 +36,7 @@ _SENTINELS = (
     *(-99.9, -999.25, -9999.99, -999999, -(2**31), 999.99, 9999.99, 2**31 - 1, 2**32 - 1),
 )
 _LARGEST = 1e15
+_LONGEST = 400
 
 
 def is_blank(cell: str) -> bool:
@@ -49,6 +50,8 @@ def is_number(cell: str) -> bool:
 
 def _readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that it allows."""
+    if len(cell) > _LONGEST:
+        return {}
     text = normalize("NFKC", cell).translate(_SPELLING).strip()
     if negative := _NEGATIVE.fullmatch(text):
         text = "-" + (negative[1] or negative[2])

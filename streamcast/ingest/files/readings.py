@@ -36,7 +36,7 @@ class Readings:
 def read_file(path: Path, options: ReadOptions, notes: Notes) -> Readings:
     table = _load_table(path, options, notes)
     columns = choose_columns(table, options)
-    lines, taken = table.take(columns.used)
+    lines, taken = table.take(columns.used, notes)
     cells = dict(zip(columns.used, taken, strict=True))
 
     stamps = cells[columns.time[0]]

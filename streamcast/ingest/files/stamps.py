@@ -94,9 +94,10 @@ def bare_date(cell: str) -> str:
     return _MIDNIGHT.sub("", cell).strip() if isnan(wall) else format_time(wall)[:10]
 
 
-def spaced_ranges(clocks: Iterable[str]) -> dict[str, str]:
-    """Each cell of a column of clock times. In "00:00-00:15", an end that varies is no offset."""
+def clock_texts(clocks: Iterable[str]) -> dict[str, str]:
+    """Each cell of a column of times of day, in a spelling that can follow a date."""
     cells = {cell: cell.strip() for cell in clocks}
+    # In "00:00-00:15", an end that varies is no offset.
     ends = {match[2] for text in cells.values() if (match := _BARE_RANGE.search(text))}
     if len(ends) <= 2 and len(ends) < len(cells):
         return cells

@@ -1,5 +1,6 @@
 """Finds the table among rows of cells: its titles, its header and its data."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 from streamcast.errors import InputError
 from streamcast.ingest.files import limits, vocabulary
+from streamcast.ingest.files.notes import Notes, counted
 from streamcast.ingest.files.numbers import is_blank, is_number
 from streamcast.ingest.files.stamps import stamp_kind
 from streamcast.ingest.files.units import is_unit
@@ -17,7 +19,9 @@ Row = tuple[int, list[str]]
 """A line number and its cells."""
 
 SAMPLE_ROWS = 400
-_COMMENT = ("#", "//", "%")
+_SEARCHED_COLUMNS = 100
+"""How far to the right the time is looked for."""
+_COMMENT = re.compile(r"\s*(#(?!\d{1,3}\w?\s*$)|//|%)")  # "#7" is a turbine.
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,23 +36,33 @@ class Table:
     """For each column, its header and any unit from the row below, or else its number."""
     sample: list[list[str]]
     """For each column, those of its first cells that are not blank."""
+    usual_width: int
+    """How many cells most rows fill."""
     rows: Iterator[Row]
 
-    def take(self, columns: Sequence[int]) -> tuple[list[int], list[list[str]]]:
+    def take(self, columns: Sequence[int], notes: Notes) -> tuple[list[int], list[list[str]]]:
         """The line numbers and these columns' cells. The rest of a wide file is never kept."""
         width, pick = len(self.names), itemgetter(*columns)
         last_line = limits.MAX_CELLS // len(columns)
         lines: list[int] = []
+        short: list[int] = []
         cells_by_row: list[str] = []
         for line, cells in self.rows:
             if not cells[0][:1].isdigit() and self._is_aside(cells):
                 continue
             if len(cells) != width:
+                if self.separator and len(cells) < self.usual_width:
+                    short.append(line)
                 cells = self._fitted(line, cells)
             lines.append(line)
             cells_by_row += pick(cells)
             if line > last_line:
                 raise InputError(f"line {line} is past the limit of {limits.MAX_CELLS:,} cells")
+        if short:
+            notes.warn(
+                f"{counted(len(short), 'row')} with too few cells, the first at line {short[0]}: "
+                "the last columns are taken to be empty"
+            )
         return lines, [cells_by_row[place :: len(columns)] for place in range(len(columns))]
 
     def _is_aside(self, cells: list[str]) -> bool:
@@ -78,7 +92,8 @@ def is_data(cells: list[str]) -> bool:
     """Whether a row has a date in it, and room for a value."""
     if len(cells) < 2 or _is_comment(cells[0]):
         return False
-    return any(stamp_kind(cell) in ("stamp", "date", "number") for cell in cells)
+    kinds = map(stamp_kind, cells[:_SEARCHED_COLUMNS])
+    return any(kind in ("stamp", "date", "number") for kind in kinds)
 
 
 def find_table(all_rows: Iterator[Row], separator: str) -> Table | None:
@@ -90,7 +105,8 @@ def find_table(all_rows: Iterator[Row], separator: str) -> Table | None:
     above = [_uncommented(cells) for _, cells in head[:first]]
     data = [cells for _, cells in head[first:] if is_data(cells)]
     widths = sorted(len(_trimmed(cells)) for cells in data)
-    place = _header_place(above, widths[len(widths) // 2])
+    usual_width = widths[len(widths) // 2]
+    place = _header_place(above, usual_width)
     if place is None:
         header, width = [], widths[-1]
     else:
@@ -107,6 +123,7 @@ def find_table(all_rows: Iterator[Row], separator: str) -> Table | None:
             [row[column] for row in data if column < len(row) and not is_blank(row[column])]
             for column in range(width)
         ],
+        usual_width=usual_width,
         rows=chain(head[first:], rows),
     )
 
@@ -142,7 +159,7 @@ class _Shape(NamedTuple):
 def _shape(cells: list[str]) -> _Shape | None:
     if not is_data(cells):
         return None
-    kinds = [stamp_kind(cell) for cell in cells]
+    kinds = [stamp_kind(cell) for cell in cells[:_SEARCHED_COLUMNS]]
     dates = [column for column, kind in enumerate(kinds) if kind in ("stamp", "date")]
     column = dates[0] if dates else kinds.index("number")
     return _Shape(column, any(map(is_number, cells[:column] + cells[column + 1 :])))
@@ -176,7 +193,7 @@ def _names(header: list[str], below: list[list[str]], width: int) -> list[str]:
 
 
 def _is_comment(cell: str) -> bool:
-    return cell.lstrip().startswith(_COMMENT) and not is_blank(cell)
+    return bool(_COMMENT.match(cell)) and not is_blank(cell)
 
 
 def _uncommented(cells: list[str]) -> list[str]:

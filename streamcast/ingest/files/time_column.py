@@ -18,11 +18,14 @@ _FOOTER_ROWS = 20
 def join_date_and_time(dates: list[str], clocks: list[str]) -> list[str]:
     """A date that stands only on its day's first row goes for the rows below it too."""
     bare = {date: stamps.bare_date(date) for date in set(dates)}
-    spaced = stamps.spaced_ranges(clocks)
+    spelled = stamps.clock_texts(clocks)
+    hours = {clock: f"{text}:00" for clock, text in spelled.items() if text.isdecimal()}
+    if all(len(text) <= len("24:00") for text in hours.values()):
+        spelled |= hours
     joined, day = [], ""
     for date, clock in zip(dates, clocks, strict=True):
         day = bare[date] or day
-        joined.append(f"{day} {spaced[clock] or '?'}")
+        joined.append(f"{day} {spelled[clock] or '?'}")
     return joined
 
 

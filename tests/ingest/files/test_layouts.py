@@ -53,6 +53,17 @@ def test_layout(tmp_path, layout):
     assert_series(read(tmp_path, LAYOUTS[layout]), VALUES)
 
 
+def test_a_row_with_too_few_cells_is_pointed_out(tmp_path):
+    series = read(tmp_path, plain(["1,7", "2", "3,7"], "time,power_kw,wind"))
+    assert_series(series, [1, 2, 3])
+    assert "too few cells, the first at line 3" in warnings(series)
+
+
+def test_a_numbered_turbine_is_not_a_comment(tmp_path):
+    lines = [f"turbine,{HEADER}", *(f"{name},{row}" for name in ("#1", "#2") for row in ROWS)]
+    assert_series(read(tmp_path, lines), [2 * value for value in VALUES])
+
+
 def test_a_code_page_is_named_when_it_matters(tmp_path):
     content = "\n".join(plain([f"{v},7" for v in VALUES], "时间,功率(kW),风速")).encode("gb18030")
     assert any("--encoding" in note for note in read(tmp_path, content, power_column="2").notes)

@@ -85,6 +85,12 @@ def test_around_midnight(tmp_path, header, stamps):
     assert_series(series, range(3), "2014-01-25T23:50:00Z")
 
 
+def test_a_column_of_hours(tmp_path):
+    lines = stamped(["2014-01-25;23", "2014-01-25;24", "2014-01-26;1"], "date;hour;kW")
+    series = read(tmp_path, lines, time_column="date,hour", stamped="end")
+    assert_series(series, range(3), "2014-01-25T22:00:00Z", 3600)
+
+
 def test_day_or_month_first_is_asked(tmp_path):
     lines = stamped(["01/02/2024 00:00", "01/02/2024 00:10"])
     with pytest.raises(InputError, match=r"--date-order dmy or --date-order mdy"):

@@ -1,10 +1,13 @@
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
 from pydantic import ValidationError
 
+from streamcast.models.interface import Grid, Window
 from streamcast.models.published.catalog import RECIPES
+from streamcast.models.published.member import RecipeMember
 from streamcast.models.published.recipe import Recipe
 from streamcast.models.published.tuning import as_toml, tunables, with_values
 
@@ -80,3 +83,13 @@ def test_the_search_can_start_at_the_defaults(name):
 def test_the_kelm_method_has_the_eight_parameters_of_its_paper():
     names = {parameter.key.split(".")[-1] for parameter in tunables(RECIPES["vmd-ssa-psr-kelm"])}
     assert names == {"components", "alpha", "tau", "rank", "delay", "dimension", "c", "width"}
+
+
+def test_the_recipes_in_the_manual_forecast():
+    page = (Path(__file__).parents[3] / "docs/published-methods.md").read_text("utf-8")
+    tables = tomllib.loads(page.split("```toml")[1].split("```")[0])["recipes"]
+    assert len(tables) == 2
+    window = Window(0, np.full(96, 0.4), np.ones(96, bool))
+    for table in tables.values():
+        member = RecipeMember(Recipe.model_validate(table), Grid(3600, 4, 96))
+        np.testing.assert_allclose(member.predict(window), 0.4, atol=1e-3)

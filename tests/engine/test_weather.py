@@ -1,0 +1,46 @@
+import numpy as np
+from numpy.testing import assert_array_equal
+
+from streamcast.engine.events import WeatherRun
+from streamcast.engine.weather import WeatherTimeline
+from streamcast.times import DAY, HOUR
+
+
+def run(issued_hour, hours, speeds):
+    return WeatherRun(issued_hour * HOUR, tuple(HOUR * hour for hour in hours), tuple(speeds))
+
+
+def winds(runs, hours):
+    timeline = WeatherTimeline()
+    for each in runs:
+        timeline.receive(each, now=HOUR)
+    return timeline.wind_ms(HOUR * np.array(hours, float))
+
+
+def test_a_run_is_interpolated_and_never_extended():
+    assert_array_equal(
+        winds([run(0, [1, 4], [4, 10])], [0.5, 1, 2, 4, 5]), [np.nan, 4, 6, 10, np.nan]
+    )
+
+
+def test_the_later_run_wins_in_whichever_order_they_arrive():
+    older, newer = run(0, range(7), [5] * 7), run(1, [2, 4], [9, 9])
+    for runs in ([older, newer], [newer, older]):
+        assert_array_equal(winds(runs, [1, 2, 3, 4, 5]), [5, 9, 9, 9, 5])
+
+
+def test_no_line_is_drawn_across_a_long_gap():
+    runs = [run(0, [0, 1], [5, 5]), run(0, [30, 31], [9, 9])]
+    assert_array_equal(winds(runs, [1, 15, 30]), [5, np.nan, 9])
+
+
+def test_a_run_stamped_far_ahead_cannot_block_those_after_it():
+    runs = [run(10_000, [1, 2], [30, 30]), run(1, [1, 2], [5, 5])]
+    assert_array_equal(winds(runs, [1, 2]), [5, 5])
+
+
+def test_old_points_are_dropped():
+    timeline = WeatherTimeline()
+    for day in range(50):
+        timeline.receive(run(24 * day, range(24 * day, 24 * day + 48), [7] * 48), now=day * DAY)
+    assert timeline.points.shape[1] == 72

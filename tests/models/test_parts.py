@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import minimize
+
+from streamcast.models.combiner import PRIOR_HOURS, Combiner
+from streamcast.models.components import NewestComponents
+from streamcast.models.interface import Grid, Memory, Window
+from streamcast.models.ledger import Ledger
+from streamcast.models.online import DECOMPOSITIONS, decomposers
+from streamcast.models.power_curve import PowerCurve
+from streamcast.models.running import Moments, RunningMean
+from streamcast.times import DAY, HOUR
+from tests.support import farm
+from tests.support.engines import as_intervals, feed, new_engine
+
+GRID = Grid(HOUR, leads=2, window_steps=1000)
+FOREVER = Memory(1e15)
+
+
+def windows(values, measured=None):
+    measured = np.ones(len(values), bool) if measured is None else measured
+    return [Window(HOUR * n, values[:n], measured[:n], {}) for n in range(1, len(values) + 1)]
+
+
+def test_a_ledger_pairs_rows_with_measured_outcomes_once_they_are_all_due():
+    ledger, measured = Ledger(GRID), np.array([1, 1, 0, 1, 1, 1], bool)
+    for window in windows(np.arange(6.0), measured):
+        ledger.record(window, 10 * window.values[-1:])
+    rows, outcomes, newest = ledger.settle(window)
+    assert_array_equal(rows, 10 * newest)
+    assert_array_equal(newest, [[0], [1], [3]])
+    assert_array_equal(outcomes, [[1, np.nan], [np.nan, 3], [4, 5]])
+    assert ledger.settle(window) is None
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_combiner_finds_the_best_weights_on_the_simplex(seed):
+    rng = np.random.default_rng(seed)
+    values, prior = rng.random(200), np.array([0, 0.5, 0.5])
+    errors = rng.normal(size=(200, 2, 3)) @ rng.normal(0, 0.1, (3, 3))
+    combiner = Combiner(GRID, FOREVER, prior)
+    for n, window in enumerate(windows(values)[:-2]):
+        combiner.combine(window, values[n + 1 : n + 3] + errors[n].T, np.ones(3, bool))
+    combiner.refit(windows(values)[-1])
+
+    first = errors[:-2, 0]
+    shrink = PRIOR_HOURS * (first**2).mean(axis=0).min()
+    best = minimize(
+        lambda w: ((first @ w) ** 2).sum() + shrink * ((w - prior) ** 2).sum(),
+        prior,
+        bounds=[(0, 1)] * 3,
+        constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
+        tol=1e-12,
+    )
+    assert_allclose(combiner.weights[:, 0], best.x, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", DECOMPOSITIONS)
+def test_newest_components_add_up_to_the_newest_value_and_change(name):
+    values = farm.power_kw(3) / farm.CAPACITY_KW
+    components = NewestComponents(decomposers("compiled")[name], Grid(600, 24, 1008))
+    components.refit(windows(values)[300])
+    levels, changes = components.at(windows(values)[-1]).reshape(2, -1)
+    assert_allclose([levels.sum(), changes.sum()], [values[-1], values[-1] - values[-2]])
+
+
+def test_a_power_curve_follows_the_site():
+    curve, speeds = (
+        PowerCurve(GRID, Memory(60 * DAY)),
+        np.random.default_rng(0).uniform(0, 20, 3000),
+    )
+    for speed in speeds:
+        curve.learn(speed, speed / 40)
+    assert_allclose(curve(np.array([5.0, 10, 15])), [0.125, 0.25, 0.375], atol=0.02)
+
+
+def test_running_statistics_match_their_definitions():
+    rows = np.random.default_rng(0).normal(5, 2, (30, 3))
+    moments, running = Moments(3), RunningMean(3, steps=10)
+    for batch in np.split(rows, 3):
+        moments.add(batch, np.ones((10, 1)), kept=1)
+    for row in rows:
+        running.update(row)
+    assert_allclose([moments.mean, moments.deviation], [rows.mean(axis=0), rows.std(axis=0)])
+    assert_allclose(running.mean, np.average(rows, axis=0, weights=np.exp(np.arange(30) / 10)))
+
+
+def test_state_does_not_grow_with_time():
+    engine, sizes = new_engine(step="1h"), []
+    events = as_intervals(farm.power_kw(56)[::6], step=HOUR)
+    for part in (events[:240], events[240:]):
+        feed(engine, part)
+        sizes.append(sum(array.nbytes for array in engine.state().values()))
+    assert sizes[0] == sizes[1]
+
+
+@pytest.mark.parametrize(("memory", "least", "most"), [("0s", 40, 48), ("60d", 200, 240)])
+def test_memory_decides_whether_rows_outlive_the_window(memory, least, most):
+    engine = new_engine(step="1h", window="2d", memory=memory)
+    feed(engine, as_intervals(np.random.default_rng(0).uniform(0, 8000, 240), step=HOUR))
+    assert least <= engine.model.seats["plain"].member.mass <= most

@@ -1,0 +1,52 @@
+"""Engines, and events to feed them, without files or a broker."""
+
+import numpy as np
+
+from streamcast.engine.events import Interval, WeatherRun
+from streamcast.engine.settings import ForecastSettings
+from streamcast.engine.site import SiteEngine
+from tests.support.farm import CAPACITY_KW, START, STEP
+
+
+def site_settings(**keys):
+    return ForecastSettings.model_validate({"capacity_kw": CAPACITY_KW} | keys)
+
+
+def new_engine(**keys):
+    return SiteEngine(site_settings(**keys))
+
+
+def as_intervals(values, step=STEP, first=0, **same_for_all):
+    return [
+        Interval(START + (first + row) * step, float(value), **same_for_all)
+        for row, value in enumerate(values)
+    ]
+
+
+def feed(engine, events):
+    return [forecast for event in events if (forecast := engine.apply(event))]
+
+
+def as_messages(engine, events):
+    return [forecast.message("site", engine.settings) for forecast in feed(engine, events)]
+
+
+def with_every_input(ten_minute_kw, ten_minute_wind_ms, seed=0):
+    """Hourly events with samples, wind, turbines, and a weather run every six hours."""
+    rng = np.random.default_rng(seed)
+    power, wind = ten_minute_kw.reshape(-1, 6), ten_minute_wind_ms.reshape(-1, 6).mean(axis=1)
+    for hour, readings in enumerate(power):
+        start = START + 3600 * hour
+        if hour % 6 == 0:
+            coming = wind[hour : hour + 12] + rng.normal(0, 0.5, 12)[: len(wind) - hour]
+            valid_at = tuple(start + 1800 + 3600 * ahead for ahead in range(len(coming)))
+            yield WeatherRun(start, valid_at, tuple(coming))
+        yield Interval(
+            start,
+            readings.mean(),
+            last=readings[-1],
+            slope=readings[-1] - readings[0],
+            spread=readings.std(),
+            wind_ms=wind[hour],
+            turbines=tuple(readings.mean() * rng.dirichlet([50] * 4)),
+        )
