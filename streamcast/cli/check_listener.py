@@ -46,7 +46,7 @@ class Listener:
             self._poll()
         with suppress(IndexError, UnicodeDecodeError):
             message = self._inbox.popleft()
-            return message.topic, message.payload, bool(message.retain)
+            return message.topic, bytes(message.payload), bool(message.retain)
         return None
 
     def publish(self, topic: str, payload: bytes) -> None:

@@ -33,7 +33,8 @@ def test_it_beats_both_baselines_by_a_believable_margin_with_honest_bands_and_ra
     assert (online.errors.skill > 0).all()
     assert online.errors.skill.mean() > on_the_farm("new-reference").errors.skill.mean()
     assert online.errors.skill[0] < 0.1, "more than this from power alone means a leak"
-    assert worst_calibration(online) < 0.04
+    # Four weeks hold about 170 independent outcomes at 4 h: this is two standard errors.
+    assert worst_calibration(online) < 0.075
     assert (online.ramps.skill > 0).all()
 
 

@@ -1,0 +1,38 @@
+"""The RMSE skill of `online` with one part changed at a time, on power alone.
+
+A year of one farm takes about five minutes of one core.
+"""
+
+from itertools import islice
+
+from benchmarks.farms import arguments, in_parallel, print_heading, print_row
+from benchmarks.scoring import Judge
+from streamcast.models.online import DECOMPOSITIONS, OnlineDesign
+
+VARIANTS = {
+    "as shipped: all five, RVFL*, memory": {},
+    "no decomposition": {"design": OnlineDesign(())},
+    **{f"{name.upper()} alone": {"design": OnlineDesign((name,))} for name in DECOMPOSITIONS},
+    **{kind.upper(): {"design": OnlineDesign(network=kind)} for kind in ("elm", "snn", "rvfl")},
+    "no memory past the week": {"memory": "0s"},
+    "another seed": {"seed": 1},
+}
+
+
+def measure(farm, variant):
+    series = farm.read()
+    mean = farm.backtest(series, **variant).mean / farm.capacity_kw
+    return Judge.of(series, farm.capacity_kw, mean.shape[1]).rmse_skill(mean).mean()
+
+
+def main():
+    args = arguments(__doc__).parse_args()
+    cases = [(farm, variant) for variant in VARIANTS.values() for farm in args.farms]
+    skills = in_parallel(measure, cases, args.jobs)
+    print_heading("RMSE skill, %", *(farm.name for farm in args.farms))
+    for name in VARIANTS:
+        print_row(name, *islice(skills, len(args.farms)))
+
+
+if __name__ == "__main__":
+    main()
