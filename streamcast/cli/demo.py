@@ -20,7 +20,7 @@ _HEADING = """
                              measured   forecast for 1 h ahead     its RMSE over the past week
 issued at (UTC)   status           kW       kW  80% band            model  persistence   skill"""
 _WELCOME = """
-La Haute Borne, 8,200 kW, from January 2014: two weeks at full speed, then step by step.
+La Haute Borne, 8,200 kW, from January 2014: six weeks at full speed, then step by step.
 
   page       {demo.daemon.page_url}
   metrics    {demo.daemon.page_url}metrics

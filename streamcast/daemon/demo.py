@@ -18,7 +18,7 @@ from streamcast.ingest.files import ReadOptions, read_history
 from streamcast.times import DAY, WEEK
 
 _SITE = "la-haute-borne"
-_FAST_FORWARD_SECONDS = 2 * WEEK
+_FAST_FORWARD_SECONDS = 6 * WEEK
 _PAUSE_SECONDS = 0.3
 
 

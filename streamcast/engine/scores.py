@@ -111,6 +111,12 @@ class ErrorSums:
     def share_below(self) -> Array:
         return _ratio(self.below, self.count[:, None])
 
+    @property
+    def worst_calibration(self) -> float:
+        """The furthest that a share below lies from its level, over all leads and levels."""
+        scored = self.count > 0
+        return float(np.abs(self.share_below[scored] - LEVELS).max()) if scored.any() else np.nan
+
 
 RAMP_DIRECTIONS = ("rise", "fall")
 RAMP_COLUMNS = 3

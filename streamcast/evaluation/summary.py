@@ -9,7 +9,6 @@ import numpy as np
 from streamcast.arrays import Array
 from streamcast.engine.scores import RAMP_DIRECTIONS
 from streamcast.evaluation.backtest import Backtest
-from streamcast.models.interface import LEVELS
 from streamcast.times import format_duration, format_time
 
 MAPE_FROM_SHARE = 0.05
@@ -33,8 +32,6 @@ def summarise(backtest: Backtest) -> dict[str, Any]:
     """Plain values, with None wherever there was nothing to score."""
     settings, errors, ramps = backtest.settings, backtest.errors, backtest.ramps
     scores = _scores_by_lead(backtest)
-    scored = errors.count > 0
-    worst_miss = np.abs(errors.share_below[scored] - LEVELS).max() if scored.any() else nan
     return {
         "model": settings.model,
         "protocol": "published" if backtest.uses_future else "live",
@@ -51,7 +48,7 @@ def summarise(backtest: Backtest) -> dict[str, Any]:
         "overall": {name: _plain(_mean(values)) for name, values in scores.items()},
         "calibration_worst_points": None
         if backtest.quantiles is None
-        else _plain(100 * worst_miss),
+        else _plain(100 * errors.worst_calibration),
         "ramp_brier_skill_percent": ramps
         and dict(zip(RAMP_DIRECTIONS, map(_plain, 100 * ramps.skill), strict=True)),
         "leads": [

@@ -8,7 +8,6 @@ from scipy.signal import lfilter
 
 from streamcast.evaluation.backtest import run_backtest
 from streamcast.ingest.series import Series
-from streamcast.models.interface import LEVELS
 from streamcast.times import DAY, HOUR
 from tests.support import farm
 from tests.support.engines import site_settings
@@ -24,17 +23,13 @@ def on_the_farm(model):
     return run_backtest(series, site_settings(model=model))
 
 
-def worst_calibration(backtest):
-    return np.abs(backtest.errors.share_below - LEVELS).max()
-
-
 def test_it_beats_both_baselines_by_a_believable_margin_with_honest_bands_and_ramps():
     online = on_the_farm("online")
     assert (online.errors.skill > 0).all()
     assert online.errors.skill.mean() > on_the_farm("new-reference").errors.skill.mean()
     assert online.errors.skill[0] < 0.1, "more than this from power alone means a leak"
     # Four weeks hold about 170 independent outcomes at 4 h: this is two standard errors.
-    assert worst_calibration(online) < 0.075
+    assert online.errors.worst_calibration < 0.075
     assert (online.ramps.skill > 0).all()
 
 
@@ -66,5 +61,5 @@ def test_weeks_of_calm_outage_or_full_power_leave_the_bands_honest(level):
     series = Series(farm.START, HOUR, values)
     settings = site_settings(step="1h")
     after = run_backtest(series, settings, score_from=farm.START + 49 * DAY)
-    assert worst_calibration(after) < 0.06
+    assert after.errors.worst_calibration < 0.06
     assert after.errors.skill.mean() > 0

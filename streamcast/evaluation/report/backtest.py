@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from streamcast.charts import forecasts as charts
 from streamcast.charts.axes import lead_name
 from streamcast.charts.markup import (
@@ -23,7 +21,6 @@ from streamcast.evaluation.backtest import Backtest
 from streamcast.evaluation.report import timelines
 from streamcast.evaluation.report.components import components
 from streamcast.evaluation.report.frame import date, report
-from streamcast.models.interface import LEVELS
 
 
 def backtest_report(backtest: Backtest, source: str, decomposers: Mapping[str, Decomposer]) -> str:
@@ -96,7 +93,7 @@ def _calibration(backtest: Backtest) -> Html:
         return section("Calibration", note("This protocol gives no quantiles."))
     sums = backtest.errors
     overall = charts.all_leads(sums)
-    worst_miss = np.abs(overall.share_below[0] - LEVELS).max()
+    worst_points = 100 * sums.worst_calibration
     names = [f"{band:.0%} band" for band in BANDS]
     inside = [
         (f"Inside the {name}", percent(share))
@@ -105,7 +102,7 @@ def _calibration(backtest: Backtest) -> Html:
     by_lead = dict(zip(names, 100 * sums.coverage.T, strict=True))
     return section(
         "Calibration",
-        tiles([*inside, ("Worst quantile is off by", number(100 * worst_miss, 1, "points"))]),
+        tiles([*inside, ("Worst quantile is off by", number(worst_points, 1, "points"))]),
         columns(
             charts.calibration_chart("Quantiles", {backtest.settings.model: sums}),
             charts.lead_chart("Bands", "% inside", backtest.settings.step_seconds, by_lead),
