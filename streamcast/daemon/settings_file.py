@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,11 @@ def read_settings_file(path: Path) -> dict[str, Any]:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read the settings in {path}: {error.strerror}") from None
+    text = _decode(content, path)
     try:
-        table = tomllib.loads(_decode(content, path))
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        is_escape = re.search(r"\\|hex value|Escaped", str(error))
-        hint = "; write a Windows path in 'single quotes'" if is_escape else ""
-        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+        raise InputError(f"{path} is not valid TOML: {error}{_hint(str(error), text)}") from None
     except RecursionError:
         raise InputError(f"{path} is nested too deeply") from None
     # BaseSettings would take these for options of its own.
@@ -30,6 +30,19 @@ def read_settings_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: unknown key {private[0]!r}")
     _anchor_paths(table, path.parent)
     return table
+
+
+def _hint(error: str, text: str) -> str:
+    """The usual cause of a syntax error. The line itself is not shown: it may hold a secret."""
+    if re.search(r"\\|hex value|Escaped", error):
+        return "; write a Windows path in 'single quotes'"
+    place = re.search(r"line (\d+), column (\d+)", error)
+    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :] if place else ""
+    if found.startswith("```"):
+        return "; remove the ``` lines around it"
+    if found and not found[0].isascii():
+        return f"; retype the {unicodedata.name(found[0], 'odd character').lower()} there"
+    return ""
 
 
 def _decode(content: bytes, path: Path) -> str:

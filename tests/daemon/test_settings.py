@@ -40,12 +40,15 @@ def test_a_file_saved_on_windows_loads(tmp_path, encoding):
         (b'state_dir = "C:\\data"', "single quotes"),
         (b'state_dir = "C:\\Users"', "single quotes"),
         (b"clock = wall", "line 1"),
+        ('clock =\u00a0"wall"'.encode(), "retype the no-break space"),
+        ("\nclock = \u201cwall\u201d".encode(), "line 2.*retype the left double quotation mark"),
+        (b'```toml\nclock = "wall"\n```', "remove the ``` lines"),
         (b"a = " + b"[" * 5000, "nested too deeply"),
         (b"", "sites: is required"),
         (b'[sites]\nid = "north"', "double brackets"),
         (b'_env_file = "x"', "unknown key"),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_a_bad_file_is_explained(tmp_path, content, message):
     (tmp_path / "config.toml").write_bytes(content)
