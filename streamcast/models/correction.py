@@ -18,6 +18,8 @@ from streamcast.times import DAY, HOUR
 READY_AFTER_SECONDS = DAY
 DISTRUSTED_WEIGHT = 0.05
 """Rows still count a little while distrusted, so that an input that has changed is relearned."""
+OUTLIER_RMSES = 2.5
+"""Larger errors, such as a sudden outage, count for less (Huber's weights)."""
 
 
 class Correction(Stateful):
@@ -74,10 +76,12 @@ class Correction(Stateful):
         )
         errors = lessons.outcomes.T[:, :, None] - mean
         weights, errors = weights * ~np.isnan(errors), np.nan_to_num(errors)
-        weighted = (features * weights).transpose(0, 2, 1)
         kept = self.memory.kept(len(lessons.rows), self.grid) ** weights.mean()
-        self.gram = kept * self.gram + weighted @ features
-        self.cross = kept * self.cross + weighted @ errors
         self.mass = kept * self.mass + weights.sum(axis=(1, 2))
         squares = np.sum(weights * np.array([errors, errors - shift]) ** 2, axis=(2, 3))
         self.squared_errors = kept * self.squared_errors + squares + 1e-12
+        limit = OUTLIER_RMSES * np.sqrt(self.squared_errors[0] / (self.mass + 1e-9))
+        weights /= np.maximum(np.abs(errors) / limit[:, None, None], 1)
+        weighted = (features * weights).transpose(0, 2, 1)
+        self.gram = kept * self.gram + weighted @ features
+        self.cross = kept * self.cross + weighted @ errors

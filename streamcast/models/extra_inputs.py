@@ -113,9 +113,7 @@ class Weather(ExtraInput):
         by_lead = [
             gap,
             gap * slope,
-            np.abs(gap),
             gap * np.tanh(now.hour_volatility / now.usual_volatility - 1),
-            np.maximum(ahead - present, 0),
             slope * (wind_ms[self.present + 1 :] - wind_ms[self.present]),
             *(power[self.around_target] - ahead),
             # With weather in hand, the daily cycle and the pulls toward averages weigh differently.

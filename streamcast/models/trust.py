@@ -13,7 +13,7 @@ JUDGED_SECONDS = 4 * HOUR
 INDEPENDENT_SECONDS = 2 * HOUR
 """Errors this far apart count as separate evidence."""
 JITTER_LIMIT = 5.0
-FULL_TRUST_BELOW, NO_TRUST_ABOVE, MOST_DOUBT = 1.5, 3.5, 6.0
+FULL_TRUST_BELOW, NO_TRUST_ABOVE, MOST_DOUBT = 1.8, 2.8, 3.5
 DOUBT_FADES_SECONDS = 20 * DAY
 
 
@@ -22,7 +22,7 @@ class Trust(Stateful):
 
     Noise makes them jump from step to step, which shows within the hour. An input that looks
     normal and is wrong makes them miss, which takes longer to tell from bad luck: `doubt` is
-    Page's cumulative sum of the log-likelihood that the forecast is better off without them.
+    Page's cumulative sum of the evidence that the forecast is better off without them.
     """
 
     saved = ("issued_at", "shift", "pending", "doubt", "error", "jitter", "usual_jitter")
@@ -60,8 +60,10 @@ class Trust(Stateful):
 
     def _weigh_outcome(self, outcome: float, sums: Array) -> None:
         plain, shifted = (outcome**2 * sums[0] - 2 * outcome * sums[1] + sums[2]).tolist()
-        variance = float(self.error.update([plain])[0]) + 1e-4 * self.leads
-        evidence = (shifted - plain) / (2 * variance) * self.step_seconds / INDEPENDENT_SECONDS
+        usual = float(self.error.update([plain])[0]) + 1e-4 * self.leads
+        # Between -1 and 1, so that one mistimed front cannot discredit a sound input.
+        evidence = (shifted - plain) / (shifted + plain + usual)
+        evidence *= self.step_seconds / INDEPENDENT_SECONDS
         kept = 1 - self.step_seconds / DOUBT_FADES_SECONDS
         self.doubt = min(max(kept * self.doubt + evidence, 0), MOST_DOUBT)
 
