@@ -1,0 +1,46 @@
+"""The worst calibration of `online`, in points, with three odd weeks put into half a year.
+
+Each farm takes about two minutes of one core.
+"""
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from benchmarks.farms import arguments, days_of, in_parallel, print_heading, print_row
+from benchmarks.scoring import Judge
+from streamcast.times import WEEK
+
+DAYS = 180
+SPELLS = {
+    "none": None,
+    "no data": (np.nan, 0),
+    "a calm, at zero": (0, 0),
+    "an outage, on standby": (-0.002, 0.0005),
+    "full power": (0.98, 0.005),
+}
+"""The level and the noise, as shares of capacity."""
+
+
+def measure(farm, spell):
+    series = days_of(farm.read(), 0, DAYS)
+    if spell:
+        shares = np.random.default_rng(0).normal(*spell, 3 * WEEK // series.step_seconds)
+        middle = len(series.values) // 2
+        series = replace(series, values=np.insert(series.values, middle, shares * farm.capacity_kw))
+    quantiles = farm.backtest(series).quantiles / farm.capacity_kw
+    return Judge.of(series, farm.capacity_kw, quantiles.shape[1]).worst_calibration(quantiles)
+
+
+def main():
+    args = arguments(__doc__).parse_args()
+    cases = [(farm, spell) for spell in SPELLS.values() for farm in args.farms]
+    misses = in_parallel(measure, cases, args.jobs)
+    print_heading("three weeks of", *(farm.name for farm in args.farms))
+    for name in SPELLS:
+        print_row(name, *islice(misses, len(args.farms)))
+
+
+if __name__ == "__main__":
+    main()
