@@ -8,6 +8,9 @@ from streamcast.cli.file_options import add_file_options
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("site", metavar="SITE", help="the site's id in the settings")
+    parser.add_argument(
+        "--replace", action="store_true", help="delete the site's earlier imports; live data stays"
+    )
     add_file_options(parser)
     add_config_option(parser)
 
@@ -32,7 +35,7 @@ def execute(args: argparse.Namespace) -> int:
     starts = [event.start for event in events if isinstance(event, Interval)]
     with Store(settings.state_dir) as store:
         journal = Journal(store, site.id, site)
-        add_history(journal, events)
+        add_history(journal, events, args.replace)
         end = starts[-1] + site.step_seconds
         print(
             f"Imported {len(starts):,} intervals for {site.id}, "

@@ -34,9 +34,11 @@ def events_to_import(series: Series, site: SiteSettings, settings: Settings) -> 
     return [e for e in events if (e.start if isinstance(e, Interval) else e.issued_at) <= last]
 
 
-def add_history(journal: Journal, events: list[Event]) -> None:
+def add_history(journal: Journal, events: list[Event], replace: bool = False) -> None:
     """All of it or none. With the checkpoint gone, the daemon trains if `train` is cut short."""
     with journal.store.transaction():
+        if replace:
+            journal.drop_imports()
         journal.append(events, now=None, imported=True)
         journal.drop_checkpoint()
 

@@ -6,7 +6,7 @@ from math import nan
 import numpy as np
 import pytest
 
-from streamcast.daemon.importing import events_to_import
+from streamcast.daemon.importing import add_history, events_to_import
 from streamcast.daemon.settings import Settings, SiteSettings
 from streamcast.daemon.sites.history import history
 from streamcast.daemon.store.journal import Journal
@@ -50,6 +50,16 @@ def test_an_import_fills_gaps_but_overwrites_nothing_that_was_measured(store):
     add(journal, [9, 10, 20, 30, 40], start=START - STEP, imported=True)
     add(journal, [11, 21, nan], imported=True)
     assert values(journal) == [9, 1, 21, 30, 5]
+
+
+def test_replacing_drops_a_misread_import_and_keeps_what_was_live(store):
+    journal = journal_of(store)
+    add(journal, [1, 2])
+    add(journal, [8, 9], start=START + 90 * DAY, imported=True)
+    store.change_notes(journal.notes_owner, {"timeline": b"at the misread time"})
+    add_history(journal, [Interval(START - STEP, 8.0)], replace=True)
+    assert values(journal) == [8, 1, 2]
+    assert (journal.newest_end(), store.notes(journal.notes_owner)) == (START + 2 * STEP, {})
 
 
 def test_a_weather_run_is_seen_only_after_it_arrived(store):

@@ -41,7 +41,7 @@ class Feed:
         self.settings, self.clock = site(*inputs, **settings), clock
         self.history_end = history_end
         self.stored = {"decoder": {}, "aligner": {}}
-        self.events, self.rejected, self.written = [], [], 0
+        self.events, self.rejected, self.advice, self.written = [], [], [], 0
         self.now = T0 if clock == "wall" else NOW
         self.restart()
 
@@ -58,6 +58,7 @@ class Feed:
     def take(self, entries):
         aligned = self.aligner.add(entries, self.now)
         self.rejected += brief(aligned.rejections)
+        self.advice += filter(None, [aligned.advice])
         return self._commit(aligned.events)
 
     def power(self, time, kw, topic="p"):

@@ -23,13 +23,12 @@ class Feed:
         self.rejected = {reason.value: 0 for reason in Reason}
         self.errors = 0
         self._id = site.id
-        self._owner = f"site/{site.id}"
         self._clock = clock
         self._journal = journal
         self._events: list[Event] = []
         self._changes: Changes = {}
         self._complained_at: dict[str, float] = {}
-        state, history_end = journal.store.notes(self._owner), journal.newest_end()
+        state, history_end = journal.store.notes(journal.notes_owner), journal.newest_end()
         try:
             self._aligner = Aligner(site, clock, state, history_end)
         except Exception:
@@ -49,6 +48,8 @@ class Feed:
             self.last_reading_at = arrived_at
         for rejection in aligned.rejections:
             self._reject(rejection, topic)
+        if aligned.advice and self._may_complain("advice"):
+            log.warning("site %r: %s", self._id, aligned.advice)
 
     def tick(self, now: float, listening: bool) -> None:
         try:
@@ -62,7 +63,7 @@ class Feed:
 
     def save(self, now: float) -> None:
         """Within the intake's transaction, which may yet fail and be tried again."""
-        self._journal.store.change_notes(self._owner, self._changes)
+        self._journal.store.change_notes(self._journal.notes_owner, self._changes)
         self._journal.append(self._events, int(now) if self._clock == "wall" else None)
 
     def mark_saved(self) -> bool:

@@ -43,6 +43,8 @@ class Journal:
         self.store = store
         self.site = site
         self.step_seconds = settings.step_seconds
+        self.notes_owner = f"site/{site}"
+        """Names the notes of the site's aligner."""
         self._quantity = settings.quantity
 
     def append(self, events: Iterable[Event], now: int | None, imported: bool = False) -> None:
@@ -60,6 +62,14 @@ class Journal:
                     "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?)",
                     (self.site, kind, self.step_seconds, known_at, imported, encode_event(event)),
                 )
+
+    def drop_imports(self) -> None:
+        with self.store.transaction() as database:
+            end = self.newest_end()
+            database.execute("DELETE FROM events WHERE site = ? AND imported", (self.site,))
+            if self.newest_end() != end:
+                # The aligner's time came from an import, and may be wrong with it.
+                database.execute("DELETE FROM notes WHERE owner = ?", (self.notes_owner,))
 
     def newest_end(self) -> int | None:
         return self._end_of_interval(newer_intervals=0)

@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from hashlib import sha256
 from math import inf, isnan
 
 from streamcast.engine.events import Event, Interval
+from streamcast.ingest.alignment.cadence import Cadence
+from streamcast.ingest.alignment.layout import Layout, adapt
 from streamcast.ingest.alignment.prelude import Prelude
 from streamcast.ingest.alignment.progress import Progress
 from streamcast.ingest.alignment.quarantine import Quarantine
@@ -26,7 +27,6 @@ from streamcast.ingest.readings import (
 from streamcast.ingest.settings import Clock, FeedSettings
 from streamcast.times import format_time
 
-STATE_VERSION = 1
 EXTRAS_WAIT_SECONDS = 2
 
 
@@ -35,6 +35,8 @@ class Aligned:
     events: list[Event] = field(default_factory=list)
     rejections: list[Rejection] = field(default_factory=list)
     accepted: int = 0
+    advice: str | None = None
+    """A sign that the settings do not fit the feed."""
 
 
 class Aligner:
@@ -51,9 +53,9 @@ class Aligner:
         self._settings = settings
         self._step, self._grace = settings.step_seconds, settings.grace
         self._changes: Changes = {}
-        if state.get("layout") != (layout := _layout(settings)):
-            self._changes = {**dict.fromkeys(state), "layout": layout}
-            state = {}
+        if state.get("layout") != (layout := Layout.of(settings)).save():
+            adapted = adapt(state, layout)
+            self._changes, state = dict.fromkeys(state) | adapted, adapted
         self._roster = Roster(settings, state.get("roster"))
         self._prelude = Prelude(state.get("prelude"))
         self._quarantine = Quarantine(settings.max_jump_seconds, state.get("quarantine"))
@@ -64,13 +66,18 @@ class Aligner:
         self._wall = None
         if clock == "wall":
             self._wall = WallClock(settings.max_skew_seconds, self._step + self._grace)
-        self._extras_due = inf
+        self._cadence = Cadence()
+        self._close_due = inf
+        """When to close what the main inputs have completed, without waiting for anything more."""
+        self._is_listening = not self._timeline.end
+        self._missed_until = 0.0
+        """The end of the latest absence that took in a whole interval."""
 
     def add(self, entries: Iterable[Entry], arrival: float) -> Aligned:
         """Takes one message's entries. No interval closes before all of them are in."""
         aligned, readings = Aligned(), []
         if self._wall:
-            self._wall.observe(arrival)
+            self._observe(self._wall, arrival)
         for entry in entries:
             if isinstance(entry, Reading):
                 readings.append(entry)
@@ -80,11 +87,14 @@ class Aligner:
                 self._add_weather(entry, aligned)
         for reading in sorted(readings, key=lambda reading: reading.time or inf):
             try:
-                self._add_reading(reading, arrival)
+                self._add_reading(reading, arrival, aligned)
                 aligned.accepted += not isnan(reading.value)
             except RejectedError as error:
                 aligned.rejections.append(error.rejection)
-        if readings and self._timeline.end:
+        if self._wall and not self._is_listening and any(r.time is None for r in readings):
+            # It may be the oldest of a queue, all stamped now. The newest should count.
+            self._close_due = self._wall.now + EXTRAS_WAIT_SECONDS
+        elif readings and self._timeline.end:
             aligned.events += self._close_on_readings()
         return aligned
 
@@ -96,16 +106,17 @@ class Aligner:
         wall, timeline, step = self._wall, self._timeline, self._step
         if not wall:
             return []
-        wall.observe(now)
+        self._observe(wall, now)
+        self._is_listening = listening
         events: list[Event] = []
-        if wall.now >= self._extras_due:
-            self._extras_due = inf
-            events += timeline.close(self._progress.main_reach)
+        if wall.now >= self._close_due and timeline.end:
+            self._close_due = inf
+            events += timeline.close(self._progress.main_reach, self._missed_until)
         while timeline.end and timeline.end + step + self._grace <= wall.now:
             if not listening or wall.awaits_backlog or self._is_left_behind(wall.now):
                 break
-            unheard = not wall.is_prompt(timeline.end + step)
-            events += timeline.close(timeline.end + step, unheard_until=inf if unheard else 0)
+            unheard_until = self._missed_until if wall.is_prompt(timeline.end + step) else inf
+            events += timeline.close(timeline.end + step, unheard_until)
         return events
 
     def take_changes(self) -> Changes:
@@ -120,6 +131,11 @@ class Aligner:
                 changes[key] = part.save()
         return changes
 
+    def _observe(self, wall: WallClock, time: float) -> None:
+        wall.observe(time)
+        if not self._is_listening and 0 < self._timeline.end <= wall.now - 2 * self._step:
+            self._missed_until = wall.now
+
     def _add_weather(self, report: WeatherReport, aligned: Aligned) -> None:
         now = self._wall.now if self._wall else self._timeline.end or report.valid_at[0]
         if self._wall and (report.issued_at or 0) > now + self._settings.max_skew_seconds:
@@ -127,7 +143,7 @@ class Aligner:
         else:
             aligned.events += self._weather.admit(report, int(now))
 
-    def _add_reading(self, reading: Reading, arrival: float) -> None:
+    def _add_reading(self, reading: Reading, arrival: float, aligned: Aligned) -> None:
         kind = self._roster.by_input[reading.input][0]
         moves_time = kind.is_main and not isnan(reading.value)
         if self._wall:
@@ -142,6 +158,8 @@ class Aligner:
             self._put(reading, second)
             if moves_time:
                 self._quarantine.clear()
+                source = self._roster.place(reading, second)
+                aligned.advice = self._cadence.advice(source, second) or aligned.advice
         else:
             self._doubt(reading, second, moves_time, arrival)
 
@@ -202,12 +220,12 @@ class Aligner:
         unheard_until = 0.0
         if wall and wall.is_prompt(progress.newest):
             # Overdue intervals that no backlog has filled went by while the daemon was away.
-            unheard_until = wall.now - self._step - self._grace
+            unheard_until = max(wall.now - self._step - self._grace, self._missed_until)
         closed = timeline.close(limit, unheard_until)
         if wall and main_reach >= timeline.end + self._step:
-            self._extras_due = min(self._extras_due, wall.now + EXTRAS_WAIT_SECONDS)
+            self._close_due = min(self._close_due, wall.now + EXTRAS_WAIT_SECONDS)
         else:
-            self._extras_due = inf
+            self._close_due = inf
         return closed
 
     def _is_left_behind(self, now: float) -> bool:
@@ -219,14 +237,3 @@ class Aligner:
 
 def _ahead(stamp: float, of_what: str) -> RejectedError:
     return RejectedError(Reason.FUTURE, f"the stamp {format_time(stamp)} is ahead of {of_what}")
-
-
-def _layout(settings: FeedSettings) -> bytes:
-    """Changes with any setting that gives saved state another meaning."""
-    inputs = [
-        (feed.topic, feed.tag, settings.measure(feed), feed.matches, list(feed.turbines or ()))
-        for feed in settings.inputs
-    ]
-    holds = [settings.hold(feed) > 0 for feed in settings.inputs]
-    grid = (settings.step_seconds, settings.period, settings.readings, settings.quantity)
-    return sha256(repr((STATE_VERSION, grid, inputs, holds)).encode()).digest()

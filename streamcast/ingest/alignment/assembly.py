@@ -65,8 +65,14 @@ class Assembly:
         """Each source's newest reading, if it lasts past `at`."""
         for source in self._carrying:
             newest = bucket.newest(source.number)
-            if newest and newest[0] + (source.hold_seconds or SAMPLE_LIFE_STEPS * self._step) > at:
-                yield source, *newest
+            if newest is None:
+                continue
+            second, value = newest
+            # A fall to zero that nobody heard is followed by silence, and a rise by more changes.
+            is_doubtful = bucket.notes.unheard and second < bucket.start and value > 0
+            life = source.hold_seconds or SAMPLE_LIFE_STEPS * self._step
+            if second + life > at and (source.is_state or not is_doubtful):
+                yield source, second, value
 
     def _track(self, source: Source, bucket: Bucket) -> Track:
         readings = [

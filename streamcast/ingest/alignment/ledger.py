@@ -20,7 +20,8 @@ class Ledger:
         self._kept_readings = 0
         self._unsaved: set[int] = set()
         self._changes: Changes = {}
-        for start, part in sorted(tuple(map(int, key.split("/"))) for key in saved):
+        parts = (key.split("/") for key in saved if key[0].isdigit())
+        for start, part in sorted((int(start), int(part)) for start, part in parts):
             self.bucket(start).load(saved[f"{start}/{part}"])
         self._touches = 0
         for bucket in sorted(self.buckets.values(), key=lambda bucket: bucket.notes.touched):
@@ -65,8 +66,12 @@ class Ledger:
         while self._kept_readings > 0.9 * self._budget and len(self._kept) > _ALWAYS_KEPT:
             start, size = self._kept.popitem(last=False)
             self._kept_readings -= size
-            self.buckets[start].forget()
-            self._unsaved.add(start)
+            self.forget(start)
+
+    def forget(self, start: int) -> None:
+        """Lets a closed bucket's readings go, which makes it final."""
+        self.bucket(start).forget()
+        self._unsaved.add(start)
 
     def drop(self, start: int) -> None:
         if start in self.buckets:

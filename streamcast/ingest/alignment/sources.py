@@ -78,7 +78,8 @@ class Roster:
         ]
         """For each input, a name's place and the day of its newest reading."""
         if saved:
-            self._places = json.loads(saved)
+            pairs = zip(json.loads(saved), self._places, strict=True)
+            self._places = [known or listed for known, listed in pairs]
         self.changed = False
 
     def knows(self, reading: Reading) -> bool:

@@ -6,6 +6,7 @@ It is told when to close. Deciding that is the aligner's job.
 import json
 from collections.abc import Mapping, Sequence
 from math import isnan
+from typing import NamedTuple, Self
 from zlib import crc32
 
 from streamcast.engine.events import Interval
@@ -20,6 +21,23 @@ from streamcast.times import format_time
 _KEY = "timeline"
 
 
+class Position(NamedTuple):
+    """What a timeline saves beside its buckets."""
+
+    end: int
+    silent_seconds: int
+    imported_until: int
+    previous_kw: list[float]
+    repeats: list[int]
+
+    @classmethod
+    def load(cls, saved: bytes) -> Self:
+        return cls(*json.loads(saved))
+
+    def save(self) -> bytes:
+        return json.dumps(self).encode()
+
+
 class Timeline:
     def __init__(
         self, settings: FeedSettings, sources: Sequence[Source], state: Mapping[str, bytes]
@@ -32,11 +50,11 @@ class Timeline:
         self.silent_seconds = 0
         self._imported_until = 0
         if _KEY in state:
-            frozen = self._assembly.frozen
-            own, frozen.previous_kw, frozen.repeats = json.loads(state[_KEY])
-            self.end, self.silent_seconds, self._imported_until = own
-        parts = {key: part for key, part in state.items() if key[0].isdigit()}
-        self._ledger = Ledger(settings.kept_readings, parts, self.end)
+            saved, frozen = Position.load(state[_KEY]), self._assembly.frozen
+            self.end, self.silent_seconds, self._imported_until = saved[:3]
+            if len(saved.repeats) == len(frozen.repeats):
+                frozen.previous_kw, frozen.repeats = saved.previous_kw, saved.repeats
+        self._ledger = Ledger(settings.kept_readings, state, self.end)
         self._changed = False
 
     def begin(self, second: int) -> None:
@@ -45,6 +63,7 @@ class Timeline:
 
     def follow(self, history_end: int) -> None:
         """Go on after history that came from elsewhere, which late readings must not replace."""
+        history_end -= history_end % self._step
         if history_end > self.end:
             self._skip_to(history_end)
             self._ledger.drop_before(history_end)
@@ -80,11 +99,14 @@ class Timeline:
     def take_changes(self) -> Changes:
         changes = self._ledger.take_changes()
         if self._changed:
-            own, frozen = (
-                (self.end, self.silent_seconds, self._imported_until),
-                self._assembly.frozen,
-            )
-            changes[_KEY] = json.dumps([own, frozen.previous_kw, frozen.repeats]).encode()
+            frozen = self._assembly.frozen
+            changes[_KEY] = Position(
+                self.end,
+                self.silent_seconds,
+                self._imported_until,
+                frozen.previous_kw,
+                frozen.repeats,
+            ).save()
             self._changed = False
         return changes
 

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from tests.support.feed import STEP, T0, Feed, site, values
+from tests.support.feed import STEP, T0, Feed
 
 INPUTS = [
     {"topic": "t/+", "count": 3},
@@ -53,16 +53,6 @@ def test_crashes_and_redelivery_change_no_event(seed, readings, spacing, clock):
     undisturbed = run(traffic, {}, readings=readings, clock=clock)
     assert len(undisturbed) > 150
     assert run(traffic, crashes, readings=readings, clock=clock) == undisturbed
-
-
-def test_state_saved_under_another_step_is_dropped():
-    feed = Feed(readings="samples")
-    feed.power(T0 + 5, 1)
-    feed.settings = site(readings="samples", step="30min")
-    feed.restart()
-    feed.power(T0 + 900, 2)
-    feed.restart()
-    assert values(feed.power(T0 + 1800, 3)) == [(0, 2)]
 
 
 def test_state_is_bounded_by_the_window():

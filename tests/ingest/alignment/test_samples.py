@@ -53,20 +53,6 @@ def test_averages_sent_on_change():
     assert values(feed.power(T0 + 2 * STEP + 3, 6)) == [(1, 4), (2, 6)]
 
 
-@pytest.mark.parametrize("daemon_ran", [True, False])
-def test_nothing_is_held_while_nobody_listens(daemon_ran):
-    feed = Feed(HELD, readings="samples", clock="wall")
-    feed.power(T0, 4)
-    feed.run_until(T0 + STEP - 5)
-    if daemon_ran:
-        feed.run_until(T0 + 4 * STEP + 100, listening=False)
-    else:
-        feed.now = T0 + 4 * STEP + 100
-        feed.restart()
-    feed.run_until(T0 + 5 * STEP + 5)
-    assert [values(feed.events)[n] for n in (1, 2, 4)] == [(1, None), (2, None), (4, 4)]
-
-
 @pytest.mark.parametrize("hold", [None, "25min", "forever"])
 @pytest.mark.parametrize("seed", range(5))
 def test_disorder_and_repeats_end_in_the_same_window(seed, hold):

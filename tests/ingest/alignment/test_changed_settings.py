@@ -1,0 +1,79 @@
+"""A change of settings loses nothing of the inputs that it leaves alone."""
+
+import pytest
+
+from tests.support.feed import STEP, T0, Feed, site, values
+
+POWER, WIND = {"topic": "p"}, {"topic": "w", "measures": "wind_speed"}
+STATES = [{"topic": "c", "measures": "curtailed"}, {"topic": "a", "measures": "available"}]
+
+
+def restart_with(feed, *inputs, **settings):
+    feed.settings = site(*inputs, **settings)
+    feed.restart()
+    feed.restart()  # a crash before anything more is stored
+
+
+@pytest.mark.parametrize(
+    ("inputs", "settings"),
+    [
+        ([WIND, *STATES, POWER], {}),
+        ([{"topic": "renamed"}, *STATES], {}),
+        ([POWER, *STATES], {"step": "30min", "period": "10min"}),
+        ([POWER, *STATES], {"step": "5min"}),
+    ],
+)
+def test_a_flag_and_the_available_capacity_still_stand(inputs, settings):
+    feed = Feed(POWER, *STATES)
+    feed.send("c", {"timestamp": T0, "curtailed": True})
+    feed.send("a", {"timestamp": T0, "available_kw": 1000})
+    for number in range(4):
+        feed.power(T0 + number * STEP, 900)
+    restart_with(feed, *inputs, **settings)
+    topic = next(entry["topic"] for entry in inputs if "measures" not in entry)
+    for number in range(4, 9):
+        feed.power(T0 + number * STEP, 800, topic)
+    newest = feed.events[-1]
+    assert (newest.value, newest.curtailed, newest.available) == (800, True, 1000)
+
+
+def test_open_samples_and_the_turbines_places_outlast_a_new_input():
+    turbines = {"topic": "t/+", "count": 2}
+    feed = Feed(turbines, readings="samples")
+    feed.power(T0, 100, "t/b")
+    feed.power(T0, 300, "t/a")
+    restart_with(feed, WIND, turbines, readings="samples")
+    for time, name, power in ((300, "a", 500), (2 * STEP, "a", 0), (2 * STEP, "b", 0)):
+        feed.power(T0 + time, power, f"t/{name}")
+    assert (feed.window[0].turbines, feed.window[0].reporting) == ((100, 400), 1)
+
+
+def test_a_longer_step_takes_in_the_averages_that_it_began_with():
+    feed = Feed()
+    for number, power in enumerate((1, 1, 1, 100)):
+        feed.power(T0 + number * STEP, power)
+    restart_with(feed, step="30min", period="10min")
+    feed.power(T0 + 4 * STEP, 200)
+    feed.restart()
+    assert values(feed.power(T0 + 5 * STEP, 600)) == [(3, 300)]
+
+
+@pytest.mark.parametrize(("power", "first"), [(POWER, 7), (POWER | {"unit": "W"}, 1)])
+def test_a_late_reading_fills_a_gap_and_corrects_only_the_same_input(power, first):
+    feed = Feed()
+    feed.power(T0, 1)
+    feed.power(T0 + 2 * STEP, 3)
+    restart_with(feed, power, WIND)
+    scale = 1000 if "unit" in power else 1
+    for number, kw in ((0, 7), (1, 2), (3, 4), (4, 5)):
+        feed.send("p", {"timestamp": T0 + number * STEP, "power_kw": kw * scale})
+    assert [feed.window[number].value for number in range(4)] == [first, 2, 3, 4]
+
+
+@pytest.mark.parametrize(("period", "is_advised"), [("30min", True), ("10min", False)])
+def test_averages_that_come_too_often_are_pointed_out(period, is_advised):
+    feed = Feed(step="30min", period=period)
+    for number in range(9):
+        feed.power(T0 + number * STEP, 1)
+        feed.power(T0 + number * STEP, 1)
+    assert any("set period" in advice for advice in feed.advice) == is_advised
