@@ -7,6 +7,8 @@ from paho.mqtt import subscribe
 
 
 def show(client, userdata, message):
+    if not message.payload:  # the topic was cleared
+        return
     forecast = json.loads(message.payload)
     print(forecast["site"], forecast["issued_at"], forecast["status"], flush=True)
     for point in forecast["points"][: 3600 // forecast["step_seconds"]]:  # none when stale

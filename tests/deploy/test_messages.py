@@ -38,7 +38,7 @@ def test_real_messages_of_every_status_fit_the_schema_and_the_example_reads_them
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as subscriber:
             try:
                 heading, first, *_ = [subscriber.stdout.readline() for _ in range(7)]
-                plant.publish("streamcast/north/forecast", examples["stale"])
+                plant.publish("streamcast/north/forecast", "", examples["stale"])
                 stale = subscriber.stdout.readline()
             finally:
                 subscriber.kill()

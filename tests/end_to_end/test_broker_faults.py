@@ -94,10 +94,21 @@ def test_changed_settings_leave_no_subscription_or_status_behind(tmp_path):
         DaemonProcess(tmp_path, broker.url) as daemon,
     ):
         daemon.stop()
-        daemon.configure(sites=[site("south")])
+        daemon.configure(sites=[site("south"), site(inputs=[{"topic": "elsewhere"}])])
         daemon.start()
         wait_for(lambda: peer.messages(STATUS)[-1:] == [None], "the old status to be cleared")
         wait_for(lambda: TOPIC in broker.log(), "the old subscription to end")
+
+
+def test_a_site_that_moves_to_another_process_keeps_its_status(tmp_path, broker, peer):
+    with DaemonProcess(tmp_path, broker.url, sites=[site(), site("south")]) as old:
+        old.stop()
+        (tmp_path / "new").mkdir()
+        with DaemonProcess(tmp_path / "new", broker.url):
+            old.configure(sites=[site("south")])
+            old.start()
+            wait_for(lambda: peer.messages(STATUS.replace("north", "south")), "the new status")
+            assert peer.messages(STATUS)[-1]["status"] == "online"
 
 
 def test_forecasts_that_the_acl_refuses_are_reported(tmp_path):

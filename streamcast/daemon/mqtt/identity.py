@@ -22,6 +22,7 @@ class Identity:
     former_filters: Sequence[str]
     """Of earlier settings. The broker keeps subscriptions until it is told otherwise."""
     former_status_topic: str | None
+    """Left alone once its site is gone, because that may have moved to another process."""
 
     def status(self, status: str) -> str:
         return json.dumps(
@@ -34,7 +35,11 @@ def load_identity(settings: Settings, filters: Sequence[str], store: Store) -> I
     notes = {name: value.decode(errors="replace") for name, value in store.notes(_OWNER).items()}
     own_id = notes.get("client_id") or f"streamcast{secrets.token_hex(6)}"
     known_filters = {*notes.get("filters", "").split("\0"), *filters} - {""}
-    former_status_topic = notes.get("status_topic")
+    former_status_topic = notes.get("status_topic", settings.status_topic)
+    sites = [site.id for site in settings.sites]
+    is_renamed = (
+        former_status_topic != settings.status_topic and former_status_topic.split("/")[-2] in sites
+    )
     now = {
         "client_id": own_id,
         "filters": "\0".join(sorted(known_filters)),
@@ -45,11 +50,9 @@ def load_identity(settings: Settings, filters: Sequence[str], store: Store) -> I
     return Identity(
         client_id=settings.mqtt.client_id or own_id,
         status_topic=settings.status_topic,
-        sites=[site.id for site in settings.sites],
+        sites=sites,
         clock=settings.clock,
         filters=filters,
         former_filters=sorted(known_filters.difference(filters)),
-        former_status_topic=(
-            former_status_topic if former_status_topic != settings.status_topic else None
-        ),
+        former_status_topic=former_status_topic if is_renamed else None,
     )
