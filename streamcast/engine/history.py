@@ -9,13 +9,14 @@ from streamcast.stateful import Stateful
 class History(Stateful):
     """Arrays of a fixed length that end with the newest interval. Values are shares of capacity."""
 
-    saved = ("values", "filled", "measured", "wind_ms", "length")
+    saved = ("values", "filled", "measured", "wind_ms", "reporting", "length")
 
     def __init__(self, window_steps: int) -> None:
         self.values: Array = np.full(window_steps, np.nan)
         self.filled: Array = np.zeros(window_steps)
         self.measured: Mask = np.zeros(window_steps, dtype=bool)
         self.wind_ms: Array = np.full(window_steps, np.nan)
+        self.reporting: Array = np.ones(window_steps)
         self.length = 0
         """Steps since the oldest value that is still in the window."""
 
@@ -27,6 +28,7 @@ class History(Stateful):
             (self.filled, held),
             (self.measured, False),
             (self.wind_ms, np.nan),
+            (self.reporting, self.reporting[-1]),
         )
         for array, vacant in slides:
             array[:-steps] = array[steps:]

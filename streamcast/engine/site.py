@@ -26,7 +26,10 @@ from streamcast.stateful import Stateful
 from streamcast.times import DAY
 
 MEASURED_FROM_REPORTING = 0.9
-"""A large farm always has some turbine silent. From this share on, its total still counts."""
+"""Of the most that has reported in the past day. From this share on, a total counts as measured.
+
+A large farm always has some turbine silent, and one that is out for months must not end learning.
+"""
 
 
 class SiteEngine(Stateful):
@@ -124,10 +127,12 @@ class SiteEngine(Stateful):
             self.scores.score(interval.start, self.history.values[-1 - age], self._end)
 
     def _write(self, interval: Interval, age: int) -> None:
-        known = isfinite(interval.value)
-        measured = (
-            known and interval.reporting >= MEASURED_FROM_REPORTING and not interval.curtailed
-        )
+        known, reporting = isfinite(interval.value), self.history.reporting
+        if known:
+            reporting[-1 - age] = interval.reporting
+        usual = reporting[-self.grid.steps(DAY) - age :].max()
+        is_whole = interval.reporting >= MEASURED_FROM_REPORTING * usual
+        measured = known and is_whole and not interval.curtailed
         value = interval.value / self.settings.capacity if known else nan
         self.history.write(age, value, interval.wind_ms, measured)
 

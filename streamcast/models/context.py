@@ -21,6 +21,7 @@ STILL_WEIGHT = 0.05
 """Weeks of stillness say little about the wind, and must not change what counts as usual."""
 
 # Each group's number of features, and its ridge penalty in hours of evidence to outweigh.
+# A penalty scales with its feature's mean square, so a flag that is rarely set would get none.
 GROUPS = {
     "changes": (3, 200),
     "pulls": (len(AVERAGE_HOURS), 300),
@@ -29,7 +30,6 @@ GROUPS = {
     "when_gusty": (3, 200),
     "when_unsettled": (4, 500),
     "when_high": (3, 500),
-    "idle": (1, 2000),
     "daily": (2, 300),
     "twice_and_thrice_daily": (4, 1000),
     "daily_by_slope_and_level": (4, 1200),
@@ -79,11 +79,11 @@ class Context(Stateful):
         self.taps = grid.steps(RECENT_SECONDS)
         self.averages = _decay_kernels(AVERAGE_HOURS, self.taps, grid)
         self.volatilities = _decay_kernels(VOLATILITY_HOURS, self.taps - 1, grid)
-        self.usual = RunningMean(5, grid.steps(slow_seconds))
+        self.usual = RunningMean(4, grid.steps(slow_seconds))
         self.daily_cycle = RunningMean(4, grid.steps(slow_seconds / 2))
         # A typical farm's volatility stands in for the first hour, so the first bands have width.
         self.usual.weight = grid.steps(HOUR)
-        typical = [0.3, 0.03 * sqrt(grid.step_seconds / 600), 0.35, 0.15, 0.4]
+        typical = [0.3, 0.03 * sqrt(grid.step_seconds / 600), 0.35, 0.4]
         self.usual.total = self.usual.weight * np.array(typical)
         self._latest: tuple[int, Situation] | None = None
 
@@ -98,15 +98,15 @@ class Context(Stateful):
         level, changes = float(values[-1]), values[1:] - values[:-1]
         pulls = (self.averages @ values - level).tolist()
         _, half_hour_pull, _, hours_pull, half_day_pull, _ = pulls
-        change, slope, idle = float(changes[-1]), curve_slope(level), float(level <= 0)
+        change, slope = float(changes[-1]), curve_slope(level)
         day = values[self.taps // 2 :]
         swing = float(day.max() - day.min())
         lively = min(max(swing / (STILL_BELOW * self.usual.mean[-1] + 1e-9) - 1, 0), 1)
         if len(window.values) < len(day):
             lively = 1.0
         if window.measured[-1]:
-            self.usual.update([level, abs(change), slope, idle, swing], max(lively, STILL_WEIGHT))
-        mean, usual, usual_slope, usual_idle, _ = self.usual.mean.tolist()
+            self.usual.update([level, abs(change), slope, swing], max(lively, STILL_WEIGHT))
+        mean, usual, usual_slope, _ = self.usual.mean.tolist()
         sizes = np.abs(changes)
         sizes[: max(0, self.taps - len(window.values))] = usual
         hour, recent = (self.volatilities @ sizes).tolist()
@@ -131,7 +131,6 @@ class Context(Stateful):
             *(gusty * move for move in moves),
             *(unsettled * move for move in (*moves, mean - level)),
             *((level - mean) * move for move in moves),
-            idle - usual_idle,
             *waves,
             *(wave * by for wave in waves[:2] for by in (slope - usual_slope, level - mean)),
             *(slope * part for part in self._cycle_of_late(-half_day_pull, waves[:4])),

@@ -67,10 +67,11 @@ class Quantiles(Stateful):
         centre = now.lively * mean + (1 - now.lively) * now.level
         offsets = (features[:, None] @ self.coefficients)[:, 0]
         quantiles: Array = centre[:, None] + spread[:, None] * offsets
-        quantiles.sort(axis=1)
         quantiles = np.minimum(np.maximum(quantiles, 0), 1)
+        # Each level learns from its own value. Sorted, two that cross would push each other away.
         row[:, 3 + FEATURES :] = quantiles
         self.ledger.record(window, row)
+        quantiles.sort(axis=1)
         return quantiles
 
     def refit(self, window: Window) -> None:

@@ -109,6 +109,15 @@ def test_a_large_farm_with_one_silent_turbine_is_still_scored(trained):
     assert engine.view().total.count.sum() == before + 24
 
 
+def test_a_turbine_that_stays_silent_ends_scoring_for_a_day_only(trained):
+    engine = trained()
+    values, before = farm.power_kw(2), engine.view().total.count[0]
+    values[50:60] = np.nan
+    forecasts = feed(engine, upcoming(values, reporting=0.75))
+    assert forecasts[-1].reasons == (Reason.INPUT_PARTIAL,)
+    assert engine.view().total.count[0] - before == farm.STEPS_PER_DAY
+
+
 def test_available_capacity_caps_the_forecast_until_it_is_lifted(trained):
     engine = trained()
     capped, silent, lifted = feed(

@@ -33,6 +33,14 @@ def test_it_beats_both_baselines_by_a_believable_margin_with_honest_bands_and_ra
     assert (online.ramps.skill > 0).all()
 
 
+@pytest.mark.parametrize("memory", ["60d", "0s"])
+def test_a_farms_first_calm_is_no_surprise(memory):
+    backtest = hourly_backtest(farm.power_kw(11).reshape(-1, 6).mean(axis=1), memory=memory)
+    is_calm = backtest.values <= 0
+    assert is_calm.any()
+    assert backtest.mean[is_calm, 0].max() < 0.08 * farm.CAPACITY_KW
+
+
 def test_it_finds_no_skill_in_a_random_walk():
     walk = 4100 + np.cumsum(np.random.default_rng(1).normal(0, 30, 24 * 60))
     assert abs(hourly_backtest(walk).errors.skill.mean()) < 0.02

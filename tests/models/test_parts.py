@@ -5,10 +5,12 @@ from scipy.optimize import minimize
 
 from streamcast.models.combiner import PRIOR_HOURS, Combiner
 from streamcast.models.components import NewestComponents
-from streamcast.models.interface import Grid, Memory, Window
+from streamcast.models.context import Context
+from streamcast.models.interface import LEVELS, Grid, Memory, Window
 from streamcast.models.ledger import Ledger
 from streamcast.models.online import DECOMPOSITIONS, decomposers
 from streamcast.models.power_curve import PowerCurve
+from streamcast.models.quantiles import Quantiles
 from streamcast.models.running import Moments, RunningMean
 from streamcast.times import DAY, HOUR
 from tests.support import farm
@@ -63,6 +65,20 @@ def test_newest_components_add_up_to_the_newest_value_and_change(name):
     components.refit(windows(values)[300])
     levels, changes = components.at(windows(values)[-1]).reshape(2, -1)
     assert_allclose([levels.sum(), changes.sum()], [values[-1], values[-1] - values[-2]])
+
+
+def test_quantiles_that_have_changed_places_find_their_own_levels_again():
+    grid, memory = Grid(HOUR, leads=1, window_steps=48), Memory(60 * DAY)
+    quantiles, context = Quantiles(grid, memory), Context(grid, 30 * DAY)
+    quantiles.coefficients[:, 0] = quantiles.coefficients[:, 0, ::-1]
+    values = np.random.default_rng(0).normal(0.5, 0.05, 24 * 120)
+    issued = []
+    for hour, window in enumerate(windows(values)):
+        if hour % 6 == 0:
+            quantiles.refit(window)
+        issued.append(quantiles.predict(window, context.at(window), np.array([0.5]), 1)[0])
+    below = (values[-1000:, None] < np.array(issued[-1001:-1])).mean(axis=0)
+    assert_allclose(below, LEVELS, atol=0.05)
 
 
 def test_a_power_curve_follows_the_site():
