@@ -72,14 +72,14 @@ def _run(
 
     total = count_intervals(series, settings.step_seconds)
     with tqdm(total=total, unit="step", leave=False, disable=None) as bar:
-        if args.protocol == "published":
-            return run_published(series, settings, recipes, progress=bar.update)
         least = args.min_reporting or MIN_REPORTING
-        backtest = run_backtest(series, settings, recipes, progress=bar.update, min_reporting=least)
-    if backtest.errors.count.all():
+        run = run_published if args.protocol == "published" else run_backtest
+        backtest = run(series, settings, recipes, progress=bar.update, min_reporting=least)
+    if args.protocol == "published" or backtest.errors.count.all():
         return backtest
     note = (
         f"Scores usually begin after the first {format_duration(settings.window_seconds)}. "
-        "This history is too short for that, so they include the warm-up."
+        "This history has too few sound values after that (not missing, partial or frozen), "
+        "so they include the warm-up."
     )
     return replace(backtest, score_from=int(backtest.issued_at[0]), notes=(*backtest.notes, note))

@@ -25,8 +25,8 @@ from streamcast.models.ramps import ramp_events, ramp_steps
 from streamcast.times import DAY
 
 WEATHER_ASSUMPTION = (
-    "Assumes that the weather column was known one whole horizon in advance. "
-    "If it was not, these scores are too good."
+    "Assumes that the weather column was known one whole horizon in advance, and across a gap up "
+    "to its next value. If it was not, these scores are too good."
 )
 
 

@@ -58,8 +58,10 @@ def _run(
 ) -> tuple[Backtest, ErrorSums | None]:
     extra_members = farm.settings.extra_members if model == "online" else ()
     settings = farm.settings.model_copy(update={"model": model, "extra_members": extra_members})
-    run = run_published if published else partial(run_backtest, min_reporting=farm.min_reporting)
-    backtest = run(farm.series, settings, recipes, progress=progress)
+    run = run_published if published else run_backtest
+    backtest = run(
+        farm.series, settings, recipes, progress=progress, min_reporting=farm.min_reporting
+    )
     if not backtest.errors.count.any():
         raise InputError(
             f"{farm.name}: nothing can be scored; it takes measured values after the first "

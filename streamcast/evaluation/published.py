@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from types import MappingProxyType
 
 import numpy as np
@@ -11,6 +12,7 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.errors import InputError, NumericalError, OperationError
 from streamcast.evaluation.backtest import Backtest, count_intervals, run_backtest
 from streamcast.ingest.series import Series
+from streamcast.ingest.summary import MIN_REPORTING
 from streamcast.models.catalog import recipes_used
 from streamcast.models.published.hybrid import Hybrid
 from streamcast.models.published.recipe import Recipe
@@ -39,6 +41,7 @@ def run_published(
     recipes: Mapping[str, Recipe] = MappingProxyType({}),
     *,
     progress: Callable[[int], object] | None = None,
+    min_reporting: float = MIN_REPORTING,
 ) -> Backtest:
     """Fits a recipe once, on the first 80%, and gives point forecasts for the rest.
 
@@ -46,15 +49,17 @@ def run_published(
     """
     split = first_test_issue(series, settings.step_seconds)
     recipe = recipes_used([settings.model], recipes)[settings.model]
+    run_live = partial(
+        run_backtest, series, score_from=split, progress=progress, min_reporting=min_reporting
+    )
     if recipe is None:
-        live = run_backtest(series, settings, recipes, score_from=split, progress=progress)
+        live = run_live(settings, recipes)
         return replace(live, notes=(RAN_LIVE.format(model=settings.model), *live.notes))
     if settings.extra_members:
         raise InputError("the published protocol runs a recipe alone; leave out the extra members")
     # The engine judges which intervals count, so that both protocols score the same ones.
     persistence = settings.model_copy(update={"model": "persistence"})
-    judged = run_backtest(series, persistence, score_from=split, progress=progress)
-    baseline = replace(judged, settings=settings)
+    baseline = replace(run_live(persistence), settings=settings)
     hybrid = Hybrid(recipe, settings.grid, settings.seed, settings.backend)
     try:
         mean = _test_forecasts(hybrid, baseline)

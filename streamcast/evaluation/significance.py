@@ -15,6 +15,7 @@ from streamcast.arrays import Array
 SIGNIFICANCE = 0.05
 BLOCKS_ENOUGH = 10
 """With fewer, the distributions that the rank tests assume are rough."""
+_SHUFFLES = 20_000
 _LEAST_BANDWIDTHS = 3
 
 
@@ -27,6 +28,7 @@ class RankTest:
     iman_davenport: float
     """Infinite where every block ranks the models alike."""
     iman_davenport_p: float
+    """With few blocks it comes from shuffling the ranks, where F would be far too sure."""
     critical_difference: float
     """Nemenyi's: two models differ if their mean ranks are further apart than this."""
 
@@ -43,6 +45,8 @@ def rank_test(errors: Array) -> RankTest:
     if agreement < 1 - 1e-12:
         iman_davenport = (blocks - 1) * agreement / (1 - agreement)
         p_value = stats.f.sf(iman_davenport, models - 1, (models - 1) * (blocks - 1))
+        if blocks < BLOCKS_ENOUGH:
+            p_value = _chance_of_agreement(deviations)
     else:
         # The F distribution would give 0 even for two blocks. This is the exact chance that every
         # further block repeats the first one's ranks.
@@ -58,6 +62,13 @@ def rank_test(errors: Array) -> RankTest:
         iman_davenport_p=float(p_value),
         critical_difference=float(q) * sqrt(models * (models + 1) / (6 * blocks)),
     )
+
+
+def _chance_of_agreement(deviations: Array) -> float:
+    """How often blocks that rank the models at random agree as well as these do."""
+    shuffled = np.random.default_rng(0).permuted(np.tile(deviations, (_SHUFFLES, 1, 1)), axis=2)
+    as_well = np.sum(shuffled.sum(axis=1) ** 2, axis=1) >= np.sum(deviations.sum(axis=0) ** 2)
+    return (1 + int(as_well.sum())) / (1 + _SHUFFLES)
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,7 +11,7 @@ from streamcast.arrays import Array
 from streamcast.engine.events import Interval
 from streamcast.errors import InputError
 from streamcast.ingest.frozen import FrozenTurbines
-from streamcast.ingest.plausibility import is_plausible_power, is_plausible_wind, largest_source_kw
+from streamcast.ingest.plausibility import is_plausible_power, is_plausible_wind
 from streamcast.ingest.series import Series
 from streamcast.ingest.summary import MIN_REPORTING, Farm, Track, mean
 from streamcast.times import format_duration
@@ -43,8 +43,8 @@ def _intervals(
     count = len(columns)
     is_usable: Callable[[float], bool] = isfinite
     if capacity_kw:
-        largest_kw = largest_source_kw(capacity_kw / count, capacity_kw)
-        is_usable = partial(is_plausible_power, capacity_kw=largest_kw)
+        # A file does not say how large each turbine or feeder is.
+        is_usable = partial(is_plausible_power, capacity_kw=capacity_kw)
     farm = Farm(step, step > series.step_seconds, (1.0,) * count, min_reporting)
     frozen = FrozenTurbines([capacity_kw / count] * count, step) if capacity_kw else None
     power = [_tracks(series, column, step, is_usable) for column in columns]

@@ -1,3 +1,4 @@
+from itertools import permutations, product
 from math import inf
 
 import numpy as np
@@ -32,6 +33,12 @@ def test_full_agreement_in_few_blocks_is_not_certainty():
     test = rank_test(np.tile([1.0, 2.0], (3, 1)))
     assert test.iman_davenport == inf
     assert test.iman_davenport_p == pytest.approx(stats.binomtest(3, 3).pvalue)
+
+
+def test_few_blocks_are_found_to_differ_by_chance_at_most_once_in_twenty():
+    orders = list(permutations([1.0, 2.0, 3.0]))
+    tests = [rank_test(np.array([orders[0], *rest])) for rest in product(orders, repeat=2)]
+    assert 0 < np.mean([test.iman_davenport_p < 0.05 for test in tests]) <= 0.05
 
 
 def test_equal_models_do_not_differ():

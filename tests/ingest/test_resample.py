@@ -33,6 +33,12 @@ def test_a_capacity_leaves_out_what_cannot_be_real():
     np.testing.assert_array_equal(kept, [np.nan] * 4 + [-12])
 
 
+def test_a_feeder_may_be_most_of_the_farm():
+    feeders = np.array([[4900.0, *[400] * 8]])
+    [interval] = intervals(Series(T0, STEP, feeders.sum(axis=1), turbines=feeders), STEP, 8200)
+    assert (interval.value, interval.reporting) == (8100, 1)
+
+
 def test_an_empty_series():
     assert list(intervals(Series(T0 + STEP, STEP, np.array([])), 1800)) == []
 

@@ -68,6 +68,7 @@ def _assemble(files: list[Readings], options: ReadOptions, notes: Notes) -> Seri
     by_turbine = len(names) > 1
     if by_turbine:
         notes.tell(f"{len(names)} turbines {'summed' if is_power else 'averaged'}: {listed(names)}")
+        turbines.warn_of_latecomers(each, names, start, step, notes)
     notes.tell(
         f"{counted(len(farm), 'interval')} of {format_duration(step)} from {format_time(start)} "
         f"to {format_time(start + step * len(farm))}, {np.isnan(farm).sum():,} missing"
@@ -93,7 +94,8 @@ def _common_spacing(
         if spacing.phase_seconds:
             notes.warn(
                 f"the intervals start {format_duration(spacing.phase_seconds)} after whole steps "
-                "of UTC; for forecasts, each counts as the step that it starts in"
+                "of UTC; for forecasts, each counts as the step that it starts in, so every time "
+                "in a forecast, its issue time too, reads that much earlier than it is"
             )
         return spacing
     grid.refuse_changed_step(times, int(np.median(grid.gaps_between(times, turbine))))

@@ -7,6 +7,7 @@ from streamcast.errors import InputError
 from streamcast.ingest.files import vocabulary
 from streamcast.ingest.files.notes import Notes, counted, listed
 from streamcast.ingest.files.readings import Readings
+from streamcast.times import DAY, format_time
 
 _RARE_SHARE = 0.01
 
@@ -34,6 +35,18 @@ def number_turbines(files: list[Readings], notes: Notes) -> tuple[list[str], Ind
     if not kept.all():
         notes.warn(f"left out the rows of {listed(list(names[~kept]))}: a total, or a stray name")
     return list(names[kept]), np.where(kept, np.cumsum(kept) - 1, -1)[turbine]
+
+
+def warn_of_latecomers(
+    turbines: Array, names: list[str], start: int, step_seconds: int, notes: Notes
+) -> None:
+    """A file cannot tell a turbine that was silent from one that was not yet built."""
+    waits = np.isfinite(turbines).argmax(axis=0) * step_seconds
+    if late := [name for name, wait in zip(names, waits, strict=True) if wait >= waits.min() + DAY]:
+        notes.warn(
+            f"{listed(late)}: no value at first, and estimated from the other turbines; if the "
+            f"farm grew, use only the history from {format_time(start + int(waits.max()))} on"
+        )
 
 
 def mean_of_reporting(turbines: Array) -> Array:

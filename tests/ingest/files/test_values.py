@@ -153,6 +153,12 @@ def test_turbines_by_column_by_file_and_under_an_unknown_name(tmp_path):
     assert_series(read(tmp_path, lines, turbine_column="machine"), [11, 22])
 
 
+def test_a_turbine_that_joins_later_is_pointed_out(tmp_path):
+    series = read(tmp_path, by_row({"A": [1] * 200, "B": [nan] * 150 + [2] * 50}))
+    assert "'B': no value at first" in warnings(series)
+    assert "at first" not in warnings(read(tmp_path, by_row(TURBINES)))
+
+
 def test_a_total_and_a_misspelt_name_are_not_turbines(tmp_path):
     lines = by_row({"T1": [1] * 200, "T2": [2] * 200, "Total": [3] * 200, "Tl": [1]})
     series = read(tmp_path, lines)
