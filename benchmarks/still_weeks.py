@@ -1,6 +1,7 @@
-"""The worst calibration of `online`, in points, with three odd weeks put into half a year.
+"""The worst calibration of `online`, in points, in the month after three odd weeks.
 
-Each farm takes about two minutes of one core.
+They are put in after the first 90 days, so that every row scores the same month.
+Each farm takes about a minute of one core.
 """
 
 from dataclasses import replace
@@ -10,9 +11,9 @@ import numpy as np
 
 from benchmarks.farms import arguments, days_of, in_parallel, print_heading, print_row
 from benchmarks.scoring import Judge
-from streamcast.times import WEEK
+from streamcast.times import DAY, WEEK
 
-DAYS = 180
+DAYS_BEFORE, DAYS_AFTER = 90, 30
 SPELLS = {
     "none": None,
     "no data": (np.nan, 0),
@@ -24,20 +25,22 @@ SPELLS = {
 
 
 def measure(farm, spell):
-    series = days_of(farm.read(), 0, DAYS)
+    series = days_of(farm.read(), 0, DAYS_BEFORE + DAYS_AFTER)
+    month = DAYS_AFTER * DAY // series.step_seconds
     if spell:
         shares = np.random.default_rng(0).normal(*spell, 3 * WEEK // series.step_seconds)
-        middle = len(series.values) // 2
-        series = replace(series, values=np.insert(series.values, middle, shares * farm.capacity_kw))
+        series = replace(series, values=np.insert(series.values, -month, shares * farm.capacity_kw))
     quantiles = farm.backtest(series).quantiles / farm.capacity_kw
-    return Judge.of(series, farm.capacity_kw, quantiles.shape[1]).worst_calibration(quantiles)
+    judge = Judge.of(series, farm.capacity_kw, quantiles.shape[1])
+    judge.outcomes[:-month] = np.nan
+    return judge.worst_calibration(quantiles)
 
 
 def main():
     args = arguments(__doc__).parse_args()
     cases = [(farm, spell) for spell in SPELLS.values() for farm in args.farms]
     misses = in_parallel(measure, cases, args.jobs)
-    print_heading("three weeks of", *(farm.name for farm in args.farms))
+    print_heading("after three weeks of", *(farm.name for farm in args.farms))
     for name in SPELLS:
         print_row(name, *islice(misses, len(args.farms)))
 

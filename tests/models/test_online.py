@@ -1,5 +1,6 @@
 """What the default model achieves, on the bundled farm and on series with a known answer."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -66,8 +67,8 @@ def test_the_new_reference_learns_the_correlation_at_each_lead():
 def test_weeks_of_calm_outage_or_full_power_leave_the_bands_honest(level):
     usual = farm.power_kw(56).reshape(-1, 6).mean(axis=1)
     values = np.r_[usual[: 24 * 28], np.full(24 * 21, level), usual[24 * 28 :]]
-    series = Series(farm.START, HOUR, values)
-    settings = site_settings(step="1h")
-    after = run_backtest(series, settings, score_from=farm.START + 49 * DAY)
-    assert after.errors.worst_calibration < 0.06
+    after = replace(hourly_backtest(values), score_from=farm.START + 49 * DAY)
+    undisturbed = replace(hourly_backtest(usual), score_from=farm.START + 28 * DAY)
+    # Any two quiet days move a model of this age by about two points.
+    assert after.errors.worst_calibration < undisturbed.errors.worst_calibration + 0.03
     assert after.errors.skill.mean() > 0
