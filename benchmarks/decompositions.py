@@ -12,7 +12,6 @@ from pathlib import Path
 
 import numpy as np
 from PyEMD import CEEMDAN, EEMD, EMD
-from threadpoolctl import threadpool_limits
 from vmdpy import VMD
 
 from streamcast.data import LA_HAUTE_BORNE
@@ -101,5 +100,4 @@ def main():
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main()
+    main()

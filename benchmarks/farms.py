@@ -40,7 +40,7 @@ class Farm:
         return run_backtest(series, site, design=design)
 
 
-def arguments(description):
+def arguments(description, parallel=True):
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -53,7 +53,8 @@ def arguments(description):
         help=f"a CSV of timestamp, power_kw and, optionally, {WIND_COLUMN} and {WEATHER_COLUMN} "
         "(default: the bundled farm)",
     )
-    parser.add_argument("--jobs", type=int, default=usable_cores(), help="processes to use")
+    if parallel:
+        parser.add_argument("--jobs", type=int, default=usable_cores(), help="processes to use")
     return parser
 
 

@@ -7,8 +7,6 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-
 from streamcast.data import LA_HAUTE_BORNE, LA_HAUTE_BORNE_CAPACITY_KW
 from streamcast.engine.settings import ForecastSettings
 from streamcast.evaluation.backtest import run_backtest
@@ -59,5 +57,4 @@ def main():
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main()
+    main()

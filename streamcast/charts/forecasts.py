@@ -133,10 +133,6 @@ def mean_of_leads(scores: Array) -> float:
     return float(known.mean()) if len(known) else np.nan
 
 
-def mean_skill(sums: ErrorSums) -> float:
-    return mean_of_leads(sums.skill)
-
-
 def all_leads(sums: ErrorSums) -> ErrorSums:
     return ErrorSums(sums.table.sum(axis=0, keepdims=True))
 

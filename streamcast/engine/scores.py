@@ -104,6 +104,12 @@ class ErrorSums:
         return 1 - np.sqrt(_ratio(self.squared, self.persistence_squared))
 
     @property
+    def mean_skill(self) -> float:
+        """Over the leads that have one."""
+        known = self.skill[np.isfinite(self.skill)]
+        return float(known.mean()) if len(known) else np.nan
+
+    @property
     def coverage(self) -> Array:
         return _ratio(self.covered, self.count[:, None])
 

@@ -10,7 +10,6 @@ import numpy as np
 from pydantic import ValidationError
 
 from streamcast.arrays import Array
-from streamcast.charts.forecasts import mean_skill
 from streamcast.engine.settings import ForecastSettings
 from streamcast.errors import InputError
 from streamcast.evaluation.backtest import Backtest, count_intervals, run_backtest
@@ -117,7 +116,7 @@ def tune(
         ]
     )
     for backtest in (default_validation, default_final):
-        if isnan(mean_skill(backtest.errors)):
+        if isnan(backtest.errors.mean_skill):
             raise InputError(
                 f"nothing can be scored from {format_time(backtest.score_from)} to "
                 f"{format_time(backtest.issued_at[-1])}: the values are missing or constant"
@@ -140,8 +139,8 @@ def tune(
     return Tuning(
         best,
         periods,
-        validation=Skills(mean_skill(default_validation.errors), 1 - optimum.value),
-        final=Skills(*(mean_skill(backtest.errors) for backtest in final.values())),
+        validation=Skills(default_validation.errors.mean_skill, 1 - optimum.value),
+        final=Skills(*(backtest.errors.mean_skill for backtest in final.values())),
         test=pair_test(final["tuned"], final["defaults"]),
         notes=default_final.notes,
     )
@@ -168,4 +167,4 @@ def _loss(
         backtest = _backtest(space.candidate(shares), farm, score_from, progress)
     except (InputError, ValidationError):
         return nan  # Parameters that are each in range may still not go together.
-    return 1 - mean_skill(backtest.errors)
+    return 1 - backtest.errors.mean_skill

@@ -7,7 +7,7 @@ from importlib.resources import files
 from urllib.parse import urlencode
 
 from streamcast import __version__
-from streamcast.charts.forecasts import amount, mean_skill
+from streamcast.charts.forecasts import amount
 from streamcast.charts.markup import Html, document, join, note, percent, table, tag, warning
 from streamcast.daemon.page.site import age, badge, expected, measured, site_card, status_of
 from streamcast.daemon.snapshot import DaemonSnapshot, SiteSnapshot
@@ -68,7 +68,7 @@ def _fleet(sites: tuple[SiteSnapshot, ...], now: float) -> Html:
             badge(status_of(site)),
             amount(measured(site), site.settings),
             amount(expected(site, site.settings.grid.steps(HOUR) - 1), site.settings),
-            percent(mean_skill(site.engine.rolling) if site.engine else math.nan),
+            percent(site.engine.rolling.mean_skill if site.engine else math.nan),
             age(site.last_reading_at, now),
         )
         for site in sorted(sites, key=lambda site: _WORST_FIRST.index(status_of(site)))

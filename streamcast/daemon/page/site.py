@@ -91,7 +91,7 @@ def _headlines(site: SiteSnapshot, forecast: Forecast, view: EngineView) -> list
     if ramps := forecast.ramps:
         figures.append(("Chance of ramp up", percent(ramps.rise, 0)))
         figures.append(("Chance of ramp down", percent(ramps.fall, 0)))
-    figures.append(("Skill, past week", percent(charts.mean_skill(view.rolling))))
+    figures.append(("Skill, past week", percent(view.rolling.mean_skill)))
     return figures
 
 

@@ -62,7 +62,7 @@ def _errors(backtest: Backtest) -> Html:
         "Persistence MAE": sums.persistence_nmae,
         "Bias": sums.bias,
     }
-    headlines = [("Skill", percent(charts.mean_skill(sums)))] + [
+    headlines = [("Skill", percent(sums.mean_skill))] + [
         (name, number(scale * charts.mean_of_leads(score), 2, unit.split()[0]))
         for name, score in scores.items()
     ]

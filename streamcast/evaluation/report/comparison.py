@@ -82,7 +82,7 @@ def _scores(file: FileComparison) -> Html:
     for model, sums in file.errors.items():
         name = f"{model} (uses the future)" if file.backtests[model].uses_future else model
         errors = (scale * charts.mean_of_leads(e) for e in (sums.nrmse, sums.nmae, sums.bias))
-        cells = [percent(charts.mean_skill(sums)), *(number(e, 2) for e in errors)]
+        cells = [percent(sums.mean_skill), *(number(e, 2) for e in errors)]
         rows.append((name, *cells, _verdict(file.pair_tests.get(model))))
     first = next(iter(file.backtests))
     return table(("Model", "Skill", "RMSE", "MAE", "Bias", f"Against {first}"), rows)
