@@ -127,12 +127,6 @@ def error_unit(settings: ForecastSettings) -> tuple[str, float]:
     return ("% of capacity", 100) if settings.quantity == "power" else ("m/s", settings.capacity)
 
 
-def mean_of_leads(scores: Array) -> float:
-    """Over the leads that have a score; NaN if none has."""
-    known = scores[np.isfinite(scores)]
-    return float(known.mean()) if len(known) else np.nan
-
-
 def all_leads(sums: ErrorSums) -> ErrorSums:
     return ErrorSums(sums.table.sum(axis=0, keepdims=True))
 

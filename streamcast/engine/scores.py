@@ -28,6 +28,12 @@ def error_terms(points: Array, persistence: Array, outcome: Array | float) -> Ar
     return terms
 
 
+def mean_of_leads(scores: Array) -> float:
+    """Over the leads that have a score; NaN if none has."""
+    known = scores[np.isfinite(scores)]
+    return float(known.mean()) if len(known) else np.nan
+
+
 def _ratio(top: Array, bottom: Array) -> Array:
     """NaN where there is nothing to divide by."""
     return top / np.where(bottom > 0, bottom, np.nan)
@@ -105,9 +111,7 @@ class ErrorSums:
 
     @property
     def mean_skill(self) -> float:
-        """Over the leads that have one."""
-        known = self.skill[np.isfinite(self.skill)]
-        return float(known.mean()) if len(known) else np.nan
+        return mean_of_leads(self.skill)
 
     @property
     def coverage(self) -> Array:

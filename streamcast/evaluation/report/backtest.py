@@ -16,7 +16,7 @@ from streamcast.charts.markup import (
     tiles,
 )
 from streamcast.decompose.interface import Decomposer
-from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS
+from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, mean_of_leads
 from streamcast.evaluation.backtest import Backtest
 from streamcast.evaluation.report import timelines
 from streamcast.evaluation.report.components import components
@@ -63,7 +63,7 @@ def _errors(backtest: Backtest) -> Html:
         "Bias": sums.bias,
     }
     headlines = [("Skill", percent(sums.mean_skill))] + [
-        (name, number(scale * charts.mean_of_leads(score), 2, unit.split()[0]))
+        (name, number(scale * mean_of_leads(score), 2, unit.split()[0]))
         for name, score in scores.items()
     ]
     rows = [

@@ -6,6 +6,7 @@ from streamcast.charts import forecasts as charts
 from streamcast.charts.markup import UNKNOWN, Html, columns, note, number, percent, section, table
 from streamcast.charts.ranks import critical_difference_diagram
 from streamcast.decompose.interface import Decomposer
+from streamcast.engine.scores import mean_of_leads
 from streamcast.evaluation.comparison import Comparison, FileComparison
 from streamcast.evaluation.report import timelines
 from streamcast.evaluation.report.components import components
@@ -81,7 +82,7 @@ def _scores(file: FileComparison) -> Html:
     rows = []
     for model, sums in file.errors.items():
         name = f"{model} (uses the future)" if file.backtests[model].uses_future else model
-        errors = (scale * charts.mean_of_leads(e) for e in (sums.nrmse, sums.nmae, sums.bias))
+        errors = (scale * mean_of_leads(e) for e in (sums.nrmse, sums.nmae, sums.bias))
         cells = [percent(sums.mean_skill), *(number(e, 2) for e in errors)]
         rows.append((name, *cells, _verdict(file.pair_tests.get(model))))
     first = next(iter(file.backtests))
