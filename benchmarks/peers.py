@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from lightgbm import LGBMRegressor
 from scipy.interpolate import make_interp_spline
+from scipy.special import expit
 from statsforecast.models import AutoARIMA
 
 from benchmarks.scoring import following
@@ -38,7 +39,7 @@ def lightgbm(power, series, leads):
     changes = following(power, leads) - power[:, None]
     predicted = np.zeros((len(power), len(chosen)))
     for column, lead in enumerate(chosen):
-        features = np.hstack([context, _weather(series, lead)])
+        features = np.hstack([context, _weather(power, series, lead, leads)])
         for first in range(week, len(power), week):
             rows = np.flatnonzero(np.isfinite(changes[: first - lead + 1, lead - 1]))
             trees = LGBMRegressor(
@@ -62,21 +63,27 @@ def _context(power, series):
     return np.column_stack(
         [
             power,
-            *(change.shift(age) for age in range(3)),
+            *(power.diff(steps) for steps in (1, 2, 3, 6)),
             *(power.ewm(span=hours * hour).mean() - power for hours in (1, 3, 8, 24, 168, 720)),
             *(change.abs().ewm(span=hours * hour).mean() for hours in (2, 12)),
+            angle,
             np.sin(angle),
             np.cos(angle),
         ]
     )
 
 
-def _weather(series, lead):
-    """The weather model's wind now and at the lead, and its changes on the way."""
+def _weather(power, series, lead, leads):
+    """The weather model's wind, as power by a typical curve, against the present and itself."""
     if series.weather_ms is None:
-        return np.empty((len(series.values), 0))
-    now, way = series.weather_ms, following(series.weather_ms, lead)
-    hour_before = pd.Series(now).shift(HOUR // series.step_seconds)
+        return np.empty((len(power), 0))
+    now = pd.Series(expit((series.weather_ms - 8.5) / 2))
+    ahead, hour = following(now.to_numpy(), leads), HOUR // series.step_seconds
+    target, around = ahead[:, lead - 1], ahead[:, max(0, lead - hour) : lead + hour].mean(axis=1)
     return np.column_stack(
-        [now, way[:, -1], way[:, -1] - now, way.mean(axis=1) - now, now - hour_before]
+        [
+            *(level - power for level in (now, target, around)),
+            *(level - now for level in (target, around, ahead[:, -1], now.shift(hour))),
+            *((now - power).ewm(span=hours * hour).mean() for hours in (4, 48)),
+        ]
     )
