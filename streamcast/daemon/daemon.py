@@ -127,7 +127,7 @@ class Daemon:
         _join([self._intake_thread])
         for worker in self._workers.values():
             worker.outlet.close()
-            worker.stop()
+            worker.stop(save_within_seconds=_STOP_SECONDS / 2)
         _join(self._site_threads)
         self._link.stop()
         _join([self._link_thread])

@@ -21,6 +21,27 @@ TROUBLE = patched(f"""
 """)
 
 
+def test_a_stop_does_not_wait_for_every_sites_checkpoint(tmp_path, broker, peer):
+    slow_disk = patched("""
+        import sys, time
+        from streamcast.daemon.sites.follower import Follower
+        def save(follower, save=Follower.save):
+            if follower.position:
+                with follower._journal.store.transaction():
+                    print("saving slowly", file=sys.stderr, flush=True)
+                    time.sleep(1.2)
+            save(follower)
+        Follower.save = save
+    """)
+    sites = [site(f"farm{number}") for number in range(6)]
+    with DaemonProcess(tmp_path, broker.url, sites=sites, command=slow_disk) as daemon:
+        for farm_site in sites:
+            peer.publish(farm_site["inputs"][0]["topic"], *readings([100]))
+            peer.wait_for_forecast(farm_site["id"])
+        assert daemon.stop() == 0
+        assert daemon.log().count("saving slowly") in (1, 2)
+
+
 def test_a_spinning_and_a_failing_site_delay_no_other(tmp_path, broker, peer):
     names = ["spinning", "failing", "north"]
     sites = [site(name) for name in names]

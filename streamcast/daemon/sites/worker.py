@@ -25,6 +25,8 @@ _BATCH_SECONDS = 0.1
 # A checkpoint is due after this much work: soon when there is time, and rarely in a backlog.
 _UNSAVED_SECONDS_IDLE = 0.1
 _UNSAVED_SECONDS_BUSY = 2.0
+_LAST_CHECKPOINT_TURN = threading.Lock()
+"""At a stop, sites save one by one, so that those whose turn comes too late can leave it."""
 
 
 class SiteWorker:
@@ -46,13 +48,16 @@ class SiteWorker:
         """Forecasts up to this position of the journal have gone out."""
         self._news = threading.Event()
         self._stopping = threading.Event()
+        self._save_by = 0.0
         self._backoff = Backoff(0.5, 300)
 
     def wake(self) -> None:
         """The journal has grown."""
         self._news.set()
 
-    def stop(self) -> None:
+    def stop(self, save_within_seconds: float) -> None:
+        """Without a last checkpoint, the next start only has more of the journal to apply."""
+        self._save_by = time.monotonic() + save_within_seconds
         self._stopping.set()
         self._news.set()
 
@@ -103,8 +108,9 @@ class SiteWorker:
             else:
                 self._show(follower)
                 self._idle(follower)
-        if follower.unsaved_seconds:
-            self._save(follower)
+        with _LAST_CHECKPOINT_TURN:
+            if follower.unsaved_seconds and time.monotonic() < self._save_by:
+                self._save(follower)
 
     def _work(self, follower: Follower, entries: Sequence[Entry]) -> bool:
         """Apply entries for a moment and send their forecasts. False if those did not go out."""
