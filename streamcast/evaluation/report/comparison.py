@@ -11,7 +11,7 @@ from streamcast.evaluation.comparison import Comparison, FileComparison
 from streamcast.evaluation.report import timelines
 from streamcast.evaluation.report.components import components
 from streamcast.evaluation.report.frame import report
-from streamcast.evaluation.significance import SIGNIFICANCE, PairTest
+from streamcast.evaluation.significance import BLOCKS_ENOUGH, SIGNIFICANCE, PairTest
 
 
 def comparison_report(
@@ -41,6 +41,8 @@ def _ranks(comparison: Comparison) -> Html:
         verdict = f"The models differ at the {SIGNIFICANCE:.0%} level."
     else:
         verdict = "These ranks could be chance."
+    if len(comparison.block_errors) < BLOCKS_ENOUGH:
+        verdict += f" With fewer than {BLOCKS_ENOUGH} {comparison.blocks}, the tests are rough."
     mean_ranks = dict(zip(comparison.models, test.mean_ranks.tolist(), strict=True))
     return section(
         f"Ranks by RMSE over {len(comparison.block_errors)} {comparison.blocks}",
