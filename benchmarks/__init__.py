@@ -1,4 +1,4 @@
-"""Every figure in the docs. Run one as `python -m benchmarks.NAME --help`."""
+"""Every figure in the docs. Run one as `python -m benchmarks.NAME`."""
 
 import os
 

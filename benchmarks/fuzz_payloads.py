@@ -1,14 +1,13 @@
-"""A longer run of the decoders' fuzz test: `python -m benchmarks.fuzz_payloads [SEEDS]`."""
+"""A longer run of the decoders' fuzz test."""
 
-import sys
-
+from benchmarks.rig import arguments
 from tests.support.fuzzing import fuzz, targets
 
 MESSAGES_FOR_A_SEED = 1000
 
 
 def main() -> None:
-    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 50)
+    seeds = range(arguments(__doc__, 50, "seeds").parse_args().size)
     for target in targets():
         counts = [fuzz(target, seed, MESSAGES_FOR_A_SEED) for seed in seeds]
         taken, refused = map(sum, zip(*counts, strict=True))

@@ -47,6 +47,7 @@ class EmbeddedBroker:
                     },
                 }
             )
+            _mend_retained_delivery(broker)
             await broker.start()
             return broker
 
@@ -71,3 +72,15 @@ class EmbeddedBroker:
     def _serve(self) -> None:
         with self._runner:
             self._runner.get_loop().run_forever()
+
+
+def _mend_retained_delivery(broker: Any) -> None:
+    """amqtt 0.12 sends each new client the retained messages of everyone's subscriptions."""
+    deliver = getattr(broker, "_publish_retained_messages_for_subscription", None)
+
+    async def deliver_if_subscribed(subscription: tuple[str, int], session: Any) -> None:
+        subscribers = broker.subscriptions.get(subscription[0], ())
+        if deliver and any(other.client_id == session.client_id for other, _ in subscribers):
+            await deliver(subscription, session)
+
+    broker._publish_retained_messages_for_subscription = deliver_if_subscribed

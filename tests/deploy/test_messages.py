@@ -34,7 +34,8 @@ def test_real_messages_of_every_status_fit_the_schema_and_the_example_reads_them
         plant.publish(TOPIC, *history)
         newest = plant.wait_for_forecast(issued_at="2014-01-06T00:00:00Z")
         examples = {forecast["status"]: forecast for forecast in plant.forecasts()}
-        command = [sys.executable, DEPLOY / "subscriber.py", "127.0.0.1", str(broker.port)]
+        address = broker.url.removeprefix("mqtt://").split(":")
+        command = [sys.executable, DEPLOY / "subscriber.py", *address]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as subscriber:
             try:
                 heading, first, *_ = [subscriber.stdout.readline() for _ in range(7)]

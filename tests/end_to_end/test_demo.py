@@ -4,9 +4,10 @@ import signal
 import subprocess
 import sys
 
+from streamcast.daemon.embedded_broker import EmbeddedBroker, free_port
 from tests.support.broker import Peer, is_listening
 from tests.support.daemon import patched, streamcast
-from tests.support.waiting import DEADLINE_SECONDS
+from tests.support.waiting import DEADLINE_SECONDS, wait_for
 
 
 def test_the_demo_reaches_ok_over_mqtt_and_leaves_nothing_behind(tmp_path):
@@ -31,6 +32,15 @@ def test_the_demo_reaches_ok_over_mqtt_and_leaves_nothing_behind(tmp_path):
     assert (demo.returncode, errors) == (0, "")
     assert "Skill over persistence" in rest
     assert list(tmp_path.iterdir()) == []
+
+
+def test_the_embedded_broker_sends_a_client_only_what_it_subscribed_to():
+    with EmbeddedBroker(free_port()) as broker, Peer(broker.url, "#") as first:
+        first.publish("status", {"status": "online"}, retain=True)
+        first.publish("forecast", {"site": "north"}, retain=True)
+        with Peer(broker.url, "forecast") as second:
+            wait_for(lambda: second.messages("forecast"), "the retained message")
+            assert second.messages("status") == []
 
 
 def test_the_demo_ends_after_its_duration():
