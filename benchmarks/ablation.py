@@ -3,9 +3,7 @@
 A year of one farm takes about five minutes of one core.
 """
 
-from itertools import islice
-
-from benchmarks.farms import arguments, in_parallel, print_heading, print_row
+from benchmarks.farms import arguments, print_variants
 from benchmarks.scoring import Judge
 from streamcast.models.online import DECOMPOSITIONS, OnlineDesign
 
@@ -27,11 +25,7 @@ def measure(farm, variant):
 
 def main():
     args = arguments(__doc__).parse_args()
-    cases = [(farm, variant) for variant in VARIANTS.values() for farm in args.farms]
-    skills = in_parallel(measure, cases, args.jobs)
-    print_heading("RMSE skill, %", *(farm.name for farm in args.farms))
-    for name in VARIANTS:
-        print_row(name, *islice(skills, len(args.farms)))
+    print_variants("RMSE skill, %", measure, VARIANTS, args.farms, args.jobs)
 
 
 if __name__ == "__main__":

@@ -3,22 +3,15 @@
 A year of one farm takes about four minutes of one core. Time it with --jobs 1.
 """
 
-import time
-
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.farms import arguments, in_parallel, print_heading, print_row
+from benchmarks.farms import arguments, in_parallel, print_heading, print_row, timed
 from benchmarks.scoring import Judge
 from streamcast.decompose.compilation import precompile
 from streamcast.times import HOUR
 
 PEERS = {"AutoARIMA": peers.auto_arima, "LightGBM": peers.lightgbm}
-
-
-def timed(function, *args, **keys):
-    began = time.process_time()
-    return function(*args, **keys), time.process_time() - began
 
 
 def measure(farm):

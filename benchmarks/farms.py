@@ -1,8 +1,10 @@
 """What the accuracy benchmarks share: the files to score on, a backtest of one, and tables."""
 
 import argparse
+import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
+from itertools import islice
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -69,6 +71,21 @@ def in_parallel(function, cases, jobs):
     """`function(*case)` for each case, in order, as the results come."""
     with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
         yield from pool.map(function, *zip(*cases, strict=True))
+
+
+def timed(function, *args, **keys):
+    """The result, and the processor seconds that it took."""
+    began = time.process_time()
+    return function(*args, **keys), time.process_time() - began
+
+
+def print_variants(title, measure, variants, farms, jobs):
+    """A table of `measure(farm, variant)`, with a row for each named variant."""
+    cases = [(farm, variant) for variant in variants.values() for farm in farms]
+    results = in_parallel(measure, cases, jobs)
+    print_heading(title, *(farm.name for farm in farms))
+    for name in variants:
+        print_row(name, *islice(results, len(farms)))
 
 
 def print_heading(*titles):

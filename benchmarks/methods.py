@@ -1,17 +1,14 @@
 """Processor seconds for each model to backtest two days, after its week of warm-up."""
 
-import time
-
-from benchmarks.farms import arguments, days_of, print_heading, print_row
+from benchmarks.farms import arguments, days_of, print_heading, print_row, timed
 from streamcast.decompose.compilation import precompile
 from streamcast.models.catalog import OWN_MODELS
 from streamcast.models.published.catalog import RECIPES
 
 
 def seconds(farm, model):
-    series, began = days_of(farm.read(), 0, 9), time.process_time()
-    farm.backtest(series, model=model)
-    return round(time.process_time() - began, 1)
+    _, taken = timed(farm.backtest, days_of(farm.read(), 0, 9), model=model)
+    return round(taken, 1)
 
 
 def main():

@@ -5,11 +5,10 @@ Each farm takes about a minute of one core.
 """
 
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
-from benchmarks.farms import arguments, days_of, in_parallel, print_heading, print_row
+from benchmarks.farms import arguments, days_of, print_variants
 from benchmarks.scoring import Judge
 from streamcast.times import DAY, WEEK
 
@@ -38,11 +37,7 @@ def measure(farm, spell):
 
 def main():
     args = arguments(__doc__).parse_args()
-    cases = [(farm, spell) for spell in SPELLS.values() for farm in args.farms]
-    misses = in_parallel(measure, cases, args.jobs)
-    print_heading("after three weeks of", *(farm.name for farm in args.farms))
-    for name in SPELLS:
-        print_row(name, *islice(misses, len(args.farms)))
+    print_variants("after three weeks of", measure, SPELLS, args.farms, args.jobs)
 
 
 if __name__ == "__main__":

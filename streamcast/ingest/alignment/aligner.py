@@ -155,10 +155,9 @@ class Aligner:
         if not (self._timeline.end or moves_time):
             self._prelude.add(reading, second)
         elif self._wall or not self._is_leap(second, arrival):
-            self._put(reading, second)
-            if moves_time:
+            source = self._put(reading, second)
+            if source and moves_time:
                 self._quarantine.clear()
-                source = self._roster.place(reading, second)
                 aligned.advice = self._cadence.advice(source, second) or aligned.advice
         else:
             self._doubt(reading, second, moves_time, arrival)
@@ -194,9 +193,10 @@ class Aligner:
                 with suppress(RejectedError):  # it was counted when it was held back
                     self._put(earlier, at)
 
-    def _put(self, reading: Reading, second: int) -> None:
+    def _put(self, reading: Reading, second: int) -> Source | None:
+        """Gives the reading's source. A bad value from a name that is not known has none."""
         if isnan(reading.value) and not self._roster.knows(reading):
-            return
+            return None
         source, timeline = self._roster.place(reading, second), self._timeline
         if not timeline.end:
             timeline.begin(second)
@@ -208,6 +208,7 @@ class Aligner:
         is_open_news = is_news and source.is_main and second >= timeline.end
         if self._wall and is_open_news and not self._wall.is_prompt(source.reach(second)):
             self._wall.expect_backlog()
+        return source
 
     def _close_on_readings(self) -> list[Interval]:
         progress, timeline, wall = self._progress, self._timeline, self._wall
