@@ -7,7 +7,7 @@ demo: .venv/with-demo
 	$(BIN)/streamcast demo $(ARGS)
 
 test: .venv/with-test
-	$(BIN)/pytest -n auto $(ARGS)
+	$(BIN)/pytest -n auto --dist worksteal $(ARGS)
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 """Memory, descriptors, processor time and the store's size over a long replay of one site.
 
-A year at 10-minute steps takes about four minutes. For ten times the window, try `30 --step 1min`.
+A year at 10-minute steps takes about four minutes. For ten times the window, try `120 --step 1min`.
 """
 
 import numpy as np
@@ -22,7 +22,10 @@ def main():
     step = parse_duration(args.step)
     times = np.arange(0, args.size * DAY, step)
     known = np.arange(0, args.size * DAY, farm.STEP)
-    messages = readings(np.interp(times, known, power_kw(len(known))), step=step)
+    power = np.interp(times, known, power_kw(len(known)))
+    messages = readings(power, step=step)
+    # A missing reading has no message, but its step still gets a forecast.
+    forecasts_due = np.flatnonzero(np.isfinite(power)) + 1
     with rig("streamcast/+/forecast", sites=[site(step=args.step)]) as (daemon, peer):
         arrived = []
         peer.client.on_message = lambda *_: arrived.append(None)
@@ -32,7 +35,7 @@ def main():
             used = processor_seconds(daemon)
             for rows in np.array_split(part, -(-len(part) // BURST)):
                 peer.publish(TOPIC, *(messages[row] for row in rows))
-                daemon.wait_for(lambda rows=rows: len(arrived) > rows[-1])
+                daemon.wait_for(lambda due=forecasts_due[rows[-1]]: len(arrived) >= due)
             milliseconds = 1000 * (processor_seconds(daemon) - used) / len(part)
             print(
                 f"{len(arrived) * step / DAY:>5.0f}{process.memory_info().rss / 1e6:>11.0f}"

@@ -1,4 +1,4 @@
-"""What each optional input adds to `online`, and what is left when the weather feed goes wrong.
+"""What each optional input adds to `online`.
 
 Each file gets the trials that its columns allow. A file may have a row for each turbine.
 A year of one farm with every column takes about ten minutes of one core.
@@ -6,8 +6,6 @@ A year of one farm with every column takes about ten minutes of one core.
 
 from collections import defaultdict
 from dataclasses import replace
-
-import numpy as np
 
 from benchmarks import peers
 from benchmarks.farms import (
@@ -22,9 +20,7 @@ from benchmarks.scoring import Judge
 from streamcast.errors import InputError
 from streamcast.evaluation.summary import summarise
 from streamcast.ingest.series import Series
-from streamcast.times import DAY, HOUR, MINUTE
-
-FAULT_FROM_DAYS, FAULT_DAYS = 90, 30
+from streamcast.times import HOUR, MINUTE
 
 
 def read_with(farm, **column):
@@ -92,34 +88,13 @@ def two_days(farm):
         yield "worst calibration, points", "weather, to 48 h", calibration
 
 
-def weather_faults(farm):
-    series = read_with(farm, weather_column=WEATHER_COLUMN)
-    if series is None or len(series.values) * series.step_seconds < 2 * FAULT_FROM_DAYS * DAY:
-        return
-    day = DAY // series.step_seconds
-    start, end = FAULT_FROM_DAYS * day, (FAULT_FROM_DAYS + FAULT_DAYS) * day
-    true = series.weather_ms[start:end]
-    feeds = {
-        "goes on": true,
-        "stops": np.full_like(true, np.nan),
-        "turns to noise": np.random.default_rng(0).permutation(true),
-        "is that of other days": series.weather_ms[end : end + len(true)],
-    }
-    for name, feed in feeds.items():
-        weather_ms = np.r_[series.weather_ms[:start], feed]
-        backtest = farm.backtest(replace(series, values=series.values[:end], weather_ms=weather_ms))
-        later = replace(backtest, score_from=int(backtest.issued_at[start]))
-        table = f"RMSE skill, %, in the {FAULT_DAYS} days after the weather"
-        yield table, name, 100 * later.errors.skill.mean()
-
-
 def measure(trial, farm):
     return [(table, row, farm.name, value) for table, row, value in trial(farm)]
 
 
 def main():
     args = arguments(__doc__).parse_args()
-    trials = (each_input, half_hours, two_days, weather_faults)
+    trials = (each_input, half_hours, two_days)
     cases = [(trial, farm) for trial in trials for farm in args.farms]
     tables = defaultdict(lambda: defaultdict(dict))
     for results in in_parallel(measure, cases, args.jobs):

@@ -1,19 +1,31 @@
 """Messages a second with durable acknowledgement, beside a paho subscriber that only counts.
 
 Both drain the same backlog of spot samples from 20 turbines, at QoS 1. It takes about a minute.
+The ratio of processor times holds on a busy machine too, but leaves out waiting for the disk.
 """
 
 import signal
 import time
+from typing import NamedTuple
 
 from paho.mqtt.client import Client, MQTTv5, MQTTv311
 from paho.mqtt.enums import CallbackAPIVersion
 
-from benchmarks.rig import arguments, power_kw, rig
+from benchmarks.rig import arguments, power_kw, processor_seconds, rig
 from tests.support.daemon import readings, site
 
 TURBINES = 20
 TOPICS = "scada/north/+/power"
+
+
+class Pace(NamedTuple):
+    messages_a_second: float
+    processor_microseconds: float
+    """For each message."""
+
+    @classmethod
+    def of(cls, messages, seconds, processor_seconds):
+        return cls(messages / seconds, processor_seconds / messages * 1e6)
 
 
 def queue_backlog(peer, messages):
@@ -25,22 +37,23 @@ def queue_backlog(peer, messages):
     return len(samples) * TURBINES
 
 
-def daemon_rate(messages, protocol):
+def daemon_pace(messages, protocol):
     farm = site(readings="samples", inputs=[{"topic": TOPICS, "count": TURBINES}])
     with rig(sites=[farm], mqtt={"protocol": protocol, "keepalive": "1h"}) as (daemon, peer):
         daemon.start()
         time.sleep(3)  # for the compiled code to load
         daemon.process.send_signal(signal.SIGSTOP)
         sent = queue_backlog(peer, messages)
+        used = processor_seconds(daemon)
         daemon.process.send_signal(signal.SIGCONT)
         began = time.monotonic()
         while daemon.metric("readings_total") < sent:
             assert not daemon.metric("rejected_messages_total"), daemon.log()
             time.sleep(0.2)
-        return sent / (time.monotonic() - began)
+        return Pace.of(sent, time.monotonic() - began, processor_seconds(daemon) - used)
 
 
-def bare_rate(messages, protocol):
+def bare_pace(messages, protocol):
     with rig() as (_, peer):
         received = []
         client = Client(CallbackAPIVersion.VERSION2, protocol=protocol)
@@ -50,18 +63,23 @@ def bare_rate(messages, protocol):
         client.loop(1)
         client.loop(1)
         sent = queue_backlog(peer, messages)
-        began = time.monotonic()
+        began, used = time.monotonic(), time.thread_time()
         while len(received) < sent:
             client.loop(1)
-        return sent / (time.monotonic() - began)
+        return Pace.of(sent, time.monotonic() - began, time.thread_time() - used)
 
 
 def main():
     messages = arguments(__doc__, 50_000, "messages").parse_args().size
-    print("MQTT   streamcast/s  bare paho/s  ratio")
+    print("MQTT   streamcast/s  bare paho/s  ratio  streamcast µs  bare paho µs  ratio")
     for name, protocol in (("5", MQTTv5), ("3.1.1", MQTTv311)):
-        ours, bare = daemon_rate(messages, name), bare_rate(messages, protocol)
-        print(f"{name:<7}{ours:>12,.0f}{bare:>13,.0f}{ours / bare:>7.2f}")
+        ours, bare = daemon_pace(messages, name), bare_pace(messages, protocol)
+        rate, bare_rate = ours.messages_a_second, bare.messages_a_second
+        cost, bare_cost = ours.processor_microseconds, bare.processor_microseconds
+        print(
+            f"{name:<7}{rate:>12,.0f}{bare_rate:>13,.0f}{rate / bare_rate:>7.2f}"
+            f"{cost:>15.0f}{bare_cost:>14.0f}{bare_cost / cost:>7.2f}"
+        )
 
 
 if __name__ == "__main__":

@@ -1,67 +1,231 @@
-"""Kills the daemon at random moments, and compares the result with an undisturbed run.
+"""Kills the daemon and its commands at random moments, and checks that nothing is lost.
 
-The plant has every input: turbines, wind speed, weather, and readings finer than the step.
-Each kill takes about three seconds.
+North has every input, and must equal an undisturbed run. South's history is imported and forgotten,
+and its model is changed by reloads, so it is often being rebuilt. Its record must hold just what
+was published. One kill in ten falls in a migration. Each takes a second or two.
 """
 
+import json
+import lzma
 import random
+import shutil
+import signal
 import sqlite3
 import sys
+import tempfile
 import time
+from collections import Counter
 from contextlib import closing
+from itertools import pairwise, zip_longest
+from pathlib import Path
 
-from benchmarks.rig import arguments, rig
-from streamcast.daemon.replay.script import script, topics_of
-from streamcast.daemon.settings import SiteSettings
-from tests.support import plant
-from tests.support.daemon import issue_time
+import numpy as np
+
+from benchmarks.forked import Command
+from benchmarks.rig import arguments, power_kw, rig
+from streamcast.demo.script import script, topics_of
+from streamcast.engine.scores import ErrorSums
+from streamcast.engine.site import SiteEngine
+from streamcast.settings.config import SiteSettings, load_settings
+from streamcast.store.archive import Archive
+from streamcast.store.history import history
+from streamcast.store.journal import FOREVER, JournalReader
+from streamcast.store.sums import Sums
+from streamcast.times import DAY, format_time
+from tests.end_to_end.test_released_states import KILLED_SITE, sample_path
+from tests.support import farm, plant
+from tests.support.daemon import issue_time, readings, site, write_config
 
 DAYS_PER_KILL = 0.5
+SOUTH_STEPS_PER_KILL = 6
+IMPORTED_STEPS = 10 * farm.STEPS_PER_DAY
+IMPORT_START = farm.START - IMPORTED_STEPS * farm.STEP
+KINDS = ("flow", "flow", "flow", "start", "reload", "rebuild", "import", "import", "forget")
+
+
+class Trial:
+    def __init__(self, daemon, peer):
+        self.daemon, self.peer, self.chance = daemon, peer, random.Random(0)
+        self.faults, self.landed = Counter(), Counter()
+        self._log, self._scored = daemon.config.with_suffix(".log"), {}
+        self._file = daemon.config.with_name("south.csv")
+        rows = readings(power_kw(IMPORTED_STEPS), start=IMPORT_START)
+        lines = [f"{row['timestamp']},{row['power_kw']}\n" for row in rows]
+        self._file.write_text("timestamp,power_kw\n" + "".join(lines))
+
+    def run(self, *words):
+        return Command(self._log, *words, "--config", self.daemon.config)
+
+    def query(self, statement):
+        return Archive(self.daemon.state_dir / "streamcast.db").query(statement)
+
+    def start(self):
+        self.daemon.process = self.run("run")
+
+    def disturb(self, kind):
+        """Begin something, and kill it or the daemon or both on the way."""
+        victims = [self.daemon.process]
+        if kind in ("reload", "rebuild"):
+            south = site("south", seed=self.chance.randrange(1000))
+            self.daemon.configure(sites=[plant.SITE, south])
+            self.daemon.process.send_signal(signal.SIGHUP)
+        elif kind in ("import", "forget"):
+            period = ["--from", format_time(IMPORT_START), "--to", format_time(farm.START - DAY)]
+            words = [self._file, "--replace", "--overwrite"] if kind == "import" else period
+            command = self.run(kind, "south", *words)
+            victims = self.chance.choice([[command], [command, *victims]])
+        longest_seconds = {"flow": 0.1, "reload": 0.3, "forget": 0.3}.get(kind, 1)
+        time.sleep(self.chance.uniform(0, longest_seconds))
+        self.landed[kind if victims[0].poll() is None else f"just after {kind}"] += 1
+        self.faults["processes that failed by themselves"] += any(v.poll() for v in victims)
+        for victim in victims:
+            victim.kill()
+            victim.wait()
+        self._check_between_kills()
+        if self.daemon.process in victims:
+            self.start()
+
+    def _check_between_kills(self):
+        ((imported,),) = self.query("SELECT count(*) FROM events WHERE imported")
+        whole = (0, farm.STEPS_PER_DAY, IMPORTED_STEPS)
+        self.faults["imports or forgets that were half done"] += imported not in whole
+        for name, sums in self.query(
+            "SELECT site, total_sums FROM records WHERE total_sums NOTNULL"
+        ):
+            scored = Sums.decode(sums).errors[:, 0].sum()
+            self.faults["counters that fell"] += scored < self._scored.get(name, 0)
+            self._scored[name] = scored
 
 
 def run(kills, disturbed):
-    """The forecasts as they arrived, and the events that were stored."""
-    series, site = plant.series(min(56, kills * DAYS_PER_KILL)), SiteSettings(**plant.SITE)
-    lines = list(script(series, topics_of(site, series), site))
-    chance = random.Random(0)
-    with rig(sites=[plant.SITE]) as (daemon, peer):
-
-        def send(part):
-            for line in part:
-                peer.send(line.topic, line.payload)
-
-        daemon.start()
+    """North's forecasts as they arrived, its stored events and its scores; and the trial."""
+    series, north = plant.series(min(56, kills * DAYS_PER_KILL)), SiteSettings(**plant.SITE)
+    lines = list(script(series, topics_of(north, series), north))
+    values = power_kw((kills + 1) * SOUTH_STEPS_PER_KILL)
+    south = np.array_split(readings(values), kills + 1)
+    with rig(sites=[plant.SITE, site("south")], forecast_retention="400d") as (daemon, peer):
+        trial = Trial(daemon, peer)
+        trial.start()
+        daemon.wait_for(lambda: daemon.get("/readyz")[0] == 200)
         for kill in range(kills):
-            part = lines[kill * len(lines) // kills : (kill + 1) * len(lines) // kills]
-            seen = len(peer.forecasts())
-            send(part[: len(part) // 4])
-            # Mostly while readings and forecasts flow; otherwise while it starts and recovers.
-            is_working = not disturbed or chance.random() < 0.8
-            if is_working:
-                daemon.wait_for(lambda seen=seen: len(peer.forecasts()) > seen)
-            send(part[len(part) // 4 :])
+            kind = trial.chance.choice(KINDS)
+            sent = kill * len(lines) // kills
+            if kind != "start":
+                wait_until_caught_up(daemon, peer, lines[sent].time - 2 * north.step_seconds)
+            for line in lines[sent : (kill + 1) * len(lines) // kills]:
+                peer.send(line.topic, line.payload)
             if disturbed:
-                time.sleep(chance.uniform(0, 0.15 if is_working else 3))
-                daemon.kill()
-                daemon.start(ready=False)
+                peer.publish("scada/south/power", *south[kill])
+                trial.disturb(kind)
         peer.wait_for_forecast(issued_at=issue_time(len(series.values)))
+        if disturbed:
+            check_south(trial, values, south[-1])
         daemon.stop()
-        with closing(sqlite3.connect(daemon.state_dir / "streamcast.db")) as database:
-            events = database.execute("SELECT body FROM events ORDER BY position").fetchall()
-        return peer.forecasts(), events, len(lines)
+        trial.faults["tracebacks"] += daemon.log().count("Traceback")
+        events = trial.query("SELECT body FROM events WHERE site = 'north' ORDER BY position")
+        scores = trial.query("SELECT total_sums FROM records WHERE site = 'north'")
+        return peer.forecasts(), events, scores, trial
+
+
+def wait_until_caught_up(daemon, peer, until):
+    """Or most kills would fall in the start."""
+    daemon.wait_for(lambda: daemon.metric("scored_forecasts_total", site="north") is not None)
+    if until > farm.START:
+        daemon.wait_for(
+            lambda: any(m["issued_at"] >= format_time(until) for m in peer.forecasts()[-9:])
+        )
+
+
+def check_south(trial, values, last_readings):
+    daemon, peer, faults = trial.daemon, trial.peer, trial.faults
+    peer.wait_for_forecast("south", issued_at=issue_time(len(values) - len(last_readings)))
+    # A daemon that is still starting shows no rebuild either.
+    daemon.wait_for(lambda: daemon.metric("measured_power_watts", site="south") is not None)
+    daemon.wait_for(lambda: daemon.metric("rebuild_progress_ratio") is None)
+    peer.publish("scada/south/power", *last_readings)
+    last = peer.wait_for_forecast("south", issued_at=issue_time(len(values)))
+    daemon.stop()
+    stored = trial.query("SELECT body FROM events WHERE site = 'south' AND NOT imported")
+    live = [json.loads(body).get("value", np.nan) for (body,) in stored]
+    faults["south's readings that were lost"] += not np.array_equal(live, values, equal_nan=True)
+
+    archive = Archive(daemon.state_dir / "streamcast.db")
+    recorded, arrived = list(archive.messages("south", None, None)), {}
+    for message in peer.forecasts("south"):
+        arrived.setdefault(message["issued_at"], []).append(message)
+    faults["forecasts missing from the record"] += len(values) - len(recorded)
+    faults["recorded forecasts that never arrived"] += sum(
+        message not in arrived.get(message["issued_at"], ()) for message in recorded
+    )
+    stood_in = sum("rebuilding" in message["reasons"] for message in recorded)
+    print(f"south: {len(recorded):,} forecasts, {stood_in:,} of them during a rebuild")
+    settings = load_settings(daemon.config).site("south")
+    misses = [
+        abs(message["points"][0]["mean"] - outcome["newest"]["value"]) / settings.capacity
+        for message, outcome in pairwise(recorded)
+        if all(each["newest"] and each["newest"]["sound"] for each in (message, outcome))
+    ]
+    ((sums,),) = trial.query("SELECT total_sums FROM records WHERE site = 'south'")
+    errors = ErrorSums(Sums.decode(sums).errors)
+    faults["south's scores that differ from its messages'"] += not np.allclose(
+        [errors.count[0], errors.absolute[0]], [len(misses), sum(misses)]
+    )
+    engine = SiteEngine(settings)
+    for event in history(JournalReader(archive, "south", settings), FOREVER, since=0):
+        expected = engine.apply(event)
+    faults["rebuilt models that differ from a backtest"] += (
+        expected.message("south", settings) != last
+    )
+
+
+def kill_migrations(kills, directory, trial):
+    """`report` opens a state as the daemon does, and is done as soon as it has migrated."""
+    config = write_config(directory / "migrated.toml", {"sites": [KILLED_SITE]})
+    state, sample = directory / "state", lzma.decompress(sample_path("1-killed").read_bytes())
+
+    def migrate(kill_after_seconds):
+        shutil.rmtree(state, ignore_errors=True)
+        state.mkdir()
+        (state / "streamcast.db").write_bytes(sample)
+        words = (directory / "migration.log", "report", "north", "--config", config)
+        if kill_after_seconds is not None:
+            command = Command(*words)
+            time.sleep(kill_after_seconds)
+            trial.landed["migration" if command.poll() is None else "just after migration"] += 1
+            command.kill()
+            command.wait()
+        began = time.monotonic()
+        status = Command(*words).wait()
+        with closing(sqlite3.connect(state / "streamcast.db")) as database:
+            return time.monotonic() - began, (status, *database.iterdump())
+
+    seconds, expected = min(migrate(None) for _ in range(3))
+    for _ in range(kills):
+        content = migrate(trial.chance.uniform(0, seconds))[1]
+        trial.faults["migrations that differ"] += content != expected or expected[0] != 0
 
 
 def main():
-    kills = arguments(__doc__, 100, "kills").parse_args().size
-    expected, expected_events, messages = run(kills, disturbed=False)
-    arrived, events, _ = run(kills, disturbed=True)
+    kills = arguments(__doc__, 1000, "kills").parse_args().size
+    in_migrations = kills // 10
+    expected, *expected_state, _ = run(kills - in_migrations, disturbed=False)
+    arrived, *state, trial = run(kills - in_migrations, disturbed=True)
+    with tempfile.TemporaryDirectory() as directory:
+        kill_migrations(in_migrations, Path(directory), trial)
     distinct = plant.without_repeats(arrived)
-    equal = sum(ours == theirs for ours, theirs in zip(distinct, expected, strict=False))
-    print(f"{kills} kills during {messages:,} messages")
-    print(f"stored intervals and weather runs equal: {events == expected_events} ({len(events):,})")
-    print(f"forecasts equal: {equal:,} of {len(expected):,}")
-    print(f"forecasts sent twice, unchanged: {len(arrived) - len(distinct):,}")
-    return distinct != expected or events != expected_events
+    trial.faults["north's events or scores that differ"] += state != expected_state
+    trial.faults["north's forecasts that differ"] += sum(
+        ours != theirs for ours, theirs in zip_longest(distinct, expected)
+    )
+    print(
+        f"{kills:,} kills: " + ", ".join(f"{n} {kind}" for kind, n in sorted(trial.landed.items()))
+    )
+    print(
+        f"north: {len(expected):,} forecasts, {len(arrived) - len(distinct):,} sent twice unchanged"
+    )
+    for fault, count in trial.faults.items():
+        print(f"{count:>6} {fault}")
+    return any(trial.faults.values())
 
 
 if __name__ == "__main__":

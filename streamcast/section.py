@@ -19,6 +19,12 @@ def nearest(word: str, known: list[str]) -> str:
     return get_close_matches(word, known, n=1, cutoff=0)[0]
 
 
+class UnknownKeyError(ValueError):
+    def __init__(self, key: str, known: list[str]) -> None:
+        super().__init__(f"unknown key {key!r}; did you mean {nearest(key, known)!r}?")
+        self.key = key
+
+
 class Section(BaseModel):
     # Inputs stay out of error messages because some of them are secrets.
     model_config = ConfigDict(
@@ -30,11 +36,16 @@ class Section(BaseModel):
         use_attribute_docstrings=True,
     )
 
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        """As they are written in the file."""
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, table: Any) -> Any:
-        known = [field.alias or name for name, field in cls.model_fields.items()]
+        known = cls.known_keys()
         for key in table if isinstance(table, dict) else ():
             if key not in known:
-                raise ValueError(f"unknown key {key!r}; did you mean {nearest(key, known)!r}?")
+                raise UnknownKeyError(key, known)
         return table

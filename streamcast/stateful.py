@@ -1,7 +1,7 @@
 """Checkpoints as named plain arrays, so that stored state never runs code."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,10 +17,13 @@ class Stateful:
     exactly after `restore`.
     """
 
-    saved: ClassVar[tuple[str, ...]] = ()
+    saved: tuple[str, ...] = ()
 
     def state(self) -> State:
         return {key: np.array(getattr(owner, name)) for key, owner, name in self._leaves("")}
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {key: np.shape(getattr(owner, name)) for key, owner, name in self._leaves("")}
 
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
         """Raises KeyError if `state` was saved by an object of another structure."""

@@ -3,12 +3,12 @@ ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS build
 WORKDIR /source
-COPY pyproject.toml constraints.txt README.md ./
+COPY pyproject.toml constraints.txt README.md deploy/container/trim ./
 COPY streamcast streamcast
 RUN python3 -m venv /opt/streamcast \
     && /opt/streamcast/bin/pip install --no-cache-dir --constraint constraints.txt . \
     && /opt/streamcast/bin/pip uninstall --yes pip setuptools \
-    && find /opt/streamcast -type d -path '*/scipy/*' -name tests -prune -exec rm -r {} +
+    && sh trim /opt/streamcast
 
 FROM ${BASE}
 RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin streamcast \
@@ -19,7 +19,7 @@ ENV PATH=/opt/streamcast/bin:$PATH \
     STREAMCAST_STATE_DIR=/var/lib/streamcast \
     STREAMCAST_METRICS__LISTEN=0.0.0.0:9464
 USER 10001
-RUN python -c "from streamcast.decompose.compilation import precompile; precompile()"
+RUN python -c "import streamcast.models.catalog; from streamcast.decompose.compilation import precompile; precompile()"
 
 # numba reads only a cache that it can also write, and adds to it on another kind of processor.
 VOLUME ["/var/lib/streamcast", "/var/cache/streamcast"]

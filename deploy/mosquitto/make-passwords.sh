@@ -4,13 +4,15 @@
 set -eu
 cd "$1"
 
-for user in streamcast scada grafana; do
+for user in streamcast scada planner grafana; do
     [ -s "$user" ] || od -An -N16 -tx1 /dev/urandom | tr -d ' \n' > "$user"
 done
 
-printf 'streamcast:%s\nscada:%s\n' "$(cat streamcast)" "$(cat scada)" > passwords.new
+for user in streamcast scada planner; do
+    printf '%s:%s\n' "$user" "$(cat "$user")"
+done > passwords.new
 mosquitto_passwd -U passwords.new
 mv passwords.new passwords
 
 # Each container runs as a different user. Only those that mount the directory can read it.
-chmod 644 streamcast scada grafana passwords
+chmod 644 streamcast scada planner grafana passwords

@@ -1,4 +1,4 @@
-# The runbook in docs/monitoring.md has an entry for each alert.
+# The runbook in docs/monitoring.md has an entry for each alert. All work with either metrics.detail.
 groups:
   - name: streamcast-daemon
     rules:
@@ -35,10 +35,67 @@ groups:
           summary: "{{ $labels.instance }} cannot write to its store."
           runbook: docs/monitoring.md#streamcaststorefailing
 
+      - alert: StreamcastPublishRefused
+        expr: streamcast_broker_fault{kind="publish_refused"} == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: The broker refuses what {{ $labels.instance }} publishes.
+          runbook: docs/monitoring.md#streamcastpublishrefused
+
+      - alert: StreamcastSubscriptionRefused
+        expr: streamcast_broker_fault{kind="subscription_refused"} == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: The broker does not let {{ $labels.instance }} read one of its topics.
+          runbook: docs/monitoring.md#streamcastsubscriptionrefused
+
+      - alert: StreamcastClientIdShared
+        expr: streamcast_broker_fault{kind="client_id_shared"} == 1
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Another MQTT client has the same id as {{ $labels.instance }}.
+          runbook: docs/monitoring.md#streamcastclientidshared
+
+      - alert: StreamcastSessionLost
+        # A session that is found lost at the start is counted before the first scrape.
+        expr: |
+          streamcast_lost_sessions_total > 0
+          and on (instance) (
+            increase(streamcast_lost_sessions_total[1h]) > 0
+            or time() - process_start_time_seconds{job="streamcast"} < 3600
+          )
+        labels: { severity: warning }
+        annotations:
+          summary: The broker forgot the session of {{ $labels.instance }}, so readings may be lost.
+          runbook: docs/monitoring.md#streamcastsessionlost
+
+      - alert: StreamcastReloadRefused
+        expr: streamcast_last_reload_refused == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} refused its new settings, and runs on the old ones."
+          runbook: docs/monitoring.md#streamcastreloadrefused
+
+      - alert: StreamcastRebuildStalled
+        # Sites wait their turn, so it is enough that any of them moves.
+        expr: |
+          sum without (site) (changes(streamcast_rebuild_progress_ratio[30m])) == 0
+          and count without (site) (streamcast_rebuild_progress_ratio)
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: No rebuild of a model on {{ $labels.instance }} is making progress.
+          runbook: docs/monitoring.md#streamcastrebuildstalled
+
   - name: streamcast-sites
     rules:
       - alert: StreamcastInputStale
-        # A new daemon gets two steps to make its first forecast. A lost broker has its own alert.
+        # A new daemon gets two steps to make its first forecast.
+        # A lost broker and a portfolio have alerts of their own.
         expr: |
           streamcast_status{status="stale"} == 1
           and on (instance, site) (
@@ -46,6 +103,7 @@ groups:
               < on (instance) group_left () time() - process_start_time_seconds{job="streamcast"}
           )
           unless on (instance) streamcast_broker_subscribed == 0
+          unless on (instance, site) streamcast_site_info{model="portfolio"}
         for: 5m
         labels: { severity: critical }
         annotations:
@@ -71,6 +129,69 @@ groups:
         annotations:
           summary: The loop of {{ $labels.site }}, or a member of its ensemble, is failing.
           runbook: docs/monitoring.md#streamcastsitefailing
+
+      - alert: StreamcastCannotForecast
+        expr: streamcast_site_cannot_forecast == 1
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.site }} has readings, but fails to forecast from them."
+          runbook: docs/monitoring.md#streamcastcannotforecast
+
+      - alert: StreamcastSuspectFeed
+        expr: streamcast_status_reason{reason="suspect_feed"} == 1
+        for: 15m
+        labels: { severity: critical }
+        annotations:
+          summary: The readings of {{ $labels.site }} look wrong, so its forecast is not to be trusted.
+          runbook: docs/monitoring.md#streamcastsuspectfeed
+
+      - alert: StreamcastGatewayClockWrong
+        expr: streamcast_gateway_clock_wrong == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The clock of the gateway of {{ $labels.site }} is wrong.
+          runbook: docs/monitoring.md#streamcastgatewayclockwrong
+
+      - alert: StreamcastWeatherOld
+        # Even a source with one run a day should have sent another.
+        expr: streamcast_weather_age_seconds > 26 * 3600
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The newest run of {{ $labels.source }} for {{ $labels.site }} is {{ $value | humanizeDuration }} old.
+          runbook: docs/monitoring.md#streamcastweatherold
+
+      - alert: StreamcastWeatherFetchFailing
+        expr: streamcast_weather_fetch_failing == 1
+        for: 3h
+        labels: { severity: warning }
+        annotations:
+          summary: The weather for {{ $labels.site }} cannot be fetched from Open-Meteo.
+          runbook: docs/monitoring.md#streamcastweatherfetchfailing
+
+      - alert: StreamcastOutagesRefused
+        expr: increase(streamcast_rejected_messages_total{reason="bad_outages"}[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.site }} refused a list of outages, and uses the one before it."
+          runbook: docs/monitoring.md#streamcastoutagesrefused
+
+      - alert: StreamcastGateMissed
+        expr: streamcast_schedule_gate_missed == 1
+        labels: { severity: critical }
+        annotations:
+          summary: Schedule {{ $labels.schedule }} of {{ $labels.site }} missed a gate.
+          runbook: docs/monitoring.md#streamcastgatemissed
+
+      - alert: StreamcastPortfolioIncomplete
+        expr: streamcast_status_reason{reason="member_missing"} == 1
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: A site of the portfolio {{ $labels.site }} gives no forecast.
+          runbook: docs/monitoring.md#streamcastportfolioincomplete
 
   - name: streamcast-accuracy
     rules:
@@ -101,3 +222,15 @@ groups:
         annotations:
           summary: The 80% band of {{ $labels.site }} is off by {{ $value | humanizePercentage }}.
           runbook: docs/monitoring.md#streamcastbandsmiscalibrated
+
+      - alert: StreamcastScheduleCostly
+        # A few blocks, or a small margin, prove nothing.
+        expr: |
+          increase(streamcast_schedule_cost_total{filed="value"}[7d])
+            > ignoring (filed) 1.1 * increase(streamcast_schedule_cost_total{filed="persistence"}[7d])
+          and ignoring (filed) increase(streamcast_schedule_scored_blocks_total[7d]) > 100
+        for: 1d
+        labels: { severity: warning }
+        annotations:
+          summary: Over a week, schedule {{ $labels.schedule }} of {{ $labels.site }} cost more than persistence would have.
+          runbook: docs/monitoring.md#streamcastschedulecostly

@@ -1,11 +1,13 @@
 """The figures that the status page and the reports have in common."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from datetime import UTC, tzinfo
 
 import numpy as np
 
 from streamcast.arrays import Array
-from streamcast.charts.axes import Axis, lead_axis, number_axis, time_axis
+from streamcast.charts.axes import Axis, lead_axis, number_axis, period_name, time_axis
 from streamcast.charts.markup import Html, number
 from streamcast.charts.plot import Band, Line, Mark, guide, plot
 from streamcast.engine.scores import BANDS, ErrorSums
@@ -31,7 +33,7 @@ def value_axis(values: Array, settings: ForecastSettings, most_gaps: int = 5) ->
     low, high = float(values.min(initial=0)), float(values.max(initial=settings.capacity / 1000))
     shown = number_axis([low / size, high / size], most_gaps=most_gaps)
     ticks = tuple((at * size, name) for at, name in shown.ticks if low <= at * size <= high)
-    return Axis(low, high, ticks, unit)
+    return Axis(low, high, ticks, unit, lambda value: amount(value, settings))
 
 
 def level_axis(marks: Iterable[Mark], settings: ForecastSettings) -> Axis:
@@ -52,6 +54,12 @@ def forecast_marks(times: Array, mean: Array, quantiles: Array | None) -> list[M
     return [*bands, line]
 
 
+def interval_axis(start: int, end: int, step_seconds: int, zone: tzinfo = UTC) -> Axis:
+    """For values that stand at the ends of their intervals."""
+    axis = time_axis(start, end, zone=zone)
+    return replace(axis, describe=lambda at: period_name(at - step_seconds, at, zone))
+
+
 def fan_chart(
     title: str,
     settings: ForecastSettings,
@@ -60,18 +68,26 @@ def fan_chart(
     mean: Array,
     quantiles: Array | None,
     outcomes: Array | None = None,
+    zone: tzinfo = UTC,
+    behind: Sequence[Mark] = (),
 ) -> Html:
-    """Measurements that end at `issued_at`, then the forecast, which may have no leads."""
+    """Measurements that end at `issued_at`, then the forecast, which may have no leads.
+
+    The marks in `behind` are drawn first, on the same axes.
+    """
     step = settings.step_seconds
     measured = before if outcomes is None else np.concatenate([before, outcomes])
     start = issued_at - len(before) * step
     # Each value stands at its interval's end, so the fan opens from the newest measurement.
     measured_at = start + step * np.arange(1.0, len(measured) + 1)
-    forecast_at = issued_at + step * np.arange(len(mean) + 1.0)
-    fan = None if quantiles is None else np.insert(quantiles, 0, before[-1], axis=0)
-    marks = forecast_marks(forecast_at, np.append(before[-1], mean), fan) if len(mean) else []
-    marks.append(Line("measured", measured_at, measured, "measured"))
-    x_axis = time_axis(start, issued_at + settings.horizon_seconds)
+    forecast_at = issued_at + step * np.arange(1.0, len(mean) + 1)
+    fan = forecast_marks(forecast_at, mean, quantiles) if len(mean) else []
+    marks = [
+        *behind,
+        *(replace(mark, origin=(issued_at, float(before[-1]))) for mark in fan),
+        Line("measured", measured_at, measured, "measured"),
+    ]
+    x_axis = interval_axis(start, issued_at + settings.horizon_seconds, step, zone)
     y_axis = level_axis(marks, settings)
     now = guide((issued_at, issued_at), (y_axis.low, y_axis.high))
     return plot(title, x_axis, y_axis, [now, *marks], "tall")
@@ -111,7 +127,8 @@ def calibration_chart(
         Line(name, 100 * LEVELS, 100 * all_leads(one).share_below[0], styles[name], dots=True)
         for name, one in reversed([*sums.items()])
     ]
-    x_axis, y_axis = Axis(0, 100, quarters, "quantile, %"), Axis(0, 100, quarters, "% below it")
+    x_axis = Axis(0, 100, quarters, "quantile, %", lambda level: f"Below the {level:g}% quantile")
+    y_axis = Axis(0, 100, quarters, "% below it", lambda share: number(share, 1, "%"))
     return plot(title, x_axis, y_axis, [guide((0, 100), (0, 100), "ideal"), *lines])
 
 

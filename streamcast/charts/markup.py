@@ -8,8 +8,10 @@ from html import escape
 from importlib.resources import files
 
 UNKNOWN = "\N{EN DASH}"
+UNIT_SPACE = "\N{NO-BREAK SPACE}"
 
 _STYLE = files("streamcast.charts").joinpath("style.css").read_text(encoding="utf-8")
+_READOUT = files("streamcast.charts").joinpath("readout.js").read_text(encoding="utf-8")
 
 
 class Html(str):
@@ -27,13 +29,15 @@ def tag(name: str, /, *children: str, **attributes: str | float) -> Html:
         for key, value in attributes.items()
         if value != ""
     )
+    if name == "input":
+        return Html(f"<{name}{written}>")
     return Html(f"<{name}{written}>{join(children)}</{name}>")
 
 
 def number(value: float, decimals: int = 0, unit: str = "") -> str:
     if not math.isfinite(value):
         return UNKNOWN
-    return f"{value:z,.{decimals}f}\N{NO-BREAK SPACE}{unit}".rstrip()
+    return f"{value:z,.{decimals}f}{UNIT_SPACE}{unit}".rstrip()
 
 
 def percent(share: float, decimals: int = 1) -> str:
@@ -73,8 +77,9 @@ def warning(*content: str) -> Html:
     return tag("p", *content, class_="warning", role="alert")
 
 
-def document(title: str, *body: str, script: str = "") -> str:
-    """A whole page. Its policy lets it run `script` alone, and load nothing from elsewhere."""
+def document(title: str, *body: str, script: str = "", style: str = "") -> str:
+    """A whole page. Its policy lets it run no other script, and load nothing from elsewhere."""
+    script = _READOUT + script
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = (
         "default-src 'none'; style-src 'unsafe-inline'; img-src data:; connect-src 'self'; "
@@ -88,8 +93,8 @@ def document(title: str, *body: str, script: str = "") -> str:
     )
     page = tag(
         "html",
-        tag("head", head, tag("title", title), tag("style", Html(_STYLE))),
-        tag("body", *body, tag("script", Html(script)) if script else ""),
+        tag("head", head, tag("title", title), tag("style", Html(_STYLE + style))),
+        tag("body", *body, tag("script", Html(script))),
         lang="en",
     )
     return f"<!doctype html>\n{page}\n"

@@ -2,14 +2,19 @@
 
 import argparse
 import json
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from streamcast.cli import fleet_backtest
 from streamcast.cli.file_options import add_file_options, read_series
-from streamcast.cli.model_options import add_model_options, chosen_options, forecast_settings
+from streamcast.cli.model_options import (
+    add_model_options,
+    chosen_options,
+    forecast_settings,
+    known_of_files,
+)
 from streamcast.cli.outputs import check_outputs
-from streamcast.times import format_duration
+from streamcast.cli.weather_options import add_weather_options, read_weather_archive
 
 if TYPE_CHECKING:
     from streamcast.engine.settings import ForecastSettings
@@ -29,7 +34,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="live",
         help="published: decompose the whole series first, which USES THE FUTURE (default: live)",
     )
+    fleet_backtest.add_fleet_options(parser)
     add_model_options(parser)
+    add_weather_options(parser)
     add_file_options(parser)
 
 
@@ -39,11 +46,11 @@ def execute(args: argparse.Namespace) -> int:
     from streamcast.evaluation.summary import as_table, summarise
     from streamcast.models.catalog import model_decomposers
 
-    check_outputs([args.forecasts, args.report], inputs=args.files)
+    if args.out or any(path.is_dir() for path in args.files):
+        return fleet_backtest.execute(args)
+    check_outputs([args.forecasts, args.report], inputs=[*args.files, *args.weather_files])
     chosen, recipes = chosen_options(args)
-    series = read_series(
-        args, quantity=chosen.get("quantity"), capacity_kw=chosen.get("capacity_kw")
-    )
+    series = read_series(args, **known_of_files(chosen))
     settings = forecast_settings(chosen, series)
     decomposers = model_decomposers(settings.model, recipes, settings.backend, settings.seed)
     backtest = _run(args, series, settings, recipes)
@@ -68,18 +75,15 @@ def _run(
 
     from streamcast.evaluation.backtest import count_intervals, run_backtest
     from streamcast.evaluation.published import run_published
+    from streamcast.evaluation.summary import with_warm_up_if_short
     from streamcast.ingest.summary import MIN_REPORTING
 
+    weather = read_weather_archive(args, settings.timezone)
     total = count_intervals(series, settings.step_seconds)
     with tqdm(total=total, unit="step", leave=False, disable=None) as bar:
         least = args.min_reporting or MIN_REPORTING
         run = run_published if args.protocol == "published" else run_backtest
-        backtest = run(series, settings, recipes, progress=bar.update, min_reporting=least)
-    if args.protocol == "published" or backtest.errors.count.all():
-        return backtest
-    note = (
-        f"Scores usually begin after the first {format_duration(settings.window_seconds)}. "
-        "This history has too few sound values after that (not missing, partial or frozen), "
-        "so they include the warm-up."
-    )
-    return replace(backtest, score_from=int(backtest.issued_at[0]), notes=(*backtest.notes, note))
+        backtest = run(
+            series, settings, recipes, progress=bar.update, min_reporting=least, weather=weather
+        )
+    return backtest if args.protocol == "published" else with_warm_up_if_short(backtest)

@@ -5,11 +5,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from math import isnan
 
+from streamcast.engine.events import OutagePlan
 from streamcast.ingest.alignment.aligner import Aligner
 from streamcast.ingest.alignment.sources import sources_by_input
+from streamcast.ingest.entries import Entry
 from streamcast.ingest.payloads.decoder import Decoder
-from streamcast.ingest.readings import Entry, Reading, Rejection, WeatherReport, quote
+from streamcast.ingest.readings import HoldVerdict, Notice, Reading, Rejection, quote
 from streamcast.ingest.settings import Clock, FeedSettings
+from streamcast.ingest.weather.report import WeatherReport
 from streamcast.times import format_duration, format_time
 
 MAX_LINES_OF_A_MESSAGE = 12
@@ -58,7 +61,8 @@ class Report:
         if not self._messages:
             yield (
                 "Nothing arrived. A slow feed needs a longer --duration. Otherwise check the "
-                "topics, and that this user may read them: a broker need not say if it may not."
+                "topics, and compare the broker's ACL with the lines above: Mosquitto gives no "
+                "error when a user may not read a topic."
             )
 
     def _unread(self, topic: str, payload: bytes) -> str:
@@ -74,7 +78,9 @@ class _SiteReport:
         self._aligner = Aligner(settings, clock)
         self._kinds = [group[0] for group in sources_by_input(settings)]
         self._heard = [_Heard() for _ in settings.inputs]
-        self._weather_runs = 0
+        self._weather_runs: Counter[str] = Counter()
+        self._outage_lists = 0
+        self._advice = ""
         self._rejected: Counter[str] = Counter()
         self._latest_explanation: dict[str, str] = {}
 
@@ -83,14 +89,21 @@ class _SiteReport:
         lines = []
         for entry in entries:
             # One at a time, to tell which of a message's readings is refused.
-            if rejections := self._aligner.add([entry], arrival).rejections:
-                (rejection,) = rejections
+            aligned = self._aligner.add([entry], arrival)
+            self._advice = aligned.advice or self._advice
+            if aligned.rejections:
+                rejection = aligned.rejections[-1]
                 self._rejected[rejection.reason] += 1
                 self._latest_explanation[rejection.reason] = rejection.explanation
                 lines.append(_refusal(entry, rejection))
             elif isinstance(entry, WeatherReport):
-                self._weather_runs += 1
+                self._weather_runs[entry.source] += 1
                 lines.append(_weather(entry))
+            elif isinstance(entry, OutagePlan):
+                self._outage_lists += 1
+                lines += _outages(entry)
+            elif isinstance(entry, Notice) and entry.verdict is HoldVerdict.DEAD:
+                lines.append("its node or device has gone offline, so its values no longer count")
             elif isinstance(entry, Reading) and not isnan(entry.value):
                 self._note(entry, arrival)
                 lines.append(self._describe(entry, arrival))
@@ -107,16 +120,29 @@ class _SiteReport:
             if silent := [name for name in feed.turbines or () if name not in heard.newest]:
                 yield f"  silent: {', '.join(map(repr, silent))}"
             yield from (f"  hint: {hint}" for hint in heard.hints.values())
-        if self._settings.weather:
-            yield f"weather on {self._settings.weather.topic!r}: runs: {self._weather_runs}"
+        for hint in dict.fromkeys(filter(None, [self._advice, self._aligner.clock.problem])):
+            yield f"hint: {hint}"
+        yield from self._weather_summary()
+        if outages := self._settings.outages:
+            yield f"outages on {outages.topic!r}: lists: {self._outage_lists}"
         for reason, count in self._rejected.most_common():
             yield f"{count} rejected as {reason}, such as: {self._latest_explanation[reason]}"
+
+    def _weather_summary(self) -> Iterator[str]:
+        weather, runs = self._settings.weather, self._weather_runs
+        if weather and weather.topic:
+            yield f"weather on {weather.topic!r}: runs: {runs.total()}"
+            yield from (f"  from {quote(source)}: {runs[source]}" for source in sorted(runs))
+        if weather and weather.open_meteo:
+            yield "weather from Open-Meteo: not tried here; the running daemon fetches it"
 
     def _describe(self, reading: Reading, arrival: float) -> str:
         kind, stamp = self._kinds[reading.input], reading.time or arrival
         name = f" of {quote(reading.name)}" if reading.name else ""
         value = f"{reading.value:.7g} {'m/s' if kind.measure == 'wind_speed' else 'kW'}"
-        if kind.measure == "curtailed":
+        if kind.is_counter:
+            value = f"counter at {reading.value:.10g} kWh"
+        elif kind.measure == "curtailed":
             value = "yes" if reading.value else "no"
         when = f"at {format_time(stamp)}"
         if period := kind.period_seconds:
@@ -137,8 +163,8 @@ class _SiteReport:
             and kind.reach(second) == kind.reach(previous)
         ):
             heard.hints["readings"] = (
-                'several came within one period; for spot values set readings = "samples", '
-                "and for shorter averages set period"
+                "several readings came within one period; for spot values set "
+                'readings = "samples", and for shorter averages set period'
             )
         if self._clock != "wall" or kind.is_state:
             return
@@ -164,4 +190,13 @@ def _weather(run: WeatherReport) -> str:
     return (
         f"weather run of {len(run.wind_ms)} points from {format_time(run.valid_at[0])} to "
         f"{format_time(run.valid_at[-1])}, {min(run.wind_ms):.1f} to {max(run.wind_ms):.1f} m/s"
+        f", source {quote(run.source)}"
     )
+
+
+def _outages(plan: OutagePlan) -> Iterator[str]:
+    yield f"a list of {len(plan.outages)} outage(s), which replaces the one before"
+    for outage in plan.outages:
+        figures = {"in service": outage.available_kw, "export limit": outage.limit_kw}
+        told = ", ".join(f"{kw:.7g} kW {what}" for what, kw in figures.items() if kw is not None)
+        yield f"  {format_time(outage.start)} to {format_time(outage.end)}: {told}"

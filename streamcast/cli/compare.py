@@ -8,8 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 from streamcast.cli.file_options import add_file_options, read_series
 from streamcast.cli.jobs_option import add_jobs_option, start_workers
-from streamcast.cli.model_options import add_model_options, chosen_options, forecast_settings
+from streamcast.cli.model_options import (
+    add_model_options,
+    chosen_options,
+    forecast_settings,
+    known_of_files,
+)
 from streamcast.cli.outputs import check_outputs
+from streamcast.cli.weather_options import add_weather_options, read_weather_archive
 from streamcast.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,7 +32,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=names,
         action="extend",
         metavar="A,B",
-        help=f"the first is tested against each other (default: {','.join(DEFAULT_MODELS)})",
+        help="the models to score; the first is tested against each of the others "
+        f"(default: {','.join(DEFAULT_MODELS)})",
     )
     add(
         "--capacity-kw",
@@ -40,7 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--blocks",
         choices=("files", "months"),
-        help="what the models are ranked in (default: months, where files are few and long)",
+        help="rank the models in each file or month (default: months, if files are few and long)",
     )
     add(
         "--protocol",
@@ -52,6 +59,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the scores and tests as JSON")
     add_jobs_option(parser)
     add_model_options(parser, model=False, capacity=False)
+    add_weather_options(parser)
     add_file_options(parser)
 
 
@@ -70,7 +78,7 @@ def execute(args: argparse.Namespace) -> int:
     from streamcast.evaluation.report.comparison import comparison_report
     from streamcast.models.catalog import model_decomposers, recipes_used
 
-    check_outputs([args.report], inputs=args.files)
+    check_outputs([args.report], inputs=[*args.files, *args.weather_files])
     chosen, recipes = chosen_options(args)
     models = list(dict.fromkeys(args.models or DEFAULT_MODELS))
     recipes_used([*models, *chosen.get("extra_members", ())], recipes)
@@ -112,12 +120,13 @@ def _read_farms(args: argparse.Namespace, chosen: dict[str, Any]) -> list["Farm"
             f"--capacity-kw has {len(capacities)} values; give one, "
             f"or one for each farm, of which there are {len(histories)}"
         )
-    farms = []
+    farms, weather = [], read_weather_archive(args, chosen.get("timezone"))
     for paths, capacity_kw in zip(histories, capacities, strict=True):
         name = ", ".join(map(str, paths))
         if len(histories) > 1:
             print(f"== {name}", file=sys.stderr)
-        series = read_series(args, paths, quantity=chosen.get("quantity"), capacity_kw=capacity_kw)
-        settings = forecast_settings(chosen | {"capacity_kw": capacity_kw}, series)
-        farms.append(Farm(name, series, settings, args.min_reporting or MIN_REPORTING))
+        own = chosen | {"capacity_kw": capacity_kw}
+        series = read_series(args, paths, **known_of_files(own))
+        settings = forecast_settings(own, series)
+        farms.append(Farm(name, series, settings, args.min_reporting or MIN_REPORTING, weather))
     return farms

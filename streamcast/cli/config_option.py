@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from streamcast.cli.file_options import read_series
 
 if TYPE_CHECKING:
-    from streamcast.daemon.settings import SiteSettings
     from streamcast.ingest.series import Series
+    from streamcast.settings.config import SiteSettings
 
 
 def add_config_option(parser: argparse.ArgumentParser) -> None:

@@ -4,29 +4,39 @@ import argparse
 import os
 import time
 from collections.abc import Iterable
-from math import isfinite
+from math import isfinite, nan
 from typing import TYPE_CHECKING
 
 from streamcast.cli.signals import catch_stop_signals
-from streamcast.times import parse_duration
+from streamcast.times import format_time, parse_duration
 
 if TYPE_CHECKING:
-    from streamcast.daemon.demo import Moment
+    from streamcast.demo.demo import Moment
+    from streamcast.demo.made_up import DayAhead
 
 _HOUR_AHEAD = 5
 """The index of that lead, at the bundled farm's step."""
-_ROWS_PER_HEADING = 30
+_FIRST_SCHEDULE_ROW, _ROWS_PER_SCHEDULE = 6, 24
+_HOURS_PER_COLUMN = 3
 _HEADING = """
-                             measured   forecast for 1 h ahead     its RMSE over the past week
+la-haute-borne, real data    measured   forecast for 1 h ahead     its RMSE over the past week
 issued at (UTC)   status           kW       kW  80% band            model  persistence   skill"""
 _WELCOME = """
 La Haute Borne, 8,200 kW, from January 2014: six weeks at full speed, then step by step.
+It runs as two sites. la-haute-borne is the real data. made-up is the same farm with made-up
+weather and made-up outages, to show those and a schedule.
 
   page       {demo.daemon.page_url}
   metrics    {demo.daemon.page_url}metrics
   forecasts  {demo.broker_url}, topic {demo.forecast_topic}
+  schedule   {demo.broker_url}, topic {demo.schedule_topic}
 
 It stops after {duration}, or at Ctrl-C."""
+_DAY_AHEAD = """
+made-up: its day-ahead schedule for {day}, fixed at {gate} UTC.
+Its weather and its outages are made up, so it has no accuracy figure.
+{rows}
+  made-up outage: {outage}"""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -42,8 +52,8 @@ def execute(args: argparse.Namespace) -> int:
     for name in [name for name in os.environ if name.upper().startswith("STREAMCAST_")]:
         del os.environ[name]
 
-    from streamcast.daemon.demo import Demo
     from streamcast.daemon.logs import configure_logging
+    from streamcast.demo.demo import Demo
 
     configure_logging("warning", "text")
     print("Starting a broker and the daemon. The first start also compiles.", flush=True)
@@ -56,9 +66,8 @@ def execute(args: argparse.Namespace) -> int:
     if last and isfinite(last.view.total.skill[-1]):
         skills = last.view.total.skill[[0, _HOUR_AHEAD, -1]]
         print(
-            "Skill over persistence: {:.1%} at 10 min, {:.1%} at 1 h, {:.1%} at 4 h.".format(
-                *skills
-            )
+            "Skill over persistence: {:.1%} at 10 min, {:.1%} at 1 h, {:.1%} at 4 h, "
+            "on the real data alone.".format(*skills)
         )
     print("For your own farm: streamcast backtest FILE --capacity-kw N")
     return 0
@@ -68,20 +77,49 @@ def _print_table(moments: Iterable["Moment"]) -> "Moment | None":
     """Gives the last."""
     moment = None
     for row, moment in enumerate(moments):
-        if row % _ROWS_PER_HEADING == 0:
+        day_ahead = moment.day_ahead if row % _ROWS_PER_SCHEDULE == _FIRST_SCHEDULE_ROW else None
+        if day_ahead:
+            print(_day_ahead_text(day_ahead))
+        if day_ahead or row == 0:
             print(_HEADING)
         message, errors = moment.message, moment.view.rolling
         point = message["points"][_HOUR_AHEAD]
+        measured_kw = message["newest"]["value"] if message["newest"] else nan
         band = f"{point['p10']:,.0f} to {point['p90']:,.0f}"
         print(
-            f"{message['issued_at'][:16].replace('T', ' '):<18}{message['status']:<10}"
-            f"{_cell(moment.view.recent[-1], 'z9,.0f')}   {point['mean']:>6,.0f}  {band:<16}   "
+            f"{_minute(message['issued_at']):<18}{message['status']:<10}"
+            f"{_cell(measured_kw, 'z9,.0f')}   {point['mean']:>6,.0f}  {band:<16}   "
             f"{_cell(errors.nrmse[_HOUR_AHEAD], '6.1%')}"
             f"{_cell(errors.persistence_nrmse[_HOUR_AHEAD], '13.1%')}"
             f"{_cell(errors.skill[_HOUR_AHEAD], 'z8.1%')}",
             flush=True,
         )
     return moment
+
+
+def _day_ahead_text(plan: "DayAhead") -> str:
+    points, shown = plan.message["points"], slice(None, None, _HOURS_PER_COLUMN)
+    cells = {
+        "hour from (UTC)": [point["start"][11:16] for point in points],
+        "made-up wind, m/s": [f"{speed:.1f}" for speed in plan.wind_ms],
+        "in service, kW": [f"{kw:,.0f}" for kw in plan.available_kw],
+        "filed, kW": [f"{point['value']:,.0f}" for point in points],
+    }
+    outage = plan.outage
+    return _DAY_AHEAD.format(
+        day=points[0]["start"][:10],
+        gate=_minute(plan.message["issued_at"]),
+        rows="\n".join(
+            f"  {title:<18}" + "".join(f"{cell:>8}" for cell in row[shown])
+            for title, row in cells.items()
+        ),
+        outage=f"{_minute(format_time(outage.start))} to {_minute(format_time(outage.end))}, "
+        f"with {outage.available_kw:,.0f} kW in service",
+    )
+
+
+def _minute(stamp: str) -> str:
+    return stamp[:16].replace("T", " ")
 
 
 def _cell(value: float, form: str) -> str:

@@ -16,28 +16,54 @@ def add_file_options(
 ) -> None:
     """Adds FILE, as `args.files`, and the flags. A command leaves out inputs it has no use for."""
     parser.add_argument(
-        "files", metavar="FILE", type=Path, nargs="+", help="history as CSV, TSV, gzip or xlsx"
+        "files",
+        metavar="FILE",
+        type=Path,
+        nargs="+",
+        help="history as CSV, xlsx or Parquet, or a zip of them",
     )
     add = parser.add_argument_group(
         "reading files",
-        "For what the file does not say. Give a column by its name, or by its number from 1.",
+        "Needed only where the file does not say. Give a column by its name, or its number from 1.",
     ).add_argument
     add("--time-column", metavar="COLUMN", help="the time, or two columns as DATE,TIME")
     add("--power-column", metavar="COLUMN", help="the values to forecast, or several to sum: A,B")
-    add("--turbine-column", metavar="COLUMN", help="the turbine's name, with a row for each")
+    add("--where", action="append", metavar="COLUMN=VALUE", help="read only the rows that match")
+    add("--turbine-column", metavar="COLUMN", help="the turbines' names, if each has its own rows")
     add("--file-per-turbine", action="store_true", help="each file is one turbine; sum them")
     if wind:
         add("--wind-column", metavar="COLUMN", help="also read this measured wind speed")
     if weather:
         add("--weather-column", metavar="COLUMN", help="also read this forecast wind speed")
-    add("--unit", help="W, kW, MW, GW; Wh to GWh for each interval; m/s, km/h, mph, kn")
+    add("--available-column", metavar="COLUMN", help="also read the capacity in service")
+    add(
+        "--curtailed-column", metavar="COLUMN", help="also read this, which is true while curtailed"
+    )
+    add(
+        "--unit",
+        help="the values' unit: W to GW, Wh to GWh, pu or %% of capacity, m/s, km/h, mph or kn",
+    )
+    add(
+        "--energy",
+        choices=("interval", "counter"),
+        help="whether energy is each interval's own, or a meter's running total",
+    )
     add("--flip-sign", action="store_true", help="the file counts production as negative")
-    add("--timezone", metavar="ZONE", help="of times with no offset: Europe/Berlin, +08:00")
-    add("--stamped", choices=("start", "end"), help="which end of its interval a time names")
+    add(
+        "--timezone",
+        metavar="ZONE",
+        help="the zone of times that name none, as Europe/Berlin or +08:00",
+    )
+    add(
+        "--stamped",
+        choices=("start", "end"),
+        help="whether a time is the start or the end of its interval",
+    )
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read 01/02/03")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
-    add("--encoding", help="such as cp1251 or gb18030, where it is not Unicode")
-    add("--sheet", help="the sheet of a workbook")
+    add("--encoding", help="the file's encoding if names look wrong, as cp1251 or gb18030")
+    add("--sheet", help="the sheet to read, if a workbook has several")
+    add("--member", metavar="PATTERN", help="the files of a zip to read, such as 'Turbine_*.csv'")
     add("--missing", action="append", metavar="TEXT", help="a number or word that means no value")
     add(
         "--min-reporting",
@@ -58,7 +84,7 @@ def read_series(
     from streamcast.ingest.files import ReadOptions, read_history
 
     chosen = {field.name: getattr(args, field.name, None) for field in fields(ReadOptions)}
-    chosen |= {"missing": tuple(args.missing or ())} | known
+    chosen |= {name: tuple(chosen[name] or ()) for name in ("missing", "where")} | known
     given: dict[str, Any] = {name: value for name, value in chosen.items() if value is not None}
     series = read_history(paths or args.files, ReadOptions(**given))
     for note in series.notes:

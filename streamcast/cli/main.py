@@ -10,13 +10,20 @@ from streamcast import __version__
 from streamcast.errors import InputError, OperationError
 
 COMMANDS = {
-    "run": ("run", "run the daemon"),
-    "demo": ("demo", "replay a real farm through an embedded broker and the daemon"),
-    "check": ("check", "validate the settings and show how arriving messages are read"),
-    "read": ("read", "show how a history file is read"),
+    "run": ("run", "read the plant's power from the broker, and publish forecasts"),
+    "demo": ("demo", "watch it forecast a real farm's past; needs no broker or settings"),
+    "check": ("check", "test the settings and the broker, and show how messages are read"),
+    "read": ("read", "print an export as clean CSV, and say how it was understood"),
+    "weather": ("weather", "download a site's past weather runs from Open-Meteo"),
     "import": ("import_history", "load a site's history, so that it starts trained"),
-    "replay": ("replay", "publish a history file to a broker"),
-    "backtest": ("backtest", "walk through a history file as the daemon would"),
+    "export": ("export", "print a site's history or its published forecasts as CSV"),
+    "report": ("report", "show how a site's published forecasts did over a period"),
+    "forget": ("forget", "drop a period of a site's history, and retrain it"),
+    "capacity": ("capacity", "show or correct the capacity that a farm had in the past"),
+    "backup": ("backup", "copy the state, also while the daemon runs"),
+    "prune": ("prune", "delete what is stored of removed sites, and shrink the file"),
+    "replay": ("replay", "send a history file to a broker, as the plant would"),
+    "backtest": ("backtest", "show how good the forecasts would have been on your history"),
     "compare": ("compare", "score several models side by side"),
     "tune": ("tune", "search for better parameters of a model"),
 }
@@ -44,7 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _parser(chosen: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="streamcast", description="Live wind power forecasts over MQTT."
+        prog="streamcast",
+        description="Live wind power forecasts over MQTT.",
+        epilog="Start with `streamcast demo`. `streamcast COMMAND --help` lists a command's flags.",
     )
     parser.add_argument("--version", action="version", version=f"streamcast {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)

@@ -23,22 +23,48 @@ def add_model_options(
     if model:
         add("--model", metavar="NAME", help="a built-in model or a recipe (default: online)")
     add("--quantity", choices=("power", "wind_speed"), help="what to forecast (default: power)")
-    add("--step", metavar="DURATION", help="a multiple of the file's step (default: the file's)")
+    add(
+        "--step",
+        metavar="DURATION",
+        help="the length of an interval, a multiple of the file's (default: the file's)",
+    )
     add("--horizon", metavar="DURATION", help="how far ahead to forecast (default: 4h)")
-    add("--window", metavar="DURATION", help="how much history is decomposed (default: 7d)")
-    add("--refit", metavar="DURATION", help="how often the networks are refitted (default: 6h)")
-    add("--memory", metavar="DURATION", help="the half-life of what is learned; 0s: window only")
-    add("--ramp-share", type=float, metavar="SHARE", help="of capacity, that makes a ramp")
+    add(
+        "--window",
+        metavar="DURATION",
+        help="how much recent history a forecast looks at (default: 7d)",
+    )
+    add("--refit", metavar="DURATION", help="how often the model is retrained (default: 6h)")
+    add(
+        "--memory",
+        metavar="DURATION",
+        help="history of this age counts half in training; 0s uses only the window (default: 60d)",
+    )
+    add(
+        "--ramp-share",
+        type=float,
+        metavar="SHARE",
+        help="a change by this share of capacity within an hour is a ramp (default: 0.15)",
+    )
     add(
         "--extra-member",
         dest="extra_members",
         action="append",
         metavar="NAME",
-        help="a model that joins the ensemble; may be repeated",
+        help="a further model for online to mix in; may be repeated",
     )
-    add("--backend", choices=("compiled", "reference"), help="of VMD and EMD (default: compiled)")
-    add("--seed", type=int, help="of the random weights (default: 0)")
-    add("--config", type=Path, metavar="FILE", help="take recipes from this settings file")
+    add(
+        "--backend",
+        choices=("compiled", "reference"),
+        help="reference takes VMD and EMD from slower outside libraries (default: compiled)",
+    )
+    add("--seed", type=int, help="seeds the model's random weights (default: 0)")
+    add(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="a settings file, for its recipes, for --site, or to backtest a folder",
+    )
     add("--site", metavar="ID", help="with --config: start from this site's settings")
 
 
@@ -46,20 +72,29 @@ def chosen_options(args: argparse.Namespace) -> tuple[dict[str, Any], dict[str, 
     """The keys of ForecastSettings that the user has set, and the user's recipes."""
     from streamcast.engine.settings import ForecastSettings
 
-    keys = [field.alias or name for name, field in ForecastSettings.model_fields.items()]
+    keys = ForecastSettings.known_keys()
+    # These shape no forecast of one file.
+    keys = [key for key in keys if key not in ("neighbours", "schedules")]
     flags = {key: getattr(args, key) for key in keys if getattr(args, key, None) is not None}
+    flags.pop("timezone", None)  # That flag is the file's zone, for which the site's stands in.
     if args.config is None:
         if args.site:
             raise InputError("--site needs --config, the settings file that describes the site")
         return flags, {}
-    from streamcast.daemon.settings import load_settings
+    from streamcast.settings.fleet import load_fleet_settings
 
-    settings = load_settings(args.config)
+    settings = load_fleet_settings(args.config)
     sites = {site.id: site.model_dump() for site in settings.sites}
     if args.site and args.site not in sites:
         raise InputError(f"{args.config} has no site {args.site!r}, only {', '.join(sites)}")
     from_site = {key: sites[args.site][key] for key in keys} if args.site else {}
     return from_site | flags, dict(settings.recipes)
+
+
+def known_of_files(chosen: dict[str, Any]) -> dict[str, Any]:
+    """What the site says about its files, as keywords for `read_series`."""
+    known = {key: chosen.get(key) for key in ("quantity", "capacity_kw")}
+    return known | {"default_timezone": chosen.get("timezone")}
 
 
 def forecast_settings(chosen: dict[str, Any], series: "Series") -> "ForecastSettings":

@@ -17,7 +17,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="what to read (default: power)",
     )
     parser.add_argument(
-        "--capacity-kw", type=float, metavar="KW", help="check the values against this capacity"
+        "--capacity-kw",
+        type=float,
+        metavar="KW",
+        help="the farm's rated power, to check the values and for --unit pu",
     )
 
 
@@ -27,6 +30,8 @@ def execute(args: argparse.Namespace) -> int:
         ("power_kw" if args.quantity == "power" else "wind_speed_ms", series.values),
         ("wind_speed_ms", series.wind_ms),
         ("forecast_wind_ms", series.weather_ms),
+        ("available_kw", series.available_kw),
+        ("curtailed", series.curtailed),
     ]
     columns = {name: values.tolist() for name, values in offered if values is not None}
     print("timestamp", *columns, sep=",")

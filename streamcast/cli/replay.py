@@ -15,7 +15,7 @@ from streamcast.errors import InputError
 from streamcast.times import parse_duration
 
 if TYPE_CHECKING:
-    from streamcast.daemon.settings import Settings, SiteSettings
+    from streamcast.settings.config import Settings, SiteSettings
 
 _DEFAULT_CONFIG = Path("config.toml")
 
@@ -31,14 +31,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
             action.nargs, action.required, action.default = "*", False, [LA_HAUTE_BORNE]
     add = parser.add_argument
     add("--config", type=Path, metavar="FILE", help="the daemon's settings (default: config.toml)")
-    add("--site", metavar="ID", help="whose topics to publish on, if the settings have several")
+    add("--site", metavar="ID", help="the site to play, if the settings have several")
     add("--url", help="the broker, in place of that in the settings")
     add("--topic", help="the topic, in place of the site's; then no settings are needed")
     add(
         "--speed",
         type=_speed,
         default=inf,
-        help="times real time: at 600, ten minutes pass each second; "
+        help="how many times faster than real time: at 600, ten minutes pass each second; "
         'by default "max", which is as fast as the daemon follows',
     )
     add(
@@ -53,9 +53,9 @@ def execute(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     from streamcast.daemon.logs import configure_logging
-    from streamcast.daemon.replay.player import Player
-    from streamcast.daemon.replay.script import plain_topics, script, topics_of
-    from streamcast.daemon.settings import load_mqtt_settings, load_settings
+    from streamcast.demo.player import Player
+    from streamcast.demo.script import plain_topics, script, topics_of
+    from streamcast.settings.config import load_mqtt_settings, load_settings
 
     wait_seconds = parse_duration(args.wait)
     configure_logging("warning", "text")

@@ -1,25 +1,45 @@
 """`streamcast run`: the daemon."""
 
 import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from streamcast.cli.config_option import add_config_option
-from streamcast.cli.signals import catch_stop_signals
+from streamcast.cli.signals import catch_reload_signal, catch_stop_signals
+from streamcast.daemon.allocator import return_large_blocks_when_freed
+
+if TYPE_CHECKING:
+    from streamcast.settings.config import Settings
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_config_option(parser)
+    parser.add_argument(
+        "--validate", action="store_true", help="only say whether the settings can be used"
+    )
 
 
 def execute(args: argparse.Namespace) -> int:
+    if getattr(args, "validate", False):
+        print(f"{args.config} is valid, with {len(_load(args.config).sites):,} site(s).")
+        return 0
     # Before the slow imports, so that even an early SIGTERM ends the process cleanly.
-    is_stopping = catch_stop_signals()
+    is_stopping, wants_reload = catch_stop_signals(), catch_reload_signal()
+    return_large_blocks_when_freed()
 
     from streamcast.daemon.logs import configure_logging
     from streamcast.daemon.service import serve
-    from streamcast.daemon.settings import load_settings
 
-    settings = load_settings(args.config)
-    settings.mqtt.check_files()
+    settings = _load(args.config)
     configure_logging(settings.log.level, settings.log.format)
-    serve(settings, is_stopping)
+    serve(settings, is_stopping, wants_reload, lambda: _load(args.config))
     return 0
+
+
+def _load(path: Path) -> "Settings":
+    from streamcast.settings.config import load_settings
+
+    settings = load_settings(path)
+    settings.mqtt.check_files()
+    settings.metrics.read_token()
+    return settings

@@ -6,7 +6,13 @@ import sys
 
 from streamcast.cli.file_options import add_file_options, read_series
 from streamcast.cli.jobs_option import add_jobs_option, count, start_workers
-from streamcast.cli.model_options import add_model_options, chosen_options, forecast_settings
+from streamcast.cli.model_options import (
+    add_model_options,
+    chosen_options,
+    forecast_settings,
+    known_of_files,
+)
+from streamcast.cli.weather_options import add_weather_options, read_weather_archive
 from streamcast.errors import InputError
 from streamcast.times import parse_duration
 
@@ -19,12 +25,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=0.25,
         metavar="SHARE",
-        help="the end of the history that the search never sees (default: 0.25)",
+        help="the last share of the history, kept back to check the result (default: 0.25)",
     )
     add("--last", metavar="DURATION", help="use only this much of the history's end, as in 90d")
     add("--json", action="store_true", help="print the outcome as JSON")
     add_jobs_option(parser)
     add_model_options(parser)
+    add_weather_options(parser)
     add_file_options(parser)
 
 
@@ -38,16 +45,20 @@ def execute(args: argparse.Namespace) -> int:
     if not 0 < args.final_share < 1:
         raise InputError("--final-share must be between 0 and 1")
     chosen, recipes = chosen_options(args)
-    series = read_series(
-        args, quantity=chosen.get("quantity"), capacity_kw=chosen.get("capacity_kw")
-    )
+    series = read_series(args, **known_of_files(chosen))
     if args.last:
         series = between(series, start=int(series.starts[-1]) - parse_duration(args.last))
     settings = forecast_settings(chosen, series)
     keys = [tunable.key for tunable in search_space(settings, recipes).tunables]
     periods = split_periods(series, settings, args.final_share)
     print(f"searching {', '.join(keys)} in {args.budget} backtests", file=sys.stderr)
-    farm = Farm("", series, settings, args.min_reporting or MIN_REPORTING)
+    farm = Farm(
+        "",
+        series,
+        settings,
+        args.min_reporting or MIN_REPORTING,
+        read_weather_archive(args, settings.timezone),
+    )
     steps = count_steps(series, settings, periods, args.budget)
     with start_workers(args, args.budget, steps) as workers:
         summary = summarise_tuning(tune(farm, recipes, periods, args.budget, workers))

@@ -2,7 +2,8 @@
 
     link -> inbox -> intake -> each site's journal -> its worker -> its outlet -> link
 
-The link, the intake and each worker have a thread. The caller's thread ages the forecasts.
+The link and the intake each have a thread, and the workers share a pool. The rebuilder and the
+housekeeper use the time that is left. The caller's thread ages the forecasts.
 """
 
 import logging
@@ -14,54 +15,80 @@ from contextlib import ExitStack
 from typing import Self
 
 from streamcast import __version__
-from streamcast.daemon import http
+from streamcast.daemon.fleet import Fleet, Site
+from streamcast.daemon.housekeeper import Housekeeper
 from streamcast.daemon.intake import Intake, load_decoder
 from streamcast.daemon.mqtt.identity import load_identity
 from streamcast.daemon.mqtt.inbox import Inbox
 from streamcast.daemon.mqtt.link import Link
-from streamcast.daemon.settings import Settings
-from streamcast.daemon.sites.feed import Feed
-from streamcast.daemon.sites.outlets import EveryForecast, NewestForecast
-from streamcast.daemon.sites.worker import SiteWorker
-from streamcast.daemon.snapshot import DaemonSnapshot, SiteSnapshot
-from streamcast.daemon.store.journal import Journal
-from streamcast.daemon.store.store import Store
+from streamcast.daemon.pool import Pool
+from streamcast.daemon.portfolios.worker import PortfolioWorker
+from streamcast.daemon.sites.fingerprint import code_fingerprint
+from streamcast.daemon.sites.rebuilder import Rebuilder
 from streamcast.decompose.compilation import precompile
-from streamcast.errors import OperationError
+from streamcast.errors import InputError, OperationError
+from streamcast.ingest.payloads.decoder import Decoder
+from streamcast.ingest.settings import WeatherSettings
+from streamcast.ingest.weather.open_meteo.fetcher import Fetcher
+from streamcast.settings.config import Settings
+from streamcast.store.archive import Archive
+from streamcast.store.store import Store
+from streamcast.web import http
+from streamcast.web.snapshot import DaemonSnapshot, RebuildProgress, SiteSnapshot
 
 log = logging.getLogger(__name__)
 
 _STOP_SECONDS = 4
 """For each stage of stopping. What takes longer is cut off, as safely as by a kill."""
+_SUBSCRIBE_SECONDS = 3
 _SWITCH_SECONDS = 0.0005
 """How long a thread that wants the interpreter waits for a busy one. Python's default is 5 ms."""
+_NEED_A_RESTART: dict[str, Callable[[Settings], object]] = {
+    "state_dir": lambda settings: settings.state_dir,
+    "clock": lambda settings: settings.clock,
+    "metrics.listen": lambda settings: settings.metrics.listen,
+}
 
 
 class Daemon:
     """Runs while its `with` block does. Call `supervise` a few times a second."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+        self.settings = settings
+        self.reload_problem = ""
+        self._reloads = self._refused_reloads = 0
         self._inbox = Inbox()
-        self._feeds: dict[str, Feed] = {}
-        self._workers: dict[str, SiteWorker] = {}
-        self._site_threads: list[threading.Thread] = []
+        self._pool = Pool()
+        self._working_threads: list[threading.Thread] = []
 
     def __enter__(self) -> Self:
-        settings = self._settings
+        settings = self.settings
+        code_fingerprint()
         with ExitStack() as stack:
             self._store = stack.enter_context(Store(settings.state_dir))
             self._assemble()
-            server = http.serve(*settings.metrics.address, self.snapshot)
+            archive = Archive(self._store.path)
+            address = settings.metrics.address
+            server = http.serve(
+                *address,
+                self.snapshot,
+                archive,
+                lambda: self.settings.metrics,
+                self._is_forecasting,
+            )
             stack.callback(server.close)
-            self.page_url = f"http://{settings.metrics.address[0]}:{server.port}/"
+            self.page_url = f"http://{address[0]}:{server.port}/"
             sys.setswitchinterval(_SWITCH_SECONDS)
             self._link_thread = _start("link", self._link.run)
             self._intake_thread = _start("intake", self._intake.run)
+            self._working_threads.append(_start("housekeeper", self._housekeeper.run))
+            self._fetcher.start()
             stack.callback(self._stop_loops)
             precompile()
-            for site, worker in self._workers.items():
-                self._site_threads.append(_start(f"site {site}", worker.run))
+            self._working_threads += [
+                _start("pool", self._pool.run) for _ in range(self._pool.threads)
+            ]
+            self._working_threads.append(_start("rebuilder", self._rebuilder.run))
             self._resources = stack.pop_all()
         log.info(
             "streamcast %s runs %d site(s) on the %s clock, with its state in %s and a page at %s",
@@ -75,16 +102,38 @@ class Daemon:
     def supervise(self) -> None:
         """Raises OperationError when only a restart can help."""
         if self._store.is_damaged:
-            raise OperationError(f"{self._store.path} is damaged; the next start will salvage it")
+            raise OperationError(f"{self._store.path} is damaged; restart streamcast to salvage it")
         if not self._intake_thread.is_alive():
-            raise OperationError("the intake has failed; nothing that was acknowledged is lost")
-        for worker in self._workers.values():
+            raise OperationError(
+                "storing the readings has failed; restart streamcast. "
+                "No acknowledged reading is lost"
+            )
+        for worker in (*self._fleet.workers, *self._fleet.leaving):
             worker.outlet.refresh()
+            worker.desk.refresh()
+
+    def reload(self, load: Callable[[], Settings]) -> bool:
+        """False if the new settings are refused, and the old ones stay."""
+        try:
+            settings = load()
+            for key, value in _NEED_A_RESTART.items():
+                if value(settings) != value(self.settings):
+                    raise InputError(f"{key} has changed, which needs a restart")
+            self._intake.between_batches(lambda: self._apply(settings)).wait(_SUBSCRIBE_SECONDS)
+        except (InputError, OperationError) as error:
+            self.reload_problem = str(error)
+            self._refused_reloads += 1
+            log.error("the new settings were refused, and the old ones stay: %s", error)
+            return False
+        self.reload_problem = ""
+        self._reloads += 1
+        return True
 
     def stuck_loops(self) -> tuple[str, ...]:
         heartbeats = {"link": self._link.heartbeat, "intake": self._intake.heartbeat}
-        heartbeats |= {f"site {site}": worker.heartbeat for site, worker in self._workers.items()}
-        limit_seconds = self._settings.stuck_after_seconds
+        heartbeats["rebuilder"] = self._rebuilder.heartbeat
+        heartbeats |= {f"site {worker.site.id}": worker.heartbeat for worker in self._fleet.workers}
+        limit_seconds = self.settings.stuck_after_seconds
         return tuple(
             name for name, beat in heartbeats.items() if beat.silent_seconds > limit_seconds
         )
@@ -93,8 +142,9 @@ class Daemon:
         """Takes no lock, so that it answers even when a loop is stuck."""
         session = self._link.session
         return DaemonSnapshot(
-            sites=tuple(
-                _site_snapshot(self._feeds[site], worker) for site, worker in self._workers.items()
+            sites=(
+                *map(self._site_snapshot, self._fleet),
+                *map(_portfolio_snapshot, self._fleet.portfolios),
             ),
             stuck_loops=self.stuck_loops(),
             connected=session is not None,
@@ -104,50 +154,110 @@ class Daemon:
             store_bytes=self._store.size_bytes(),
             queued_messages=len(self._inbox),
             dropped_messages=self._inbox.dropped,
+            clock=self.settings.clock,
+            reloads=self._reloads,
+            refused_reloads=self._refused_reloads,
+            reload_problem=self.reload_problem,
+            link=self._link.health(),
         )
 
+    def _is_forecasting(self) -> bool:
+        return self._intake.is_busy or self._pool.has_work
+
     def _assemble(self) -> None:
-        settings, store = self._settings, self._store
-        decoder = load_decoder(settings, store)
-        link = Link(settings.mqtt, load_identity(settings, decoder.topics, store), self._inbox)
-        outlet_type = NewestForecast if settings.clock == "wall" else EveryForecast
-        for site in settings.sites:
-            journal = Journal(store, site.id, site)
-            outlet = outlet_type(site, settings.forecast_topic(site.id), link)
-            self._feeds[site.id] = Feed(site, settings.clock, journal)
-            self._workers[site.id] = SiteWorker(site, settings, journal, outlet)
-        self._link = link
-        self._intake = Intake(
-            store, link, self._inbox, decoder, self._feeds, lambda site: self._workers[site].wake()
+        settings, store, inbox = self.settings, self._store, self._inbox
+        self._decoder = decoder = load_decoder(settings, store)
+        self._link = link = Link(
+            settings.mqtt, load_identity(settings, decoder.topics, store), inbox
         )
+        self._rebuilder = Rebuilder(self._is_forecasting)
+        self._housekeeper = Housekeeper(store, lambda: self.settings.retention_seconds)
+        self._fleet = fleet = Fleet(store, link, self._pool, self._rebuilder)
+        fleet.apply(settings)
+        self._intake = Intake(store, link, inbox, decoder, fleet.feeds, fleet.wake, fleet.keep_up)
+        self._fetcher = Fetcher(_fetched_weather(settings), self._intake.deliver)
+
+    def _apply(self, settings: Settings) -> threading.Event:
+        """The event is set once the broker has answered the new subscriptions."""
+        sites = {site.id: site for site in settings.sites}
+        # What can fail comes first, so that a refusal changes nothing.
+        identity = load_identity(settings, Decoder(sites).topics, self._store)
+        self._fleet.apply(settings)
+        self._decoder.change_sites(sites)
+        self._fetcher.configure(_fetched_weather(settings))
+        self.settings = settings
+        return self._link.change(settings.mqtt, identity)
 
     def _stop_loops(self) -> None:
         """The link goes last, because it carries the others' last words."""
+        self._fetcher.stop()
         self._intake.stop()
         _join([self._intake_thread])
-        for worker in self._workers.values():
+        self._pool.stop()
+        self._rebuilder.stop()
+        self._housekeeper.stop()
+        _join(self._working_threads)
+        workers = self._fleet.workers
+        for worker in workers:
             worker.outlet.close()
-            worker.stop(save_within_seconds=_STOP_SECONDS / 2)
-        _join(self._site_threads)
+        deadline = time.monotonic() + _STOP_SECONDS / 4
+        while any(w.outlet.is_waiting for w in workers) and time.monotonic() < deadline:
+            time.sleep(0.005)
+        deadline = time.monotonic() + _STOP_SECONDS / 2
+        for worker in workers:
+            if not self._pool.is_running(worker):
+                worker.finish(save=time.monotonic() < deadline)
         self._link.stop()
         _join([self._link_thread])
 
+    def _site_snapshot(self, site: Site) -> SiteSnapshot:
+        feed, worker, rebuild = site.feed, site.worker, site.worker.succession.rebuild
+        return SiteSnapshot(
+            id=worker.site.id,
+            settings=worker.site,
+            forecast=worker.outlet.current,
+            engine=worker.view,
+            last_reading_at=feed.last_reading_at,
+            last_forecast_at=worker.outlet.published_at,
+            last_refit_at=worker.refitted_at,
+            refit_duration_seconds=worker.refit_seconds,
+            readings=feed.readings,
+            rejected=dict(feed.rejected),
+            forecasts=worker.outlet.published,
+            errors=feed.errors + worker.errors,
+            failure=worker.failure,
+            rebuild=RebuildProgress(rebuild.share_done, rebuild.cause) if rebuild else None,
+            rebuilds=worker.succession.rebuilds,
+            clock_offset_seconds=feed.clock_offset_seconds,
+            clock_problem=feed.clock_problem,
+            unread=feed.unread,
+            schedules=worker.desk.views,
+            last_rejections=dict(feed.last_rejections),
+            fetcher=self._fetcher.health(worker.site.id),
+        )
 
-def _site_snapshot(feed: Feed, worker: SiteWorker) -> SiteSnapshot:
+
+def _portfolio_snapshot(worker: PortfolioWorker) -> SiteSnapshot:
     return SiteSnapshot(
         id=worker.site.id,
         settings=worker.site,
         forecast=worker.outlet.current,
         engine=worker.view,
-        last_reading_at=feed.last_reading_at,
+        last_reading_at=None,
         last_forecast_at=worker.outlet.published_at,
-        last_refit_at=worker.refitted_at,
-        refit_duration_seconds=worker.refit_seconds,
-        readings=feed.readings,
-        rejected=dict(feed.rejected),
+        last_refit_at=None,
+        refit_duration_seconds=None,
+        readings=0,
+        rejected={},
         forecasts=worker.outlet.published,
-        errors=feed.errors + worker.errors,
+        errors=worker.errors,
+        failure=worker.failure,
+        schedules=worker.desk.views,
     )
+
+
+def _fetched_weather(settings: Settings) -> dict[str, WeatherSettings]:
+    return {s.id: s.weather for s in settings.sites if s.weather and s.weather.open_meteo}
 
 
 def _start(name: str, loop: Callable[[], None]) -> threading.Thread:

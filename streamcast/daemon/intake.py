@@ -3,23 +3,33 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from math import inf
+from typing import Any, TypeVar
 
 from streamcast.daemon.heartbeat import Backoff, Heartbeat
 from streamcast.daemon.mqtt.connection import RECEIVE_MAXIMUM
-from streamcast.daemon.mqtt.inbox import Inbox, Message
+from streamcast.daemon.mqtt.inbox import Inbox, Message, acknowledge_all
 from streamcast.daemon.mqtt.link import Link
 from streamcast.daemon.mqtt.session import Session
-from streamcast.daemon.settings import Settings
+from streamcast.daemon.receipts import Receipts
 from streamcast.daemon.sites.feed import Feed
-from streamcast.daemon.store.receipts import Receipts
-from streamcast.daemon.store.store import Store, StoreError
+from streamcast.errors import OperationError
+from streamcast.ingest.entries import Entry
 from streamcast.ingest.payloads.decoder import Decoder
 from streamcast.ingest.readings import Changes, quote
+from streamcast.settings.config import Settings
+from streamcast.store.store import Store, StoreError
 
 log = logging.getLogger(__name__)
 
+Result = TypeVar("Result")
+
 _DECODER = "decoder"
+_ERRAND_SECONDS = 20
 
 
 def load_decoder(settings: Settings, store: Store) -> Decoder:
@@ -65,6 +75,7 @@ class Intake:
         decoder: Decoder,
         feeds: Mapping[str, Feed],
         on_news: Callable[[str], object],
+        before_batch: Callable[[], object] = lambda: None,
     ) -> None:
         """`on_news` is given each site whose journal has grown."""
         self.heartbeat = Heartbeat()
@@ -74,11 +85,36 @@ class Intake:
         self._decoder = decoder
         self._feeds = feeds
         self._on_news = on_news
+        self._before_batch = before_batch
+        self._is_handling = False
+        self._errands: deque[tuple[float, Callable[[], Any], Future[Any]]] = deque()
+        self._fetched: deque[tuple[str, Sequence[Entry]]] = deque()
         self._receipts = Receipts(store)
         self._backlog = Backlog()
         self._session: Session | None = None
+        self._listening_since: object = None
         self._ticked_at = 0
         self._stopping = threading.Event()
+
+    @property
+    def is_busy(self) -> bool:
+        return self._is_handling or len(self._inbox) > 0
+
+    def deliver(self, site: str, entries: Sequence[Entry]) -> None:
+        """From any thread: what has come by another way than MQTT."""
+        self._fetched.append((site, entries))
+        self._inbox.put_all([])
+
+    def between_batches(self, action: Callable[[], Result]) -> Result:
+        """Have it done on the intake's thread, once all that has arrived so far is stored."""
+        future: Future[Result] = Future()
+        self._errands.append((time.time(), action, future))
+        self._inbox.put_all([])
+        with suppress(TimeoutError):
+            return future.result(_ERRAND_SECONDS)
+        if future.cancel():
+            raise OperationError("readings are waiting to be stored; is the disk full?")
+        return future.result()
 
     def stop(self) -> None:
         self._stopping.set()
@@ -89,16 +125,20 @@ class Intake:
             self.heartbeat.beat()
             # Intervals close on whole seconds.
             messages = self._inbox.take(RECEIVE_MAXIMUM, timeout_seconds=1 - time.time() % 1)
+            self._is_handling = True
             if not self._handle(messages):
                 return
+            self._is_handling = False
+            self._run_errands(messages[-1].arrived_at if messages and len(self._inbox) else inf)
         # Nobody will send those at QoS 0 again.
         self._handle(self._inbox.take(len(self._inbox), timeout_seconds=0))
 
     def _handle(self, messages: Sequence[Message]) -> bool:
         """False if the daemon stops before they could be stored."""
-        self._watch_session()
+        with suppress(StoreError):
+            self._before_batch()
+        touched = {*self._watch_session(), *self._take_fetched()}
         self._backlog.count(len(messages))
-        touched: set[str] = set()
         for message in self._receipts.admit(messages):
             touched.update(self._align(message))
         now = messages[-1].arrived_at if messages and len(self._inbox) else time.time()
@@ -109,24 +149,44 @@ class Intake:
         changes = self._decoder.take_changes()
         if (messages or unsaved or changes) and not self._commit(unsaved, changes, now):
             return False
-        for message in messages:
-            if message.packet_id:
-                message.acknowledge(message.packet_id, 1)
+        acknowledge_all(messages)
         for site, feed in unsaved.items():
             if feed.mark_saved():
                 self._on_news(site)
-        for topic, payload in self._decoder.take_requests():
+        for topic, payload in self._decoder.take_requests(time.time()):
             if self._session:
                 self._session.request(topic, payload)
         return True
 
-    def _watch_session(self) -> None:
-        session = self._link.session
-        if session is not self._session:
-            self._session = session
-            self._backlog.expect()
-            if session:
-                self._decoder.connected(time.time())
+    def _run_errands(self, stored_until: float) -> None:
+        while self._errands and self._errands[0][0] <= stored_until:
+            _, action, future = self._errands.popleft()
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(action())
+                except Exception as error:
+                    future.set_exception(error)
+
+    def _watch_session(self) -> Iterable[str]:
+        """A connection that took over from another at a reload has missed nothing."""
+        self._session = session = self._link.session
+        listening_since = session and session.listening_since
+        if listening_since == self._listening_since:
+            return ()
+        self._listening_since = listening_since
+        self._backlog.expect()
+        now = time.time()
+        doubted = self._decoder.connected(now) if session else {}
+        for site, entries in doubted.items():
+            self._feeds[site].add(entries, "", now)
+        return doubted
+
+    def _take_fetched(self) -> Iterator[str]:
+        while self._fetched:
+            site, entries = self._fetched.popleft()
+            if site in self._feeds:
+                self._feeds[site].add(entries, "Open-Meteo", time.time())
+                yield site
 
     def _align(self, message: Message) -> Iterable[str]:
         topic, arrived_at = message.topic, message.arrived_at

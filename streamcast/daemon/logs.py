@@ -5,11 +5,9 @@ import logging
 import os
 import re
 import sys
-from typing import Literal
 
+from streamcast.settings.config import LogFormat
 from streamcast.times import format_time
-
-LogFormat = Literal["text", "json"]
 
 _SYSLOG_PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
 _SYSLOG_DEBUG = 7

@@ -3,6 +3,7 @@
 import logging
 import os
 import socket
+import time
 
 log = logging.getLogger(__name__)
 
@@ -14,6 +15,11 @@ def ready() -> None:
 def watchdog() -> None:
     """Call only while the daemon makes progress: silence is what gets it restarted."""
     _send("WATCHDOG=1")
+
+
+def reloading() -> None:
+    """Until the next `ready`."""
+    _send(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
 
 
 def stopping() -> None:

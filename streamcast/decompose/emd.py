@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from streamcast.arrays import Array
 from streamcast.decompose.interface import Backend
 from streamcast.decompose.reference import emd_signal_modes
+from streamcast.decompose.sifting import sift
 from streamcast.decompose.signals import checked_copy, with_remainder
 
 
@@ -22,6 +23,4 @@ class Emd:
         if self.backend == "reference":
             modes = emd_signal_modes(signal, self.components - 1, self.siftings)
             return with_remainder(modes, signal)
-        from streamcast.decompose.sifting import sift
-
         return sift(signal, self.components, self.siftings)

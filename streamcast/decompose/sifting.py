@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from streamcast.arrays import Array, Indices
-from streamcast.decompose.compilation import compiled
+from streamcast.arrays import Array
+from streamcast.decompose.compilation import IndexMatrix, IndexVector, Matrix, Vector, kernel
 
 
-@compiled("UniTuple(i8, 2)(f8[::1], i8[::1], i8[::1])")
-def _find_extrema(signal: Array, maxima: Indices, minima: Indices) -> tuple[int, int]:
+@kernel
+def _find_extrema(signal: Vector, maxima: IndexVector, minima: IndexVector) -> tuple[int, int]:
     """Write their positions from index 1 on, and count them. A plateau counts at its middle."""
     peaks = troughs = level_since = 0
     rose = fell = False
@@ -25,9 +25,9 @@ def _find_extrema(signal: Array, maxima: Indices, minima: Indices) -> tuple[int,
     return peaks, troughs
 
 
-@compiled("void(f8[::1], i8[::1], i8, f8, f8[:, ::1], f8[::1])")
+@kernel
 def _subtract_half_envelope(
-    signal: Array, knots: Indices, extrema: int, side: float, scratch: Array, out: Array
+    signal: Vector, knots: IndexVector, extrema: int, side: float, scratch: Matrix, out: Vector
 ) -> None:
     """The envelope is a natural cubic spline; `side` is 1 for the upper one and -1 for the lower.
 
@@ -67,8 +67,10 @@ def _subtract_half_envelope(
     out[knots[last]] -= 0.5 * height[last]
 
 
-@compiled("void(f8[::1], i8, f8[:, ::1], i8[:, ::1], f8[:, ::1])")
-def _sift_into(signal: Array, siftings: int, rows: Array, knots: Indices, scratch: Array) -> None:
+@kernel
+def _sift_into(
+    signal: Vector, siftings: int, rows: Matrix, knots: IndexMatrix, scratch: Matrix
+) -> None:
     residue, before = rows[-1], scratch[4]
     for i in range(len(signal)):
         residue[i] = signal[i]

@@ -9,7 +9,7 @@ from streamcast.errors import NumericalError
 def checked_copy(signal: Array) -> Array:
     """A writable, contiguous copy, as compiled code and PyWavelets both require."""
     copy = np.array(signal, dtype=np.float64)
-    if not copy.size or not np.isfinite(copy).all():
+    if not copy.size or np.count_nonzero(np.isfinite(copy)) < copy.size:
         raise NumericalError("cannot decompose a signal that is empty or not finite")
     return copy
 

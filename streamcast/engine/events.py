@@ -2,6 +2,21 @@
 
 from dataclasses import dataclass
 from math import nan
+from typing import NamedTuple
+
+from streamcast.models import runs
+
+DEFAULT_SOURCE = "weather"
+MOST_SOURCES = runs.MOST_SOURCES
+
+
+class Sighting(NamedTuple):
+    """The newest interval of a neighbour that had arrived when a site's own interval closed."""
+
+    site: str
+    end: int
+    share: float
+    """Of the neighbour's capacity in service. Never NaN: an unusable interval is not sighted."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,7 +30,7 @@ class Interval:
     """The share of the farm that reported. Below 1, `value` includes an estimate of the rest."""
     curtailed: bool = False
     available: float = nan
-    """The capacity that is in service, which caps the forecast."""
+    """The capacity that is in service, which scales the forecast."""
     last: float = nan
     """The newest of the readings within the interval, where those are finer than the step."""
     slope: float = nan
@@ -25,15 +40,50 @@ class Interval:
     wind_ms: float = nan
     turbines: tuple[float, ...] = ()
     """Each turbine's mean, where the farm is a sum of several."""
+    neighbours: tuple[Sighting, ...] = ()
+    refused: float = nan
+    """The mean of the readings that were refused as impossible, scaled to the whole farm."""
 
 
 @dataclass(frozen=True, slots=True)
 class WeatherRun:
-    """A weather model's wind speeds at increasing times, at any spacing."""
+    """One source's forecast, for increasing instants at any spacing.
+
+    An optional variable is empty, or as long as `valid_at` with NaN in its gaps.
+    """
 
     issued_at: int
+    """When the run could first be had."""
     valid_at: tuple[int, ...]
     wind_ms: tuple[float, ...]
+    source: str = DEFAULT_SOURCE
+    """Names a weather model at one place."""
+    direction_deg: tuple[float, ...] = ()
+    """Where the wind comes from."""
+    wind_10m_ms: tuple[float, ...] = ()
+    gust_ms: tuple[float, ...] = ()
+    temperature_c: tuple[float, ...] = ()
+    pressure_hpa: tuple[float, ...] = ()
 
 
-Event = Interval | WeatherRun
+class Outage(NamedTuple):
+    """Where outages overlap, the lowest figure of each kind holds."""
+
+    start: int
+    end: int
+    available_kw: float | None = None
+    """The capacity in service, which scales the output."""
+    limit_kw: float | None = None
+    """An export limit, which caps it."""
+
+
+@dataclass(frozen=True, slots=True)
+class OutagePlan:
+    """All of a site's announced outages. It replaces the plan before it."""
+
+    issued_at: int
+    """When it was announced."""
+    outages: tuple[Outage, ...] = ()
+
+
+Event = Interval | WeatherRun | OutagePlan

@@ -1,5 +1,7 @@
 """The sliding window: what was measured, and a copy with its gaps filled."""
 
+from math import isnan
+
 import numpy as np
 
 from streamcast.arrays import Array, Mask
@@ -30,9 +32,11 @@ class History(Stateful):
             (self.wind_ms, np.nan),
             (self.reporting, self.reporting[-1]),
         )
+        # To set one item takes far less time than to fill a slice of one.
+        vacated = -1 if steps == 1 else slice(-steps, None)
         for array, vacant in slides:
             array[:-steps] = array[steps:]
-            array[-steps:] = vacant
+            array[vacated] = vacant
         if self.length:
             self.length = min(self.length + steps, len(self.values))
 
@@ -41,14 +45,20 @@ class History(Stateful):
         self.values[-1 - age] = value
         self.wind_ms[-1 - age] = wind_ms
         self.measured[-1 - age] = measured
-        if age == 0 and not np.isnan(value + self.values[-2]):
+        if age == 0 and not isnan(value + self.values[-2]):
             self.filled[-1] = value
         else:
             self._fill_gaps()
 
+    def void(self, steps: int) -> None:
+        """Make a gap of so many intervals before the newest."""
+        self.values[-1 - steps : -1] = np.nan
+        self.measured[-1 - steps : -1] = False
+        self._fill_gaps()
+
     def silent_steps(self) -> int:
         """How many of the newest intervals have no value."""
-        if not np.isnan(self.values[-1]):
+        if not isnan(self.values[-1]):
             return 0
         known = np.flatnonzero(~np.isnan(self.values))
         return len(self.values) - 1 - int(known[-1]) if len(known) else len(self.values)

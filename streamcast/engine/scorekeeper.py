@@ -39,10 +39,12 @@ class RollingSums(Stateful):
         return np.asarray(self.buckets[recent].sum(axis=0))
 
 
-class Scorekeeper(Stateful):
+class PendingForecasts(Stateful):
     """Keeps the latest forecasts. An outage adds none, so late outcomes still find theirs."""
 
-    saved = ("count", "issued_at", "persistence", "points", "ramp_chances", "errors", "ramps")
+    saved: tuple[str, ...] = (
+        "count", "issued_at", "persistence", "points", "ramp_chances",
+    )  # fmt: skip
 
     def __init__(self, grid: Grid, ramp_share: float) -> None:
         self.grid = grid
@@ -53,10 +55,8 @@ class Scorekeeper(Stateful):
         self.persistence: Array = np.zeros(depth)
         """NaN where the newest value was not measured. Such a forecast is not scored."""
         self.points: Array = np.zeros((depth, grid.leads, 1 + len(LEVELS)))
-        """The mean, then the quantiles."""
+        """The mean, then the quantiles. NaN beyond the horizon that a forecast had."""
         self.ramp_chances: Array = np.zeros((depth, 2))
-        self.errors = RollingSums(grid.leads, ERROR_COLUMNS)
-        self.ramps = RollingSums(2, RAMP_COLUMNS)
 
     def record(
         self, issued_at: int, persistence: float, points: Array, ramps: tuple[float, float]
@@ -65,23 +65,31 @@ class Scorekeeper(Stateful):
         self.count += 1
         self.issued_at[slot] = issued_at
         self.persistence[slot] = persistence
-        self.points[slot] = points
+        self.points[slot, : len(points)] = points[: self.grid.leads]
+        self.points[slot, len(points) :] = np.nan
         self.ramp_chances[slot] = ramps
 
-    def score(self, start: int, outcome: float, now: int) -> None:
-        slots, leads = self._forecasts_of(start)
-        comparable = ~np.isnan(self.persistence[slots])
-        slots, leads = slots[comparable], leads[comparable]
-        terms = error_terms(self.points[slots, leads], self.persistence[slots], outcome)
-        self.errors.add(now, leads, terms)
+    def oldest_issued_at(self) -> int | None:
+        return int(self.issued_at[self.issued_at != NEVER].min()) if self.count else None
 
-    def score_ramps(self, history: History, now: int) -> None:
-        steps = ramp_steps(self.grid)
-        slots = np.flatnonzero(self.issued_at == now - steps * self.grid.step_seconds)
-        if len(slots) and history.measured[-steps - 1 :].all():
-            changes = history.values[-steps:] - history.values[-steps - 1]
-            events = ramp_events(changes, self.ramp_share)
-            self.ramps.add(now, slice(None), ramp_terms(self.ramp_chances[slots[0]], events))
+    def error_terms(self, start: int, outcome: float, capacity: float) -> tuple[Indices, Array]:
+        """The leads that forecast one interval, and what each adds to an ErrorSums table."""
+        slots, leads = self._forecasts_of(start)
+        comparable = ~np.isnan(self.persistence[slots] + self.points[slots, leads, 0])
+        slots, leads = slots[comparable], leads[comparable]
+        points, persistence = self.points[slots, leads], self.persistence[slots]
+        return leads, error_terms(points / capacity, persistence / capacity, outcome / capacity)
+
+    def ramp_terms(self, issued_at: int, course: Array) -> Array:
+        """What one forecast adds to a RampSums table.
+
+        `course` holds the newest share of capacity at that time, and then those within reach.
+        """
+        slots = np.flatnonzero(self.issued_at == issued_at)
+        if not len(slots) or np.isnan(course).any():
+            return np.zeros((2, RAMP_COLUMNS))
+        events = ramp_events(course[1:] - course[0], self.ramp_share)
+        return ramp_terms(self.ramp_chances[slots[0]], events)
 
     def means_for(self, start: int) -> Array:
         """What each lead forecast for one interval; NaN where none did."""
@@ -94,3 +102,23 @@ class Scorekeeper(Stateful):
         leads = (start - self.issued_at) // self.grid.step_seconds
         slots = np.flatnonzero((leads >= 0) & (leads < self.grid.leads))
         return slots, leads[slots]
+
+
+class Scorekeeper(PendingForecasts):
+    """Scores in memory, in shares of capacity. The daemon's scores are in its record instead."""
+
+    saved = (*PendingForecasts.saved, "errors", "ramps")
+
+    def __init__(self, grid: Grid, ramp_share: float) -> None:
+        super().__init__(grid, ramp_share)
+        self.errors = RollingSums(grid.leads, ERROR_COLUMNS)
+        self.ramps = RollingSums(2, RAMP_COLUMNS)
+
+    def score(self, start: int, outcome: float, now: int) -> None:
+        self.errors.add(now, *self.error_terms(start, outcome, capacity=1))
+
+    def score_ramps(self, history: History, now: int) -> None:
+        steps = ramp_steps(self.grid)
+        course = np.where(history.measured[-steps - 1 :], history.values[-steps - 1 :], np.nan)
+        issued_at = now - steps * self.grid.step_seconds
+        self.ramps.add(now, slice(None), self.ramp_terms(issued_at, course))

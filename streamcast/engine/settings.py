@@ -1,10 +1,14 @@
 """The settings that decide a site's forecasts, in the daemon and in a backtest alike."""
 
+from math import floor, inf, log10
 from typing import Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
+from streamcast.arrays import Array
 from streamcast.decompose.interface import Backend
+from streamcast.engine.market.settings import ScheduleSettings, TimeZone, check_schedules
 from streamcast.models.interface import Grid
 from streamcast.section import Duration, Section
 from streamcast.times import DAY, HOUR, MINUTE, WEEK, format_duration
@@ -12,35 +16,45 @@ from streamcast.times import DAY, HOUR, MINUTE, WEEK, format_duration
 WIND_SPEED_CEILING_MS = 50.0
 MOST_LEADS = 576
 """48 hours of 5-minute steps. Forecasts that await their outcomes grow with the square of this."""
+MOST_NEIGHBOURS = 32
 
 
 class ForecastSettings(Section):
     quantity: Literal["power", "wind_speed"] = "power"
-    """What is forecast: power in kW, or wind speed in m/s."""
+    """What is forecast: "power" in kW, or "wind_speed" in m/s."""
     capacity_kw: float | None = Field(None, gt=0)
-    """The farm's rated power. Required for power."""
+    """The farm's rated power. Required, unless the site forecasts wind speed."""
     step_seconds: Duration = Field(10 * MINUTE, alias="step")
-    """The length of an interval, from 1min to 1h."""
+    """The length of an interval, from 1min to 1h. A forecast goes out after each."""
     horizon_seconds: Duration = Field(4 * HOUR, alias="horizon")
     """How far ahead to forecast, up to 48h."""
     window_seconds: Duration = Field(WEEK, alias="window")
-    """How much history is decomposed, from 2d to 60d."""
+    """How much recent history the model looks at for each forecast, from 2d to 60d."""
     refit_seconds: Duration = Field(6 * HOUR, alias="refit")
-    """How often the networks are refitted, in data time."""
+    """How often the model is retrained, counted in the time of the readings."""
     memory_seconds: Duration = Field(60 * DAY, alias="memory")
-    """The half-life of what is learned. With "0s", the networks see only the window."""
+    """History of this age counts half in training. With "0s", only the `window` is used."""
     stale_after_seconds: Duration = Field(HOUR, alias="stale_after")
-    """How long forecasts go on without a usable reading."""
+    """After this long without a usable reading, forecasts stop and the site is `stale`."""
     model: str = "online"
     """A built-in model, or the name of a recipe."""
     extra_members: tuple[str, ...] = ()
-    """Models or recipes that join the ensemble of `online`."""
+    """Further models or recipes, whose forecasts `online` mixes in as far as they help."""
     backend: Backend = "compiled"
-    """With "reference", VMD and EMD come from vmdpy and EMD-signal, which are far slower."""
+    """Leave it at "compiled". "reference" takes VMD and EMD from slower outside libraries."""
     ramp_share: float = Field(0.15, gt=0, lt=1)
-    """The change within an hour, as a share of capacity, that counts as a ramp."""
+    """A change by this share of the capacity within an hour counts as a ramp."""
     seed: int = Field(0, ge=0)
-    """Fixes the networks' random weights."""
+    """Seeds the model's random weights. The same seed and inputs give the same forecasts."""
+    timezone: TimeZone | None = None
+    """The farm's zone, such as "Europe/Berlin", for schedules, the page and local time stamps.
+
+    Without it, schedules and the page are in UTC, and a stamp that names no zone is refused.
+    """
+    neighbours: tuple[str, ...] = Field((), max_length=MOST_NEIGHBOURS)
+    """The ids of other sites, whose readings help to forecast this one."""
+    schedules: tuple[ScheduleSettings, ...] = ()
+    """What is filed with a market or a grid operator, one table for each."""
 
     @property
     def capacity(self) -> float:
@@ -57,6 +71,13 @@ class ForecastSettings(Section):
     def grid(self) -> Grid:
         step = self.step_seconds
         return Grid(step, self.horizon_seconds // step, self.window_seconds // step)
+
+    def rounded(self, values: Array, ceiling: Array | float = inf) -> Array:
+        """As values are published: to five digits of the capacity, and not above `ceiling`."""
+        scale = 10.0 ** max(1, 4 - floor(log10(self.capacity)))
+        # The margin keeps 4100 from falling a digit because it was once a share of capacity.
+        highest = np.floor(ceiling * scale + 1e-6)
+        return np.asarray(np.minimum(np.rint(values * scale), highest) / scale)
 
     @model_validator(mode="after")
     def _check_capacity_and_durations(self) -> Self:
@@ -78,6 +99,14 @@ class ForecastSettings(Section):
         _check_range("stale_after", self.stale_after_seconds, step, DAY)
         if self.memory_seconds:
             _check_range("memory", self.memory_seconds, DAY, 3650 * DAY)
+        return self
+
+    @model_validator(mode="after")
+    def _check_schedules(self) -> Self:
+        if self.schedules and self.quantity != "power":
+            raise ValueError("a schedule is of power, so a wind speed site cannot have one")
+        longest_seconds = min(2 * DAY, MOST_LEADS * self.step_seconds)
+        check_schedules(self.schedules, self.timezone, self.grid, longest_seconds)
         return self
 
 

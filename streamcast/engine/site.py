@@ -1,53 +1,55 @@
 """One site's engine: events in, forecasts out. The daemon and the backtest both drive it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from hashlib import sha256
-from math import floor, isfinite, log10, nan
+from math import isfinite, nan
 from types import MappingProxyType
 
 import numpy as np
 
-from streamcast.engine.diagnosis import diagnose
-from streamcast.engine.events import Event, Interval, WeatherRun
-from streamcast.engine.extras import collect_extras
-from streamcast.engine.forecast import Forecast, Ramps, Reason, Status
-from streamcast.engine.history import History
-from streamcast.engine.scorekeeper import NEVER, Scorekeeper
-from streamcast.engine.scores import ErrorSums, RampSums
+from streamcast.arrays import Array, Indices
+from streamcast.engine.availability import Availability
+from streamcast.engine.base import MEASURED_FROM_REPORTING, Engine
+from streamcast.engine.diagnosis import Diagnosis
+from streamcast.engine.distribution import MEAN, QUANTILES, ramp_chances
+from streamcast.engine.events import Event, Interval, OutagePlan, WeatherRun
+from streamcast.engine.extras import optional_inputs
+from streamcast.engine.forecast import Forecast, Newest, Potential, Reason, Status
+from streamcast.engine.restrictions import Restrictions
+from streamcast.engine.schedules.blocks import Outlook
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import EngineView
-from streamcast.engine.weather import WeatherTimeline
-from streamcast.models.catalog import STATE_VERSION, ModelOptions, build_model, recipes_used
+from streamcast.engine.weather import OLD_AFTER_SECONDS, WeatherSources
+from streamcast.engine.weather_view import source_views
+from streamcast.errors import InputError
+from streamcast.models.catalog import ModelOptions, build_model, recipes_used
 from streamcast.models.interface import Prediction, Window
 from streamcast.models.online import DEFAULT_DESIGN, OnlineDesign
 from streamcast.models.published.recipe import Recipe
 from streamcast.models.ramps import ramp_steps
-from streamcast.stateful import Stateful
-from streamcast.times import DAY
+from streamcast.times import format_duration, format_time
 
-MEASURED_FROM_REPORTING = 0.9
-"""Of the most that has reported in the past day. From this share on, a total counts as measured.
-
-A large farm always has some turbine silent, and one that is out for months must not end learning.
-"""
+__all__ = ["MEASURED_FROM_REPORTING", "SiteEngine"]
 
 
-class SiteEngine(Stateful):
-    """Its output depends on its settings and its sequence of events, and on nothing else."""
-
-    saved = ("_end", "_refitted_at", "_ceiling", "history", "weather", "scores", "model")
+class SiteEngine(Engine):
+    saved = (*Engine.saved, "availability", "diagnosis", "weather", "model")
 
     def __init__(
         self,
         settings: ForecastSettings,
         recipes: Mapping[str, Recipe] = MappingProxyType({}),
         design: OnlineDesign = DEFAULT_DESIGN,
+        *,
+        keeps_scores: bool = True,
     ) -> None:
-        self.settings = settings
-        self.grid = settings.grid
-        self.history = History(self.grid.window_steps)
-        self.weather = WeatherTimeline()
-        self.scores = Scorekeeper(self.grid, settings.ramp_share)
+        """Whoever scores the forecasts elsewhere saves time without `keeps_scores`."""
+        super().__init__(settings, keeps_scores)
+        self.availability = Availability(settings)
+        self.diagnosis = Diagnosis(settings)
+        self._lead_edges = self.grid.step_seconds * np.arange(self.grid.leads + 1)
+        self.weather = WeatherSources()
         names = (settings.model, *settings.extra_members)
         options = ModelOptions(
             self.grid,
@@ -56,135 +58,154 @@ class SiteEngine(Stateful):
             settings.backend,
             settings.seed,
             design,
+            settings.quantity,
         )
         self.model = build_model(names, options, recipes)
-        shaping = (STATE_VERSION, options, recipes_used(names, recipes), settings.capacity)
-        self.fingerprint = sha256(repr((*shaping, settings.refit_seconds)).encode()).hexdigest()
-        """A checkpoint fits only an engine with the same fingerprint."""
-        self._decimals = max(1, 4 - floor(log10(settings.capacity)))
-        self._end = NEVER
-        self._refitted_at = NEVER
-        self._ceiling = settings.capacity
-
-    @property
-    def end(self) -> int | None:
-        """The end of the newest interval, which is also the latest issue time."""
-        return None if self._end == NEVER else self._end
+        shaping = (options, recipes_used(names, recipes), settings.capacity, settings.refit_seconds)
+        shapes = (*shaping, settings.neighbours, self._schedule_shapes())
+        self.fingerprint = sha256(repr(shapes).encode()).hexdigest()
 
     def apply(self, event: Event) -> Forecast | None:
-        """A new interval gives a forecast. An earlier one repairs the window for those to come."""
+        """A new interval gives a forecast. An earlier one repairs the window for those to come.
+
+        An event that makes no sense raises InputError, and changes nothing.
+        """
+        if isinstance(event, Interval) and event.start % self.grid.step_seconds:
+            step = format_duration(self.grid.step_seconds)
+            raise InputError(f"{format_time(event.start)} is not the start of a step of {step}")
+        self.refit_if_owed()
         if isinstance(event, WeatherRun):
             self.weather.receive(event, self.end)
-            return None
-        if event.start < self._end:
+        elif isinstance(event, OutagePlan):
+            self.availability.receive(event)
+        elif event.start < self._end:
             self._repair(event)
-            return None
-        reasons = self._append(event)
-        if self.history.silent_steps() * self.grid.step_seconds > self.settings.stale_after_seconds:
-            return Forecast.stale(self._end)
-        return self._forecast(event, reasons)
+        else:
+            return self._answer(event)
+        return None
 
     def view(self) -> EngineView:
-        scores, capacity = self.scores, self.settings.capacity
-        return EngineView(
-            end=self.end,
-            recent=self.history.values[-self.grid.steps(DAY) :] * capacity,
-            forecast_for_newest=scores.means_for(self._end - self.grid.step_seconds) * capacity,
-            rolling=ErrorSums(scores.errors.past_week(self._end)),
-            total=ErrorSums(scores.errors.total.copy()),
-            rolling_ramps=RampSums(scores.ramps.past_week(self._end)),
-            total_ramps=RampSums(scores.ramps.total.copy()),
+        return replace(
+            super().view(),
             weights=self.model.weights(),
             failures=self.model.failures(),
-            refitted_at=None if self._refitted_at == NEVER else self._refitted_at,
+            weather=source_views(self.weather, self.model.weather, self.end, self.settings),
+            suspicion=self.diagnosis.suspicion,
+            outages=tuple(o for o in self.availability.outages if o.end > self._end),
         )
 
-    def _append(self, interval: Interval) -> list[Reason]:
-        """Slide the window onto the interval, score it, and say what is wrong with it."""
-        end = interval.start + self.grid.step_seconds
-        self.history.advance((end - self._end) // self.grid.step_seconds)
-        self._end = end
+    def _refit(self) -> None:
+        self.model.refit(self._window({}))
+
+    def _answer(self, interval: Interval) -> Forecast:
+        self.availability.advance(self._advance(interval.start + self.grid.step_seconds), interval)
+        self.weather.advance(self._end)
+        held = self.availability.during(interval)
+        reasons = self._append(interval, held)
+        if self.history.silent_steps() * self.grid.step_seconds > self.settings.stale_after_seconds:
+            suspect = [reason for reason in reasons if reason is Reason.SUSPECT_FEED]
+            return replace(Forecast.stale(self._end), reasons=(Reason.NO_DATA, *suspect))
+        return self._forecast(interval, held, reasons)
+
+    def _append(self, interval: Interval, held: Restrictions | None) -> list[Reason]:
+        """Write the newest interval, score it, and say what is wrong with it."""
         self._write(interval, age=0)
-        if isfinite(interval.available):
-            self._ceiling = min(max(interval.available, 0), self.settings.capacity)
-        elif isfinite(interval.value):
-            self._ceiling = self.settings.capacity
-        reasons = self._faults(interval)
-        if Reason.SUSPECT_FEED in reasons:
-            self.history.measured[-1] = False
-        if self.history.measured[-1]:
-            self.scores.score(interval.start, self.history.values[-1], end)
-            self.scores.score_ramps(self.history, end)
-        return reasons
+        ceiling = self.settings.capacity * (float(held.ceiling[0]) if held else 1)
+        verdict = self.diagnosis.judge(interval, ceiling)
+        if verdict.distrusted_steps:
+            self.history.measured[-verdict.distrusted_steps :] = False
+        if verdict.void_steps:
+            self.history.void(verdict.void_steps)
+        self.availability.write(0, interval, held, self.history.measured[-1])
+        self._take_outcome()
+        known = isfinite(interval.value)
+        faults = {
+            Reason.INPUT_FILLED: not known,
+            Reason.INPUT_PARTIAL: known and interval.reporting < 1,
+            Reason.CURTAILED: known and interval.curtailed,
+        }
+        reasons = [reason for reason, applies in faults.items() if applies]
+        return [*reasons, verdict.reason] if verdict.reason else reasons
 
     def _repair(self, interval: Interval) -> None:
-        age = (self._end - interval.start) // self.grid.step_seconds - 1
+        history, age = self.history, (self._end - interval.start) // self.grid.step_seconds - 1
         if age >= self.grid.window_steps:
             return
-        was_scored = self.history.measured[-1 - age]
+        was_scored = history.measured[-1 - age]
         self._write(interval, age)
-        if self.history.measured[-1 - age] and not was_scored:
-            self.scores.score(interval.start, self.history.values[-1 - age], self._end)
+        if self.diagnosis.suspicion and not was_scored:
+            history.measured[-1 - age] = False
+        self.availability.write(age, interval, self.availability.during(interval), sound=False)
+        if self.scores and history.measured[-1 - age] and not was_scored:
+            self.scores.score(interval.start, history.values[-1 - age], self._end)
 
     def _write(self, interval: Interval, age: int) -> None:
-        known, reporting = isfinite(interval.value), self.history.reporting
-        if known:
-            reporting[-1 - age] = interval.reporting
-        usual = reporting[-self.grid.steps(DAY) - age :].max()
-        is_whole = interval.reporting >= MEASURED_FROM_REPORTING * usual
-        measured = known and is_whole and not interval.curtailed
+        known = isfinite(interval.value)
+        measured = known and self._is_whole(interval.reporting, age) and not interval.curtailed
         value = interval.value / self.settings.capacity if known else nan
         self.history.write(age, value, interval.wind_ms, measured)
 
-    def _faults(self, interval: Interval) -> list[Reason]:
-        if not isfinite(interval.value):
-            return [Reason.INPUT_FILLED]
-        reasons = [Reason.INPUT_PARTIAL] if interval.reporting < 1 else []
-        if interval.curtailed:
-            reasons.append(Reason.CURTAILED)
-        elif self._ceiling == self.settings.capacity or interval.value < 0.95 * self._ceiling:
-            # A farm that runs at the limit of what is in service is rightly flat, or idle.
-            fault = diagnose(self.history, self.grid)
-            if fault and (self.settings.quantity == "power" or fault is Reason.SUSPECT_FEED):
-                reasons.append(fault)
-        return reasons
+    def _window(self, extras: Mapping[str, Array]) -> Window:
+        known = slice(-self.history.length, None)
+        values, measured = self.availability.as_whole_farm(self.history)
+        runs = self.weather if self.weather.names else None
+        return Window(self._end, values[known], measured[known], extras, runs)
 
-    def _forecast(self, interval: Interval, reasons: list[Reason]) -> Forecast:
-        history, capacity = self.history, self.settings.capacity
-        window = Window(
-            self._end,
-            history.filled[-history.length :],
-            history.measured[-history.length :],
-            collect_extras(interval, history, self.weather, self.settings),
+    def _forecast(
+        self, interval: Interval, held: Restrictions | None, reasons: list[Reason]
+    ) -> Forecast:
+        settings, capacity = self.settings, self.settings.capacity
+        extras = optional_inputs(interval, self.history, settings, held is None)
+        prediction = self.model.predict(self._window(extras))
+        possible = self.availability.allow_for_guesses(prediction.points)
+        coming = self.availability.over(self._end + self._lead_edges, self._end)
+        ceiling = coming.ceiling[:, None] * capacity if coming else capacity
+        points = settings.rounded(
+            (coming.apply(possible) if coming else possible) * capacity, ceiling
         )
-        period = self.settings.refit_seconds
-        refit_due = self._end // period > self._refitted_at // period
-        if refit_due:
-            self.model.refit(window)
-            self._refitted_at = self._end
-        prediction = self.model.predict(window)
-        points = np.minimum((prediction.points * capacity).round(self._decimals), self._ceiling)
-        ramps = self._ramps(prediction)
-        persistence = window.values[-1] if window.measured[-1] else nan
-        self.scores.record(self._end, persistence, points / capacity, (ramps.rise, ramps.fall))
+        chances, hour = prediction.ramp_chances, slice(ramp_steps(self.grid))
+        if held or (coming and coming.ceiling[hour].min() < 1):
+            quantiles = points[hour, QUANTILES] / capacity
+            chances = ramp_chances(quantiles, self.history.filled[-1], settings.ramp_share)
+        ramps = self._issue(points, chances)
         if prediction.member_failed:
             reasons.append(Reason.MEMBER_FAILED)
+        sources = self.weather.issue_times(prediction.sources_used)
+        if sources and all(self._end - issued_at > OLD_AFTER_SECONDS for _, issued_at in sources):
+            reasons.append(Reason.WEATHER_OLD)
         return Forecast(
             issued_at=self._end,
             status=_status(prediction, reasons),
-            mean=points[:, 0],
-            quantiles=points[:, 1:],
+            mean=points[:, MEAN],
+            quantiles=points[:, QUANTILES],
             reasons=tuple(reasons),
-            inputs=(self.settings.quantity, *prediction.extras_used),
+            inputs=(settings.quantity, *prediction.extras_used, *["outages"] * bool(coming)),
             reporting=interval.reporting if isfinite(interval.value) else 0.0,
             ramps=ramps,
-            refitted=refit_due,
+            refitted=self._owes_refit,
+            weather=sources,
+            newest=self._newest(interval, held),
+            potential=self._potential(possible, coming),
+            blocks=self._propose(Outlook(self._end, possible, self._restrictions)),
         )
 
-    def _ramps(self, prediction: Prediction) -> Ramps:
-        rise, fall = prediction.ramp_chances.round(4).tolist()
-        threshold = round(self.settings.ramp_share * self.settings.capacity, self._decimals)
-        return Ramps(rise, fall, threshold, ramp_steps(self.grid) * self.grid.step_seconds)
+    def _newest(self, interval: Interval, held: Restrictions | None) -> Newest | None:
+        if not isfinite(interval.value):
+            return None
+        capacity = self.settings.capacity
+        available = round(capacity * float(held.available[0]), 3) if held else capacity
+        return Newest(float(interval.value), available, bool(self.history.measured[-1]))
+
+    def _potential(self, possible: Array, coming: Restrictions | None) -> Potential | None:
+        if not self.availability.is_told:
+            return None
+        coming = coming or Restrictions.none(len(possible))
+        shares = np.array([possible[:, MEAN], coming.available, coming.ceiling])
+        capacity = self.settings.capacity
+        return Potential(*self.settings.rounded(shares * capacity, capacity))
+
+    def _restrictions(self, edges: Indices) -> Restrictions:
+        return self.availability.over(edges, self._end) or Restrictions.none(len(edges) - 1)
 
 
 def _status(prediction: Prediction, reasons: list[Reason]) -> Status:

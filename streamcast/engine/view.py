@@ -4,7 +4,25 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from streamcast.arrays import Array
+from streamcast.engine.events import Outage
 from streamcast.engine.scores import ErrorSums, RampSums
+
+
+@dataclass(frozen=True, slots=True)
+class SourceView:
+    """One weather source."""
+
+    name: str
+    issued_at: int
+    """Of its newest run."""
+    is_used: bool
+    """By the newest forecast."""
+    valid_at: Array
+    wind_ms: Array
+    """The forecast at each of `valid_at`, from up to a day ago to the end of the horizon."""
+    curve_wind_ms: Array
+    curve_power: Array
+    """What the farm has made at each of `curve_wind_ms` from this source, in the site's unit."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,3 +43,8 @@ class EngineView:
     failures: Mapping[str, int]
     """How often each member has failed."""
     refitted_at: int | None
+    weather: tuple[SourceView, ...] = ()
+    suspicion: str = ""
+    """Why the feed is not believed, as a sentence for the user. Empty while it is."""
+    outages: tuple[Outage, ...] = ()
+    """The announced outages and limits that have not ended, in order of their starts."""

@@ -14,6 +14,7 @@ from streamcast.evaluation.significance import BLOCKS_ENOUGH
 from streamcast.evaluation.workers import Progress, Workers
 from streamcast.ingest.series import Series
 from streamcast.ingest.summary import MIN_REPORTING
+from streamcast.ingest.weather.archive import NO_WEATHER, WeatherArchive
 from streamcast.models.published.recipe import Recipe
 from streamcast.times import format_duration
 
@@ -24,6 +25,7 @@ class Farm:
     series: Series
     settings: ForecastSettings
     min_reporting: float = MIN_REPORTING
+    weather: WeatherArchive = NO_WEATHER
 
 
 def run_comparison(
@@ -60,12 +62,18 @@ def _run(
     settings = farm.settings.model_copy(update={"model": model, "extra_members": extra_members})
     run = run_published if published else run_backtest
     backtest = run(
-        farm.series, settings, recipes, progress=progress, min_reporting=farm.min_reporting
+        farm.series,
+        settings,
+        recipes,
+        progress=progress,
+        min_reporting=farm.min_reporting,
+        weather=farm.weather,
     )
     if not backtest.errors.count.any():
         raise InputError(
-            f"{farm.name}: nothing can be scored; it takes measured values after the first "
-            f"{format_duration(settings.window_seconds)}, which is the window"
+            f"{farm.name}: nothing can be scored, since the first "
+            f"{format_duration(settings.window_seconds)} only warm the models up and no measured "
+            "values follow; give more history, or a shorter --window"
         )
     calibration = None if backtest.quantiles is None else backtest.errors
     return replace(backtest, quantiles=None, ramp_chances=None, statuses=()), calibration

@@ -9,12 +9,20 @@ from typing import Any
 from streamcast.engine.scores import BANDS
 from streamcast.evaluation.comparison import Comparison, FileComparison
 from streamcast.evaluation.significance import BLOCKS_ENOUGH, SIGNIFICANCE
-from streamcast.evaluation.summary import summarise
+from streamcast.evaluation.summary import evidence, summarise
 
 FUTURE_WARNING = "THE PUBLISHED PROTOCOL USES THE FUTURE. No live forecast can reach its scores."
 
 _IMPROVED = {"rmse": "rmse", "mae": "mae", "mape": "mape_percent"}
-_SHARED = ("quantity", "unit", "capacity", "step_seconds", "scored_from", "scored_to")
+_SHARED = (
+    "quantity",
+    "unit",
+    "capacity",
+    "step_seconds",
+    "scored_from",
+    "scored_to",
+    "scored_forecasts",
+)
 _BAND = BANDS.index(0.8)
 
 Summary = dict[str, Any]
@@ -96,6 +104,7 @@ def as_text(summary: Summary) -> str:
 
 def _file_lines(file: Summary) -> Iterator[str]:
     yield f"{file['name']}, scored from {file['scored_from']} to {file['scored_to']}"
+    yield evidence(file["scored_forecasts"], file["step_seconds"])
     yield f"Errors in {file['unit']}, as means over the leads. Skill is against persistence."
     yield ""
     keys = ("rmse", "mae", "mape_percent", "coverage_80_percent", "skill_percent")
@@ -131,7 +140,7 @@ def _verdict(test: Summary | None) -> str:
 
 def _rank_lines(ranks: Summary | None) -> Iterator[str]:
     if ranks is None:
-        yield "No ranks: they take two files, or two months with a week scored."
+        yield "No ranks: they need two files, or two months that each have a week of scores."
         return
     nemenyi = ranks["nemenyi"]
     yield from _aligned(

@@ -13,6 +13,7 @@ from streamcast.errors import InputError, NumericalError, OperationError
 from streamcast.evaluation.backtest import Backtest, count_intervals, run_backtest
 from streamcast.ingest.series import Series
 from streamcast.ingest.summary import MIN_REPORTING
+from streamcast.ingest.weather.archive import NO_WEATHER, WeatherArchive
 from streamcast.models.catalog import recipes_used
 from streamcast.models.published.hybrid import Hybrid
 from streamcast.models.published.recipe import Recipe
@@ -42,6 +43,7 @@ def run_published(
     *,
     progress: Callable[[int], object] | None = None,
     min_reporting: float = MIN_REPORTING,
+    weather: WeatherArchive = NO_WEATHER,
 ) -> Backtest:
     """Fits a recipe once, on the first 80%, and gives point forecasts for the rest.
 
@@ -53,10 +55,10 @@ def run_published(
         run_backtest, series, score_from=split, progress=progress, min_reporting=min_reporting
     )
     if recipe is None:
-        live = run_live(settings, recipes)
+        live = run_live(settings, recipes, weather=weather)
         return replace(live, notes=(RAN_LIVE.format(model=settings.model), *live.notes))
     if settings.extra_members:
-        raise InputError("the published protocol runs a recipe alone; leave out the extra members")
+        raise InputError("--protocol published runs one method alone; leave out the extra members")
     # The engine judges which intervals count, so that both protocols score the same ones.
     persistence = settings.model_copy(update={"model": "persistence"})
     baseline = replace(run_live(persistence), settings=settings)

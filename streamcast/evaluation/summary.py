@@ -1,6 +1,7 @@
 """A backtest's scores, as data for `--json` and as a table for people."""
 
 from collections import Counter
+from dataclasses import replace
 from math import isfinite, nan
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 from streamcast.arrays import Array
 from streamcast.engine.scores import RAMP_DIRECTIONS
 from streamcast.evaluation.backtest import Backtest
-from streamcast.times import format_duration, format_time
+from streamcast.ingest.files.notes import counted
+from streamcast.times import WEEK, format_duration, format_time
 
 MAPE_FROM_SHARE = 0.05
 """Percentage errors have no bound near zero, so smaller outcomes are left out of MAPE."""
@@ -28,6 +30,19 @@ _COLUMNS = {
 }
 
 
+def with_warm_up_if_short(backtest: Backtest) -> Backtest:
+    """Scores of the warm-up, with a note, are more use than none."""
+    if backtest.errors.count.all():
+        return backtest
+    window = format_duration(backtest.settings.window_seconds)
+    note = (
+        f"Scores usually begin after the first {window}. "
+        "This history has too few sound values after that (not missing, partial or frozen), "
+        "so they include the warm-up."
+    )
+    return replace(backtest, score_from=int(backtest.issued_at[0]), notes=(*backtest.notes, note))
+
+
 def summarise(backtest: Backtest) -> dict[str, Any]:
     """Plain values, with None wherever there was nothing to score."""
     settings, errors, ramps = backtest.settings, backtest.errors, backtest.ramps
@@ -43,6 +58,7 @@ def summarise(backtest: Backtest) -> dict[str, Any]:
         "step_seconds": settings.step_seconds,
         "scored_from": format_time(backtest.score_from),
         "scored_to": format_time(int(backtest.issued_at[-1])),
+        "scored_forecasts": backtest.scored_forecasts,
         "statuses": Counter(status.value for status in backtest.statuses),
         "inputs": dict(backtest.inputs),
         "overall": {name: _plain(_mean(values)) for name, values in scores.items()},
@@ -72,6 +88,7 @@ def as_table(summary: dict[str, Any]) -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = [
         f"{summary['model']}, scored from {summary['scored_from']} to {summary['scored_to']}",
+        evidence(summary["scored_forecasts"], summary["step_seconds"]),
         f"Errors in {summary['unit']}. Skill is the cut in RMSE against persistence.",
         "",
         *("  ".join(map(str.rjust, row, widths)) for row in cells),
@@ -87,6 +104,13 @@ def as_table(summary: dict[str, Any]) -> str:
         if counts := ", ".join(f"{name} {count:,}" for name, count in summary[title].items()):
             lines.append(f"{title.capitalize()}: {counts}")
     return "\n".join([*lines, *summary["notes"]])
+
+
+def evidence(scored_forecasts: int, step_seconds: int) -> str:
+    """How much the scores rest on."""
+    is_little = scored_forecasts * step_seconds < WEEK
+    doubt = " That is less than a week's worth, so they say little." if is_little else ""
+    return f"The scores rest on {counted(scored_forecasts, 'forecast')}.{doubt}"
 
 
 def _scores_by_lead(backtest: Backtest) -> dict[str, Array]:

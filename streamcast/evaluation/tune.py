@@ -1,10 +1,10 @@
 """Searches a model's parameters on the early part of a history, and judges them on the rest."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from math import inf, isnan, nan
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import ValidationError
@@ -56,6 +56,8 @@ class Tuning:
     test: PairTest | None
     """The tuned model against the defaults, in the final period."""
     notes: tuple[str, ...]
+    scored_forecasts: tuple[int, int] = (0, 0)
+    """How many the skills rest on, in the validation and in the final period."""
 
     @property
     def verdict(self) -> Verdict:
@@ -74,8 +76,9 @@ def split_periods(series: Series, settings: ForecastSettings, final_share: float
     least = max(DAY, 2 * settings.horizon_seconds)
     if min(final_from - validation_from, end - final_from) < least:
         raise InputError(
-            f"the history is too short: after its first {format_duration(settings.window_seconds)}"
-            f", validation and the final period need {format_duration(least)} each"
+            f"the history is too short to tune on: its first "
+            f"{format_duration(settings.window_seconds)} only warm the model up, and then the "
+            f"search and the final check need {format_duration(least)} each; give more history"
         )
     return Periods(validation_from, final_from, end)
 
@@ -88,14 +91,12 @@ def count_steps(series: Series, settings: ForecastSettings, periods: Periods, bu
 
 def between(series: Series, start: float = -inf, end: float = inf) -> Series:
     rows = (series.starts >= start) & (series.starts < end)
-    optional = ("wind_ms", "weather_ms", "turbines", "reporting")
-    columns = {name: getattr(series, name) for name in optional}
-    return replace(
-        series,
-        start=int(series.starts[rows][0]),
-        values=series.values[rows],
-        **{name: column[rows] for name, column in columns.items() if column is not None},
-    )
+    parts = {field.name: getattr(series, field.name) for field in fields(series)}
+    columns: dict[str, Any] = {
+        name: part[rows] for name, part in parts.items() if isinstance(part, np.ndarray)
+    }
+    further = {name: column[rows] for name, column in series.further.items()}
+    return replace(series, start=int(series.starts[rows][0]), further=further, **columns)
 
 
 def tune(
@@ -143,6 +144,7 @@ def tune(
         final=Skills(*(backtest.errors.mean_skill for backtest in final.values())),
         test=pair_test(final["tuned"], final["defaults"]),
         notes=default_final.notes,
+        scored_forecasts=(default_validation.scored_forecasts, final["tuned"].scored_forecasts),
     )
 
 
@@ -156,6 +158,7 @@ def _backtest(
         score_from=score_from,
         progress=progress,
         min_reporting=farm.min_reporting,
+        weather=farm.weather,
     )
     return replace(backtest, quantiles=None)
 

@@ -79,5 +79,5 @@ def search_space(settings: ForecastSettings, recipes: Mapping[str, Recipe]) -> S
         return OnlineSpace(settings, recipes)
     recipe = recipes_used([settings.model], recipes)[settings.model]
     if recipe is None or not tunables(recipe):
-        raise InputError(f"{settings.model} has no parameters to tune")
+        raise InputError(f"{settings.model} has no parameters to tune; give another --model")
     return RecipeSpace(settings, recipes, recipe)

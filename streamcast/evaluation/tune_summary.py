@@ -15,10 +15,13 @@ _VERDICTS: dict[Verdict, str] = {
 
 def summarise_tuning(tuning: Tuning) -> dict[str, Any]:
     periods = tuning.periods
+    validation = _period(periods.validation_from, periods.final_from, tuning.validation)
+    final = _period(periods.final_from, periods.end, tuning.final)
+    validation["scored_forecasts"], final["scored_forecasts"] = tuning.scored_forecasts
     return {
         "verdict": tuning.verdict,
-        "validation": _period(periods.validation_from, periods.final_from, tuning.validation),
-        "final": _period(periods.final_from, periods.end, tuning.final),
+        "validation": validation,
+        "final": final,
         "diebold_mariano": tuning.test and asdict(tuning.test),
         "notes": list(tuning.notes),
         "toml": tuning.best.toml,
@@ -31,11 +34,12 @@ def _period(start: int, end: int, skills: Skills) -> dict[str, Any]:
 
 
 def as_toml(summary: dict[str, Any]) -> str:
-    lines = [f"{'RMSE skill over persistence, %':<36}  defaults     tuned"]
+    lines = [f"{'RMSE skill over persistence, %':<36}  defaults     tuned  forecasts"]
     for name in ("validation", "final"):
         period = summary[name]
         skills = "".join(f"{skill:10.2f}" for skill in period["skill_percent"].values())
-        lines.append(f"{name:<10}  {period['from'][:10]} to {period['to'][:10]}{skills}")
+        dates = f"{period['from'][:10]} to {period['to'][:10]}"
+        lines.append(f"{name:<10}  {dates}{skills}{period['scored_forecasts']:11,}")
     if test := summary["diebold_mariano"]:
         lines.append(f"Diebold-Mariano in the final period: p = {test['p_value']:.2g}")
     lines += [*summary["notes"], _VERDICTS[summary["verdict"]]]

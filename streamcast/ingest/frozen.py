@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from math import inf, isnan, nan
 from statistics import fmean
 
+from streamcast.ingest.summary import IDLE_SHARE
 from streamcast.times import HOUR
 
 FROZEN_AFTER_SECONDS = 2 * HOUR
 FROZEN_AFTER_STEPS = 4
-IDLE_SHARE = 0.02
 RATED_SHARE = 0.95
 WINDY_SHARE = 0.5
 

@@ -1,5 +1,7 @@
 """Which values can be real. Files and live feeds follow the same rule."""
 
+from array import array
+
 from streamcast.engine.settings import WIND_SPEED_CEILING_MS
 
 # Overproduction is a few percent, and standby consumption about one.
@@ -11,6 +13,49 @@ NEGATIVE_SENTINELS = frozenset(
     {-99.99, -999, -999.9, -999.99, -9999, -9999.9, -32767, -32768, -99999}
 )
 POSITIVE_SENTINELS = frozenset({999, 999.9, 9999, 9999.9, 32767, 65535, 99999, 999999})
+
+NEAR_SHARE = 0.05
+"""Of capacity. A register's limit is a real value only if the one before it was this close."""
+
+# The largest numbers of 16, 24 and 32 bits, with and without a sign, and the error codes by them.
+_WHOLE_LIMITS = (
+    32766,
+    32767,
+    32768,
+    65534,
+    65535,
+    2**23 - 1,
+    2**24 - 1,
+    2**31 - 1,
+    2**31,
+    2**32 - 1,
+)
+
+
+def _register_limits() -> frozenset[float]:
+    """Each as written, as a product with its scale, as a 32-bit float, and as that is printed."""
+    limits = [
+        scaled
+        for limit in _WHOLE_LIMITS
+        for scale in range(-6, 4)
+        for scaled in (float(f"{limit}e{scale}"), limit * 10.0**scale)
+    ]
+    limits += array("f", limits)
+    limits += [float(f"{limit:.{digits}g}") for limit in limits for digits in range(7, 16)]
+    return frozenset(sign * limit for limit in limits for sign in (1, -1))
+
+
+REGISTER_LIMITS = _register_limits()
+"""What a register shows when it has no value, at any decimal scale."""
+
+
+def is_lone_register_limit(as_sent: float, value: float, previous: float, capacity: float) -> bool:
+    """A farm can pass through 6553.5 kW, but does not leap there, nor stay there.
+
+    `value` is `as_sent` in the unit of `capacity`. `previous` is the source's last value that was
+    accepted, or NaN.
+    """
+    return as_sent in REGISTER_LIMITS and not 0 < abs(value - previous) <= NEAR_SHARE * capacity
 
 
 def is_plausible_power(power_kw: float, capacity_kw: float) -> bool:

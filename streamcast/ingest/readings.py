@@ -2,11 +2,13 @@
 
 import reprlib
 from dataclasses import dataclass
-from enum import StrEnum
+from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
 
-class Reason(StrEnum):
+class Flaw(StrEnum):
+    """Why something was refused. Its value is the `reason` label of the metrics."""
+
     TOO_LARGE = "too_large"
     MALFORMED = "malformed"
     NO_VALUE = "no_value"
@@ -15,16 +17,12 @@ class Reason(StrEnum):
     BAD_TIME = "bad_time"
     RETAINED = "retained"
     UNKNOWN_ALIAS = "unknown_alias"
+    UNKNOWN_TYPE = "unknown_type"
+    SEQ_GAP = "seq_gap"
     UNKNOWN_TURBINE = "unknown_turbine"
     FUTURE = "future"
     TOO_LATE = "too_late"
-
-
-@dataclass(frozen=True, slots=True)
-class Rejection:
-    reason: Reason
-    explanation: str
-    """One printable line for a person. Whatever it quotes from the message is cut short."""
+    BAD_OUTAGES = "bad_outages"
 
 
 class Reading(NamedTuple):
@@ -35,19 +33,52 @@ class Reading(NamedTuple):
     time: float | None
     """None where the message has no stamp."""
     value: float
-    """In kW or m/s, or 0 or 1 for a flag. NaN ends a held value."""
+    """In kW, m/s or a counter's kWh, or 0 or 1 for a flag. NaN ends a held value."""
+
+
+class Current(Reading):
+    """A held input's present value. It follows all that came before it, whatever their stamps."""
+
+    __slots__ = ()
+
+
+class Historical(Reading):
+    """A held input's value at an earlier time. It never takes the place of the present one."""
+
+    __slots__ = ()
+
+
+class HoldVerdict(Enum):
+    """On values that are held."""
+
+    UNPROVEN = auto()
+    """The connection was broken, and their sender has not been heard since."""
+    PROVEN = auto()
+    """It has, and nothing was missed."""
+    OUTDATED = auto()
+    """They may have changed unheard."""
+    DEAD = auto()
+
+
+class Notice(NamedTuple):
+    input: int
+    prefix: str
+    """It concerns this name and those below it. Empty for all of the input's."""
+    time: float | None
+    verdict: HoldVerdict
+
+    def concerns(self, name: str) -> bool:
+        return not self.prefix or f"{name}/".startswith(f"{self.prefix}/")
 
 
 @dataclass(frozen=True, slots=True)
-class WeatherReport:
-    """A weather run as it was sent, which may be without its issue time."""
+class Rejection:
+    reason: Flaw
+    explanation: str
+    """One printable line for a person. Whatever it quotes from the message is cut short."""
+    reading: Reading | None = None
+    """Where a source has said that it has no good value. NaN, or a power that is out of range."""
 
-    issued_at: int | None
-    valid_at: tuple[int, ...]
-    wind_ms: tuple[float, ...]
-
-
-Entry = Reading | WeatherReport | Rejection
 
 Changes = dict[str, bytes | None]
 """Keys of saved state to write, or with None to delete. Later changes merge with `update`."""
@@ -56,7 +87,7 @@ Changes = dict[str, bytes | None]
 class RejectedError(Exception):
     """The other side sent something unusable. Callers outside `ingest` see only its rejection."""
 
-    def __init__(self, reason: Reason, explanation: str) -> None:
+    def __init__(self, reason: Flaw, explanation: str) -> None:
         super().__init__(explanation)
         self.rejection = Rejection(reason, explanation)
 

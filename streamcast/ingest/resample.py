@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from math import isfinite
+from itertools import repeat
+from math import isfinite, nan
 
 import numpy as np
 
@@ -11,10 +12,22 @@ from streamcast.arrays import Array
 from streamcast.engine.events import Interval
 from streamcast.errors import InputError
 from streamcast.ingest.frozen import FrozenTurbines
-from streamcast.ingest.plausibility import is_plausible_power, is_plausible_wind
+from streamcast.ingest.plausibility import (
+    LEAST_SHARE,
+    MOST_SHARE,
+    NEGATIVE_SENTINELS,
+    POSITIVE_SENTINELS,
+    REGISTER_LIMITS,
+    is_plausible_power,
+    is_plausible_wind,
+)
 from streamcast.ingest.series import Series
-from streamcast.ingest.summary import MIN_REPORTING, Farm, Track, mean
+from streamcast.ingest.summary import MIN_REPORTING, Summariser, Track, idle_gaps, mean
 from streamcast.times import format_duration
+
+_NEGLIGIBLE_SHIFT = 0.05
+"""Of a step."""
+_NO_VALUE = [*NEGATIVE_SENTINELS, *POSITIVE_SENTINELS - REGISTER_LIMITS]
 
 
 def intervals(
@@ -33,44 +46,106 @@ def intervals(
             f"the data has a value every {format_duration(period)}, "
             f"so the step must be a multiple of that, not {format_duration(step_seconds)}"
         )
+    phase = series.start % period
+    if phase > _NEGLIGIBLE_SHIFT * step_seconds:
+        raise InputError(
+            f"the data's intervals start {format_duration(phase)} after whole steps of UTC, as "
+            "hourly data does in a zone like +05:30. Forecasts are for whole steps, so each value "
+            "would be given the wrong time. Export the data at a step that divides "
+            f"{format_duration(phase)}, or check --timezone"
+        )
     return _intervals(series, step_seconds, capacity_kw, min_reporting)
 
 
 def _intervals(
     series: Series, step: int, capacity_kw: float | None, min_reporting: float
 ) -> Iterator[Interval]:
-    columns = [series.values] if series.turbines is None else list(series.turbines.T)
-    count = len(columns)
-    is_usable: Callable[[float], bool] = isfinite
-    if capacity_kw:
-        # A file does not say how large each turbine or feeder is.
-        is_usable = partial(is_plausible_power, capacity_kw=capacity_kw)
-    farm = Farm(step, step > series.step_seconds, (1.0,) * count, min_reporting)
-    frozen = FrozenTurbines([capacity_kw / count] * count, step) if capacity_kw else None
-    power = [_tracks(series, column, step, is_usable) for column in columns]
     wind = _tracks(series, series.wind_ms, step, is_plausible_wind)
-    shares = _tracks(series, series.reporting if count == 1 else None, step, isfinite)
+    shares = _tracks(series, series.reporting if series.turbines is None else None, step)
+    available = _tracks(series, _standing(series.available_kw), step)
+    flags = _tracks(series, _standing(series.curtailed), step)
+    turbines = _Turbines(series, step, capacity_kw, min_reporting)
     start = series.start - series.start % step
-    for wind_track, share_track, *turbines in zip(wind, shares, *power, strict=True):
-        if frozen and count > 1:
-            for turbine in frozen.update([mean(track) for track in turbines]):
-                turbines[turbine] = ()
-        interval = farm.summarise(start, turbines, [wind_track])
-        if share_track and turbines[0]:
-            interval = replace(interval, reporting=interval.reporting * mean(share_track))
+    for wind_track, share, in_service, flag in zip(wind, shares, available, flags, strict=True):
+        curtailed = any(value for _, _, value in flag)
+        interval = turbines.next_interval(start, wind_track, curtailed)
+        if share and isfinite(interval.value):
+            interval = replace(interval, reporting=interval.reporting * mean(share))
+        if in_service or curtailed:
+            newest_kw = max(0.0, in_service[-1][2]) if in_service else nan
+            interval = replace(interval, curtailed=curtailed, available=newest_kw)
         yield interval
         start += step
 
 
+class _Turbines:
+    """The turbines' values, step by step. A series of the whole farm is one turbine."""
+
+    def __init__(
+        self, series: Series, step: int, capacity_kw: float | None, min_reporting: float
+    ) -> None:
+        values = series.values[:, None] if series.turbines is None else series.turbines
+        count = values.shape[1]
+        is_usable: Callable[[float], bool] = isfinite
+        refused = np.full_like(values, nan) if series.refused is None else series.refused
+        if capacity_kw:
+            # A file does not say how large each turbine or feeder is.
+            is_usable = partial(is_plausible_power, capacity_kw=capacity_kw)
+            is_beyond = (values < LEAST_SHARE * capacity_kw) | (values > MOST_SHARE * capacity_kw)
+            refused = np.where(is_beyond & ~np.isin(values, _NO_VALUE), values, refused)
+        self._step, self._size_kw = step, (capacity_kw or 0) / count
+        self._usable = [_tracks(series, column, step, is_usable) for column in values.T]
+        self._refused = [
+            _tracks(series, column if np.isfinite(column).any() else None, step)
+            for column in refused.T
+        ]
+        self._summariser = Summariser(
+            step, step > series.step_seconds, (1.0,) * count, min_reporting
+        )
+        self._frozen = FrozenTurbines([self._size_kw] * count, step)
+        self._last_kw = [nan] * count
+
+    def next_interval(self, start: int, wind: Track, curtailed: bool) -> Interval:
+        tracks = [next(turbine) for turbine in self._usable]
+        refused = [next(turbine) for turbine in self._refused]
+        assumed = self._mind_silent(tracks, curtailed) if self._size_kw and len(tracks) > 1 else []
+        interval = self._summariser.summarise(start, tracks, [wind], assumed * any(assumed))
+        if not any(refused):
+            return interval
+        pairs = zip(refused, tracks, strict=True)
+        powers_kw = [wild[-1][2] if wild else mean(track) for wild, track in pairs]
+        return replace(interval, refused=self._summariser.scaled_total(powers_kw))
+
+    def _mind_silent(self, tracks: list[Track], curtailed: bool) -> list[Track]:
+        """What idle turbines count as in their gaps. Empties the tracks of frozen ones."""
+        pairs = list(zip(tracks, self._last_kw, strict=True))
+        assumed = [idle_gaps(track, kw, self._size_kw, self._step) for track, kw in pairs]
+        self._last_kw = [track[-1][2] if track else kw for track, kw in pairs]
+        means = [mean(track or guess) for track, guess in zip(tracks, assumed, strict=True)]
+        for turbine in self._frozen.update(means, curtailed):
+            tracks[turbine] = assumed[turbine] = ()
+        return assumed
+
+
+def _standing(states: Array | None) -> Array | None:
+    """As live, a state stands until it changes."""
+    if states is None:
+        return None
+    newest_row = np.maximum.accumulate(np.where(np.isnan(states), 0, np.arange(len(states))))
+    return states[newest_row]
+
+
 def _tracks(
-    series: Series, column: Array | None, step: int, is_usable: Callable[[float], bool]
+    series: Series, column: Array | None, step: int, is_usable: Callable[[float], bool] = isfinite
 ) -> Iterator[Track]:
     """The column's track in each step."""
     period = series.step_seconds
     rows, slots = len(series.values), step // period
     before = series.start % step // period if rows else 0
-    values = np.full(rows, np.nan) if column is None else column
-    padded = np.pad(values, (before, -(before + rows) % slots), constant_values=np.nan)
+    if column is None:
+        yield from repeat((), -(-(before + rows) // slots))
+        return
+    padded = np.pad(column, (before, -(before + rows) % slots), constant_values=np.nan)
     for row in padded.reshape(-1, slots):
         yield [
             (slot * period, (slot + 1) * period, value)

@@ -1,6 +1,7 @@
 """A history on a regular grid, as read from files."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +24,14 @@ class Series:
     """The share of turbines that reported. Below 1, the value includes an estimate of the rest."""
     notes: tuple[str, ...] = ()
     """How the file was understood, and any warnings, for the user to read."""
+    available_kw: Array | None = None
+    """The capacity in service."""
+    curtailed: Array | None = None
+    """Above 0 while the farm is held back."""
+    further: Mapping[str, Array] = field(default_factory=dict)
+    """Other columns that were asked for, by the name that they were asked for."""
+    refused: Array | None = None
+    """Shape (intervals, turbines or 1): values that were left out as impossible."""
 
     @property
     def starts(self) -> Indices:

@@ -1,18 +1,18 @@
 """The settings of a site's feed: its inputs, and how their readings reach the grid."""
 
 from typing import Literal, Self
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from streamcast.engine.settings import ForecastSettings
 from streamcast.ingest.input_settings import InputSettings, Measure, TopicFilter
-from streamcast.ingest.payloads.units import WIND_UNITS_MS
 from streamcast.ingest.summary import MIN_REPORTING
+from streamcast.ingest.syntax.units import WIND_UNITS_MS
+from streamcast.ingest.weather.settings import WeatherSettings
 from streamcast.section import Duration, Section
 from streamcast.times import HOUR, MINUTE, format_duration
 
-__all__ = ["Clock", "FeedSettings", "InputSettings", "WeatherSettings"]
+__all__ = ["Clock", "FeedSettings", "InputSettings", "OutageSettings", "WeatherSettings"]
 
 Clock = Literal["wall", "event"]
 
@@ -20,34 +20,38 @@ SAMPLES_GRACE_SECONDS = 5
 AVERAGES_GRACE_SECONDS = 3 * MINUTE
 
 
-class WeatherSettings(Section):
+class OutageSettings(Section):
     topic: TopicFilter
-    """Carries runs of forecast wind speed, as plain JSON or as Open-Meteo's response."""
-    variable: str | None = None
-    """Open-Meteo's variable, such as "wind_speed_100m". By default the one nearest to 100 m."""
+    """The MQTT topic of the list of planned outages. Each message replaces the list before it."""
 
 
 class FeedSettings(ForecastSettings):
     readings: Literal["averages", "samples"] = "averages"
-    """Whether a reading is the mean of a period, or a spot value to be averaged here."""
+    """What the plant sends: "averages" over a period, or "samples", which are spot values."""
     period_seconds: Duration | None = Field(None, alias="period")
-    """What each average covers, where that is less than the step."""
-    timezone: str | None = None
-    """The zone of stamps that name none, such as "Europe/Berlin". Without it they are refused."""
+    """The time that each average covers, if that is shorter than the step."""
     grace_seconds: Duration | None = Field(None, alias="grace")
-    """How long an interval waits for missing readings: 5s for samples, up to 3min for averages."""
+    """How long to wait for missing readings after an interval ends.
+
+    By default 5s for samples. For averages it is 3min, or half a step if that is less.
+    """
     min_reporting: float = Field(MIN_REPORTING, gt=0, le=1)
-    """The share of capacity that must report for the rest to be estimated."""
+    """Silent turbines are estimated while this share of the capacity reports.
+
+    Below it, the interval is missing.
+    """
     max_skew_seconds: Duration = Field(2 * MINUTE, alias="max_skew")
-    """Wall clock: how far ahead of it a stamp may be."""
+    """A reading is refused if its time stamp is further ahead of the clock than this."""
     max_jump_seconds: Duration = Field(12 * HOUR, alias="max_jump")
-    """Event clock: a longer leap is believed only once further readings follow on from it."""
+    """With the "event" clock, a reading this far after the last waits until others confirm it."""
     kept_readings: int = Field(50_000, ge=1000)
-    """How many readings of closed intervals are kept, so that late ones can be merged in."""
+    """How many past readings are kept, so that a late one can still correct its interval."""
     inputs: tuple[InputSettings, ...] = Field(min_length=1)
-    """The site's signals. Those that measure its power are summed."""
+    """One table for each signal from the plant. Those that measure power are summed."""
     weather: WeatherSettings | None = None
-    """An optional weather forecast."""
+    """Where weather forecasts come from."""
+    outages: OutageSettings | None = None
+    """Where planned outages and export limits are announced."""
 
     @property
     def period(self) -> int:
@@ -72,55 +76,71 @@ class FeedSettings(ForecastSettings):
         sent_on_change = feed.format == "sparkplug" and self.readings == "samples"
         return float("inf") if is_state or sent_on_change else 0
 
-    @field_validator("timezone")
-    @classmethod
-    def _check_timezone(cls, name: str | None) -> str | None:
-        try:
-            return name if name is None else ZoneInfo(name).key
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError(f'{name!r} is not a time zone like "Europe/Berlin"') from None
-
     @model_validator(mode="after")
     def _check_timing(self) -> Self:
         step = format_duration(self.step_seconds)
         if self.period_seconds is not None:
             if self.readings == "samples":
-                raise ValueError('period is for readings = "averages"')
+                raise ValueError('period is for readings = "averages". Remove it')
             if not self.period_seconds or self.step_seconds % self.period_seconds:
                 raise ValueError(f"period must divide the step of {step} evenly")
         if self.grace > self.stale_after_seconds:
-            raise ValueError("grace must not be longer than stale_after")
+            raise ValueError("grace is longer than stale_after. Lower it, or raise stale_after")
         if self.max_jump_seconds < 2 * self.step_seconds + self.grace:
-            raise ValueError(f"max_jump must be at least the grace and two steps of {step}")
+            raise ValueError(f"max_jump must be at least grace plus two steps of {step}")
         return self
 
     @model_validator(mode="after")
     def _check_inputs(self) -> Self:
-        seen = set()
-        for number, feed in enumerate(self.inputs):
-            measure = self.measure(feed)
-            if self.quantity == "wind_speed" and measure != "wind_speed":
-                raise ValueError(f"inputs[{number}]: a wind speed site has no use for {measure}")
-            is_wind_unit = feed.unit in WIND_UNITS_MS
-            if feed.unit and (measure == "curtailed" or is_wind_unit != (measure == "wind_speed")):
-                raise ValueError(f"inputs[{number}]: {feed.unit} is not a unit of {measure}")
-            if feed.stamped == "end" and (self.readings == "samples" or self.hold(feed)):
-                raise ValueError(f"inputs[{number}]: stamped is for averages that are not held")
-            signal = (measure, feed.topic, feed.tag, feed.records, feed.items, feed.value)
-            if signal in seen and not feed.turbines:
-                raise ValueError(f"inputs[{number}] repeats another, and would be counted twice")
-            seen.add(signal)
+        seen: dict[object, int] = {}
+        for number, feed in enumerate(self.inputs, 1):
+            self._check_input(feed, number)
+            where = (feed.topic, feed.tag, feed.records, feed.items, feed.value)
+            first = seen.setdefault((self.measure(feed), where), number)
+            if first != number and not feed.turbines:
+                raise ValueError(
+                    f"Input {number} reads the same signal as input {first}, which would be "
+                    "counted twice. Remove one"
+                )
+        if self.outages and self.quantity != "power":
+            raise ValueError("A site that forecasts wind speed has no outages. Remove that table")
         if all(self.measure(feed) != self.quantity for feed in self.inputs):
-            raise ValueError(f"no input measures the site's {self.quantity}")
+            raise ValueError(f"no input measures the site's {self.quantity}. Add one that does")
         return self
+
+    def _check_input(self, feed: InputSettings, number: int) -> None:
+        measure = self.measure(feed)
+        if self.quantity == "wind_speed" and measure != "wind_speed":
+            raise ValueError(
+                f"A site that forecasts wind speed has no use for {measure}. Remove input {number}"
+            )
+        is_wind_unit = feed.unit in WIND_UNITS_MS
+        fits = measure == "power" if feed.is_counter else is_wind_unit == (measure == "wind_speed")
+        if feed.unit and (measure == "curtailed" or not fits):
+            raise ValueError(
+                f"{feed.unit} is not a unit of {measure}. Change unit or measures in input {number}"
+            )
+        if feed.stamped == "end" and (self.readings == "samples" or self.hold(feed)):
+            raise ValueError(
+                'stamped applies only with readings = "averages" and no hold. '
+                f"Remove it from input {number}"
+            )
 
     @model_validator(mode="after")
     def _check_capacities(self) -> Self:
-        if self.quantity == "power":
-            stated = self._stated_capacities("power")
-            total = sum(capacity or 0 for capacity in stated)
-            if None in stated and total >= self.capacity:
-                raise ValueError("the inputs' capacities leave none for those that state none")
+        stated = self._stated_capacities("power")
+        total = sum(capacity or 0 for capacity in stated)
+        if None in stated and total >= self.capacity:
+            number = next(
+                number
+                for number, feed in enumerate(self.inputs, 1)
+                if self.measure(feed) == "power" and not (feed.capacity_kw or feed.turbines)
+            )
+            raise ValueError(
+                f"The inputs' capacity_kw add up to {total:,.10g} of the site's "
+                f"{self.capacity:,.10g}, so nothing is left for input {number}. "
+                "Give it a capacity_kw, or raise the site's"
+            )
         return self
 
     def capacities(self, measure: Measure) -> list[float]:

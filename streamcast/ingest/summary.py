@@ -19,9 +19,12 @@ Track = Sequence[Piece]
 
 MIN_REPORTING = 0.5
 
+IDLE_SHARE = 0.02
+"""Of its capacity. A turbine at or below this is idle."""
+
 
 @dataclass(frozen=True, slots=True)
-class Farm:
+class Summariser:
     """How the tracks of a site's turbines become one."""
 
     step_seconds: int
@@ -33,8 +36,18 @@ class Farm:
     summed: bool = True
     """Power adds up; wind speeds are averaged."""
 
-    def summarise(self, start: int, turbines: Sequence[Track], wind: Sequence[Track]) -> Interval:
-        total, reporting = self._combine(turbines)
+    def summarise(
+        self,
+        start: int,
+        turbines: Sequence[Track],
+        wind: Sequence[Track],
+        assumed: Sequence[Track] = (),
+    ) -> Interval:
+        """`assumed` has, for each turbine, what it counts as in the gaps of its own track.
+
+        That keeps the others from being scaled up for it, but does not count as reported.
+        """
+        total, reporting = self._combine(turbines, assumed)
         value = mean(total)
         last, slope, spread = self._shape(total, value) if total and self.finer else (nan, nan, nan)
         return Interval(
@@ -48,25 +61,33 @@ class Farm:
             turbines=tuple(map(mean, turbines)) if self.summed and len(turbines) > 1 else (),
         )
 
-    def _combine(self, turbines: Sequence[Track]) -> tuple[Track, float]:
+    def scaled_total(self, turbines_kw: Sequence[float]) -> float:
+        """With those that are NaN estimated from the others, of which there must be one."""
+        known = [(kw, w) for kw, w in zip(turbines_kw, self.weights, strict=True) if not isnan(kw)]
+        return fsum(kw for kw, _ in known) / (fsum(w for _, w in known) / fsum(self.weights))
+
+    def _combine(self, turbines: Sequence[Track], assumed: Sequence[Track]) -> tuple[Track, float]:
         """The farm's track, and the share of its capacity and of the step that was measured."""
         if len(turbines) == 1:
             return turbines[0], _seconds(turbines[0]) / self.step_seconds
+        count = len(turbines)
         changes: defaultdict[int, dict[int, float]] = defaultdict(dict)
-        for turbine, track in enumerate(turbines):
+        for row, track in enumerate((*turbines, *assumed)):
             for begin, end, value in track:
-                changes[begin][turbine] = value
-                changes[end][turbine] = nan
-        whole = fsum(self.weights)
+                changes[begin][row] = value
+                changes[end][row] = nan
+        whole, weights = fsum(self.weights), self.weights * 2
         known: dict[int, float] = {}
         total, measured_seconds = [], []
         for begin, end in pairwise(sorted(changes)):
-            known = {t: value for t, value in (known | changes[begin]).items() if not isnan(value)}
-            share = fsum(self.weights[turbine] for turbine in known) / whole
-            if known and share >= self.min_reporting:
+            known = {r: value for r, value in (known | changes[begin]).items() if not isnan(value)}
+            measured = share = fsum([weights[row] for row in known]) / whole
+            if assumed:
+                measured = fsum([weights[row] for row in known if row < count]) / whole
+            if measured and share >= self.min_reporting:
                 divisor = share if self.summed else len(known)
                 total.append((begin, end, fsum(known.values()) / divisor))
-                measured_seconds.append(share * (end - begin))
+                measured_seconds.append(measured * (end - begin))
         return total, fsum(measured_seconds) / self.step_seconds
 
     def _shape(self, track: Track, level: float) -> tuple[float, float, float]:
@@ -79,6 +100,16 @@ class Farm:
         squares = fsum(weight * change * change for weight, _, change in rows)
         slope = self.step_seconds * products / time_squares if time_squares else 0.0
         return track[-1][2], slope, sqrt(squares / seconds)
+
+
+def idle_gaps(track: Track, before_kw: float, capacity_kw: float, step_seconds: int) -> Track:
+    """The gaps in which a turbine was last seen idle. `before_kw` is its last value before."""
+    gaps, reached, last_kw = [], 0, before_kw
+    for begin, end, value in (*track, (step_seconds, step_seconds, nan)):
+        if reached < begin and last_kw <= IDLE_SHARE * capacity_kw:
+            gaps.append((reached, begin, last_kw))
+        reached, last_kw = end, value
+    return gaps
 
 
 def mean(track: Track) -> float:

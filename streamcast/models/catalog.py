@@ -9,16 +9,16 @@ from streamcast.models.baselines import NewReference, Persistence
 from streamcast.models.context import Context
 from streamcast.models.correction import Correction
 from streamcast.models.ensemble import Ensemble
-from streamcast.models.extra_inputs import EXTRA_INPUTS
+from streamcast.models.extra_inputs import EXTRA_INPUTS, ExtraInput
 from streamcast.models.interface import Grid, Member, Memory
+from streamcast.models.neighbours import Neighbours
 from streamcast.models.online import OnlineDesign, decomposers, online_members
 from streamcast.models.published.catalog import RECIPES
 from streamcast.models.published.member import RecipeMember
 from streamcast.models.published.recipe import Recipe
+from streamcast.models.weather.curve import TYPICAL_CURVES
+from streamcast.models.weather.model import WeatherModel
 from streamcast.section import nearest
-
-STATE_VERSION = 1
-"""Raise this when saved arrays change their meaning. Checkpoints are then rebuilt from history."""
 
 OWN_MODELS = ("online", "persistence", "new-reference")
 
@@ -31,6 +31,7 @@ class ModelOptions:
     backend: Backend
     seed: int
     design: OnlineDesign
+    quantity: str = "power"
 
 
 def recipes_used(names: Sequence[str], recipes: Mapping[str, Recipe]) -> dict[str, Recipe | None]:
@@ -64,6 +65,7 @@ def build_model(
     context = Context(grid, memory.slow_seconds)
     members: dict[str, Member] = {}
     corrections: list[Correction] = []
+    weather = None
     for name, recipe in recipes_used(names, recipes).items():
         if recipe:
             members[name] = RecipeMember(recipe, grid, options.seed, options.backend)
@@ -71,9 +73,12 @@ def build_model(
             members |= online_members(
                 options.design, context, grid, memory, options.backend, options.seed
             )
-            corrections = [Correction(kind(grid, memory), grid, memory) for kind in EXTRA_INPUTS]
+            kinds: tuple[type[ExtraInput], ...] = (*EXTRA_INPUTS, Neighbours)
+            corrections = [Correction(kind(grid, memory), grid, memory) for kind in kinds]
+            typical = TYPICAL_CURVES[options.quantity]
+            weather = WeatherModel(grid, memory, typical, options.design.weather, options.seed)
         else:
             members[name] = (
                 Persistence(grid) if name == "persistence" else NewReference(grid, memory)
             )
-    return Ensemble(members, corrections, context, grid, memory, options.ramp_share)
+    return Ensemble(members, corrections, context, grid, memory, options.ramp_share, weather)

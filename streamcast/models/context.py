@@ -2,43 +2,50 @@
 
 from dataclasses import dataclass
 from math import cos, log, sin, sqrt, tanh, tau
+from typing import NamedTuple
 
 import numpy as np
 
 from streamcast.arrays import Array
 from streamcast.models.interface import Grid, Window
-from streamcast.models.running import RunningMean
+from streamcast.models.recent import AVERAGE_HOURS, Pulls, RecentPast
+from streamcast.models.running import RunningValue
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
 
-RECENT_SECONDS = 2 * DAY
-AVERAGE_HOURS = (0.15, 0.5, 1.5, 4, 12, 48)
-VOLATILITY_HOURS = (1, 6)
 LEAST_VOLATILITY = 2e-4
 STILL_BELOW = 0.05
 """A day whose range is below this share of the usual is still, and lively from twice as much."""
 STILL_WEIGHT = 0.05
 """Weeks of stillness say little about the wind, and must not change what counts as usual."""
 
-# Each group's number of features, and its ridge penalty in hours of evidence to outweigh.
-# A penalty scales with its feature's mean square, so a flag that is rarely set would get none.
+
+class Group(NamedTuple):
+    size: int
+    penalty_hours: float
+    """The ridge penalty, in hours of evidence to outweigh.
+
+    It scales with a feature's mean square, so a flag that is rarely set would get none.
+    """
+
+
 GROUPS = {
-    "changes": (3, 200),
-    "pulls": (len(AVERAGE_HOURS), 300),
-    "long_run_pull": (1, 100),
-    "saturated": (3, 100),
-    "when_gusty": (3, 200),
-    "when_unsettled": (4, 500),
-    "when_high": (3, 500),
-    "daily": (2, 300),
-    "twice_and_thrice_daily": (4, 1000),
-    "daily_by_slope_and_level": (4, 1200),
-    "daily_of_late": (4, 500),
+    "changes": Group(3, 200),
+    "pulls": Group(len(AVERAGE_HOURS), 300),
+    "long_run_pull": Group(1, 100),
+    "saturated": Group(3, 100),
+    "when_gusty": Group(3, 200),
+    "when_unsettled": Group(4, 500),
+    "when_high": Group(3, 500),
+    "daily": Group(2, 300),
+    "twice_and_thrice_daily": Group(4, 1000),
+    "daily_by_slope_and_level": Group(4, 1200),
+    "daily_of_late": Group(4, 500),
 }
 PENALTY_HOURS = np.concatenate([np.full(size, hours, float) for size, hours in GROUPS.values()])
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, eq=False)
 class Situation:
     """Volatilities are mean absolute changes from one interval to the next."""
 
@@ -46,8 +53,7 @@ class Situation:
     """In the order of GROUPS."""
     level: float
     change: float
-    pulls: list[float]
-    """Each moving average of AVERAGE_HOURS, minus the level."""
+    pulls: Pulls
     long_run_pull: float
     hour_volatility: float
     recent_volatility: float
@@ -60,8 +66,7 @@ class Situation:
 
 def curve_slope(level: float) -> float:
     """How strongly power answers to wind: hardly at all near zero and near capacity."""
-    bounded = min(max(level, 0), 1)
-    return sqrt(bounded * (1 - bounded) + 0.002)
+    return sqrt((level * (1 - level) if 0 < level < 1 else 0) + 0.002)
 
 
 def trailing(window: Window, steps: int) -> Array:
@@ -70,91 +75,132 @@ def trailing(window: Window, steps: int) -> Array:
     return values if len(values) == steps else np.pad(values, (steps - len(values), 0), "edge")
 
 
+class Usual(Stateful):
+    """What is usual at the site. A typical farm stands in at first, so that bands have width."""
+
+    saved = ("level", "volatility", "slope", "daily_range")
+
+    def __init__(self, grid: Grid, slow_seconds: float) -> None:
+        def starting_at(typical: float) -> RunningValue:
+            return RunningValue(grid.steps(slow_seconds), typical, float(grid.steps(HOUR)))
+
+        self.level = starting_at(0.3)
+        self.volatility = starting_at(0.03 * sqrt(grid.step_seconds / 600))
+        self.slope = starting_at(0.35)
+        self.daily_range = starting_at(0.4)
+
+
+class Harmonic(Stateful):
+    """One harmonic of the last weeks' daily cycle."""
+
+    saved = ("with_sine", "with_cosine")
+
+    def __init__(self, steps: int) -> None:
+        self.with_sine, self.with_cosine = RunningValue(steps), RunningValue(steps)
+
+    def update(self, swing: float, sine: float, cosine: float) -> tuple[float, float]:
+        """Its value now, and a quarter turn on."""
+        a, b = self.with_sine.update(swing * sine), self.with_cosine.update(swing * cosine)
+        return a * sine + b * cosine, a * cosine - b * sine
+
+
 class Context(Stateful):
     """Recent averages come from the window, so that a repair reaches them. Slow ones run on."""
 
-    saved = ("usual", "daily_cycle")
+    saved = ("usual", "daily", "twice_daily")
 
     def __init__(self, grid: Grid, slow_seconds: float) -> None:
-        self.taps = grid.steps(RECENT_SECONDS)
-        self.averages = _decay_kernels(AVERAGE_HOURS, self.taps, grid)
-        self.volatilities = _decay_kernels(VOLATILITY_HOURS, self.taps - 1, grid)
-        self.usual = RunningMean(4, grid.steps(slow_seconds))
-        self.daily_cycle = RunningMean(4, grid.steps(slow_seconds / 2))
-        # A typical farm's volatility stands in for the first hour, so the first bands have width.
-        self.usual.weight = grid.steps(HOUR)
-        typical = [0.3, 0.03 * sqrt(grid.step_seconds / 600), 0.35, 0.4]
-        self.usual.total = self.usual.weight * np.array(typical)
-        self._latest: tuple[int, Situation] | None = None
+        self.recent = RecentPast(grid)
+        self.usual = Usual(grid, slow_seconds)
+        self.daily = Harmonic(grid.steps(slow_seconds / 2))
+        self.twice_daily = Harmonic(grid.steps(slow_seconds / 2))
+        self._issued_at: int | None = None
 
     def at(self, window: Window) -> Situation:
         """Advances once for each issue time, however many members ask."""
-        if self._latest is None or self._latest[0] != window.issued_at:
-            self._latest = window.issued_at, self._advance(window)
-        return self._latest[1]
+        if self._issued_at != window.issued_at:
+            self._latest, self._issued_at = self._advance(window), window.issued_at
+        return self._latest
 
     def _advance(self, window: Window) -> Situation:
-        values = trailing(window, self.taps)
-        level, changes = float(values[-1]), values[1:] - values[:-1]
-        pulls = (self.averages @ values - level).tolist()
-        _, half_hour_pull, _, hours_pull, half_day_pull, _ = pulls
-        change, slope = float(changes[-1]), curve_slope(level)
-        day = values[self.taps // 2 :]
-        swing = float(day.max() - day.min())
-        lively = min(max(swing / (STILL_BELOW * self.usual.mean[-1] + 1e-9) - 1, 0), 1)
-        if len(window.values) < len(day):
+        recent, usual, known = self.recent, self.usual, len(window.values)
+        values = np.array(trailing(window, recent.steps), float)
+        three_back, two_back, one_back, level = values[-4:].tolist()
+        change, slope = level - one_back, curve_slope(level)
+        daily_range = recent.daily_range(values)
+        lively = min(max(daily_range / (STILL_BELOW * usual.daily_range.mean + 1e-9) - 1, 0.0), 1.0)
+        if known < recent.day_steps:
             lively = 1.0
         if window.measured[-1]:
-            self.usual.update([level, abs(change), slope, swing], max(lively, STILL_WEIGHT))
-        mean, usual, usual_slope, _ = self.usual.mean.tolist()
-        sizes = np.abs(changes)
-        sizes[: max(0, self.taps - len(window.values))] = usual
-        hour, recent = (self.volatilities @ sizes).tolist()
-        usual += LEAST_VOLATILITY
+            weight = max(lively, STILL_WEIGHT)
+            usual.level.update(level, weight)
+            usual.volatility.update(abs(change), weight)
+            usual.slope.update(slope, weight)
+            usual.daily_range.update(daily_range, weight)
+        hour_volatility, recent_volatility = recent.volatilities(
+            values, known, usual.volatility.mean
+        )
+        now = Situation(
+            features=np.empty(len(PENALTY_HOURS)),
+            level=level,
+            change=change,
+            pulls=recent.pulls(values),
+            long_run_pull=usual.level.mean - level,
+            hour_volatility=hour_volatility,
+            recent_volatility=recent_volatility,
+            usual_volatility=usual.volatility.mean + LEAST_VOLATILITY,
+            slope=slope,
+            usual_slope=usual.slope.mean,
+            lively=lively,
+        )
+        groups = _motion_features(now) | self._daily_features(now, window.issued_at)
+        groups["changes"] = (two_back - three_back, one_back - two_back, change)
+        now.features[:] = [feature for name in GROUPS for feature in groups[name]]
+        return now
 
-        def unusual(volatility: float, at_slope: float) -> float:
-            expected = usual * at_slope / usual_slope
-            return tanh(log((volatility + 0.1 * usual) / (expected + 0.1 * usual)))
-
-        gusty, unsettled = unusual(hour, slope), unusual(recent, curve_slope(level + hours_pull))
-        moves = (change, half_hour_pull, hours_pull)
-        angle = tau * (window.issued_at % DAY) / DAY
-        waves = [wave(turns * angle) for turns in (1, 2, 3) for wave in (sin, cos)]
-        features = [
-            *changes[-3:].tolist(),
-            *pulls,
-            mean - level,
-            *(
-                usual * tanh(move / usual / knee)
-                for move, knee in zip(moves, (1, 1, 3), strict=True)
+    def _daily_features(self, now: Situation, issued_at: int) -> dict[str, tuple[float, ...]]:
+        angle = tau * (issued_at % DAY) / DAY
+        sine, cosine, twice = sin(angle), cos(angle), (sin(2 * angle), cos(2 * angle))
+        steeper, higher, swing = (
+            now.slope - now.usual_slope,
+            -now.long_run_pull,
+            -now.pulls.half_day,
+        )
+        of_late = self.daily.update(swing, sine, cosine) + self.twice_daily.update(swing, *twice)
+        return {
+            "daily": (sine, cosine),
+            "twice_and_thrice_daily": (*twice, sin(3 * angle), cos(3 * angle)),
+            "daily_by_slope_and_level": (
+                sine * steeper, sine * higher, cosine * steeper, cosine * higher,
             ),
-            *(gusty * move for move in moves),
-            *(unsettled * move for move in (*moves, mean - level)),
-            *((level - mean) * move for move in moves),
-            *waves,
-            *(wave * by for wave in waves[:2] for by in (slope - usual_slope, level - mean)),
-            *(slope * part for part in self._cycle_of_late(-half_day_pull, waves[:4])),
-        ]
-        return Situation(
-            np.array(features), level, change, pulls, mean - level, hour, recent, usual, slope,
-            usual_slope, float(lively),
-        )  # fmt: skip
-
-    def _cycle_of_late(self, swing: float, waves: list[float]) -> list[float]:
-        """Two harmonics of the last weeks' daily cycle: each now, and a quarter turn on."""
-        sine, cosine, sine2, cosine2 = waves
-        a, b, a2, b2 = self.daily_cycle.update([swing * wave for wave in waves]).tolist()
-        return [
-            a * sine + b * cosine,
-            a * cosine - b * sine,
-            a2 * sine2 + b2 * cosine2,
-            a2 * cosine2 - b2 * sine2,
-        ]
+            "daily_of_late": tuple([now.slope * part for part in of_late]),
+        }  # fmt: skip
 
 
-def _decay_kernels(hours: tuple[float, ...], taps: int, grid: Grid) -> Array:
-    age_hours = np.arange(taps)[::-1] * grid.step_seconds / HOUR
-    kernels = np.exp(-age_hours / np.array(hours)[:, None])
-    # Subnormal weights add nothing, and are very slow to multiply.
-    kernels[kernels < 1e-12] = 0
-    return np.asarray(kernels / kernels.sum(axis=1, keepdims=True))
+def _motion_features(now: Situation) -> dict[str, tuple[float, ...]]:
+    usual, higher = now.usual_volatility, -now.long_run_pull
+
+    def unusual(volatility: float, at_slope: float) -> float:
+        expected = usual * at_slope / now.usual_slope
+        return tanh(log((volatility + 0.1 * usual) / (expected + 0.1 * usual)))
+
+    change, near_pull, far_pull = now.change, now.pulls.half_hour, now.pulls.four_hours
+    gusty = unusual(now.hour_volatility, now.slope)
+    unsettled = unusual(now.recent_volatility, curve_slope(now.level + far_pull))
+    return {
+        "pulls": now.pulls,
+        "long_run_pull": (now.long_run_pull,),
+        "saturated": (
+            usual * tanh(change / usual),
+            usual * tanh(near_pull / usual),
+            usual * tanh(far_pull / usual / 3),
+        ),
+        "when_gusty": (gusty * change, gusty * near_pull, gusty * far_pull),
+        "when_unsettled": (
+            unsettled * change,
+            unsettled * near_pull,
+            unsettled * far_pull,
+            unsettled * now.long_run_pull,
+        ),
+        "when_high": (higher * change, higher * near_pull, higher * far_pull),
+    }

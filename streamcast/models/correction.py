@@ -18,12 +18,24 @@ from streamcast.times import DAY, HOUR
 READY_AFTER_SECONDS = DAY
 DISTRUSTED_WEIGHT = 0.05
 """Rows still count a little while distrusted, so that an input that has changed is relearned."""
+FULLY_EARNED_FROM = 2 / 3
+"""Shifts apply in full if, in hindsight, at least this share of them would have been best."""
 OUTLIER_RMSES = 2.5
 """Larger errors, such as a sudden outage, count for less (Huber's weights)."""
 
 
 class Correction(Stateful):
-    saved = ("source", "trust", "ledger", "gram", "cross", "mass", "heads", "squared_errors")
+    saved = (
+        "source",
+        "trust",
+        "ledger",
+        "gram",
+        "cross",
+        "mass",
+        "heads",
+        "squared_errors",
+        "payoff",
+    )
 
     def __init__(self, source: ExtraInput, grid: Grid, memory: Memory) -> None:
         self.source, self.grid, self.memory = source, grid, memory
@@ -39,6 +51,8 @@ class Correction(Stateful):
         self.heads: Array = np.empty(0)
         self.squared_errors: Array = np.full((2, grid.leads), 1e-6)
         """Without the correction, and with it."""
+        self.payoff: Array = np.zeros(2)
+        """Over all leads, the sums of shift times error, and of the squared shift."""
 
     def apply(self, window: Window, now: Situation, mean: Array) -> tuple[Array, Array] | None:
         """The corrected mean and the share of the error that is left, or None if not in use."""
@@ -56,6 +70,8 @@ class Correction(Stateful):
             trust = self.trust.update(window, now, mean, shift)
         row[:, 0], row[:, 1], row[:, 2] = mean, shift, reached * max(trust, DISTRUSTED_WEIGHT)
         self.ledger.record(window, row)
+        if self.source.must_pay_off:
+            trust *= self._earned_share()
         if not (trust and shift.any()):
             return None
         left = np.sqrt(self.squared_errors[1] / self.squared_errors[0])
@@ -66,9 +82,17 @@ class Correction(Stateful):
             self._learn(lessons)
             if self.mass.max() >= self.grid.steps(READY_AFTER_SECONDS):
                 squares = self.gram.diagonal(axis1=1, axis2=2) / (self.mass[:, None] + 1e-9)
+                squares *= self.source.penalty_weights(squares.shape[1])
                 penalty = self.penalty_rows[:, None] * squares + 1e-9
                 damped = self.gram + penalty[:, None] * np.eye(penalty.shape[1])
                 self.heads = np.array(np.linalg.solve(damped, self.cross)[:, :, 0], float)
+
+    def _earned_share(self) -> float:
+        """Many useless features add a little noise, too steadily for `Trust` to object."""
+        # An hour of usual errors stands for a half, until the shifts have a record of their own.
+        prior = self.squared_errors[0].sum() / (self.mass.mean() + 1e-9) * self.grid.steps(HOUR)
+        best_share = (self.payoff[0] + prior / 2) / (self.payoff[1] + prior)
+        return float(min(max(best_share / FULLY_EARNED_FROM, 0), 1))
 
     def _learn(self, lessons: Lessons) -> None:
         mean, shift, weights, features = np.split(
@@ -80,6 +104,8 @@ class Correction(Stateful):
         self.mass = kept * self.mass + weights.sum(axis=(1, 2))
         squares = np.sum(weights * np.array([errors, errors - shift]) ** 2, axis=(2, 3))
         self.squared_errors = kept * self.squared_errors + squares + 1e-12
+        payoff = np.sum(weights * shift * np.array([errors, shift]), axis=(1, 2, 3))
+        self.payoff = kept * self.payoff + payoff
         limit = OUTLIER_RMSES * np.sqrt(self.squared_errors[0] / (self.mass + 1e-9))
         weights /= np.maximum(np.abs(errors) / limit[:, None, None], 1)
         weighted = (features * weights).transpose(0, 2, 1)

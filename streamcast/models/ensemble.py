@@ -1,10 +1,12 @@
-"""A whole model: members, their combination, the extra inputs, quantiles and ramp chances."""
+"""A whole model: members, their combination, the extra inputs, quantiles, weather and ramps."""
 
 from collections.abc import Sequence
+from math import isfinite
 
 import numpy as np
 
 from streamcast.arrays import Array
+from streamcast.decompose.compilation import Matrix, kernel
 from streamcast.errors import NumericalError
 from streamcast.models.baselines import NewReference, Persistence
 from streamcast.models.combiner import Combiner
@@ -13,6 +15,7 @@ from streamcast.models.correction import Correction
 from streamcast.models.interface import Grid, Member, Memory, Prediction, Window
 from streamcast.models.quantiles import Quantiles
 from streamcast.models.ramps import RampChances
+from streamcast.models.weather.model import WeatherModel
 from streamcast.stateful import Stateful
 from streamcast.times import DAY
 
@@ -46,7 +49,7 @@ class Seat(Stateful):
             return None
         try:
             forecast = self.member.predict(window)
-            if forecast is None or np.isfinite(forecast).all():
+            if forecast is None or isfinite(forecast.dot(forecast)):
                 return forecast
         except NUMERICAL_ERRORS:
             pass
@@ -63,6 +66,7 @@ class Ensemble(Stateful):
         "combiner",
         "corrections",
         "quantiles",
+        "weather",
         "ramps",
         "steps",
     )
@@ -75,15 +79,19 @@ class Ensemble(Stateful):
         grid: Grid,
         memory: Memory,
         ramp_share: float,
+        weather: WeatherModel | None = None,
     ) -> None:
         self.grid, self.context, self.corrections = grid, context, list(corrections)
         self.seats = {name: Seat(member) for name, member in members.items()}
         learns = np.array([not isinstance(m, Persistence | NewReference) for m in members.values()])
         self.leading = learns if learns.any() else ~learns
         """The members that make the model what it is. Without any of them, the fallback answers."""
-        self.fallback = NewReference(grid, memory)
+        self._everyone = np.ones(len(members), bool)
+        seated = (member for member in members.values() if isinstance(member, NewReference))
+        self.fallback = next(seated, None) or NewReference(grid, memory)
         self.combiner = Combiner(grid, memory, prior=self.leading.astype(float))
         self.quantiles = Quantiles(grid, memory)
+        self.weather = weather
         self.ramps = RampChances(grid, memory, ramp_share)
         self.steps = 0
 
@@ -95,6 +103,8 @@ class Ensemble(Stateful):
         self.fallback.refit(window)
         self.combiner.refit(window)
         self.quantiles.refit(window)
+        if self.weather:
+            self.weather.refit(window)
         self.ramps.refit(window)
 
     def predict(self, window: Window) -> Prediction:
@@ -102,18 +112,24 @@ class Ensemble(Stateful):
         self.steps += 1
         now = self.context.at(window)
         mean, trained = self._from_power_alone(window)
-        narrowing, used = np.ones(len(mean)), []
+        narrowing: Array | float = 1.0
+        used = []
         for correction in self.corrections:
             if corrected := correction.apply(window, now, mean):
                 mean, narrowing = corrected[0], narrowing * corrected[1]
                 used.append(correction.source.name)
         quantiles = self.quantiles.predict(window, now, mean, narrowing)
+        points = np.concatenate([mean[:, None], quantiles], axis=1)
+        sources: tuple[str, ...] = ()
+        if self.weather:
+            points, sources = self.weather.apply(window, now, points)
         return Prediction(
-            points=np.concatenate([mean[:, None], quantiles], axis=1),
-            ramp_chances=self.ramps.predict(window, now, quantiles),
+            points=points,
+            ramp_chances=self.ramps.predict(window, now, points[:, 1:]),
             trained=trained and self.steps >= self.grid.steps(WARM_UP_SECONDS),
             member_failed=any(seat.failed for seat in self.seats.values()),
-            extras_used=tuple(used),
+            extras_used=(*used, "weather") if sources else tuple(used),
+            sources_used=sources,
         )
 
     def weights(self) -> dict[str, Array]:
@@ -125,9 +141,19 @@ class Ensemble(Stateful):
     def _from_power_alone(self, window: Window) -> tuple[Array, bool]:
         fallback = self.fallback.predict(window)
         answers = [seat.predict(window) for seat in self.seats.values()]
-        answered = np.array([answer is not None for answer in answers])
-        forecasts = np.array([fallback if answer is None else answer for answer in answers])
-        if not (answered & self.leading).any():
-            return fallback.clip(0, 1), False
-        bounded = np.minimum(np.maximum(forecasts, 0), 1)
-        return np.minimum(self.combiner.combine(window, bounded, answered), 1), True
+        answered = self._everyone
+        if any(answer is None for answer in answers):
+            answered = np.array([answer is not None for answer in answers])
+            if not answered.dot(self.leading):
+                return fallback.clip(0, 1), False
+            answers = [fallback if answer is None else answer for answer in answers]
+        forecasts = np.array(answers, float)
+        _bound(forecasts)
+        return np.minimum(self.combiner.combine(window, forecasts, answered), 1.0), True
+
+
+@kernel
+def _bound(forecasts: Matrix) -> None:
+    for member in range(len(forecasts)):
+        for lead in range(forecasts.shape[1]):
+            forecasts[member, lead] = min(max(forecasts[member, lead], 0.0), 1.0)

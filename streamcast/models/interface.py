@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamcast.arrays import Array, Mask
+from streamcast.models.runs import Runs
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
 
 LEVELS = np.array([0.05, 0.10, 0.25, 0.50, 0.75, 0.90, 0.95])
 QUANTILE_NAMES = tuple(f"p{round(100 * level):02d}" for level in LEVELS)
-WEATHER_PAST_SECONDS = 2 * HOUR
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,8 +68,10 @@ class Window:
     samples: the interval's last reading minus its mean, the readings' slope, and their spread.
     wind_speed: measured m/s beside `values`, with NaN in its gaps.
     turbines: each turbine's newest mean, NaN for a silent one.
-    weather: forecast m/s for WEATHER_PAST_SECONDS and then each lead, NaN where no run reaches.
+    neighbours: each neighbour's newest share of its capacity, NaN for a silent one.
     """
+    weather: Runs | None = None
+    """None until the first run."""
 
 
 class Member(Stateful, ABC):
@@ -77,7 +79,7 @@ class Member(Stateful, ABC):
 
     @abstractmethod
     def refit(self, window: Window) -> None:
-        """Learn from the window. Called on the refit schedule, just before `predict`."""
+        """Learn from the window. Called on the refit schedule, just after `predict`."""
 
     @abstractmethod
     def predict(self, window: Window) -> Array | None:
@@ -97,3 +99,5 @@ class Prediction:
     """False while only a baseline has enough history to answer."""
     member_failed: bool
     extras_used: tuple[str, ...]
+    sources_used: tuple[str, ...] = ()
+    """Of the weather."""

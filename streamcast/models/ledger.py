@@ -8,8 +8,10 @@ from bisect import bisect_right
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from streamcast.arrays import Array, Indices
+from streamcast.decompose.compilation import IndexVector, MaskVector, Matrix, Vector, kernel
 from streamcast.models.interface import Grid, Window
 from streamcast.stateful import Stateful
 
@@ -25,11 +27,13 @@ class Lessons(NamedTuple):
 class Ledger(Stateful):
     saved = ("times", "rows")
 
-    def __init__(self, grid: Grid, leads: int | None = None) -> None:
+    def __init__(self, grid: Grid, leads: int | None = None, dtype: DTypeLike = float) -> None:
+        """Rows wait as `dtype`. They are much of a site's memory, which np.float32 halves."""
         self.grid = grid
         self.leads = leads or grid.leads
         self._times: list[int] = []
-        self._rows: list[Array] = []
+        self._rows: Array = np.empty(0, dtype)
+        """One row for each of `_times`, and then spare ones."""
 
     @property
     def times(self) -> Indices:
@@ -41,17 +45,21 @@ class Ledger(Stateful):
 
     @property
     def rows(self) -> Array:
-        return np.array(self._rows)
+        return self._rows[: len(self._times)]
 
     @rows.setter
     def rows(self, rows: Array) -> None:
-        self._rows = list(rows)
+        self._rows = rows
 
     def record(self, window: Window, row: Array) -> None:
         """A row that stands on a filled or curtailed value would teach the wrong thing."""
         if window.measured[-1]:
+            count = len(self._times)
+            if count == len(self._rows):
+                spare = np.empty((1 + count // 16, *row.shape), self._rows.dtype)
+                self._rows = np.concatenate([self._rows, spare]) if count else spare
+            self._rows[count] = row
             self._times.append(window.issued_at)
-            self._rows.append(row)
 
     def settle(self, window: Window, *, keep: bool = False) -> Lessons | None:
         """The rows whose whole horizon has passed. With `keep`, they stay while in the window."""
@@ -60,13 +68,36 @@ class Ledger(Stateful):
         due = bisect_right(self._times, window.issued_at - self.leads * step)
         if not due:
             return None
-        places = len(window.values) - 1 - (window.issued_at - self.times[:due, None]) // step
-        ahead = places + np.arange(1, self.leads + 1)
-        outcomes = np.where(window.measured[ahead], window.values[ahead], np.nan)
-        lessons = Lessons(np.array(self._rows[:due]), outcomes, window.values[places])
+        lessons = Lessons(
+            self._rows[:due].astype(float), np.empty((due, self.leads)), np.empty((due, 1))
+        )
+        values, measured = np.array(window.values, float), np.array(window.measured, bool)
+        oldest = window.issued_at - (len(values) - 1) * step
+        _look_up(self.times, oldest, step, values, measured, lessons.outcomes, lessons.newest)
         if not keep:
             self._drop(due)
         return lessons
 
     def _drop(self, count: int) -> None:
-        del self._times[:count], self._rows[:count]
+        if count:
+            self._rows[: len(self._times) - count] = self.rows[count:]
+            del self._times[:count]
+
+
+@kernel
+def _look_up(
+    times: IndexVector,
+    oldest: int,
+    step_seconds: int,
+    values: Vector,
+    measured: MaskVector,
+    outcomes: Matrix,
+    newest: Matrix,
+) -> None:
+    """Fills the last two, from a window whose first value came at the time `oldest`."""
+    for row in range(len(outcomes)):
+        place = (times[row] - oldest) // step_seconds
+        newest[row, 0] = values[place]
+        for lead in range(outcomes.shape[1]):
+            target = place + 1 + lead
+            outcomes[row, lead] = values[target] if measured[target] else np.nan

@@ -1,17 +1,20 @@
 """A network with random weights that predicts the change of power, one ridge head for each lead."""
 
-from math import sqrt
+from functools import lru_cache
+from math import exp, sqrt
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from streamcast.arrays import Array
+from streamcast.decompose.compilation import Matrix, Matrix32, Vector, kernel
 from streamcast.learners.random_layer import NetworkKind, RandomLayer
+from streamcast.learners.ridge import NormalEquations
 from streamcast.models.components import NewestComponents
-from streamcast.models.context import PENALTY_HOURS, STILL_WEIGHT, Context
+from streamcast.models.context import PENALTY_HOURS, STILL_WEIGHT, Context, Situation
 from streamcast.models.interface import Grid, Member, Memory, Window
 from streamcast.models.ledger import Ledger, Lessons
 from streamcast.models.running import Moments
+from streamcast.models.sharing import shared
 from streamcast.times import HOUR
 
 NODES = 40
@@ -23,13 +26,14 @@ COMPONENT_PENALTY_HOURS = 3000.0
 BIAS_PENALTY_HOURS = 3000.0
 READY_AFTER_SECONDS = 36 * HOUR
 
-_WEIGHT, _AMPLITUDE, _LIVELY, _INPUTS = slice(0, 1), slice(1, 2), slice(2, 3), slice(3, None)
+# The columns of a row. The inputs are the context's features, and then any components.
+_WEIGHT, _AMPLITUDE, _LIVELY, _FIRST_INPUT = range(4)
 
 
-class Network(Member):
+class NetworkMember(Member):
     """Rows that have left the window stay in the normal equations, and fade there."""
 
-    saved = ("components", "ledger", "inputs", "nodes", "gram", "cross", "mass", "seen", "heads")
+    saved = ("components", "ledger", "inputs", "nodes", "equations", "mass", "seen", "heads")
 
     def __init__(
         self,
@@ -43,30 +47,29 @@ class Network(Member):
     ) -> None:
         """`caution` multiplies every penalty."""
         self.grid, self.memory, self.context, self.components = grid, memory, context, components
-        inputs = np.r_[
+        input_hours = np.r_[
             PENALTY_HOURS, [COMPONENT_PENALTY_HOURS] * (components.size if components else 0)
         ]
-        self.layer = RandomLayer(kind, len(inputs), NODES, rng, gain=NODE_GAIN * sqrt(3))
+        layer = RandomLayer(kind, len(input_hours), NODES, rng, gain=NODE_GAIN * sqrt(3))
         # The nodes attend to each input as much as its penalty trusts it.
-        self.attention = np.sqrt(1 / inputs / np.sum(1 / inputs))
-        # The context's features are zero where there is nothing to say. Components need centring.
-        self.is_component = (np.arange(len(inputs)) >= len(PENALTY_HOURS)).astype(float)
-        linked = self.layer.direct_links
+        attention = np.sqrt(1 / input_hours / np.sum(1 / input_hours))
+        self.weights = shared((attention[:, None] * layer.weights).astype(np.float32))
+        self.biases = shared(layer.biases)
+        self.links = len(input_hours) if layer.direct_links else 0
         hours = np.r_[
-            [NODE_PENALTY_HOURS if linked else LONE_NODE_PENALTY_HOURS] * NODES,
-            inputs if linked else [],
-            [BIAS_PENALTY_HOURS] * self.layer.output_bias,
+            [NODE_PENALTY_HOURS if self.links else LONE_NODE_PENALTY_HOURS] * NODES,
+            input_hours[: self.links],
+            [BIAS_PENALTY_HOURS] * layer.output_bias,
         ]
-        self.penalty_rows = caution * hours * HOUR / grid.step_seconds
-        self.ledger = Ledger(grid)
-        self.inputs = Moments(len(inputs))
+        self.penalty_rows = shared(caution * hours * HOUR / grid.step_seconds)
+        self.ledger = Ledger(grid, dtype=np.float32)
+        self.inputs = Moments(len(input_hours))
         self.nodes = Moments(NODES)
-        self.gram: Array = np.zeros((len(hours), len(hours)))
-        self.cross: Array = np.zeros((len(hours), grid.leads))
+        self.equations = NormalEquations(layer.width, grid.leads)
         self.mass = 0.0
         """How many rows the normal equations hold, after fading."""
         self.seen = 0.0
-        self.heads: Array = np.empty(0)
+        self.heads: Matrix32 = np.empty(0, np.float32)
 
     def refit(self, window: Window) -> None:
         if self.components:
@@ -74,51 +77,127 @@ class Network(Member):
         if lessons := self.ledger.settle(window, keep=self.memory.window_only):
             self._learn(lessons)
         if self.seen >= self.grid.steps(READY_AFTER_SECONDS):
-            penalty = self.penalty_rows * np.diag(self.gram) / (self.mass + 1e-9) + 1e-9
-            factor = cho_factor(self.gram + np.diag(penalty), check_finite=False)
-            self.heads = np.ascontiguousarray(cho_solve(factor, self.cross, check_finite=False))
+            heads = self.equations.solve(self.penalty_rows / (self.mass + 1e-9))
+            self.heads = np.ascontiguousarray(heads.T)
 
     def predict(self, window: Window) -> Array | None:
         now = self.context.at(window)
-        ends = (self.components.at(window),) if self.components else ()
-        # Errors are larger in gusts and at mid-power, so those rows count for less.
-        weight = ((1 + now.hour_volatility / now.usual_volatility) * (0.2 + now.slope)) ** -0.5
-        # A node's output is bounded, but the change that it stands for grows with the turbulence.
-        amplitude = sqrt(now.hour_volatility * now.slope)
-        row = np.concatenate([(weight, amplitude, now.lively), now.features, *ends])
+        row = _common_columns(now)
+        if self.components:
+            row = np.concatenate((row, self.components.at(window)))
         self.ledger.record(window, row)
         if not self.heads.size:
             return None
-        return now.level + self._design(row, self._activations(row)) @ self.heads
-
-    def _activations(self, rows: Array) -> Array:
-        standard = (rows[..., _INPUTS] - self.inputs.mean) / self.inputs.deviation
-        return self.layer.activations(standard * self.attention)
-
-    def _design(self, rows: Array, activations: Array) -> Array:
-        """Nodes, direct links and bias, for one row or for many."""
-        columns = [(activations - self.nodes.mean) * rows[..., _AMPLITUDE]]
-        if self.layer.direct_links:
-            columns.append(rows[..., _INPUTS] - self.inputs.mean * self.is_component)
-        if self.layer.output_bias:
-            columns.append(np.ones_like(rows[..., _LIVELY]))
-        # A still farm is best forecast to stay still, and its rows teach nothing.
-        return np.concatenate(columns, axis=-1) * rows[..., _LIVELY]
+        forecast = np.empty(len(self.heads))
+        _forecast(
+            row[None], self.inputs.mean, self.inputs.deviation, self.weights, self.biases,
+            self.nodes.mean, self.links, len(now.features), self.heads, now.level, forecast,
+        )  # fmt: skip
+        return forecast
 
     def _learn(self, lessons: Lessons) -> None:
-        rows = lessons.rows
+        rows, inputs = lessons.rows, self.inputs
         lively = np.maximum(rows[:, _LIVELY], STILL_WEIGHT)
-        kept = 0 if self.memory.window_only else self.memory.kept(lively.sum(), self.grid)
-        self.inputs.add(rows[:, _INPUTS], lively, kept)
-        activations = self._activations(rows)
-        self.nodes.add(activations, lively, kept)
-        design = self._design(rows, activations)
+        lively_rows = sum(lively.tolist())
+        kept = 0.0 if self.memory.window_only else self.memory.kept(lively_rows, self.grid)
+        inputs.add(rows[:, _FIRST_INPUT:], lively, kept)
+        nodes = np.empty((len(rows), NODES))
+        _activate(rows, inputs.mean, inputs.deviation, self.weights, self.biases, nodes)
+        self.nodes.add(nodes, lively, kept)
+        design = np.empty((len(rows), len(self.penalty_rows)))
+        _lay_out(rows, nodes, inputs.mean, self.nodes.mean, self.links, len(PENALTY_HOURS), design)
+
         changes = lessons.outcomes - lessons.newest
-        known = ~np.isnan(changes)
-        # The heads share one Gram matrix. A head that meets its own answer learns nothing from it.
-        changes = np.where(known, changes, design @ self.heads if self.heads.size else 0)
-        weighted = design * rows[:, _WEIGHT] * known.any(axis=1, keepdims=True)
-        self.gram = kept * self.gram + weighted.T @ design
-        self.cross = kept * self.cross + weighted.T @ changes
-        self.seen += float(known.mean(axis=1).sum())
-        self.mass = kept * self.mass + float((known * lively).mean(axis=1).sum())
+        unknown, weights = np.isnan(changes), rows[:, _WEIGHT]
+        seen, mass = float(len(rows)), lively_rows
+        if np.count_nonzero(unknown):
+            # The heads share one Gram matrix. One that meets its own answer learns nothing from it.
+            changes = np.where(unknown, design @ self.heads.T if self.heads.size else 0, changes)
+            known_share = 1 - unknown.mean(axis=1)
+            weights = weights * (known_share > 0)
+            seen, mass = float(known_share.sum()), float(known_share.dot(lively))
+        self.equations.add(design, changes, weights[:, None], kept)
+        self.seen += seen
+        self.mass = kept * self.mass + mass
+
+
+@lru_cache(maxsize=1)
+def _common_columns(now: Situation) -> Array:
+    """The start of a row, which is the same for all of a site's networks."""
+    row = np.empty(_FIRST_INPUT + len(now.features))
+    # Errors are larger in gusts and at mid-power, so those rows count for less.
+    row[_WEIGHT] = ((1 + now.hour_volatility / now.usual_volatility) * (0.2 + now.slope)) ** -0.5
+    # A node's output is bounded, but the change that it stands for grows with the turbulence.
+    row[_AMPLITUDE] = sqrt(now.hour_volatility * now.slope)
+    row[_LIVELY], row[_FIRST_INPUT:] = now.lively, now.features
+    return row
+
+
+@kernel
+def _activate(
+    rows: Matrix,
+    input_mean: Vector,
+    deviation: Vector,
+    weights: Matrix32,
+    biases: Vector,
+    nodes: Matrix,
+) -> None:
+    """Fills `nodes` with their logistic answers to each row's standardised inputs."""
+    for row in range(len(rows)):
+        for node in range(NODES):
+            nodes[row, node] = biases[node]
+        for i in range(len(weights)):
+            standard = (rows[row, _FIRST_INPUT + i] - input_mean[i]) / deviation[i]
+            for node in range(NODES):
+                nodes[row, node] += standard * weights[i, node]
+        for node in range(NODES):
+            nodes[row, node] = 1 / (1 + exp(-nodes[row, node]))
+
+
+@kernel
+def _lay_out(
+    rows: Matrix,
+    nodes: Matrix,
+    input_mean: Vector,
+    node_mean: Vector,
+    links: int,
+    first_component: int,
+    design: Matrix,
+) -> None:
+    """Fills `design` with the nodes, the direct links and, if a column is left, the bias."""
+    for row in range(len(rows)):
+        # A still farm is best forecast to stay still, and its rows teach nothing.
+        lively, amplitude = rows[row, _LIVELY], rows[row, _AMPLITUDE]
+        for node in range(NODES):
+            design[row, node] = lively * amplitude * (nodes[row, node] - node_mean[node])
+        for i in range(links):
+            # The context's features are zero where there is nothing to say. Components are not.
+            centre = input_mean[i] if i >= first_component else 0.0
+            design[row, NODES + i] = lively * (rows[row, _FIRST_INPUT + i] - centre)
+        if design.shape[1] > NODES + links:
+            design[row, NODES + links] = lively
+
+
+@kernel
+def _forecast(
+    row: Matrix,
+    input_mean: Vector,
+    deviation: Vector,
+    weights: Matrix32,
+    biases: Vector,
+    node_mean: Vector,
+    links: int,
+    first_component: int,
+    heads: Matrix32,
+    level: float,
+    forecast: Vector,
+) -> None:
+    """The whole way from one row to `forecast`, since a call costs more than its arithmetic."""
+    nodes, design = np.empty((1, NODES)), np.empty((1, heads.shape[1]))
+    _activate(row, input_mean, deviation, weights, biases, nodes)
+    _lay_out(row, nodes, input_mean, node_mean, links, first_component, design)
+    for lead in range(len(heads)):
+        change = 0.0
+        for column in range(heads.shape[1]):
+            change += heads[lead, column] * design[0, column]
+        forecast[lead] = level + change

@@ -1,6 +1,6 @@
 """The members of the default model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from zlib import crc32
 
 import numpy as np
@@ -16,7 +16,8 @@ from streamcast.models.baselines import NewReference, Persistence
 from streamcast.models.components import NewestComponents
 from streamcast.models.context import Context
 from streamcast.models.interface import Grid, Member, Memory
-from streamcast.models.network import Network
+from streamcast.models.network import NetworkMember
+from streamcast.models.weather.inputs import WeatherDesign
 
 DECOMPOSITIONS = ("emd", "vmd", "ssa", "dwt", "wpd")
 
@@ -30,6 +31,7 @@ class OnlineDesign:
 
     decompositions: tuple[str, ...] = DECOMPOSITIONS
     network: NetworkKind = "rvfl-star"
+    weather: WeatherDesign = field(default_factory=WeatherDesign)
 
 
 DEFAULT_DESIGN = OnlineDesign()
@@ -48,9 +50,9 @@ def decomposers(backend: Backend) -> dict[str, Decomposer]:
 def online_members(
     design: OnlineDesign, context: Context, grid: Grid, memory: Memory, backend: Backend, seed: int
 ) -> dict[str, Member]:
-    def network(name: str, components: NewestComponents | None, caution: float) -> Network:
+    def network(name: str, components: NewestComponents | None, caution: float) -> Member:
         rng = np.random.default_rng([seed, crc32(name.encode())])
-        return Network(grid, memory, context, components, design.network, caution, rng)
+        return NetworkMember(grid, memory, context, components, design.network, caution, rng)
 
     members: dict[str, Member] = {
         "persistence": Persistence(grid),

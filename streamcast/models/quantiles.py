@@ -1,25 +1,32 @@
 """Quantiles around the mean, by a quantile regression that learns from each day's misses."""
 
-from math import log, sqrt
+from math import isnan, log, sqrt, tanh
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtri
 
 from streamcast.arrays import Array
+from streamcast.decompose.compilation import Matrices, Matrix, Vector, kernel
 from streamcast.models.context import Situation
 from streamcast.models.interface import LEVELS, Grid, Memory, Window
 from streamcast.models.ledger import Ledger
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
 
+# The columns of a lead's row: the features, what they were applied to, and the quantiles issued.
 FEATURES = 10
-_INTERCEPTS = [0, -1]
-"""The features that say how lively the farm is, and how still. Each state has its own bands."""
+_LIVELY, _GUSTY, _UNSETTLED, _HEIGHT, _SLOPE, _FLATTENING = range(6)
+_MOVE, _ROOM_BELOW, _ROOM_ABOVE, _STILL = range(6, FEATURES)
+_MEAN, _EXPECTED, _SPREAD, _FIRST_QUANTILE = range(FEATURES, FEATURES + 4)
+# The rows of `Quantiles.sums`.
+_COUNT, _ERROR_SUM, _EXPECTED_SUM = range(3)
+
+TYPICAL_OFFSETS = (-2.0, -1.45, -0.72, -0.05, 0.68, 1.55, 2.2)
+"""Of each level from the mean, in mean absolute errors."""
 PRIOR_HOURS = 200.0
 GAIN = 1.5
-NUDGE_PER_DAY = np.array([[0.04], [0.5]])
-"""While lively, and while still."""
-NORMAL_DENSITY = np.exp(-(ndtri(LEVELS) ** 2) / 2) / sqrt(2 * np.pi)
+LIVELY_NUDGE_PER_DAY, STILL_NUDGE_PER_DAY = 0.04, 0.5
+NORMAL_DENSITY = np.array([NormalDist().pdf(NormalDist().inv_cdf(level)) for level in LEVELS])
 
 
 class Quantiles(Stateful):
@@ -34,12 +41,12 @@ class Quantiles(Stateful):
     def __init__(self, grid: Grid, memory: Memory) -> None:
         self.grid, self.memory = grid, memory
         self.growth = np.sqrt(np.arange(1, grid.leads + 1))
-        self.ledger = Ledger(grid)
+        self.ledger = Ledger(grid, dtype=np.float32)
         self.coefficients: Array = np.zeros((grid.leads, FEATURES, len(LEVELS)))
-        self.coefficients[:, 0] = [-2.0, -1.45, -0.72, -0.05, 0.68, 1.55, 2.2]
+        self.coefficients[:, _LIVELY] = TYPICAL_OFFSETS
         self.curvature: Array = np.zeros((grid.leads, FEATURES, FEATURES))
-        self.sums: Array = np.outer([1, 0.03, 0.03], self.growth**0) * grid.steps(6 * HOUR)
-        """For each lead, the sums of 1, the absolute error and the expected spread."""
+        self.sums: Array = np.outer([1, 0.03, 0.03], np.ones(grid.leads)) * grid.steps(6 * HOUR)
+        """For each lead, the sums of 1, the absolute error and the expected error."""
 
     def predict(
         self, window: Window, now: Situation, mean: Array, narrowing: Array | float
@@ -47,52 +54,113 @@ class Quantiles(Stateful):
         """Shape (leads, levels). `narrowing` is what the extra inputs in use leave of the error."""
         floor = 0.1 * now.usual_volatility
         hour, recent = now.hour_volatility + floor, now.recent_volatility + floor
-        slope = np.sqrt(mean * (1 - mean) + 0.0005)
         volatility = (hour + recent) / 2.2 * now.usual_volatility / now.usual_slope
-        expected = np.sqrt(volatility * slope) * self.growth * narrowing
-        spread = expected * self.sums[1] / self.sums[2]
-
-        row = np.empty((self.grid.leads, 3 + FEATURES + len(LEVELS)))
-        row[:, 0], row[:, 1], row[:, 2] = mean, expected, spread
-        features = row[:, 3 : 3 + FEATURES]
-        features[:, :3] = 1, log(hour / recent), min(log(recent / now.usual_volatility), 2)
-        features[:, 3] = 2 * mean - 0.6
-        features[:, 4] = 4 * slope - 1.4
-        features[:, 5] = 3 * (now.slope - slope)
-        # How far the mean has moved, and how much room there is below and above it.
-        room = np.array([mean - now.level, mean, 1 - mean]) / (2 * expected)
-        features[:, 6:9] = 2 * np.tanh(room.T) - (0, 1.4, 2)
-        features[:, 9] = 1 - now.lively
-        features[:, :9] *= now.lively
-        centre = now.lively * mean + (1 - now.lively) * now.level
-        offsets = (features[:, None] @ self.coefficients)[:, 0]
-        quantiles: Array = centre[:, None] + spread[:, None] * offsets
-        quantiles = np.minimum(np.maximum(quantiles, 0), 1)
+        gusty, unsettled = log(hour / recent), min(log(recent / now.usual_volatility), 2.0)
+        rows = np.empty((self.grid.leads, _FIRST_QUANTILE + len(LEVELS)))
+        rows[:, _MEAN] = mean
+        growth = self.growth * narrowing
+        _describe(rows, growth, volatility, gusty, unsettled, now.level, now.slope, now.lively)
+        crossed = _issue(rows, self.sums, self.coefficients, now.level)
         # Each level learns from its own value. Sorted, two that cross would push each other away.
-        row[:, 3 + FEATURES :] = quantiles
-        self.ledger.record(window, row)
-        quantiles.sort(axis=1)
+        self.ledger.record(window, rows)
+        quantiles = rows[:, _FIRST_QUANTILE:]
+        if crossed:
+            quantiles.sort()
         return quantiles
 
     def refit(self, window: Window) -> None:
         if not (lessons := self.ledger.settle(window)):
             return
-        rows = lessons.rows.transpose(1, 0, 2)
-        mean, expected, spread, features, issued = np.split(rows, [1, 2, 3, 3 + FEATURES], axis=2)
-        outcomes = lessons.outcomes.T[:, :, None].clip(0, 1)
-        known = ~np.isnan(outcomes)
-        # A tie, at zero or at capacity, meets any level.
-        misses = np.where(known & (outcomes != issued), LEVELS - (outcomes < issued), 0)
-
-        lively = features[:, :, :1]
-        kept = self.memory.kept(lively[0].sum(), self.grid)
-        terms = [known, np.abs(np.nan_to_num(outcomes - mean)), expected * known]
-        self.sums = kept * self.sums + (np.array(terms) * lively).sum(axis=(2, 3)) + 1e-9
-        weighted = (features * spread * known).transpose(0, 2, 1)
-        self.curvature = kept * self.curvature + weighted @ features
-        prior = PRIOR_HOURS * HOUR / self.grid.step_seconds * self.sums[1] / self.sums[0]
+        kept = self.memory.kept(lessons.rows[:, 0, _LIVELY].sum(), self.grid)
+        self.sums = kept * self.sums + 1e-9
+        self.curvature *= kept
+        descent, miss_counts = np.zeros((2, *self.coefficients.shape))
+        _tally(
+            lessons.rows, lessons.outcomes, LEVELS, self.sums, self.curvature, descent, miss_counts
+        )
+        mean_error = self.sums[_ERROR_SUM] / self.sums[_COUNT]
+        prior = PRIOR_HOURS * HOUR / self.grid.step_seconds * mean_error
         damped = self.curvature + prior[:, None, None] * np.eye(FEATURES)
-        step = GAIN * np.linalg.solve(damped, weighted @ misses)
-        counts = features[:, :, _INTERCEPTS].transpose(0, 2, 1) @ misses
-        step[:, _INTERCEPTS] += NUDGE_PER_DAY * counts / self.grid.steps(DAY)
+        step = GAIN * np.linalg.solve(damped, descent)
+        # A lively farm and a still one each have their own bands.
+        for state, nudge in ((_LIVELY, LIVELY_NUDGE_PER_DAY), (_STILL, STILL_NUDGE_PER_DAY)):
+            step[:, state] += nudge / self.grid.steps(DAY) * miss_counts[:, state]
         self.coefficients += step / NORMAL_DENSITY
+
+
+@kernel
+def _describe(
+    rows: Matrix,
+    growth: Vector,
+    volatility: float,
+    gusty: float,
+    unsettled: float,
+    level: float,
+    present_slope: float,
+    lively: float,
+) -> None:
+    """From each row's mean, fills in its expected error and its features, which centre on zero."""
+    for lead in range(len(rows)):
+        row = rows[lead]
+        mean = row[_MEAN]
+        slope = sqrt(mean * (1 - mean) + 0.0005)
+        expected = row[_EXPECTED] = sqrt(volatility * slope) * growth[lead]
+        row[_LIVELY], row[_STILL] = lively, 1 - lively
+        row[_GUSTY] = lively * gusty
+        row[_UNSETTLED] = lively * unsettled
+        row[_HEIGHT] = lively * (2 * mean - 0.6)
+        row[_SLOPE] = lively * (4 * slope - 1.4)
+        row[_FLATTENING] = lively * 3 * (present_slope - slope)
+        row[_MOVE] = lively * 2 * tanh((mean - level) / (2 * expected))
+        row[_ROOM_BELOW] = lively * (2 * tanh(mean / (2 * expected)) - 1.4)
+        row[_ROOM_ABOVE] = lively * (2 * tanh((1 - mean) / (2 * expected)) - 2)
+
+
+@kernel
+def _issue(rows: Matrix, sums: Matrix, coefficients: Matrices, present: float) -> bool:
+    """Fills in each row's spread and quantiles. Says whether any of them cross."""
+    crossed = False
+    for lead in range(len(rows)):
+        row = rows[lead]
+        row[_SPREAD] = row[_EXPECTED] * sums[_ERROR_SUM, lead] / sums[_EXPECTED_SUM, lead]
+        centre, below = row[_LIVELY] * row[_MEAN] + row[_STILL] * present, 0.0
+        for level in range(coefficients.shape[2]):
+            offset = 0.0
+            for feature in range(FEATURES):
+                offset += row[feature] * coefficients[lead, feature, level]
+            quantile = min(max(centre + row[_SPREAD] * offset, 0.0), 1.0)
+            crossed |= quantile < below
+            row[_FIRST_QUANTILE + level] = below = quantile
+    return crossed
+
+
+@kernel
+def _tally(
+    rows: Matrices,
+    outcomes: Matrix,
+    levels: Vector,
+    sums: Matrix,
+    curvature: Matrices,
+    descent: Matrices,
+    miss_counts: Matrices,
+) -> None:
+    """Adds each measured outcome to the last four."""
+    for lead in range(outcomes.shape[1]):
+        for time in range(len(outcomes)):
+            if isnan(outcomes[time, lead]):
+                continue
+            row, outcome = rows[time, lead], min(max(outcomes[time, lead], 0.0), 1.0)
+            sums[_COUNT, lead] += row[_LIVELY]
+            sums[_ERROR_SUM, lead] += row[_LIVELY] * abs(outcome - row[_MEAN])
+            sums[_EXPECTED_SUM, lead] += row[_LIVELY] * row[_EXPECTED]
+            for feature in range(FEATURES):
+                for other in range(FEATURES):
+                    curvature[lead, feature, other] += row[_SPREAD] * row[feature] * row[other]
+            for level in range(len(levels)):
+                issued = row[_FIRST_QUANTILE + level]
+                # A tie, as at zero or at capacity, meets any level. The ledger holds float32.
+                if np.float32(outcome) != issued:
+                    miss = levels[level] - (outcome < issued)
+                    for feature in range(FEATURES):
+                        descent[lead, feature, level] += row[_SPREAD] * row[feature] * miss
+                        miss_counts[lead, feature, level] += row[feature] * miss

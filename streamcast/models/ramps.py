@@ -1,20 +1,22 @@
 """The chances of a steep rise and of a steep fall within the next hour."""
 
-from math import log
+from math import log, tanh
 
 import numpy as np
-from scipy.special import expit
 
 from streamcast.arrays import Array
+from streamcast.decompose.compilation import Matrix, Vector, kernel
 from streamcast.models.context import Situation
 from streamcast.models.interface import Grid, Memory, Window
 from streamcast.models.ledger import Ledger
 from streamcast.stateful import Stateful
 from streamcast.times import HOUR
 
+_BIAS, _FAR, _OUTER, _INNER, _GUSTY, _ROOM = range(6)
 PRIOR = (-2.6, 1.3, 0.8, 0.0, 0.0, 0.0)
 """A ramp is likelier the further the outer quantiles reach, which holds at any site."""
 PRIOR_HOURS = 8.0
+LEAST_REACH = 0.05
 
 
 def ramp_steps(grid: Grid) -> int:
@@ -39,23 +41,12 @@ class RampChances(Stateful):
         self.curvature: Array = np.zeros((2, len(PRIOR), len(PRIOR)))
 
     def predict(self, window: Window, now: Situation, quantiles: Array) -> Array:
-        p05, p10, p25, _, p75, p90, p95 = (quantiles[self.lead] - now.level).tolist()
-        gustiness = log(now.hour_volatility / now.usual_volatility + 0.1)
-
-        def reach(distance: float) -> float:
-            return log(max(distance, 0) / self.share + 0.05)
-
-        features = np.array(
-            [
-                [1, reach(far), reach(outer), reach(inner) + 1, gustiness, min(log(room), 1) - 1]
-                for far, outer, inner, room in (
-                    (p95, p90, p75, max((1 - now.level) / self.share - 1, 0.01)),
-                    (-p05, -p10, -p25, max(now.level / self.share - 1, 0.01)),
-                )
-            ]
-        )
+        features, chances = np.empty(self.coefficients.shape), np.empty(2)
+        gustiness = now.hour_volatility / now.usual_volatility
+        ahead = np.array(quantiles[self.lead], float)
+        _estimate(ahead, now.level, gustiness, self.share, self.coefficients, features, chances)
         self.ledger.record(window, features)
-        return np.asarray(expit((features * self.coefficients).sum(axis=1)))
+        return chances
 
     def refit(self, window: Window) -> None:
         if not (lessons := self.ledger.settle(window)):
@@ -63,9 +54,35 @@ class RampChances(Stateful):
         known = ~np.isnan(lessons.outcomes).any(axis=1)
         features = lessons.rows[known].transpose(1, 2, 0)
         events = ramp_events((lessons.outcomes - lessons.newest)[known], self.share).T[:, None]
-        chances = expit(self.coefficients[:, None] @ features)
+        chances = 0.5 + 0.5 * np.tanh(self.coefficients[:, None] @ features / 2)
         self.curvature *= self.memory.kept(int(known.sum()), self.grid)
         self.curvature += features * chances * (1 - chances) @ features.transpose(0, 2, 1)
         damping = PRIOR_HOURS * HOUR / self.grid.step_seconds * np.eye(len(PRIOR))
         gradient = (features * (events - chances)).sum(axis=2, keepdims=True)
         self.coefficients += np.linalg.solve(self.curvature + damping, gradient)[:, :, 0]
+
+
+@kernel
+def _estimate(
+    quantiles: Vector,
+    level: float,
+    gustiness: float,
+    share: float,
+    coefficients: Matrix,
+    features: Matrix,
+    chances: Vector,
+) -> None:
+    """Fills the last two, from how far the quantiles reach each way, and how far power can go."""
+    for way, sign in enumerate((1, -1)):
+        row, room = features[way], (1 - level) if sign > 0 else level
+        row[_BIAS] = 1.0
+        for inward, feature in enumerate((_FAR, _OUTER, _INNER)):
+            quantile = quantiles[-1 - inward if sign > 0 else inward]
+            row[feature] = log(max(sign * (quantile - level), 0.0) / share + LEAST_REACH)
+        row[_INNER] += 1
+        row[_GUSTY] = log(gustiness + 0.1)
+        row[_ROOM] = min(log(max(room / share - 1, 0.01)), 1.0) - 1
+        log_odds = 0.0
+        for feature in range(len(row)):
+            log_odds += row[feature] * coefficients[way, feature]
+        chances[way] = 0.5 + 0.5 * tanh(log_odds / 2)

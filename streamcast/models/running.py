@@ -1,15 +1,35 @@
 """Averages that forget, in constant memory."""
 
-from math import exp
+from math import exp, pow, sqrt
 
 import numpy as np
 
 from streamcast.arrays import Array
+from streamcast.decompose.compilation import Matrix, Vector, kernel
 from streamcast.stateful import Stateful
+
+LEAST_DEVIATION = 1e-5
+
+
+class RunningValue(Stateful):
+    """An exponential moving average of one number, unbiased from its first value on."""
+
+    saved = ("mean", "weight")
+
+    def __init__(self, steps: float, mean: float = 0.0, weight: float = 0.0) -> None:
+        """`mean` is a first guess, which counts as much as `weight` values."""
+        self.kept = exp(-1 / steps)
+        self.mean, self.weight = mean, weight
+
+    def update(self, value: float, weight: float = 1.0) -> float:
+        """A value of less weight also displaces less of the past."""
+        self.weight = pow(self.kept, weight) * self.weight + weight
+        self.mean += (value - self.mean) * weight / self.weight
+        return self.mean
 
 
 class RunningMean(Stateful):
-    """An exponential moving average that is unbiased from its first value on."""
+    """The same for an array of numbers."""
 
     saved = ("total", "weight")
 
@@ -43,9 +63,29 @@ class Moments(Stateful):
 
     def add(self, rows: Array, weights: Array, kept: float) -> None:
         """`weights` is a column, and `kept` the share of earlier batches that is left."""
-        old = kept * self.count
-        self.count = old + float(weights.sum())
-        mean = (old * self.mean + (weights * rows).sum(axis=0)) / self.count
-        squares = old * (self.deviation**2 + (self.mean - mean) ** 2)
-        squares += (weights * (rows - mean) ** 2).sum(axis=0)
-        self.mean, self.deviation = mean, np.maximum(np.sqrt(squares / self.count), 1e-5)
+        rows, weights = np.array(rows, float, order="C"), np.array(weights, float).ravel()
+        if rows.shape != (len(weights), len(self.mean)):
+            raise ValueError(f"rows of shape {rows.shape} do not fit these weights and columns")
+        self.count = _merge(rows, weights, kept * self.count, self.mean, self.deviation)
+
+
+@kernel
+def _merge(
+    rows: Matrix, weights: Vector, old_count: float, mean: Vector, deviation: Vector
+) -> float:
+    """Updates `mean` and `deviation`, and returns the new count."""
+    count = old_count
+    for row in range(len(rows)):
+        count += weights[row]
+    for column in range(len(mean)):
+        total = old_count * mean[column]
+        for row in range(len(rows)):
+            total += weights[row] * rows[row, column]
+        shift = total / count - mean[column]
+        mean[column] += shift
+        squares = old_count * (deviation[column] * deviation[column] + shift * shift)
+        for row in range(len(rows)):
+            distance = rows[row, column] - mean[column]
+            squares += weights[row] * distance * distance
+        deviation[column] = max(sqrt(squares / count), LEAST_DEVIATION)
+    return count

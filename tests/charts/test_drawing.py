@@ -1,11 +1,14 @@
+import json
 import re
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
 
 from streamcast.charts.axes import lead_axis, number_axis, time_axis
 from streamcast.charts.markup import UNKNOWN, Html, number, tag
-from streamcast.charts.plot import Band, Line
+from streamcast.charts.plot import Band, Line, plot
 from streamcast.times import DAY, HOUR
 
 NAN = float("nan")
@@ -37,6 +40,36 @@ def test_a_time_axis_of_any_length_has_a_few_distinct_ticks():
         ticks = time_axis(start, start + int(span)).ticks
         assert 2 <= len(ticks) <= 9
         assert all(start <= moment <= start + span for moment, _ in ticks)
+
+
+@pytest.mark.parametrize(
+    ("zone", "start", "names"),
+    [
+        ("Asia/Kolkata", "2026-01-01T18:00Z", "2 Jan,01:00,02:00,03:00,04:00"),
+        ("Europe/Berlin", "2026-03-28T23:00Z", "29 Mar,01:00,03:00,04:00,05:00,06:00"),
+        ("Europe/Berlin", "2026-10-24T22:00Z", "25 Oct,01:00,02:00,02:00,03:00,04:00"),
+    ],
+)
+def test_ticks_follow_the_zones_clock(zone, start, names):
+    start = int(datetime.fromisoformat(start).timestamp())
+    axis = time_axis(start, start + 5 * HOUR, zone=ZoneInfo(zone))
+    assert [name for _, name in axis.ticks] == names.split(",")
+    assert set(np.diff([moment for moment, _ in axis.ticks])) == {HOUR}
+    assert axis.label == zone
+
+
+def test_a_staircase_holds_each_value_up_to_its_x():
+    line = Line("", np.array([1.0, 2]), np.array([10.0, 5]), "model", width=1)
+    assert path(line) == "M0,0 500,0 500,1000 1000,1000h0"
+
+
+def test_only_real_points_can_be_read_off_and_a_label_cannot_end_the_script():
+    label = "</script><b>"
+    line = Line(label, np.array([1.0, 2, 3]), np.array([10, NAN, 5]), "model", origin=(0, 7))
+    figure = plot("", number_axis([4], most_gaps=4), number_axis([10]), [line])
+    table = json.loads(re.search("<script.*?>(.*?)</script>", figure)[1])
+    assert table["shares"] == [0.25, 0.75]
+    assert [(mark["label"], mark["words"]) for mark in table["marks"]] == [(label, ["10.0", "5.0"])]
 
 
 def test_leads_are_named_in_round_units():

@@ -2,6 +2,7 @@ import csv
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -135,3 +136,13 @@ sys.exit(any(name in sys.modules for name in ("numba", "scipy")))
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (result.returncode, result.stderr) == (0, "")
     assert result.stdout.count("usage: streamcast") == 1 + len(COMMANDS)
+
+
+def test_times_with_no_zone_are_in_the_sites_zone_as_for_import(history, tmp_path, capsys):
+    path, config = Path(history(3)), tmp_path / "config.toml"
+    config.write_text('[[sites]]\nid = "north"\ncapacity_kw = 8200\ntimezone = "Europe/Paris"\n')
+    path.write_text(path.read_text().replace("Z,", ","))
+    arguments = (str(path), "--config", str(config), "--site", "north", "--model", "persistence")
+    assert backtest_json(capsys, *arguments)["scored_from"] == "2013-12-31T23:10:00Z"
+    in_utc = backtest_json(capsys, *arguments, "--timezone", "UTC")
+    assert in_utc["scored_from"] == "2014-01-01T00:10:00Z"

@@ -6,12 +6,13 @@ from contextlib import contextmanager
 import pytest
 
 from streamcast.cli.check_report import Report
-from streamcast.daemon.embedded_broker import HOST, free_port
+from streamcast.demo.embedded_broker import HOST
 from tests.support import feed
 from tests.support.broker import Mosquitto, Peer, any_broker
 from tests.support.daemon import TOPIC, DaemonProcess, readings, site, streamcast, write_config
 from tests.support.feed import T0
 from tests.support.gateways import DDATA, GATEWAYS, OPEN_METEO
+from tests.support.ports import free_port
 
 
 @contextmanager
@@ -116,6 +117,18 @@ def test_hints(stamps, hint):
     messages = [("p", {"timestamp": T0 + stamp, "power_kw": 5}) for stamp in stamps]
     text = report_of(feed.site(), *messages, clock="wall", arrival=T0 + 3)
     assert hint in text if hint else "hint" not in text
+
+
+def test_a_counter_is_shown_as_energy():
+    settings = feed.site({"topic": "p", "unit": "MWh"})
+    assert "power counter at 42000400.5 kWh" in report_of(settings, ("p", "42000.4005"))
+
+
+def test_a_clock_that_runs_ahead_gets_the_daemons_hint():
+    report = Report({"s": feed.site(readings="samples")}, "wall")
+    for now in range(T0, T0 + 10):
+        list(report.read("p", feed.encode({"timestamp": now + 3600, "power_kw": 5}), False, now))
+    assert "hint: readings are stamped 1h ahead of the clock" in "\n".join(report.summary())
 
 
 def test_a_busy_topic_is_only_counted():

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from streamcast.cli.main import main
-from streamcast.daemon.settings import load_settings
+from streamcast.settings.config import load_settings
 from tests.support.history_files import write, write_farm
 
 SITE = """
@@ -41,7 +41,9 @@ def test_a_pasted_recipe_scores_what_tune_said(history, tmp_path, capsys):
     assert result["validation"]["to"] == "2014-01-07T12:00:00Z"
     flags = ["--config", str(config), "--model", "rvfl-tuned", "--json"]
     assert main(["backtest", str(searched), *QUICK, *flags]) == 0
-    skill = json.loads(capsys.readouterr().out)["overall"]["skill_percent"]
+    backtest = json.loads(capsys.readouterr().out)
+    assert result["validation"]["scored_forecasts"] == backtest["scored_forecasts"]
+    skill = backtest["overall"]["skill_percent"]
     assert skill == pytest.approx(result["validation"]["skill_percent"]["tuned"], abs=1e-3)
 
 

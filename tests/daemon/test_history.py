@@ -6,14 +6,15 @@ from math import nan
 import numpy as np
 import pytest
 
-from streamcast.daemon.importing import add_history, events_to_import
-from streamcast.daemon.settings import Settings, SiteSettings
-from streamcast.daemon.sites.history import history
-from streamcast.daemon.store.journal import Journal
-from streamcast.daemon.store.store import Store
+from streamcast.daemon.importing import add_history, count_unused, events_to_import
 from streamcast.engine.events import Interval, WeatherRun
 from streamcast.errors import InputError
 from streamcast.ingest.series import Series
+from streamcast.ingest.weather.archive import WeatherArchive
+from streamcast.settings.config import Settings, SiteSettings
+from streamcast.store.history import history
+from streamcast.store.journal import Journal
+from streamcast.store.store import Store
 from streamcast.times import DAY, HOUR
 from tests.support.daemon import site
 from tests.support.farm import START, STEP
@@ -56,10 +57,38 @@ def test_replacing_drops_a_misread_import_and_keeps_what_was_live(store):
     journal = journal_of(store)
     add(journal, [1, 2])
     add(journal, [8, 9], start=START + 90 * DAY, imported=True)
-    store.change_notes(journal.notes_owner, {"timeline": b"at the misread time"})
+    store.change_notes(journal.notes_owner, {"flags": b"held"})
     add_history(journal, [Interval(START - STEP, 8.0)], replace=True)
     assert values(journal) == [8, 1, 2]
-    assert (journal.newest_end(), store.notes(journal.notes_owner)) == (START + 2 * STEP, {})
+    assert journal.newest_end() == START + 2 * STEP
+    assert store.notes(journal.notes_owner) == {"flags": b"held"}
+
+
+def test_an_overwriting_import_wins_until_it_is_replaced(store):
+    journal = journal_of(store)
+    add(journal, [1, 2, 3])
+    imported = [Interval(START, 10.0, reporting=0.5), Interval(START + STEP)]
+    add_history(journal, imported)
+    assert (values(journal), count_unused(journal, imported)) == ([1, 2, 3], 1)
+    add_history(journal, imported, overwrite=True)
+    assert (values(journal), count_unused(journal, imported)) == ([10, 2, 3], 0)
+    add_history(journal, [Interval(START, 11.0)])
+    assert values(journal) == [11, 2, 3]
+    add_history(journal, [], replace=True)
+    assert values(journal) == [1, 2, 3]
+
+
+def test_a_rebuild_meets_imported_runs_where_a_backtest_does(store):
+    delays = [-DAY, 0, 1, STEP, STEP + 1, DAY - 1, DAY, DAY + STEP]
+    runs = tuple(WeatherRun(START + delay, (START + 2 * DAY,), (5.0,)) for delay in delays)
+    series, settings = (
+        Series(START, STEP, np.arange(200.0)),
+        Settings(sites=[site()], clock="event"),
+    )
+    events = events_to_import(series, settings.sites[0], settings, WeatherArchive(runs))
+    add_history(journal_of(store), events)
+    assert len(events) == 200 + len(runs)
+    assert repr(whole(journal_of(store))) == repr(events)
 
 
 def test_a_weather_run_is_seen_only_after_it_arrived(store):

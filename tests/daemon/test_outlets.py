@@ -6,9 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from streamcast.daemon.settings import SiteSettings
-from streamcast.daemon.sites.outlets import EveryForecast, NewestForecast
+from streamcast.daemon.mqtt.delivery import Outcome
+from streamcast.daemon.sites.outlets import EveryForecast, NewestForecast, Outgoing
 from streamcast.engine.forecast import Forecast, Status
+from streamcast.settings.config import SiteSettings
 from tests.support.daemon import site
 from tests.support.farm import START, STEP
 
@@ -17,16 +18,13 @@ LIFE_SECONDS = 2 * STEP + 60
 
 
 class RecordingSession:
-    is_open = True
-
-    def __init__(self):
+    def __init__(self, outcome=Outcome.ACCEPTED):
         self.retained = []
+        self.outcome = outcome
 
-    def retain(self, topic, payload, expiry_seconds=0):
+    def retain(self, topic, payload, expiry_seconds, on_settled):
         self.retained.append((json.loads(payload), expiry_seconds))
-
-    def confirm(self, sent, timeout_seconds):
-        return True
+        on_settled(self.outcome)
 
     def statuses(self):
         return [(message["status"], expiry) for message, expiry in self.retained]
@@ -74,11 +72,27 @@ def test_a_backlog_of_old_forecasts_gives_one_stale_message(clock):
 
 
 def test_a_replays_forecasts_are_sent_again_if_the_connection_ends_unconfirmed():
-    link = SimpleNamespace(session=RecordingSession())
-
-    def end_connection(sent, timeout_seconds):
-        link.session.is_open, link.session = False, RecordingSession()
-
-    link.session.confirm = end_connection
-    assert EveryForecast(SITE, "topic", link).send(["1", "2"], threading.Event())
+    link = SimpleNamespace(session=RecordingSession(Outcome.LOST))
+    outlet = EveryForecast(SITE, "topic", link)
+    outlet.offer([Outgoing(forecast(START), "1")])
+    assert (outlet.is_waiting, outlet.published) == (True, 0)
+    link.session = RecordingSession()
+    assert outlet.send(["2"], threading.Event())
     assert link.session.retained == [(1, 0), (2, 0)]
+    assert [each.message for each in outlet.accepted] == ["1"]
+
+
+def test_a_refused_forecast_counts_only_once_it_gets_through(clock, monkeypatch):
+    link = SimpleNamespace(session=RecordingSession(Outcome.REFUSED))
+    outlet = NewestForecast(SITE, "topic", link)
+    outlet.show(forecast(START))
+    outlet.refresh()
+    assert (len(link.session.retained), outlet.published, len(outlet.accepted)) == (1, 0, 0)
+
+    later = time.monotonic() + 60
+    monkeypatch.setattr(time, "monotonic", lambda: later)
+    link.session.outcome = Outcome.ACCEPTED
+    outlet.refresh()
+    link.session = RecordingSession()
+    outlet.refresh()
+    assert (len(link.session.retained), outlet.published, len(outlet.accepted)) == (1, 1, 1)

@@ -38,10 +38,29 @@ def test_it_runs_with_nowhere_to_write(tmp_path):
     assert not list(tmp_path.rglob("*.nbi"))
 
 
+def test_kernels_compile_on_first_use_and_call_each_other(tmp_path):
+    (tmp_path / "kernel.py").write_text("""
+import sys
+import numpy as np
+from streamcast.decompose.compilation import Vector, kernel
+
+@kernel
+def double(value: float) -> float:
+    return 2 * value
+
+@kernel
+def double_at(values: Vector, place: int) -> float:
+    return double(values[place])
+
+print("numba" in sys.modules, double_at(np.array([1.0, 21.0]), 1), len(double.signatures))
+""")
+    assert run_kernel(tmp_path) == ["False", "42.0", "1"]
+
+
 def test_heavy_libraries_load_only_when_needed():
     script = """
 import sys
-import streamcast.models.published.catalog
+import streamcast.models.catalog
 from streamcast.decompose.compilation import precompile
 heavy = {"numba", "vmdpy", "PyEMD"}
 print(sorted(heavy & set(sys.modules)))

@@ -1,11 +1,17 @@
 import re
 import subprocess
+from dataclasses import replace
 
 import pytest
 import yaml
 
-from streamcast.daemon.metrics_catalog import DESCRIPTIONS, PREFIX
+from streamcast.engine.forecast import Forecast, Reason
+from streamcast.ingest.weather.open_meteo.fetcher import FetcherHealth
+from streamcast.web.metrics import exposition
+from streamcast.web.metrics_catalog import DESCRIPTIONS, PREFIX
+from streamcast.web.snapshot import RebuildProgress
 from tests.deploy.paths import DEPLOY, DOCS
+from tests.support.snapshots import busy_site, daemon_with, portfolio_without, trained_site
 from tests.support.tools import require
 
 RULE_FILE = DEPLOY / "prometheus/alerts.yml"
@@ -32,6 +38,21 @@ def test_an_alert_uses_real_metrics_is_seen_to_fire_and_has_a_runbook_entry(rule
     assert any(f'alertname="{name}"' in path.read_text() for path in RULE_TESTS)
     assert rule["annotations"]["runbook"] == f"docs/monitoring.md#{name.lower()}"
     assert f"\n### {name}\n" in (DOCS / "monitoring.md").read_text()
+
+
+def test_all_that_the_alerts_select_is_in_a_summary():
+    trouble = {"failure": "a bug", "clock_problem": "slow", "rebuild": RebuildProgress(0.5)}
+    busy = busy_site(fetcher=FetcherHealth(problem="offline"), **trouble)
+    gap = {"missed": [{"start": "2014-01-01T00:00:00Z", "end": "2099-01-01T00:00:00Z"}]}
+    sites = (
+        replace(busy, schedules=(replace(busy.schedules[0], message=gap),)),
+        trained_site(forecast=Forecast.stale(0, Reason.SUSPECT_FEED)),
+        portfolio_without("south"),
+    )
+    lines = exposition(daemon_with(*sites), "summary").splitlines()
+    expressions = " ".join(rule["expr"] for rule in RULES)
+    for name, matchers in re.findall(rf"({PREFIX}\w+)(?:{{(.*?)}})?", expressions):
+        assert any(re.match(rf"{name}\b", line) and matchers in line for line in lines), name
 
 
 def test_the_docs_list_exactly_the_metrics_that_exist():

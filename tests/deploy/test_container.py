@@ -12,9 +12,10 @@ from pathlib import Path
 
 import yaml
 
-from streamcast.daemon.embedded_broker import HOST, free_port
+from streamcast.demo.embedded_broker import HOST
 from tests.deploy.paths import DEPLOY
 from tests.support.broker import Peer
+from tests.support.ports import free_port
 from tests.support.tools import require
 from tests.support.waiting import wait_for
 

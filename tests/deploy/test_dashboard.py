@@ -3,33 +3,45 @@ import json
 import re
 import subprocess
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from http.client import HTTPConnection
 from urllib.parse import urlencode
 
+import pytest
 import yaml
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.cog.plugins import register_default_plugins
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
-from streamcast.daemon.embedded_broker import HOST, free_port
+from streamcast.demo.embedded_broker import HOST
+from streamcast.engine.schedules.book import Costs
+from streamcast.settings.metrics import MetricsSettings
+from streamcast.web import http
+from streamcast.web.metrics_catalog import DESCRIPTIONS, PREFIX
+from streamcast.web.snapshot import RebuildProgress
 from tests.deploy.paths import DEPLOY, DOCS
 from tests.support import farm
 from tests.support.broker import Peer, any_broker
 from tests.support.daemon import TOPIC, DaemonProcess, readings
+from tests.support.ports import free_port
+from tests.support.snapshots import busy_site, daemon_with, portfolio_without
 from tests.support.tools import require
 from tests.support.waiting import wait_for
 
-DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/streamcast.json").read_text())
-PANELS = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]
+SITE, FLEET = (
+    json.loads((DEPLOY / f"grafana/dashboards/{name}.json").read_text())
+    for name in ("streamcast", "fleet")
+)
+each_dashboard = pytest.mark.parametrize("dashboard", [SITE, FLEET], ids=["site", "fleet"])
 
 
 @contextmanager
-def prometheus(directory, target):
+def prometheus(directory, *ports):
     """With the shipped settings, but quicker. Gives a function that runs a query."""
     config = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())
     config["global"]["scrape_interval"] = "1s"
     config["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in config["rule_files"]]
-    config["scrape_configs"][0]["static_configs"] = [{"targets": [target]}]
+    config["scrape_configs"][0]["static_configs"] = [{"targets": [f"{HOST}:{p}" for p in ports]}]
     (directory / "prometheus.yml").write_text(yaml.safe_dump(config))
     address = f"{HOST}:{free_port()}"
 
@@ -57,44 +69,78 @@ def prometheus(directory, target):
             process.kill()
 
 
-def test_every_query_returns_data_from_the_real_daemon(tmp_path):
+def eventful_daemon(detail):
+    """A server with what a plain daemon lacks: weather, schedules, a rebuild, a portfolio."""
+    scrapes, site = itertools.count(1), busy_site(rebuild=RebuildProgress(0.5))
+
+    def snapshot():
+        total = Costs(*[next(scrapes)] * len(Costs._fields))
+        schedules = tuple(replace(schedule, total=total) for schedule in site.schedules)
+        return daemon_with(replace(site, schedules=schedules), portfolio_without("south"))
+
+    return closing(http.serve(HOST, 0, snapshot, settings=lambda: MetricsSettings(detail=detail)))
+
+
+def filled_in(text, variables):
+    return re.sub(r"\$(\w+)", lambda name: variables[name[1]], text)
+
+
+def variables_for(site, query):
+    variables = {"__range": "1d", "__rate_interval": "10m", "site": site}
+    for variable in SITE["templating"]["list"][1:]:
+        selector, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
+        offered = [sample["metric"][label] for sample in query(filled_in(selector, variables))]
+        assert variables.setdefault(variable["name"], offered[0]) in offered
+    return variables
+
+
+def targets_of(dashboard):
+    return [target for panel in dashboard["panels"] for target in panel.get("targets", ())]
+
+
+def wait_for_data(targets, query, *choices):
+    """Each must answer under one of the choices of variables, with the labels of its legend."""
+    empty = {target["expr"]: target.get("legendFormat", "") for target in targets}
+
+    def all_have_answered():
+        for expression, variables in itertools.product([*empty], choices):
+            if expression in empty and (samples := query(filled_in(expression, variables))):
+                legend = empty.pop(expression)
+                assert set(re.findall(r"{{(\w+)}}", legend)) <= set(samples[0]["metric"])
+        return not empty
+
+    wait_for(all_have_answered, lambda: f"data from {[*empty]}")
+
+
+def test_every_query_for_a_site_returns_data(tmp_path):
     history = readings(farm.power_kw(days=5))
-    variables = {"__range": "1d", "__rate_interval": "10m"}
-
-    def filled_in(text):
-        return re.sub(r"\$(\w+)", lambda name: variables[name[1]], text)
-
     with (
         any_broker(tmp_path) as broker,
         Peer(broker.url) as plant,
         DaemonProcess(tmp_path, broker.url) as daemon,
-        prometheus(tmp_path, f"{HOST}:{daemon.port}") as query,
+        eventful_daemon("full") as eventful,
+        prometheus(tmp_path, daemon.port, eventful.port) as query,
     ):
         plant.publish(TOPIC, "unreadable", *history[:-50])
         daemon.wait_for_metric("status", 1, status="ok")
-        wait_for(lambda: query("streamcast_skill_ratio"), "a scrape")
-        _, *chained = DASHBOARD["templating"]["list"]
-        for variable in chained:
-            selector, label = re.fullmatch(
-                r"label_values\((.*), (\w+)\)", variable["query"]
-            ).groups()
-            variables[variable["name"]] = query(filled_in(selector))[0]["metric"][label]
-
+        wait_for(
+            lambda: query(
+                'streamcast_skill_ratio{site="north"} and on () streamcast_skill_ratio{site="busy"}'
+            ),
+            "scrapes",
+        )
         # The period's scores need counters that rise between two scrapes.
         plant.publish(TOPIC, *history[-50:])
-        daemon.wait_for_metric("readings_total", len(history))
-        targets = [target for panel in PANELS for target in panel["targets"]]
         documented = re.findall(r"```promql(.*?)```", (DOCS / "monitoring.md").read_text(), re.S)
-        empty = {*documented, *(filled_in(target["expr"]) for target in targets)}
+        targets = [*targets_of(SITE), *({"expr": expression} for expression in documented)]
+        wait_for_data(targets, query, variables_for("north", query), variables_for("busy", query))
 
-        def all_have_answered():
-            empty.difference_update([expression for expression in empty if query(expression)])
-            return not empty
 
-        wait_for(all_have_answered, lambda: f"data from {empty}")
-        for target in targets:
-            labels = query(filled_in(target["expr"]))[0]["metric"]
-            assert set(re.findall(r"{{(\w+)}}", target.get("legendFormat", ""))) <= set(labels)
+def test_every_query_for_a_fleet_returns_data_from_a_summary(tmp_path):
+    with eventful_daemon("summary") as eventful, prometheus(tmp_path, eventful.port) as query:
+        wait_for_data(targets_of(FLEET), query, {})
+        [total] = query(next(t["expr"] for t in targets_of(FLEET) if "measured" in t["expr"]))
+    assert float(total["value"][1]) == pytest.approx(1000 * busy_site().engine.recent[-1])
 
 
 def lost(ours, theirs, path=""):
@@ -112,16 +158,19 @@ def read_as_grafana_would(dashboard):
     return json.loads(JSONEncoder().encode(Dashboard.from_json(dashboard)))
 
 
-def test_grafanas_schema_knows_every_key():
-    assert lost(DASHBOARD, read_as_grafana_would(DASHBOARD)) == []
-    misspelt = DASHBOARD | {"panels": [PANELS[0] | {"options": {"colourMode": "value"}}]}
+@each_dashboard
+def test_grafanas_schema_knows_every_key_and_every_metric_exists(dashboard):
+    assert lost(dashboard, read_as_grafana_would(dashboard)) == []
+    misspelt = dashboard | {"panels": [dashboard["panels"][1] | {"options": {"colourMode": "a"}}]}
     assert lost(misspelt, read_as_grafana_would(misspelt)) == [".panels[].options.colourMode"]
+    assert set(re.findall(PREFIX + r"(\w+)", json.dumps(dashboard))) <= set(DESCRIPTIONS)
 
 
-def test_panels_do_not_overlap():
+@each_dashboard
+def test_panels_do_not_overlap(dashboard):
     cells = [
         cell
-        for box in (panel["gridPos"] for panel in DASHBOARD["panels"])
+        for box in (panel["gridPos"] for panel in dashboard["panels"])
         for cell in itertools.product(
             range(box["x"], box["x"] + box["w"]), range(box["y"], box["y"] + box["h"])
         )

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from streamcast.cli.main import main
 from tests.deploy.paths import DEPLOY
 from tests.support import farm
 from tests.support.broker import Peer, any_broker
@@ -84,6 +85,12 @@ def test_code_compiles_and_forecasts_under_the_units_filter(tmp_path, manager):
         plant.publish(TOPIC, *readings(farm.power_kw(days=5)))
         daemon.wait_for_metric("status", 1, status="ok")
         assert daemon.get("/")[0] == 200
+        validate, signal = re.findall(r"^ExecReload=(.*)", UNIT.read_text(), re.MULTILINE)
+        assert main([*validate.split()[1:-1], str(daemon.config)]) == 0
+        subprocess.run(signal.replace("$MAINPID", str(daemon.process.pid)).split(), check=True)
+        said = [manager.recv(99).split()[0] for _ in range(3)]
+        assert said == [b"RELOADING=1", b"STATUS=", b"READY=1"]
+        assert daemon.metric("reloads_total") == 1
         assert daemon.stop() == 0
         assert manager.recv(99) == b"STOPPING=1"
     assert list(cache.rglob("*.nbc"))

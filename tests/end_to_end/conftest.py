@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.broker import Mosquitto, Peer, any_broker
+from tests.support.running import Installation
 
 
 @pytest.fixture
@@ -21,3 +22,10 @@ def mosquitto(tmp_path):
 def peer(broker):
     with Peer(broker.url) as connected:
         yield connected
+
+
+@pytest.fixture
+def here(tmp_path, broker, peer):
+    installation = Installation(tmp_path, broker.url, peer)
+    yield installation
+    installation.stop()

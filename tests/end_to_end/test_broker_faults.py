@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from tests.support import farm
-from tests.support.broker import Mosquitto, Peer
+from tests.support.broker import Mosquitto, Peer, acl
 from tests.support.daemon import TOPIC, DaemonProcess, issue_time, readings, site
 from tests.support.waiting import wait_for
 
@@ -27,6 +27,7 @@ def test_a_broker_that_is_absent_then_forgetful_then_frozen(tmp_path, mosquitto)
         daemon.wait_for_log("Connection refused; trying again")
         assert (daemon.get("/healthz")[0], daemon.get("/readyz")[0]) == (200, 503)
         assert daemon.metric("broker_connected") == 0
+        assert daemon.metric("broker_fault", kind="unreachable") == 1
         mosquitto.start()
         assert_readings_flow(daemon, mosquitto.url, row=0)
 
@@ -34,6 +35,7 @@ def test_a_broker_that_is_absent_then_forgetful_then_frozen(tmp_path, mosquitto)
         daemon.wait_for_log("lost mqtt://")
         mosquitto.start()
         assert_readings_flow(daemon, mosquitto.url, row=1)
+        assert daemon.metric("lost_sessions_total") == 1
 
         mosquitto.process.send_signal(signal.SIGSTOP)
         daemon.wait_for_log("it stopped answering")
@@ -111,13 +113,22 @@ def test_a_site_that_moves_to_another_process_keeps_its_status(tmp_path, broker,
             assert peer.messages(STATUS)[-1]["status"] == "online"
 
 
-def test_forecasts_that_the_acl_refuses_are_reported(tmp_path):
-    acl = tmp_path / "acl"
-    acl.write_text("topic readwrite scada/#\ntopic write streamcast/daemon/#\n")
+@pytest.mark.parametrize("protocol", ["5", "3.1.1"])
+def test_forecasts_that_the_acl_refuses_are_reported_and_not_counted(tmp_path, protocol):
+    rights = ["topic readwrite scada/#", "topic readwrite streamcast/daemon/#"]
     with (
-        Mosquitto(tmp_path, f"acl_file {acl}") as broker,
+        Mosquitto(tmp_path, acl(tmp_path, *rights)) as broker,
         Peer(broker.url) as peer,
-        DaemonProcess(tmp_path, broker.url) as daemon,
+        DaemonProcess(tmp_path, broker.url, mqtt={"protocol": protocol}) as daemon,
     ):
         peer.publish(TOPIC, READINGS[0])
-        daemon.wait_for_log("Not authorized; check its ACL")
+        daemon.wait_for_metric("broker_fault", 1, kind="publish_refused")
+        assert "refuses to publish to 'streamcast/north/forecast'" in daemon.log()
+        assert daemon.metric("refused_publishes_total") == 1
+        assert daemon.metric("forecasts_total") == 0
+
+        acl(tmp_path, *rights, "topic readwrite streamcast/#")
+        broker.reload()
+        peer.publish(TOPIC, READINGS[1])
+        daemon.wait_for_metric("forecasts_total", 1)
+        assert daemon.metric("broker_fault") == 0

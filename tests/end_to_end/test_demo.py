@@ -1,35 +1,64 @@
+import json
 import os
 import re
 import signal
 import subprocess
 import sys
+from contextlib import closing
+from http.client import HTTPConnection
 
-from streamcast.daemon.embedded_broker import EmbeddedBroker, free_port
-from tests.support.broker import Peer, is_listening
+from streamcast.demo import made_up
+from streamcast.demo.embedded_broker import HOST, EmbeddedBroker
+from tests.support.broker import Peer
 from tests.support.daemon import patched, streamcast
+from tests.support.ports import free_port
 from tests.support.waiting import DEADLINE_SECONDS, wait_for
 
 
-def test_the_demo_reaches_ok_over_mqtt_and_leaves_nothing_behind(tmp_path):
+def get(port, path):
+    with closing(HTTPConnection(HOST, port, timeout=DEADLINE_SECONDS)) as connection:
+        connection.request("GET", path)
+        return connection.getresponse().read().decode()
+
+
+def assert_only_the_real_site_is_scored(port):
+    real, other = (get(port, f"/?site={site}") for site in ("la-haute-borne", "made-up"))
+    assert all(part in other for part in ("are made up for the demo", "Forecast wind", "day-ahead"))
+    for figure in ("Skill, past week", "Accuracy, past week"):
+        assert (figure in real, figure in other) == (True, False)
+    skills = re.findall(
+        r'^streamcast_\w*skill\w*{.*site="(.*?)".* -?\d', get(port, "/metrics"), re.M
+    )
+    assert set(skills) == {"la-haute-borne"}
+    scores = json.loads(get(port, "/api/v1/sites/made-up/scores"))
+    assert not re.search(r'skill\w*": -?\d', json.dumps(scores))
+
+
+def test_the_demo_shows_the_product_over_mqtt_and_leaves_nothing_behind(tmp_path):
     env = os.environ | {"TMPDIR": str(tmp_path), "STREAMCAST_STATE_DIR": str(tmp_path / "real")}
     command = [sys.executable, "-m", "streamcast", "demo"]
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, cwd=tmp_path, env=env, **options) as demo:
         try:
             shown = ""
-            while " ok " not in shown:
+            while "made-up outage:" not in shown:
                 line = demo.stdout.readline()
                 assert line, demo.stderr.read()
                 shown += line
             page_port = int(re.search(r"page +http://127.0.0.1:(\d+)/", shown)[1])
-            assert is_listening(page_port)
+            assert_only_the_real_site_is_scored(page_port)
             with Peer(re.search(r"mqtt://[\d.:]+", shown)[0]) as peer:
                 assert len(peer.wait_for_forecast("la-haute-borne", status="ok")["points"]) == 24
+                twin = peer.wait_for_forecast(made_up.SITE, inputs=["power", "weather", "outages"])
+                topic = re.search(r"topic (\S+/schedule/\S+)", shown)[1]
+                assert len(wait_for(lambda: peer.messages(topic))[0]["points"]) == 24
             demo.send_signal(signal.SIGINT)
             rest, errors = demo.communicate(timeout=DEADLINE_SECONDS)
         finally:
             demo.kill()
     assert (demo.returncode, errors) == (0, "")
+    assert twin["weather"][0]["source"] == "made-up"
+    assert all(text in shown for text in (" ok ", "made-up wind, m/s", "filed, kW"))
     assert "Skill over persistence" in rest
     assert list(tmp_path.iterdir()) == []
 

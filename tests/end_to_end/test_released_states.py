@@ -1,28 +1,38 @@
-"""A state that any release has stored opens whole: its history, its model and its open interval.
+"""A state that any release has stored opens whole: its history, its record and its open interval.
 
 Before releasing a new format, add its sample with `python -m tests.end_to_end.test_released_states`
-and leave the earlier ones as they are. If forecasts differ after a change to the models, their
-checkpoints no longer mean the same: raise STATE_VERSION.
+and leave the earlier ones as they are.
 """
 
+import itertools
 import lzma
+import os
 import sqlite3
 import tempfile
 from contextlib import closing
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
-from streamcast.daemon.replay.script import script, topics_of
-from streamcast.daemon.settings import SiteSettings
-from streamcast.daemon.store import schema
-from streamcast.daemon.store.database import FILE_NAME
+from streamcast.demo.script import script, topics_of
+from streamcast.engine.site import SiteEngine
 from streamcast.evaluation.backtest import run_backtest
+from streamcast.ingest import resample
+from streamcast.settings.config import SiteSettings
+from streamcast.store import schema
+from streamcast.store.codec import WEATHER, decode_event
+from streamcast.store.database import FILE_NAME
+from streamcast.store.format_1 import inherit_scores
+from streamcast.store.journal import Journal
+from streamcast.store.store import Store
 from streamcast.times import DAY, MINUTE
+from streamcast.web.metrics import exposition
 from tests.support import farm, plant
 from tests.support.broker import Peer, any_broker
-from tests.support.daemon import DaemonProcess, issue_time
+from tests.support.daemon import DaemonProcess, issue_time, site
 
 SERIES, SITE = plant.series(days=4), SiteSettings(**plant.SITE)
 LINES = list(script(SERIES, topics_of(SITE, SERIES), SITE))
@@ -31,13 +41,23 @@ STORED_LINES = sum(line.time <= farm.START + 3 * DAY + 10 * MINUTE for line in L
 """Into the interval that follows the stored steps."""
 
 
+SAMPLES = Path(__file__).with_name("released_states")
+KILLED_SITE = site(model="new-reference", horizon="1h")
+"""That of format-1-killed, whose daemon died 50 intervals after its checkpoint."""
+
+
 def sample_path(version):
-    return Path(__file__).with_name("released_states") / f"format-{version}.db.xz"
+    return SAMPLES / f"format-{version}.db.xz"
 
 
-def rows_of(state_dir, table):
+def unpack(version, state_dir):
+    state_dir.mkdir()
+    (state_dir / FILE_NAME).write_bytes(lzma.decompress(sample_path(version).read_bytes()))
+
+
+def rows_of(state_dir, table, columns):
     with closing(sqlite3.connect(state_dir / FILE_NAME)) as database:
-        return database.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
+        return database.execute(f"SELECT {columns} FROM {table} ORDER BY position").fetchall()
 
 
 def send(peer, lines):
@@ -48,19 +68,86 @@ def send(peer, lines):
 @pytest.mark.parametrize("version", range(1, schema.VERSION + 1))
 def test_the_daemon_goes_on_from_a_released_state(tmp_path, broker, peer, version):
     daemon = DaemonProcess(tmp_path, broker.url, sites=[plant.SITE])
-    daemon.state_dir.mkdir()
-    (daemon.state_dir / FILE_NAME).write_bytes(lzma.decompress(sample_path(version).read_bytes()))
+    unpack(version, daemon.state_dir)
+    stored = rows_of(daemon.state_dir, "events", "kind, body")
+    backtest = run_backtest(SERIES, SITE, score_from=0)
     with daemon:
         send(peer, LINES[STORED_LINES:])
         peer.wait_for_forecast(issued_at=issue_time(len(SERIES.values)))
+        daemon.wait_for_metric("scored_forecasts_total", backtest.errors.count[0], lead="30min")
         assert daemon.stop() == 0
         assert "damaged" not in daemon.log()
 
-    expected = run_backtest(SERIES, SITE).mean
+    events = rows_of(daemon.state_dir, "events", "kind, body")
+    assert events[: len(stored)] == stored
+    # The intervals are a backtest's. The weather is as it was sent, which differs between samples.
+    intervals, engine = (
+        resample.intervals(SERIES, SITE.step_seconds, SITE.capacity),
+        SiteEngine(SITE),
+    )
+    told = [decode_event(*row) if row[0] == WEATHER else next(intervals) for row in events]
+    expected = [forecast.mean for forecast in map(engine.apply, told) if forecast]
     means = [[point["mean"] for point in message["points"]] for message in peer.forecasts()]
     # The sample was computed on another processor, whose last digits differ.
     np.testing.assert_allclose(means, expected[STORED_STEPS:], atol=1e-4 * farm.CAPACITY_KW)
-    assert rows_of(daemon.state_dir, "forecasts") == len(expected)
+    assert len(rows_of(daemon.state_dir, "forecasts", "issued_at")) == len(backtest.mean)
+
+
+def test_every_counter_goes_on_from_where_a_killed_format_1_daemon_had_it(here):
+    unpack("1-killed", here.database.parent)
+    as_released = here.run("export", "north", "--forecasts")
+    assert here.query("PRAGMA user_version") == [(1,)], "reading does not migrate"
+    here.start(sites=[KILLED_SITE])
+    here.scores()
+    shown = samples_of(exposition(here.daemon.snapshot()))
+    expected = samples_of((SAMPLES / "format-1-killed.metrics").read_text())
+    assert {key: shown[key] for key in expected} == pytest.approx(expected, abs=1e-6)
+    assert here.run("export", "north", "--forecasts") == as_released
+
+    here.feed(farm.power_kw(days=3), 350, 360)
+    view = here.site().engine
+    assert view.total.count[[0, -1]].tolist() == view.rolling.count[[0, -1]].tolist() == [356, 350]
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
+def test_a_kill_at_any_statement_of_the_migration_loses_nothing(tmp_path):
+    def migrate(state_dir, last_statement=None):
+        statements, connect = itertools.count(), sqlite3.connect
+
+        def connect_and_count(*arguments, **options):
+            database = connect(*arguments, **options)
+            database.set_trace_callback(
+                lambda _: next(statements) == last_statement and os._exit(9)
+            )
+            return database
+
+        settings = SiteSettings(**KILLED_SITE)
+        with mock.patch("sqlite3.connect", connect_and_count), Store(state_dir) as store:
+            inherit_scores(Journal(store, "north", settings), settings)
+        return next(statements)
+
+    def content(state_dir):
+        with closing(sqlite3.connect(state_dir / FILE_NAME)) as database:
+            return list(database.iterdump())
+
+    unpack("1-killed", tmp_path / "whole")
+    statements = migrate(tmp_path / "whole")
+    for last in [*range(0, 72, 6), *range(72, statements, statements // 5), statements - 1]:
+        unpack("1-killed", state_dir := tmp_path / str(last))
+        if not (child := os.fork()):
+            try:
+                migrate(state_dir, last)
+            finally:
+                os._exit(0)
+        assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 9
+        migrate(state_dir)
+        assert content(state_dir) == content(tmp_path / "whole"), last
+
+
+def samples_of(text):
+    text = text.decode() if isinstance(text, bytes) else text
+    families = text_string_to_metric_families(text)
+    return {(s.name, *sorted(s.labels.items())): s.value for f in families for s in f.samples}
 
 
 def write_sample():

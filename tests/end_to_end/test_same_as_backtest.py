@@ -7,9 +7,11 @@ import time
 
 import numpy as np
 
-from streamcast.daemon.replay.script import script, topics_of
-from streamcast.daemon.settings import SiteSettings
+from streamcast.demo.script import script, topics_of
+from streamcast.engine.site import SiteEngine
+from streamcast.evaluation.backtest import series_events
 from streamcast.ingest.series import Series
+from streamcast.settings.config import SiteSettings
 from streamcast.times import format_time
 from tests.support import farm, plant
 from tests.support.broker import Peer
@@ -108,7 +110,11 @@ def test_imported_history_and_weather_train_the_first_live_forecast(tmp_path, br
         assert "rebuilding" not in daemon.log()
     assert peer.forecasts()[0]["status"] == "ok"
     assert "weather" in peer.forecasts()[0]["inputs"]
-    plant.assert_same_as_backtest(peer.forecasts(), series, SiteSettings(**site()), imported)
+    # No weather comes live, so the engine has only those runs that were known by the import's end.
+    settings, end = SiteSettings(**site()), farm.START + imported * farm.STEP
+    known = [e for e in series_events(series, settings) if getattr(e, "issued_at", 0) <= end]
+    expected = [f for f in map(SiteEngine(settings).apply, known) if f][imported:]
+    assert peer.forecasts() == [forecast.message("north", settings) for forecast in expected]
 
 
 def test_spot_samples_survive_a_kill_within_their_interval(tmp_path, mosquitto):

@@ -1,28 +1,31 @@
 """TLS, certificates and passwords against Mosquitto. No secret is ever shown."""
 
+import ssl
 import subprocess
 
 import pytest
 
-from streamcast.daemon.embedded_broker import HOST, free_port
 from streamcast.daemon.mqtt.connection import connect, drop
-from streamcast.daemon.mqtt.settings import MqttSettings
+from streamcast.demo.embedded_broker import HOST
 from streamcast.errors import OperationError
+from streamcast.settings.mqtt import MqttSettings
 from tests.support import farm
 from tests.support.broker import Mosquitto, Peer
 from tests.support.certificates import make_certificate
 from tests.support.daemon import TOPIC, DaemonProcess, readings
+from tests.support.link import PROTOCOLS, RunningLink, check, identity
+from tests.support.ports import free_port
 from tests.support.tools import require
+from tests.support.waiting import wait_for
 
 PASSWORD = "s3cret:@/%word"
 PASSWORD_IN_URL = "s3cret%3A%40%2F%25word"
-PROTOCOLS = ["5", "3.1.1"]
 
 
 @pytest.fixture(scope="module")
 def keys(tmp_path_factory):
     directory = tmp_path_factory.mktemp("keys")
-    make_certificate(directory, "ca")
+    make_certificate(directory, "ca", key_usage=False)  # as mosquitto-tls(7) makes it
     make_certificate(directory, "broker", signed_by="ca", address=HOST)
     make_certificate(directory, "client", signed_by="ca")
     make_certificate(directory, "other-ca")
@@ -36,7 +39,7 @@ def keys(tmp_path_factory):
 @pytest.fixture(scope="module")
 def urls(keys):
     """One broker, with a listener for each kind of guard."""
-    login, tls, mutual, misnamed = (free_port() for _ in range(4))
+    login, tls, mutual, misnamed, websocket = (free_port() for _ in range(5))
     certificates = [
         f"cafile {keys}/ca.crt",
         f"certfile {keys}/broker.crt",
@@ -54,6 +57,7 @@ def urls(keys):
             f"certfile {keys}/client.crt",
             f"keyfile {keys}/client.key",
         ),
+        *(f"listener {websocket} {HOST}", "protocol websockets", "allow_anonymous true"),
     ]
     with Mosquitto(keys, *options) as broker:
         yield {
@@ -61,6 +65,7 @@ def urls(keys):
             "login": f"mqtt://{HOST}:{login}",
             "tls": f"mqtts://{HOST}:{tls}",
             "mutual": f"mqtts://{HOST}:{mutual}",
+            "websocket": f"ws://{HOST}:{websocket}",
             "misnamed": f"mqtts://{HOST}:{misnamed}",
         }
 
@@ -101,6 +106,39 @@ def test_every_refusal_names_its_cause(urls, keys, protocol):
         with pytest.raises(OperationError, match=cause) as refusal:
             attempt(protocol=protocol, **settings)
         assert "s3cret" not in str(refusal.value)
+
+
+def test_python_3_13s_strictness_does_not_refuse_the_ca(urls, keys, monkeypatch):
+    create = ssl.create_default_context
+
+    def create_as_in_3_13(**options):
+        context = create(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", create_as_in_3_13)
+    login = {"username": "plant", "password": PASSWORD}
+    attempt(url=urls["tls"], ca_file=keys / "ca.crt", **login)
+    with pytest.raises(OperationError, match="not trusted"):
+        attempt(url=urls["tls"], ca_file=keys / "other-ca.crt", **login)
+    with pytest.raises(OperationError, match="mismatch"):
+        attempt(url=urls["misnamed"], ca_file=keys / "ca.crt")
+
+
+@pytest.mark.parametrize("way", ["tls", "websocket"])
+def test_bursts_and_large_messages_come_whole(tmp_path, urls, keys, way):
+    mqtt = {"username": "plant", "password": PASSWORD, "ca_file": keys / "ca.crt"}
+    mqtt = mqtt if way == "tls" else {}
+    payloads = [str(number).encode() for number in range(500)] + [bytes(300_000), b"last"]
+    with (
+        RunningLink(urls[way], identity(client_id=way), **mqtt) as running,
+        Peer(urls["open"]) as peer,
+    ):
+        running.session()
+        peer.publish(TOPIC, *payloads)
+        wait_for(lambda: len(running.received()) >= len(payloads), "every message")
+        assert [message.payload for message in running.received()] == payloads
+    assert check(tmp_path, urls[way], mqtt=mqtt).status == 0
 
 
 def test_a_refused_daemon_recovers_once_its_password_file_is_right(tmp_path, urls, keys):

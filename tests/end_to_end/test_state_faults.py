@@ -7,9 +7,8 @@ from contextlib import closing
 
 import pytest
 
-from streamcast.daemon.settings import SiteSettings
-from streamcast.data import LA_HAUTE_BORNE
 from streamcast.ingest.series import Series
+from streamcast.settings.config import SiteSettings
 from tests.support import farm, plant
 from tests.support.daemon import TOPIC, DaemonProcess, issue_time, readings, site, streamcast
 
@@ -41,13 +40,12 @@ def test_a_full_disk_holds_readings_back_until_there_is_room(tmp_path, broker, p
     plant.assert_same_as_backtest(peer.forecasts(), SERIES, SiteSettings(**site()))
 
 
-def test_a_second_daemon_and_an_import_are_turned_away(tmp_path, broker, peer):
+def test_a_second_daemon_is_turned_away(tmp_path, broker, peer):
     with DaemonProcess(tmp_path, broker.url) as daemon:
-        for command in (["run"], ["import", "north", LA_HAUTE_BORNE]):
-            result = streamcast(*command, "--config", daemon.config)
-            assert result.returncode == 1
-            assert "in use by another streamcast" in result.stderr
-            assert "Traceback" not in result.stderr
+        result = streamcast("run", "--config", daemon.config)
+        assert result.returncode == 1
+        assert "in use by another streamcast" in result.stderr
+        assert "Traceback" not in result.stderr
         feed(peer, 0, 1)
         assert "lost" not in daemon.log()
 
@@ -78,3 +76,4 @@ def test_a_changed_step_and_model_start_trained_and_can_be_undone(tmp_path, brok
         daemon.configure(sites=[site()])
         daemon.start()
         daemon.wait_for_metric("scored_forecasts_total", 449, lead="10min")
+        assert daemon.metric("scored_forecasts_total", lead="1h") > 449 - 5

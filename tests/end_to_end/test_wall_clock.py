@@ -37,14 +37,17 @@ def test_an_average_is_answered_at_once_and_a_stop_marks_the_forecast_stale(tmp_
 def test_a_backlog_is_learned_from_without_a_flood_of_old_forecasts(tmp_path, mosquitto):
     before = clock_at(NOW - 90 * farm.STEP)
     with Peer(mosquitto.url) as peer:
-        with DaemonProcess(tmp_path, mosquitto.url, clock="wall", command=before):
+        with DaemonProcess(tmp_path, mosquitto.url, clock="wall", command=before) as daemon:
             peer.publish(TOPIC, *READINGS[:10])
-            peer.wait_for_forecast(issued_at=READINGS[10]["timestamp"])
+            issued_at = peer.wait_for_forecast(issued_at=READINGS[10]["timestamp"])["issued_at"]
+            recorded = "/api/v1/sites/north/forecasts"
+            daemon.wait_for(lambda: issued_at in daemon.get(recorded)[1], "its record")
         peer.publish(TOPIC, *READINGS[10:100])
         earlier = len(peer.forecasts())
         with DaemonProcess(tmp_path, mosquitto.url, clock="wall", command=clock_at(NOW)) as daemon:
             newest = peer.wait_for_forecast(issued_at=format_time(NOW))
-            assert daemon.metric("scored_forecasts_total", lead="10min") == 99
+            # Only the one from before the stop was published, and has had its outcome.
+            daemon.wait_for_metric("scored_forecasts_total", 1, lead="10min")
     assert newest["reasons"] == []
     later = peer.forecasts()[earlier:]
     assert len(later) <= 4

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from streamcast.engine.diagnosis import diagnose
 from streamcast.engine.events import Interval
 from streamcast.engine.forecast import Reason
 from tests.support.engines import feed, new_engine
@@ -49,3 +50,9 @@ def test_a_frozen_feed_stops_being_scored():
     last_forecast(early, [1520.5], NO_WIND, 2)
     last_forecast(late, [1520.5], NO_WIND, 20)
     assert late.view().total.count.sum() == early.view().total.count.sum() > 0
+
+
+def test_a_window_can_be_judged_alone():
+    engine = new_engine(model="persistence")
+    last_forecast(engine, [1520.5], NO_WIND, 3)
+    assert diagnose(engine.history, engine.grid) is Reason.SUSPECT_FEED

@@ -91,7 +91,7 @@ def test_curtailed_and_estimated_values_are_not_scored_or_learned(trained, field
     engines = trained(), trained()
     before = engines[0].view().total.count.sum()
     for engine, level in zip(engines, (500, 7000), strict=True):
-        forecasts = feed(engine, upcoming(level + np.arange(80), **fields))
+        forecasts = feed(engine, upcoming(level + 100 * np.sin(np.arange(80)), **fields))
         assert {(f.status, f.reasons) for f in forecasts} == {(Status.DEGRADED, (reason,))}
         assert engine.view().total.count.sum() == before
     low, high = (engine.state() for engine in engines)

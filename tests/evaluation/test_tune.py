@@ -6,7 +6,7 @@ import pytest
 from streamcast.engine.settings import ForecastSettings
 from streamcast.evaluation.compare import Farm
 from streamcast.evaluation.significance import PairTest
-from streamcast.evaluation.tune import Skills, Tuning, count_steps, split_periods, tune
+from streamcast.evaluation.tune import Skills, Tuning, between, count_steps, split_periods, tune
 from streamcast.evaluation.tune_space import search_space
 from streamcast.evaluation.workers import Workers
 from streamcast.ingest.series import Series
@@ -51,3 +51,11 @@ def test_every_corner_of_a_search_gives_valid_settings(model):
 def test_verdict(validation, final, test, verdict):
     tuning = Tuning(None, None, Skills(0.05, validation), Skills(0.05, final), test, ())
     assert tuning.verdict == verdict
+
+
+def test_a_part_of_a_history_keeps_every_column_in_step():
+    column = np.arange(10.0)
+    series = Series(0, 600, column, available_kw=column, curtailed=column, further={"x": column})
+    part = between(series, start=1200, end=2400)
+    columns = (part.values, part.available_kw, part.curtailed, part.further["x"])
+    assert [one.tolist() for one in columns] == [[2, 3]] * 4

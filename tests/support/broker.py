@@ -2,6 +2,7 @@
 
 import getpass
 import json
+import signal
 import socket
 import subprocess
 import threading
@@ -11,7 +12,8 @@ from contextlib import contextmanager
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from streamcast.daemon.embedded_broker import HOST, EmbeddedBroker, free_port
+from streamcast.demo.embedded_broker import HOST, EmbeddedBroker
+from tests.support.ports import free_port
 from tests.support.tools import find, require
 from tests.support.waiting import DEADLINE_SECONDS, wait_for
 
@@ -57,8 +59,20 @@ class Mosquitto:
             self.process.kill()
             self.process.wait()
 
+    def reload(self):
+        """Back once it has begun to read its ACL again, which it ends before the next packet."""
+        reloads = self.log().count("Reloading config")
+        self.process.send_signal(signal.SIGHUP)
+        wait_for(lambda: self.log().count("Reloading config") > reloads, "Mosquitto to reload")
+
     def log(self):
         return self._log.read_text()
+
+
+def acl(directory, *lines):
+    """Writes them, and gives the option that makes Mosquitto use them."""
+    (directory / "acl").write_text("".join(f"{line}\n" for line in lines))
+    return f"acl_file {directory / 'acl'}"
 
 
 @contextmanager

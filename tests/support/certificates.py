@@ -5,7 +5,7 @@ import subprocess
 from tests.support.tools import require
 
 
-def make_certificate(directory, name, signed_by=None, address=None):
+def make_certificate(directory, name, signed_by=None, address=None, key_usage=True):
     """Writes NAME.crt and NAME.key. With no signer it is a CA."""
     command = [require("openssl"), "req", "-x509", "-nodes", "-days", "2", "-subj", f"/CN={name}"]
     command += ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1"]
@@ -13,7 +13,7 @@ def make_certificate(directory, name, signed_by=None, address=None):
     if signed_by:
         command += ["-CA", f"{signed_by}.crt", "-CAkey", f"{signed_by}.key"]
         command += ["-addext", "basicConstraints=critical,CA:FALSE"]
-    else:
+    elif key_usage:
         command += ["-addext", "keyUsage=critical,keyCertSign"]
     if address:
         command += ["-addext", f"subjectAltName=IP:{address}"]

@@ -10,9 +10,10 @@ import urllib.request
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from streamcast.daemon.embedded_broker import HOST, free_port
+from streamcast.demo.embedded_broker import HOST
 from streamcast.times import format_time
 from tests.support import farm
+from tests.support.ports import free_port
 from tests.support.waiting import DEADLINE_SECONDS, wait_for
 
 TOPIC = "scada/north/power"

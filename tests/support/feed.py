@@ -5,7 +5,7 @@ import json
 from streamcast.engine.events import Interval
 from streamcast.ingest.alignment.aligner import Aligner
 from streamcast.ingest.payloads.decoder import Decoder
-from streamcast.ingest.readings import Reading, Rejection
+from streamcast.ingest.readings import Notice, Reading, Rejection
 from streamcast.ingest.settings import FeedSettings
 
 T0 = 1767225600  # 2026-01-01T00:00:00Z
@@ -24,10 +24,11 @@ def encode(payload):
 
 
 def brief(entries):
-    """Readings as (name, time, value), and rejections as their reason."""
+    """Readings as (name, time, value), and rejections as their reason. Notices are left out."""
     return [
         e.reason.value if isinstance(e, Rejection) else e[1:] if isinstance(e, Reading) else e
         for e in entries
+        if not isinstance(e, Notice)
     ]
 
 
@@ -51,9 +52,18 @@ class Feed:
         state = dict(self.stored["aligner"])
         self.aligner = Aligner(self.settings, self.clock, state, self.history_end)
 
+    def reconnect(self, away_seconds=0, restart=True):
+        """After a restart of the daemon, or only of the broker."""
+        if restart:
+            self.now += away_seconds
+            self.restart()
+        else:
+            self.run_until(self.now + away_seconds, listening=False)
+        self.take(self.decoder.connected(self.now).get("s", []))
+
     def send(self, topic, payload, retained=False):
         decoded = self.decoder.decode(topic, encode(payload), retained, self.now)
-        return self.take(decoded.get("s", []))
+        return self.take(decoded["s"]) if "s" in decoded else self._commit([])
 
     def take(self, entries):
         aligned = self.aligner.add(entries, self.now)

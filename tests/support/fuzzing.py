@@ -1,13 +1,15 @@
 """Spoils real messages at random, and checks that whatever comes of them is safe."""
 
+import gzip
 import json
 import random
+import zlib
 from math import isfinite, isnan
 
 from streamcast.engine.events import Interval
 from streamcast.ingest.readings import Rejection
 from tests.support.feed import T0, Feed, encode
-from tests.support.gateways import DBIRTH, DDATA, GATEWAYS, OPEN_METEO, sparkplug
+from tests.support.gateways import DBIRTH, DDATA, GATEWAYS, OPEN_METEO, compressed, sparkplug
 
 ODD_VALUES = [
     *(None, True, False, 0, -1, 3, 0.5, -9999, 1e308, -1e308, 1e-320, 10**400, T0, T0 + 700),
@@ -42,6 +44,17 @@ def targets():
             for payload in (DBIRTH, DDATA, template)
         ],
     )
+    edge, messages = found["sparkplug"]
+    found["compressed"] = (
+        edge | {"request_rebirth": True},
+        [(topic, compressed(zlib.compress(payload))) for topic, payload in messages]
+        + [(topic, compressed(gzip.compress(body, mtime=0), b"GZIP")) for topic, body in messages],
+    )
+    counts = [
+        {"timestamp": T0 + 100 * n, "energy_kwh": (65_000 + 90 * n) % 2**16} for n in range(12)
+    ]
+    for name, hold in (("counter", None), ("held counter", "1h")):
+        found[name] = ({"unit": "kWh", "hold": hold}, [("p", encode(count)) for count in counts])
     return found
 
 
@@ -90,8 +103,9 @@ def fuzz(target, seed, messages):
         for event in feed.take(entries) + feed.run_until(feed.now + 3):
             if isinstance(event, Interval):
                 assert isnan(event.value) or abs(event.value) <= 3 * 8200, payload
+                assert abs(event.refused) != float("inf"), payload
             else:
                 assert all(map(isfinite, event.wind_ms)), payload
         if rng.random() < 0.01:
-            feed.restart()
+            feed.reconnect()
     return messages - refused, refused

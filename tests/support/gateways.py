@@ -42,6 +42,37 @@ GATEWAYS = {
         {"format": "hivemq"},
         '{"value":1520.5,"timestamp":1767225600000,"tagName":"T01_P"}',
     ),
+    "hivemq batch": (
+        {"format": "hivemq", "tag": "T01_P"},
+        '{"timestamp":1767225600000,"samples":'
+        '[{"tagName":"T01_P","tagValue":1520.5},{"tagName":"T01_V","tagValue":7.5}]}',
+    ),
+    "hivemq batch without names": (
+        {"format": "hivemq", "tag": "2"},
+        '{"timestamp":1767225600000,"samples":[{"tagValue":7.5},{"tagValue":1520.5}]}',
+    ),
+    "hivemq sample": (
+        {"format": "hivemq"},
+        '{"timestamp":1767225600000,"sample":{"tagValue":1520.5}}',
+    ),
+    "opcua variant": (
+        {"format": "opcua", "tag": "P"},
+        '{"Messages":[{"Timestamp":"2026-01-01T00:00:00Z",'
+        '"Payload":{"P":{"Type":11,"Body":1520.5}}}]}',
+    ),
+    "opcua 1.04 with a keep-alive": (
+        {"format": "opcua", "tag": "P"},
+        '{"Messages":[{"DataSetWriterId":"1","SequenceNumber":8},'
+        '{"DataSetWriterId":"2","Timestamp":"2026-01-01T00:00:00Z","Payload":{"P":1520.5}}]}',
+    ),
+    "siemens records": (
+        {"format": "siemens", "tag": "101"},
+        '{"records":[{"ts":"2026-01-01T00:00:00Z","vals":[{"id":"101","val":1520.5,"qc":3}]}]}',
+    ),
+    "neuron tags": (
+        {"format": "neuron", "tag": "P"},
+        '{"timestamp":1767225600000,"tags":[{"name":"P","value":1520.5},{"name":"Q","error":2014}]}',
+    ),
 }
 
 # Written by pysparkplug: P (alias 7) and Standby (alias 8), then P alone ten seconds later.
@@ -64,5 +95,11 @@ OPEN_METEO = {
 }
 
 
-def sparkplug(*metrics, at=T0):
-    return Payload(timestamp=at * 1000, metrics=metrics).SerializeToString()
+def sparkplug(*metrics, at=T0, **fields):
+    return Payload(timestamp=round(at * 1000), metrics=metrics, **fields).SerializeToString()
+
+
+def compressed(body, algorithm=None):
+    """As Eclipse Tahu wraps a payload. `body` is already compressed."""
+    named = [{"name": b"algorithm", "datatype": 12, "string_value": algorithm}] if algorithm else []
+    return Payload(uuid=b"SPBV1.0_COMPRESSED", body=body, metrics=named).SerializeToString()

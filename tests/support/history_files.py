@@ -1,5 +1,8 @@
 """Small history files, written as a test needs them."""
 
+import io
+import os
+import zipfile
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -9,6 +12,12 @@ from streamcast.times import format_time
 from tests.support import farm
 
 FIRST = datetime(2014, 1, 25, 23, 30, tzinfo=UTC)
+SEEDS = range(int(os.environ.get("FUZZ_ROUNDS", "3")))
+SPLINTERS = [
+    *(b"\0", b"\n", b"\r", b'"', b",", b";", b"\t", b" ", b"#", b"-", b".", b":", b"\xff\xfe"),
+    *(b"1e999", b"9" * 40, b"NaN", b"0001-01-01", b"24:00", b"+99:99", b" MW", b"Total", b"PM"),
+    *(text.encode() for text in ("\u00b2", "\u0663", "\u0130", "\u212a", "\u2028", "\ufeff")),
+]
 
 
 def moments(count, first=FIRST, minutes=10):
@@ -48,3 +57,21 @@ def assert_series(series, values, start=FIRST, step_seconds=600):
 
 def warnings(series):
     return "\n".join(note for note in series.notes if note.startswith("warning"))
+
+
+def zipped(members, method=zipfile.ZIP_DEFLATED):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", method) as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+    return content.getvalue()
+
+
+def damaged(content, rng):
+    data = bytearray(content)
+    for _ in range(rng.choice([1, 2, 5, 20])):
+        at = rng.randrange(len(data) + 1)
+        copied = data[rng.randrange(len(data) + 1) :][:30]
+        patch = rng.choice([b"", rng.randbytes(1), rng.choice(SPLINTERS), copied])
+        data[at : at + rng.choice([0, 1, 1, 8, 60])] = patch
+    return bytes(data)

@@ -81,3 +81,35 @@ tests:
         exp_samples:
           - { labels: '{alertname="StreamcastBandsMiscalibrated", instance="a", site="narrow"}', value: 1 }
           - { labels: '{alertname="StreamcastBandsMiscalibrated", instance="a", site="wide"}', value: 1 }
+
+  - name: a schedule that costs more than persistence, but not slightly or on few blocks
+    interval: 5m
+    input_series:
+      - series: up{instance="a", job="streamcast"}
+        values: 1x700
+      - series: streamcast_schedule_cost_total{instance="a", site="costly", schedule="intraday", filed="value"}
+        values: 0+20x700
+      - series: streamcast_schedule_cost_total{instance="a", site="costly", schedule="intraday", filed="persistence"}
+        values: 0+10x700
+      - series: streamcast_schedule_scored_blocks_total{instance="a", site="costly", schedule="intraday"}
+        values: 0+0.5x700
+      - series: streamcast_schedule_cost_total{instance="a", site="slightly", schedule="intraday", filed="value"}
+        values: 0+10.5x700
+      - series: streamcast_schedule_cost_total{instance="a", site="slightly", schedule="intraday", filed="persistence"}
+        values: 0+10x700
+      - series: streamcast_schedule_scored_blocks_total{instance="a", site="slightly", schedule="intraday"}
+        values: 0+0.5x700
+      - series: streamcast_schedule_cost_total{instance="a", site="few", schedule="intraday", filed="value"}
+        values: 0+20x700
+      - series: streamcast_schedule_cost_total{instance="a", site="few", schedule="intraday", filed="persistence"}
+        values: 0+10x700
+      - series: streamcast_schedule_scored_blocks_total{instance="a", site="few", schedule="intraday"}
+        values: 0+0.05x700
+    promql_expr_test:
+      - expr: count by (alertname, instance, site) (ALERTS{alertstate="firing"})
+        eval_time: 30h
+        exp_samples: []
+      - expr: count by (alertname, instance, site) (ALERTS{alertstate="firing"})
+        eval_time: 48h
+        exp_samples:
+          - { labels: '{alertname="StreamcastScheduleCostly", instance="a", site="costly"}', value: 1 }

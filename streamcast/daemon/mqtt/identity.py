@@ -2,12 +2,13 @@
 
 import json
 import secrets
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from streamcast import __version__
-from streamcast.daemon.settings import Settings
-from streamcast.daemon.store.store import Store
+from streamcast.settings.config import Settings
+from streamcast.store.store import Store, StoreError
 
 _OWNER = "link"
 
@@ -23,6 +24,10 @@ class Identity:
     """Of earlier settings. The broker keeps subscriptions until it is told otherwise."""
     former_status_topic: str | None
     """Left alone once its site is gone, because that may have moved to another process."""
+    expects_session: bool = False
+    """This broker has accepted this client id before, and so should remember it."""
+    note_session: Callable[[], object] = field(default=lambda: None, compare=False)
+    """Makes `expects_session` true at later starts."""
 
     def status(self, status: str) -> str:
         return json.dumps(
@@ -40,19 +45,31 @@ def load_identity(settings: Settings, filters: Sequence[str], store: Store) -> I
     is_renamed = (
         former_status_topic != settings.status_topic and former_status_topic.split("/")[-2] in sites
     )
+    client_id = settings.mqtt.client_id or own_id
+    session = f"{client_id} at {settings.mqtt.address}"
+    # Format 1 has no note of the session, though it had one.
+    known_session = notes.get("session", session if notes else "")
     now = {
+        "session": known_session,
         "client_id": own_id,
         "filters": "\0".join(sorted(known_filters)),
         "status_topic": settings.status_topic,
     }
     if now != notes:
         store.change_notes(_OWNER, {name: value.encode() for name, value in now.items()})
+
+    def note_session() -> None:
+        with suppress(StoreError):  # which the store counts and logs
+            store.change_notes(_OWNER, {"session": session.encode()})
+
     return Identity(
-        client_id=settings.mqtt.client_id or own_id,
+        client_id=client_id,
         status_topic=settings.status_topic,
         sites=sites,
         clock=settings.clock,
         filters=filters,
         former_filters=sorted(known_filters.difference(filters)),
         former_status_topic=former_status_topic if is_renamed else None,
+        expects_session=known_session == session,
+        note_session=note_session,
     )

@@ -2,7 +2,9 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby
+from operator import attrgetter
 from typing import NamedTuple
 
 MAX_MESSAGES = 20_000
@@ -17,8 +19,15 @@ class Message(NamedTuple):
     packet_id: int
     """0 at QoS 0, where nothing is acknowledged or sent again."""
     redelivered: bool
-    acknowledge: Callable[[int, int], object]
-    """Takes the packet id and the QoS. It belongs to the connection that brought the message."""
+    acknowledge: Callable[[int | Sequence[int], int], object]
+    """Takes packet ids and the QoS. It belongs to the connection that brought the message."""
+
+
+def acknowledge_all(messages: Iterable[Message]) -> None:
+    """With one write to the network, where each message's own `acknowledge` takes one apiece."""
+    for acknowledge, group in groupby(messages, attrgetter("acknowledge")):
+        if packet_ids := [message.packet_id for message in group if message.packet_id]:
+            acknowledge(packet_ids, 1)
 
 
 class Inbox:
@@ -33,18 +42,22 @@ class Inbox:
         return len(self._messages)
 
     def put(self, message: Message) -> None:
+        self.put_all([message])
+
+    def put_all(self, messages: Sequence[Message]) -> None:
         """When full, QoS 1 waits, which pushes back on the broker, and QoS 0 is dropped.
 
         QoS 0 may fill only half, so that it never makes the network thread wait.
         """
         with self._changed:
-            if not message.packet_id and self._fullness() >= 0.5:
-                self.dropped += 1
-                return
-            while self._fullness() >= 1 and not self._closed:
+            if self._fullness() >= 0.5:
+                offered = len(messages)
+                messages = [message for message in messages if message.packet_id]
+                self.dropped += offered - len(messages)
+            while messages and self._fullness() >= 1 and not self._closed:
                 self._changed.wait()
-            self._messages.append(message)
-            self._bytes += len(message.payload)
+            self._messages.extend(messages)
+            self._bytes += sum([len(message.payload) for message in messages])
             self._changed.notify_all()
 
     def take(self, most: int, timeout_seconds: float) -> list[Message]:

@@ -3,24 +3,24 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
 from math import fsum, isnan, nan
-from statistics import fmean
 
 from streamcast.engine.events import Interval
-from streamcast.ingest.alignment.bucket import Bucket
+from streamcast.ingest.alignment.bucket import Bucket, Lane
+from streamcast.ingest.alignment.silence import Filled, Silence
 from streamcast.ingest.alignment.sources import Source
+from streamcast.ingest.alignment.tracks import track_of
 from streamcast.ingest.frozen import FrozenTurbines
 from streamcast.ingest.input_settings import Measure
 from streamcast.ingest.settings import FeedSettings
-from streamcast.ingest.summary import Farm, Track, mean
-
-SAMPLE_LIFE_STEPS = 1.5
-"""How long a sample stands with no successor. One a step, a little late, leaves no gap."""
+from streamcast.ingest.summary import Summariser, Track, mean
 
 NO_LIMIT_SHARE = 0.99
 BINDING_SHARE = 0.9
 BINDING_MARGIN_SHARE = 0.01
+
+Memory = list[tuple[int, float]]
+"""Lanes and values that the next bucket starts from."""
 
 
 class Assembly:
@@ -28,10 +28,11 @@ class Assembly:
         self._settings = settings
         self._step = step = settings.step_seconds
         self._sources = sources
+        self._main = [source for source in sources if source.is_main]
         self._carrying = [s for s in sources if s.hold_seconds or not s.period_seconds]
         self._capacities = {m: settings.capacities(m) for m in {s.measure for s in sources}}
         capacities = self._capacities[settings.quantity]
-        self._farm = Farm(
+        self._summariser = Summariser(
             step,
             finer=settings.readings == "samples" or settings.period < step,
             weights=tuple(capacity / max(capacities) for capacity in capacities),
@@ -39,59 +40,62 @@ class Assembly:
             summed=settings.quantity == "power",
         )
         self.frozen = FrozenTurbines(capacities, step)
+        can_be_idle = self._summariser.summed and (len(self._main) > 1 or self._main[0].is_sampled)
+        self.silence = Silence(self._main, step) if can_be_idle else None
 
     def interval(self, bucket: Bucket, is_new: bool) -> Interval:
+        return self.assemble(bucket, is_new)[0]
+
+    def assemble(self, bucket: Bucket, is_new: bool) -> tuple[Interval, Memory]:
         """New intervals must come in order, since each is judged against those before it."""
         tracks: defaultdict[Measure, list[Track]] = defaultdict(list)
         for source in self._sources:
-            tracks[source.measure].append(self._track(source, bucket))
-        main = tracks.pop(self._settings.quantity)
-        if is_new and self._farm.summed and len(main) > 1:
-            curtailed = self._is_curtailed(tracks, nan)
-            bucket.notes.frozen = self.frozen.update([mean(track) for track in main], curtailed)
+            tracks[source.measure].append(track_of(source, bucket, self._step))
+        heard = tracks.pop(self._settings.quantity)
+        filled, memory = Filled(heard, [()] * len(heard)), []
+        if self.silence:
+            filled, memory = self.silence.fill(bucket, heard), [*self.silence.memory(bucket, heard)]
+        main, assumed = filled
+        if is_new and self._summariser.summed and len(main) > 1:
+            means = [mean(track or guess) for track, guess in zip(main, assumed, strict=True)]
+            bucket.notes.frozen = self.frozen.update(means, self._is_curtailed(tracks, nan))
         for turbine in bucket.notes.frozen:
-            main[turbine] = ()
-        interval = self._farm.summarise(bucket.start, main, tracks.pop("wind_speed", []))
-        if not tracks:
-            return interval
-        available = [track[-1][2] if track else nan for track in tracks["available"]]
-        return replace(
-            interval,
-            curtailed=self._is_curtailed(tracks, interval.value),
-            available=self._limit("available", available),
-        )
+            main[turbine] = assumed[turbine] = ()
+        wind = tracks.pop("wind_speed", [])
+        interval = self._summariser.summarise(bucket.start, main, wind, assumed * any(assumed))
+        if bucket.has(Lane.REFUSED) and not isnan(refused_kw := self._refused_kw(bucket, main)):
+            interval = replace(interval, refused=refused_kw)
+        if any(tracks.values()):
+            available = [track[-1][2] if track else nan for track in tracks["available"]]
+            interval = replace(
+                interval,
+                curtailed=self._is_curtailed(tracks, interval.value),
+                available=self._limit("available", available),
+            )
+        return interval, memory
 
     def still_standing(self, bucket: Bucket, at: int) -> Iterator[tuple[Source, int, float]]:
-        """Each source's newest reading, if it lasts past `at`."""
+        """Each source's newest reading before `at`, if it lasts past it."""
         for source in self._carrying:
-            newest = bucket.newest(source.number)
+            newest = bucket.before(source.number, at)
             if newest is None:
                 continue
             second, value = newest
             # A fall to zero that nobody heard is followed by silence, and a rise by more changes.
             is_doubtful = bucket.notes.unheard and second < bucket.start and value > 0
-            life = source.hold_seconds or SAMPLE_LIFE_STEPS * self._step
-            if second + life > at and (source.is_state or not is_doubtful):
+            if second + source.life_seconds > at and (source.is_state or not is_doubtful):
                 yield source, second, value
 
-    def _track(self, source: Source, bucket: Bucket) -> Track:
-        readings = [
-            (second - bucket.start, value) for second, value in bucket.readings(source.number)
-        ]
-        if not readings:
-            return ()
-        if source.period_seconds and not source.hold_seconds:
-            return _averages_track(readings, source.period_seconds)
-        is_held = source.hold_seconds and (source.is_state or not bucket.notes.unheard)
-        if not is_held and readings[-1][0] < 0:
-            return ()
-        life = source.hold_seconds if is_held else SAMPLE_LIFE_STEPS * self._step
-        ends = [second for second, _ in readings[1:]] + [self._step]
-        pieces = (
-            (max(second, 0), int(min(end, second + life)), value)
-            for (second, value), end in zip(readings, ends, strict=True)
-        )
-        return [piece for piece in pieces if piece[0] < piece[1] and not isnan(piece[2])]
+    def _refused_kw(self, bucket: Bucket, tracks: Sequence[Track]) -> float:
+        """The farm's power, with each source at its newest reading that was out of range."""
+        powers_kw, is_any_refused = [], False
+        for source, track in zip(self._main, tracks, strict=True):
+            refused = [
+                kw for _, kw in bucket.readings(Lane.REFUSED + source.number) if not isnan(kw)
+            ]
+            powers_kw.append(refused[-1] if refused else mean(track))
+            is_any_refused |= bool(refused)
+        return self._summariser.scaled_total(powers_kw) if is_any_refused else nan
 
     def _is_curtailed(self, tracks: defaultdict[Measure, list[Track]], power_kw: float) -> bool:
         if any(value for track in tracks["curtailed"] for _, _, value in track):
@@ -108,11 +112,3 @@ class Assembly:
             return nan
         pairs = zip(limits_kw, self._capacities[measure], strict=True)
         return max(0.0, fsum(capacity if isnan(limit) else limit for limit, capacity in pairs))
-
-
-def _averages_track(readings: list[tuple[int, float]], period: int) -> Track:
-    """Readings with different stamps in one period are averaged."""
-    return [
-        (slot * period, (slot + 1) * period, fmean([value for _, value in group]))
-        for slot, group in groupby(readings, key=lambda reading: reading[0] // period)
-    ]

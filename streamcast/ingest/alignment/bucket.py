@@ -5,15 +5,30 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from enum import IntEnum
 from math import isnan
 
 _TIME_BITS = 34
 _TIME_MASK = (1 << _TIME_BITS) - 1
 _MAX_PARTS = 128
+_LANE_WIDTH = 1 << 20
+
+
+class Lane(IntEnum):
+    """Added to a source's number, for what is kept beside its readings. The numbers are stored."""
+
+    READINGS = 0
+    REFUSED = _LANE_WIDTH
+    """Powers that were out of range, and NaN for other bad values."""
+    LAST = 2 * _LANE_WIDTH
+    """Its last power before the interval, however long ago."""
+    HABIT = 3 * _LANE_WIDTH
+    PULSE = 4 * _LANE_WIDTH
+    """Of no source: the gateway was heard."""
 
 
 @dataclass(slots=True)
-class Notes:
+class BucketMarks:
     touched: int = 0
     """Orders the buckets by their latest change."""
     size: int = 0
@@ -35,7 +50,7 @@ class Bucket:
 
     def __init__(self, start: int) -> None:
         self.start = start
-        self.notes = Notes()
+        self.notes = BucketMarks()
         self._keys = array("q")
         self._values = array("d")
         self._parts = 0
@@ -65,7 +80,19 @@ class Bucket:
 
     def readings(self, source: int) -> list[tuple[int, float]]:
         span = self._span(source)
-        return [(self._keys[at] & _TIME_MASK, self._values[at]) for at in span]
+        keys, values = self._keys[span.start : span.stop], self._values[span.start : span.stop]
+        return [(key & _TIME_MASK, value) for key, value in zip(keys, values, strict=True)]
+
+    def has(self, lane: Lane) -> bool:
+        at = bisect_left(self._keys, lane << _TIME_BITS)
+        return at < len(self._keys) and self._keys[at] >> _TIME_BITS < lane + _LANE_WIDTH
+
+    def before(self, source: int, second: int) -> tuple[int, float] | None:
+        """The newest reading that is earlier than `second`."""
+        at = bisect_left(self._keys, source << _TIME_BITS | second) - 1
+        if at < 0 or self._keys[at] >> _TIME_BITS != source:
+            return None
+        return self._keys[at] & _TIME_MASK, self._values[at]
 
     def newest(self, source: int) -> tuple[int, float] | None:
         span = self._span(source)
@@ -73,7 +100,7 @@ class Bucket:
 
     def forget(self) -> None:
         self._keys, self._values = array("q"), array("d")
-        self.notes = Notes(forgotten=True)
+        self.notes = BucketMarks(forgotten=True)
         self.compact()
 
     def compact(self) -> None:
@@ -86,7 +113,7 @@ class Bucket:
             keys, values = self._keys, self._values
         else:
             keys, values = array("q", self._unsaved), array("d", self._unsaved.values())
-        notes = json.dumps([getattr(self.notes, name) for name in Notes.__slots__]).encode()
+        notes = json.dumps([getattr(self.notes, name) for name in BucketMarks.__slots__]).encode()
         yield f"{self.start}/{self._parts}", notes + b"\n" + keys.tobytes() + values.tobytes()
         self._parts += 1
         self._unsaved = {}
@@ -104,7 +131,7 @@ class Bucket:
                 self.put(key >> _TIME_BITS, key & _TIME_MASK, value)
         else:
             self._keys, self._values = keys, values
-        self.notes = Notes(*json.loads(notes))
+        self.notes = BucketMarks(*json.loads(notes))
         self._parts += 1
         self._unsaved = {}
 

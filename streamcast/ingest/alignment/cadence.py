@@ -1,4 +1,4 @@
-"""Notices averages that come more often than their period, which means that it is set wrongly."""
+"""Notices readings that come at another pace than the settings say."""
 
 from streamcast.ingest.alignment.sources import Source
 from streamcast.times import format_duration
@@ -7,13 +7,23 @@ CROWDED_PERIODS = 3
 
 
 class Cadence:
-    """The first of such averages closes the interval, and so stands for all of it in a forecast."""
-
     def __init__(self) -> None:
         self._previous: dict[int, int] = {}
         self._crowded: dict[int, set[int]] = {}
+        self._has_told_of_rest = False
+
+    def advice_on_rest(self, resting: Source | None) -> str | None:
+        if resting is None or self._has_told_of_rest:
+            return None
+        self._has_told_of_rest = True
+        return (
+            f"the gateway on {resting.topic!r} seems to send only on change: power fell to idle, "
+            "and then nothing came. It counts as idle while the gateway is heard. If the gateway "
+            'does send on change, set hold on the input, such as hold = "12h"'
+        )
 
     def advice(self, source: Source, second: int) -> str | None:
+        """Of several averages in a period, the first closes the interval and stands for it all."""
         if not (period := source.period_seconds) or source.hold_seconds:
             return None
         previous, self._previous[source.number] = self._previous.get(source.number, 0), second
@@ -26,5 +36,5 @@ class Cadence:
         crowded.clear()
         return (
             f"an input sends several averages for each period of {format_duration(period)}; "
-            'set period to what one covers, or readings = "samples"'
+            'set period to what one average covers, or readings = "samples" for spot values'
         )

@@ -5,24 +5,30 @@ from collections.abc import Mapping
 from itertools import accumulate
 from typing import NamedTuple, Self
 
-from streamcast.ingest.alignment.ledger import Ledger
+from streamcast.ingest.alignment.bucket import Lane
+from streamcast.ingest.alignment.shelf import Shelf
 from streamcast.ingest.alignment.sources import sources_by_input
 from streamcast.ingest.alignment.timeline import Position
 from streamcast.ingest.readings import Changes
 from streamcast.ingest.settings import FeedSettings
 
 
-class Signal(NamedTuple):
+class InputLayout(NamedTuple):
     """One input. While all of this is the same, its saved readings keep their meaning."""
 
     meaning: str
     sources: int
     is_main: bool
+    place: str = ""
+    """Where in a message it is found. State of format 1 does not say."""
+
+    def continues(self, former: Self) -> bool:
+        return former in (self, self._replace(place=""))
 
 
 class Layout(NamedTuple):
     step_seconds: int
-    signals: list[Signal]
+    signals: list[InputLayout]
 
     @classmethod
     def of(cls, settings: FeedSettings) -> Self:
@@ -31,54 +37,88 @@ class Layout(NamedTuple):
             source = group[0]
             origin = (feed.topic, feed.tag, feed.value, list(feed.turbines or ()))
             reading = (source.measure, feed.unit, feed.flip_sign, source.period_seconds)
-            signals.append(Signal(json.dumps([*origin, *reading]), len(group), source.is_main))
+            place = json.dumps([feed.records, feed.items, feed.name])
+            signals.append(
+                InputLayout(json.dumps([*origin, *reading]), len(group), source.is_main, place)
+            )
         return cls(settings.step_seconds, signals)
 
     @classmethod
     def load(cls, saved: bytes) -> Self:
         step_seconds, signals = json.loads(saved)
-        return cls(step_seconds, [Signal(*signal) for signal in signals])
+        return cls(step_seconds, [InputLayout(*signal) for signal in signals])
 
     def save(self) -> bytes:
         return json.dumps(self).encode()
 
-    def source_numbers(self) -> dict[Signal, range]:
+    def source_numbers(self) -> list[range]:
+        """For each input."""
         ends = accumulate(signal.sources for signal in self.signals)
-        return {s: range(end - s.sources, end) for s, end in zip(self.signals, ends, strict=True)}
+        return [range(end - s.sources, end) for s, end in zip(self.signals, ends, strict=True)]
+
+    def origins(self, former: Self) -> list[int | None]:
+        """For each input, its position in the former layout. No two have the same."""
+        found: list[int | None] = []
+        for signal in self.signals:
+            free = (
+                n
+                for n, old in enumerate(former.signals)
+                if n not in found and signal.continues(old)
+            )
+            found.append(next(free, None))
+        return found
+
+    def continues(self, former: Self) -> bool:
+        in_place = [*range(len(former.signals))]
+        return self.step_seconds == former.step_seconds and self.origins(former) == in_place
 
 
 def adapt(state: Mapping[str, bytes], layout: Layout) -> dict[str, bytes]:
     """An input that is unchanged keeps its readings, the value that it holds, and its turbines."""
     adapted: Changes = {"layout": layout.save(), "weather": state.get("weather")}
-    if "layout" in state and "timeline" in state:
-        former, position = Layout.load(state["layout"]), Position.load(state["timeline"])
+    former = Layout.load(state["layout"]) if "layout" in state else None
+    if former and layout.continues(former):
+        return {**state, "layout": layout.save()}
+    if former and "timeline" in state:
+        position = Position.load(state["timeline"])
         if former.step_seconds != layout.step_seconds:
             end = position.end - position.end % layout.step_seconds
             position = position._replace(end=end, imported_until=end)
-        places = dict(zip(former.signals, json.loads(state["roster"]), strict=True))
-        adapted["roster"] = json.dumps([places.get(signal) for signal in layout.signals]).encode()
+        if "roster" in state:
+            places = json.loads(state["roster"])
+            moved = [None if old is None else places[old] for old in layout.origins(former)]
+            adapted["roster"] = json.dumps(moved).encode()
         adapted["timeline"] = position.save()
-        adapted |= _move_readings(Ledger(0, state, None), former, layout, position.end)
+        adapted |= _move_readings(Shelf(0, state, None), former, layout, position.end)
     return {key: value for key, value in adapted.items() if value is not None}
 
 
-def _move_readings(saved: Ledger, former: Layout, layout: Layout, end: int) -> Changes:
-    old, new, step = former.source_numbers(), layout.source_numbers(), layout.step_seconds
-    numbers = [pair for s in old if s in new for pair in zip(old[s], new[s], strict=True)]
-    is_same_farm = [s for s in old if s.is_main] == [s for s in new if s.is_main]
-    ledger = Ledger(0, {}, None)
+def _move_readings(saved: Shelf, former: Layout, layout: Layout, end: int) -> Changes:
+    old, step, origins = former.source_numbers(), layout.step_seconds, layout.origins(former)
+    numbers = [
+        (lane + old_number, lane + number)
+        for origin, group in zip(origins, layout.source_numbers(), strict=True)
+        if origin is not None
+        for old_number, number in zip(old[origin], group, strict=True)
+        for lane in (Lane.READINGS, Lane.REFUSED, Lane.LAST, Lane.HABIT)
+    ]
+    turbines = [n for n, signal in zip(origins, layout.signals, strict=True) if signal.is_main]
+    is_same_farm = turbines == [n for n, signal in enumerate(former.signals) if signal.is_main]
+    shelf = Shelf(0, {}, None)
     for start, bucket in saved.buckets.items():
         is_open = start >= end
         if not is_open and former.step_seconds != step:
             continue
         if not is_open and (bucket.notes.forgotten or (bucket.notes.size and not is_same_farm)):
             # A repair would rebuild it from a part of its readings.
-            ledger.forget(start)
+            shelf.forget(start)
             continue
         for old_number, number in numbers:
             for second, value in bucket.readings(old_number):
                 at = max(start, second)
-                ledger.put(at - at % step, number, second, value, closed=False)
-        if not is_open and bucket.notes.size and start in ledger.buckets:
-            ledger.buckets[start].notes = bucket.notes
-    return ledger.take_changes()
+                shelf.put(at - at % step, number, second, value, closed=False)
+                if at >= start + former.step_seconds == start + step:  # a counter's next reading
+                    shelf.put(start, number, second, value, closed=False)
+        if not is_open and bucket.notes.size and start in shelf.buckets:
+            shelf.buckets[start].notes = bucket.notes
+    return shelf.take_changes()

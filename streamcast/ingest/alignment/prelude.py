@@ -2,7 +2,7 @@
 
 import json
 
-from streamcast.ingest.readings import Reading
+from streamcast.ingest.readings import HoldVerdict, Notice, Reading
 
 MAX_SIGNALS = 2000
 
@@ -21,6 +21,15 @@ class Prelude:
         signal = reading.input, reading.name
         if signal in self._latest or len(self._latest) < MAX_SIGNALS:
             self._latest[signal] = second, reading.value
+            self.changed = True
+
+    def judge(self, notice: Notice) -> None:
+        if notice.verdict is HoldVerdict.DEAD:
+            self._latest = {
+                (number, name): reading
+                for (number, name), reading in self._latest.items()
+                if not (number == notice.input and notice.concerns(name))
+            }
             self.changed = True
 
     def release(self, until: int) -> list[tuple[Reading, int]]:

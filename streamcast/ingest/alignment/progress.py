@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from math import inf, isnan
 
-from streamcast.ingest.alignment.bucket import Bucket
+from streamcast.ingest.alignment.bucket import Bucket, Lane
 from streamcast.ingest.alignment.sources import Source
 
 
@@ -14,10 +14,13 @@ class Progress:
         self._extras = {s.number: 0 for s in sources if not (s.is_main or s.hold_seconds)}
         self.newest = 0
         """The latest stamp of the site's quantity."""
+        self.furthest = 0
+        """The latest reach of the site's quantity."""
         for bucket in open_buckets:
             for source in sources:
-                for second, value in bucket.readings(source.number):
-                    self.note(source, second, value)
+                for lane in (Lane.READINGS, Lane.REFUSED):
+                    for second, value in bucket.readings(lane + source.number):
+                        self.note(source, second, value)
 
     @property
     def main_reach(self) -> int:
@@ -29,7 +32,11 @@ class Progress:
 
     def note(self, source: Source, second: int, value: float) -> None:
         reaches = self._main if source.is_main else self._extras
-        if source.number in reaches and not isnan(value):
-            reaches[source.number] = max(reaches[source.number], source.reach(second))
-            if source.is_main:
-                self.newest = max(self.newest, second)
+        if source.number not in reaches or isnan(value):
+            return
+        if (reach := source.reach(second)) > reaches[source.number]:
+            reaches[source.number] = reach
+        if source.is_main and second > self.newest:
+            self.newest = second
+        if source.is_main and reach > self.furthest:
+            self.furthest = reach

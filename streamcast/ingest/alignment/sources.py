@@ -2,9 +2,11 @@
 
 import json
 from dataclasses import dataclass
+from itertools import count, islice
 
 from streamcast.ingest.input_settings import Measure
-from streamcast.ingest.readings import Reading, Reason, RejectedError, quote
+from streamcast.ingest.plausibility import largest_source_kw
+from streamcast.ingest.readings import Flaw, Notice, Reading, RejectedError, quote
 from streamcast.ingest.settings import FeedSettings
 from streamcast.times import DAY
 
@@ -12,6 +14,11 @@ EARLY_STAMP_SECONDS = 5
 """An average stamped this little before a boundary is meant to be on it."""
 
 REPLACED_AFTER_DAYS = 3
+
+SAMPLE_LIFE_STEPS = 1.5
+"""How long a sample stands with no successor. One a step, a little late, leaves no gap."""
+
+OFTEN_ON_CHANGE = ("kepware", "hivemq", "opcua", "azure-opc")
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,8 +29,25 @@ class Source:
     """Whether it measures the site's quantity. No other source moves time."""
     hold_seconds: float
     period_seconds: int
-    """What each of its readings is the average of. Zero for samples and states."""
+    """What each of its readings is the average of. Zero for samples, counters and states."""
     stamped_end: bool
+    topic: str = ""
+    life_seconds: float = 0
+    """How long a reading stands with no successor."""
+    share_kw: float = 0
+    """Its capacity as stated, or an equal share."""
+    most_kw: float = 0
+    """Its capacity as stated, or the most that it is likely to be."""
+    is_counter: bool = False
+    grid_seconds: int = 0
+    """Of a counter that may be read only once for each period."""
+    is_often_on_change: bool = False
+    """Whether its kind of gateway sends on change unless it is set up otherwise."""
+
+    @property
+    def is_sampled(self) -> bool:
+        """Spot values, of which the settings do not say that they are sent on change."""
+        return not (self.hold_seconds or self.period_seconds or self.is_counter)
 
     @property
     def is_state(self) -> bool:
@@ -31,38 +55,61 @@ class Source:
 
     def second(self, stamp: float) -> int:
         """When a reading begins to count."""
+        if self.is_counter:
+            return round(stamp)
         if not self.period_seconds:
             return int(stamp)
-        early = -stamp % self.period_seconds
-        nearly_on_grid = early <= min(EARLY_STAMP_SECONDS, self.period_seconds / 10)
-        second = round(stamp + early) if nearly_on_grid else int(stamp)
+        second = _onto_grid(stamp, self.period_seconds)
         if self.hold_seconds:
             second -= second % self.period_seconds
         return second - self.period_seconds if self.stamped_end else second
 
     def reach(self, second: int) -> int:
         """The time up to which a reading says that the source has spoken."""
+        if self.grid_seconds:
+            return _onto_grid(second, self.grid_seconds)
         period = self.period_seconds
         return second - second % period + period if period else second
 
 
+def _onto_grid(stamp: float, period: int) -> int:
+    early = -stamp % period
+    return round(stamp + early) if early <= min(EARLY_STAMP_SECONDS, period / 10) else int(stamp)
+
+
 def sources_by_input(settings: FeedSettings) -> list[list[Source]]:
-    groups, first = [], 0
+    numbers, groups = count(), []
+    measures = {settings.measure(feed) for feed in settings.inputs}
+    shares_kw = {measure: iter(settings.capacities(measure)) for measure in measures}
     for feed in settings.inputs:
         measure, hold = settings.measure(feed), settings.hold(feed)
-        is_averaged = settings.readings == "averages" and (
+        is_periodic = settings.readings == "averages" and (
             measure in ("power", "wind_speed") or not hold
         )
-        period = settings.period if is_averaged else 0
+        period = settings.period if is_periodic else 0
+        is_stated = feed.turbines or feed.capacity_kw
         groups.append(
             [
                 Source(
-                    n, measure, measure == settings.quantity, hold, period, feed.stamped == "end"
+                    next(numbers),
+                    measure,
+                    is_main=measure == settings.quantity,
+                    hold_seconds=hold,
+                    period_seconds=0 if feed.is_counter else period,
+                    stamped_end=feed.stamped == "end",
+                    topic=feed.topic,
+                    life_seconds=hold or SAMPLE_LIFE_STEPS * settings.step_seconds,
+                    share_kw=share_kw,
+                    most_kw=share_kw
+                    if is_stated
+                    else largest_source_kw(share_kw, settings.capacity),
+                    is_counter=feed.is_counter,
+                    grid_seconds=period if feed.is_counter else 0,
+                    is_often_on_change=feed.format in OFTEN_ON_CHANGE,
                 )
-                for n in range(first, first + feed.matches)
+                for share_kw in islice(shares_kw[measure], feed.matches)
             ]
         )
-        first += feed.matches
     return groups
 
 
@@ -85,6 +132,10 @@ class Roster:
     def knows(self, reading: Reading) -> bool:
         return reading.name in self._places[reading.input]
 
+    def concerned_by(self, notice: Notice) -> list[Source]:
+        group, places = self.by_input[notice.input], self._places[notice.input]
+        return [group[place] for name, (place, _) in places.items() if notice.concerns(name)]
+
     def place(self, reading: Reading, second: int) -> Source:
         places, today = self._places[reading.input], second // DAY
         place, day = places.get(reading.name) or (self._vacancy(reading, today), -1)
@@ -98,14 +149,15 @@ class Roster:
         return json.dumps(self._places).encode()
 
     def _vacancy(self, reading: Reading, today: int) -> int:
-        places, count = self._places[reading.input], len(self.by_input[reading.input])
-        if len(places) < count:
+        places, room = self._places[reading.input], len(self.by_input[reading.input])
+        if len(places) < room:
             return len(places)
         # A renamed turbine, or a stray tag that came first, must not keep a place for good.
         longest_silent = min(places, key=lambda name: places[name][1])
         if today - places[longest_silent][1] >= REPLACED_AFTER_DAYS:
             return places.pop(longest_silent)[0]
         raise RejectedError(
-            Reason.UNKNOWN_TURBINE,
-            f"{quote(reading.name)} is one more than the input's count of {count}",
+            Flaw.UNKNOWN_TURBINE,
+            f"{quote(reading.name)} would be one more than the input's count of {room}. "
+            "Raise count, or list the right ones under turbines",
         )

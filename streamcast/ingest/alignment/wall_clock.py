@@ -17,13 +17,10 @@ class WallClock:
         """A prompt reading arrives at most so early, and at most so late."""
         self._early, self._late = earliest_seconds, latest_seconds
         self._wall: float | None = None
+        self.now = 0.0
         self._offset = 0.0
         self._doubted_since = 0.0
         self._backlog_at = -inf
-
-    @property
-    def now(self) -> float:
-        return (self._wall or 0.0) - self._offset
 
     @property
     def awaits_backlog(self) -> bool:
@@ -34,12 +31,13 @@ class WallClock:
         self._wall = wall
         if not -BACKWARD_JUMP_SECONDS <= elapsed <= FORWARD_JUMP_SECONDS:
             self._offset += elapsed
-            self._doubted_since = self.now
+            self._doubted_since = wall - self._offset
+        self.now = wall - self._offset
         if self._offset and (
             abs(self._offset) < BACKWARD_JUMP_SECONDS
             or self.now - self._doubted_since > BELIEVED_AFTER_SECONDS + self._late
         ):
-            self._offset = 0.0
+            self._believe()
 
     def compare(self, stamp: float) -> None:
         """A gateway's stamp is a second opinion on the time."""
@@ -48,7 +46,7 @@ class WallClock:
         if self.is_prompt(stamp):
             self._doubted_since = self.now
         elif self.is_prompt(stamp - self._offset):
-            self._offset = 0.0
+            self._believe()
             self.expect_backlog()
 
     def is_prompt(self, stamp: float) -> bool:
@@ -56,3 +54,6 @@ class WallClock:
 
     def expect_backlog(self) -> None:
         self._backlog_at = self.now
+
+    def _believe(self) -> None:
+        self.now, self._offset = self._wall or 0.0, 0.0

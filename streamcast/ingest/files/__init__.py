@@ -2,5 +2,6 @@
 
 from streamcast.ingest.files.history import read_history
 from streamcast.ingest.files.options import ReadOptions
+from streamcast.ingest.files.plain_table import PlainTable
 
-__all__ = ["ReadOptions", "read_history"]
+__all__ = ["PlainTable", "ReadOptions", "read_history"]

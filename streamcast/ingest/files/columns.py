@@ -1,13 +1,15 @@
 """Which column holds what: as the user says, or as the names and the first rows show."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from streamcast.errors import InputError
 from streamcast.ingest.files import units, vocabulary
+from streamcast.ingest.files.day_rows import VALUE_NAME
 from streamcast.ingest.files.notes import listed
 from streamcast.ingest.files.numbers import is_number
 from streamcast.ingest.files.options import Quantity, ReadOptions
+from streamcast.ingest.files.sides import WEATHER, WIND, Side, named_sides
 from streamcast.ingest.files.stamps import StampKind, clock_texts, stamp_kind
 from streamcast.ingest.files.table import Table
 
@@ -25,16 +27,18 @@ class Columns:
     weather: int | None
     unit: int | None
     """A column that gives the unit of each row's value."""
+    sides: dict[Side, int] = field(default_factory=dict)
+    """All that are read beside the quantity, `wind` and `weather` among them."""
 
     @property
     def used(self) -> list[int]:
-        optional = (self.turbine, self.wind, self.weather, self.unit)
+        optional = (self.turbine, self.unit, *self.sides.values())
         return sorted({*self.time, *self.values, *(one for one in optional if one is not None)})
 
 
 def choose_columns(table: Table, options: ReadOptions) -> Columns:
     def named(name: str | None, flag: str) -> int | None:
-        return None if name is None else _find(table, name, flag)
+        return None if name is None else find_column(table, name, flag)
 
     time = _find_several(table, options.time_column, "--time-column") or _time_columns(table)
     if len(time) > 2:
@@ -43,19 +47,22 @@ def choose_columns(table: Table, options: ReadOptions) -> Columns:
     turbine = named(options.turbine_column, "--turbine-column")
     if turbine is None:
         turbine = _turbine_column(table, [*time, unit])
-    wind = named(options.wind_column, "--wind-column")
-    weather = named(options.weather_column, "--weather-column")
+    sides = {
+        side: find_column(table, name, side.flag)
+        for side, name in named_sides(options).items()
+        if not options.skip_absent_columns or matching_columns(table, name)
+    }
     values = _find_several(table, options.power_column, "--power-column") or [
-        _value_column(table, options.quantity, taken=[*time, turbine, wind, weather])
+        _value_column(table, options.quantity, taken=[*time, turbine, *sides.values()])
     ]
-    if {*values} & {*time, turbine, weather}:
+    if {*values} & {*time, turbine, *(at for side, at in sides.items() if side != WIND)}:
         raise InputError("the column of values is also named for another use; check the flags")
     if len(values) > 1 and (turbine is not None or options.file_per_turbine):
         raise InputError("--power-column takes one column where rows or files are by turbine")
-    return Columns(time, values, turbine, wind, weather, unit)
+    return Columns(time, values, turbine, sides.get(WIND), sides.get(WEATHER), unit, sides)
 
 
-def _matches(table: Table, name: str) -> list[int]:
+def matching_columns(table: Table, name: str) -> list[int]:
     """Of the ways to spell a name, the strictest that fits any column."""
     for spelling in (str.strip, str.casefold, vocabulary.folded):
         for names in (table.names, table.header):
@@ -66,8 +73,8 @@ def _matches(table: Table, name: str) -> list[int]:
     return [numbers.index(name.strip())] if name.strip() in numbers else []
 
 
-def _find(table: Table, name: str, flag: str) -> int:
-    places = _matches(table, name)
+def find_column(table: Table, name: str, flag: str) -> int:
+    places = matching_columns(table, name)
     if not places:
         raise InputError(f"{flag} {name!r} is not among the columns {listed(table.names)}")
     if len(places) > 1:
@@ -79,8 +86,8 @@ def _find(table: Table, name: str, flag: str) -> int:
 def _find_several(table: Table, names: str | None, flag: str) -> list[int]:
     if names is None:
         return []
-    parts = [names] if _matches(table, names) else names.split(",")
-    return list(dict.fromkeys(_find(table, part, flag) for part in parts))
+    parts = [names] if matching_columns(table, names) else names.split(",")
+    return list(dict.fromkeys(find_column(table, part, flag) for part in parts))
 
 
 def _kind(cells: list[str]) -> StampKind | None:
@@ -141,6 +148,8 @@ def _turbine_column(table: Table, taken: list[int | None]) -> int | None:
 
 
 def _value_column(table: Table, quantity: Quantity, taken: list[int | None]) -> int:
+    if table.names[-1].startswith(VALUE_NAME):
+        return len(table.names) - 1
     free = {place: name for place, name in enumerate(table.names) if place not in taken}
     numeric = [place for place in free if any(map(is_number, table.sample[place][:_PEEK]))]
     measures = {place: _measures(name) for place, name in free.items()}

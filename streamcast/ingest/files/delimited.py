@@ -7,7 +7,8 @@ from functools import partial
 from itertools import chain, islice
 
 from streamcast.errors import InputError
-from streamcast.ingest.files.table import SAMPLE_ROWS, Row, Table, find_table, is_data
+from streamcast.ingest.files.row import Row
+from streamcast.ingest.files.table import SAMPLE_ROWS, Table, find_table, is_data
 
 _TRIAL_LINES, _TRIAL_CHARACTERS = 200, 4000
 _SPACINGS = (

@@ -3,8 +3,14 @@
 from collections.abc import Sequence
 from typing import SupportsInt
 
+from streamcast.errors import InputError
+
 _QUOTED_CHARACTERS = 60
 _LISTED = 24
+
+
+class NoTableError(InputError):
+    """A file holds no rows to read. Among those of a zip, it is passed over."""
 
 
 class Notes:
@@ -18,9 +24,10 @@ class Notes:
         self.lines.append(f"warning: {text}")
 
 
-def quoted(text: str) -> str:
+def quoted(text: str, whole: bool = False) -> str:
     """Text from a file, made short and safe to print on a terminal."""
-    return repr(text if len(text) <= _QUOTED_CHARACTERS else text[:_QUOTED_CHARACTERS] + "...")
+    is_short = whole or len(text) <= _QUOTED_CHARACTERS
+    return repr(text if is_short else text[:_QUOTED_CHARACTERS] + "...")
 
 
 def listed(texts: Sequence[str]) -> str:

@@ -45,7 +45,7 @@ def is_blank(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether the cell starts as a number does; a unit may follow."""
-    return bool(_readings(cell.rstrip("kKMGWwhm/s ")))
+    return bool(_readings(cell.rstrip("kKMGWwhm/s% ")))
 
 
 def _readings(cell: str) -> dict[str, float]:

@@ -42,6 +42,20 @@ class ReadOptions:
     """The share of turbines that must report for the rest to be estimated."""
     capacity_kw: float | None = None
     """Where it is known, values that cannot be this farm's are refused."""
+    available_column: str | None = None
+    """The capacity in service."""
+    curtailed_column: str | None = None
+    """True, on or non-zero while the farm is held back."""
+    further_columns: tuple[str, ...] = ()
+    """Read as plain numbers, into `Series.further`."""
+    skip_absent_columns: bool = False
+    """A named column beside the quantity that a file lacks is left out, not refused."""
+    where: tuple[str, ...] = ()
+    """Conditions such as "DUID=HILLWF1". Only the rows that match are read."""
+    energy: Literal["interval", "counter"] | None = None
+    """Whether a column of energy has each interval's own, or a meter's running total."""
+    member: str | None = None
+    """Which of a zip's files to read, with `*` for any text."""
 
     def __post_init__(self) -> None:
         if not 0 < self.min_reporting <= 1:

@@ -1,6 +1,6 @@
 """From one file to its readings, in UTC and in our units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress
 from pathlib import Path
 
@@ -8,14 +8,15 @@ import numpy as np
 
 from streamcast.arrays import Array, Indices
 from streamcast.errors import InputError
-from streamcast.ingest.files import source, time_column
+from streamcast.ingest.files import time_column, where
 from streamcast.ingest.files.columns import Columns, choose_columns
-from streamcast.ingest.files.delimited import delimited_table
-from streamcast.ingest.files.notes import Notes, quoted
+from streamcast.ingest.files.formats import load_table
+from streamcast.ingest.files.notes import Notes, listed, quoted
 from streamcast.ingest.files.options import ReadOptions
+from streamcast.ingest.files.sides import AVAILABLE, Side
 from streamcast.ingest.files.table import Table
+from streamcast.ingest.files.units import METRES_PER_SECOND, Unit
 from streamcast.ingest.files.value_column import ValueReader
-from streamcast.ingest.files.workbook import ZIP, workbook_table
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,15 +29,31 @@ class Readings:
     turbine_names: list[str]
     """One empty name where the file has the farm as a whole."""
     values: Array
-    """Shape (readings, 3): the quantity, measured wind speed and forecast wind speed."""
+    """Shape (readings, 1): the quantity."""
     is_energy: bool
     stamped_end: bool
+    sides: dict[Side, Array] = field(default_factory=dict)
+    farm_sides: frozenset[Side] = frozenset()
+    """Those for which every turbine bears the whole farm's value."""
+    turbines_in_columns: bool = False
+    is_share: bool = False
+    """Each turbine's values are as if it had the whole capacity."""
+    label: str = ""
+    """The names of the quantity's columns, and their unit."""
+    register_limits: dict[float, float] = field(default_factory=dict)
+    condition: str = "COLUMN=VALUE"
+    """What to suggest for `--where`, if times turn out to have several values."""
 
 
 def read_file(path: Path, options: ReadOptions, notes: Notes) -> Readings:
-    table = _load_table(path, options, notes)
+    return read_table(load_table(path, options, notes), str(path), options, notes)
+
+
+def read_table(table: Table, file_name: str, options: ReadOptions, notes: Notes) -> Readings:
+    if options.where:
+        table = where.only_matching(table, options.where, notes)
     columns = choose_columns(table, options)
-    lines, taken = table.take(columns.used, notes)
+    lines, taken = table.take(columns.used, notes, columns.time)
     cells = dict(zip(columns.used, taken, strict=True))
 
     stamps = cells[columns.time[0]]
@@ -50,18 +67,20 @@ def read_file(path: Path, options: ReadOptions, notes: Notes) -> Readings:
         stamps, lines = list(compress(stamps, timed)), list(compress(lines, timed))
         wall, offset = wall[timed], offset[timed]
 
-    names, turbine = [str(path) if options.file_per_turbine else ""], np.zeros(len(wall), np.int64)
+    names, turbine = [file_name if options.file_per_turbine else ""], np.zeros(len(wall), np.int64)
     if columns.turbine is not None:
         notes.tell(f"turbine: {quoted(table.names[columns.turbine])}")
         names, turbine = _number_turbines(cells[columns.turbine])
-    values, is_energy = _read_values(ValueReader(table, lines, options, notes), columns, cells)
+    reader = ValueReader(table, lines, options, notes)
+    values, unit = _read_quantity(reader, columns, cells)
+    sides = {side: reader.side(side, at, cells[at], unit) for side, at in columns.sides.items()}
 
     times = wall - offset
     if (local := np.isnan(offset)).any():
         zone = time_column.find_zone(
             time_name, table.titles, stamps[local.argmax()], options, notes
         )
-        filled = np.count_nonzero(np.nan_to_num(values[:, :, 0]), axis=0) > 0
+        filled = np.count_nonzero(np.nan_to_num(values), axis=0) > 0
         times[local] = time_column.place_in_utc(
             wall[local], zone, turbine[local], filled[local], stamped_end, notes
         )
@@ -71,33 +90,32 @@ def read_file(path: Path, options: ReadOptions, notes: Notes) -> Readings:
 
     if len(columns.values) > 1:
         names = [table.names[column] for column in columns.values]
+        if len(set(names)) < len(names):
+            names = [f"{table.names[column]} (column {column + 1})" for column in columns.values]
         times, turbine = np.tile(times, len(names)), np.arange(len(names)).repeat(len(times))
     placed = ~np.isnan(times)
     return Readings(
         times[placed].astype(np.int64),
         turbine[placed],
         names,
-        np.concatenate(values)[placed],
-        is_energy,
+        values.reshape(-1, 1)[placed],
+        unit.measures == "energy",
         stamped_end,
+        {side: np.tile(column, len(values))[placed] for side, column in sides.items()},
+        frozenset(sides if len(values) > 1 else _shares_of_farm(reader, columns, unit)),
+        turbines_in_columns=len(values) > 1,
+        is_share=unit.measures == "share",
+        label=f"{listed([table.names[at] for at in columns.values])}, in {unit.name}",
+        register_limits=reader.register_limits,
+        condition=where.suggest_condition(table, columns),
     )
 
 
-def _load_table(path: Path, options: ReadOptions, notes: Notes) -> Table:
-    data = source.read_bytes(path)
-    if not data or data.isspace():
-        raise InputError("the file is empty")
-    if data.startswith(ZIP):
-        table = workbook_table(data, options.sheet, notes)
-    else:
-        encoding = source.find_encoding(data, options.encoding, notes)
-        table = delimited_table(source.text_lines(data, encoding))
-    if table is None:
-        raise InputError(
-            "found no rows with a time and a value, like '2026-01-01 00:10,1520.5'; "
-            "give a table as CSV, TSV, gzip or xlsx"
-        )
-    return table
+def _shares_of_farm(reader: ValueReader, columns: Columns, power_unit: Unit) -> list[Side]:
+    """Turbines' capacities in service add up, but their shares in service are averaged."""
+    at = columns.sides.get(AVAILABLE)
+    is_share = at is not None and reader.capacity_unit(at, power_unit, set()).measures == "share"
+    return [AVAILABLE] if is_share else []
 
 
 def _number_turbines(cells: list[str]) -> tuple[list[str], Indices]:
@@ -106,24 +124,17 @@ def _number_turbines(cells: list[str]) -> tuple[list[str], Indices]:
     return [name.strip() for name in places], turbine
 
 
-def _read_values(
+def _read_quantity(
     reader: ValueReader, columns: Columns, cells: dict[int, list[str]]
-) -> tuple[Array, bool]:
-    """Shape (columns of the quantity, rows, 3), and whether the quantity stands as energy."""
-    values = np.full((len(columns.values), len(reader.lines), 3), np.nan)
-    measures = set()
-    for place, column in enumerate(columns.values):
-        if reader.options.quantity == "power":
-            unit_cells = [] if columns.unit is None else cells[columns.unit]
-            values[place, :, 0], unit = reader.power(column, cells[column], unit_cells)
-            measures.add(unit.measures)
-        else:
-            given = reader.options.unit
-            values[place, :, 0] = reader.speed(column, cells[column], "wind speed", given)
-    if len(measures) > 1:
-        raise InputError("--power-column names both power and energy; choose one kind")
-    if columns.wind is not None:
-        values[:, :, 1] = reader.speed(columns.wind, cells[columns.wind], "measured wind")
-    if columns.weather is not None:
-        values[:, :, 2] = reader.speed(columns.weather, cells[columns.weather], "forecast wind")
-    return values, "energy" in measures
+) -> tuple[Array, Unit]:
+    """Shape (columns of the quantity, rows), and the unit that the file has them in."""
+    if reader.options.quantity != "power":
+        given = reader.options.unit
+        speeds = [reader.speed(at, cells[at], "wind speed", given) for at in columns.values]
+        return np.array(speeds), METRES_PER_SECOND
+    unit_cells = [] if columns.unit is None else cells[columns.unit]
+    read = [reader.power(at, cells[at], unit_cells) for at in columns.values]
+    values, units = zip(*read, strict=True)
+    if len({unit.measures for unit in units}) > 1:
+        raise InputError("--power-column mixes kinds, such as power and energy; choose one")
+    return np.array(values), units[0]

@@ -5,12 +5,13 @@ import gzip
 import io
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 from streamcast.errors import InputError
 from streamcast.ingest.files import limits
-from streamcast.ingest.files.notes import Notes
+from streamcast.ingest.files.notes import NoTableError, Notes, quoted
 
 _GZIP = b"\x1f\x8b"
 _OTHER_FORMATS = {
@@ -19,7 +20,6 @@ _OTHER_FORMATS = {
     b"BZh91AY": "compressed with bzip2",
     b"\x28\xb5\x2f\xfd": "compressed with zstd",
     b"7z\xbc\xaf": "a 7z archive",
-    b"PAR1": "a Parquet file",
     b"%PDF": "a PDF",
 }
 # The mark of UTF-32 LE starts with that of UTF-16 LE, so it is tried first.
@@ -34,19 +34,43 @@ _BLOCK_BYTES = 2**22
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content, decompressed. Its first bytes tell the format, whatever the file's name."""
+    """The content, decompressed if it is in gzip."""
     try:
         with path.open("rb") as file:
-            packed = file.peek().startswith(_GZIP)
-            data = _read_within_limit(gzip.GzipFile(fileobj=file) if packed else file)
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"the gzip data is damaged or cut short ({error})") from None
+            return decompressed(file)
     except OSError as error:
         raise InputError(error.strerror or str(error)) from None
+
+
+def decompressed(file: IO[bytes], spent_bytes: int = 0) -> bytes:
+    """`spent_bytes` of the limit are already used up."""
+    buffered = io.BufferedReader(cast(io.RawIOBase, file))
+    stream = gzip.GzipFile(fileobj=buffered) if buffered.peek().startswith(_GZIP) else buffered
+    content = io.BytesIO()
+    try:
+        while block := stream.read(_BLOCK_BYTES):
+            check_size(spent_bytes + content.tell() + len(block))
+            content.write(block)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"the zip or gzip data is damaged or cut short ({error})") from None
+    return content.getvalue()
+
+
+def refuse_other_formats(data: bytes) -> None:
     for magic, kind in _OTHER_FORMATS.items():
         if data.startswith(magic):
-            raise InputError(f"this is {kind}; give the data as CSV, TSV, gzip or xlsx")
-    return data
+            raise NoTableError(f"this is {kind}; give the data as CSV, xlsx or Parquet")
+
+
+@contextmanager
+def refusing_damage(kind: str) -> Iterator[None]:
+    """For a library's parser, which may raise any error at all on a damaged file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"the {kind} is damaged or cut short: {quoted(str(error))}") from None
 
 
 def check_size(size_bytes: int) -> None:
@@ -55,14 +79,6 @@ def check_size(size_bytes: int) -> None:
             f"the content is over the limit of {limits.MAX_BYTES / 2**20:g} MiB; "
             "export fewer columns, or split it into several files"
         )
-
-
-def _read_within_limit(file: IO[bytes] | gzip.GzipFile) -> bytes:
-    content = io.BytesIO()
-    while block := file.read(_BLOCK_BYTES):
-        check_size(content.tell() + len(block))
-        content.write(block)
-    return content.getvalue()
 
 
 def find_encoding(data: bytes, given: str | None, notes: Notes) -> str:

@@ -10,7 +10,7 @@ from unicodedata import normalize
 import numpy as np
 
 from streamcast.arrays import Array
-from streamcast.ingest.files.dates import days_by_order, read_dates
+from streamcast.ingest.files.dates import YEARS, days_by_order, read_dates
 from streamcast.ingest.files.notes import Notes
 from streamcast.ingest.files.options import DateOrder
 from streamcast.times import DAY, HOUR, MINUTE, format_time
@@ -29,10 +29,17 @@ _CLOCK = re.compile(
     r"(?<!\d)(?P<hour>\d\d?)[:H](?P<minute>\d\d?)(?::(?P<second>\d\d?(?:[.,]\d+)?))?"
     r"\s?(?:(?P<half>[AP])\.? ?M\b\.?)?(?: UHR)?"
     rf"\s?\(?(?P<zone>{_OFFSET}(?![\d/.-])|(?!AM|PM)[A-Z]{{1,3}}[TZ]\b(?! \d\d?\b)|Z|UTC)?\)?"
-    r"(?: UTC| [A-Z]{2,3}T|\[[\w/]+\])?"
+    r"(?: UTC| [A-Z]{2,3}T|\[\w+\])?"
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:[\d:.+Z]{2,20}")
-_RANGE_END = re.compile(r"(?<=:\d\d)(?: +(?:-|\u2013|TO|BIS) +.*\d:\d\d.*)")
+_RANGE_END = re.compile(
+    r"(?:(?<=:\d\d)|(?<=[A-Z)])) +(?:-|\u2013|TO|BIS) +"
+    r".*?\d:\d\d(?::[\d.]+)?(?: ?[AP]M)?(?P<zone>.*)"
+)
+_ZONE_NAME = re.compile(r"(?: ?[(\[]| )([A-Z]{3,}(?: ?/ ?[A-Z][\w+-]+)+)[)\]]?")
+"""CET/CEST or Europe/Berlin: a zone, where CET alone after a time is an offset."""
+_SEASONAL = re.compile(r"[CEW]ET|MEZ")
+_YEAR = re.compile(r"(\d{4})[-./]\d\d?[-./]\d\d?\b.*|\d\d?[-./]\d\d?[-./](\d{4})\b.*")
 _BARE_RANGE = re.compile(r"(?<![\d:])(\d\d?:\d\d)-(\d\d?:\d\d)$")
 _UNPUNCTUATED_CLOCK = re.compile(
     r"^(\d{8}[T_ -]?|.{6,}[T ])(\d\d|(?<= )\d(?=\.))[.-]?(\d\d)(?:[.-]?(\d\d))?(Z|[-+]\d{4})?$"
@@ -110,7 +117,7 @@ def _split(cell: str) -> tuple[str, str]:
         return cell[:10], cell[11:]
     if len(cell) > _LONGEST:
         return "", ""
-    text = _RANGE_END.sub("", " ".join(normalize("NFKC", cell).upper().split()).strip("=\"'"))
+    text, _ = _start_and_zone(cell)
     if ":" not in text and not days_by_order(text):
         compact = _UNPUNCTUATED_CLOCK.match(text)
         if compact and days_by_order(compact[1]):
@@ -119,6 +126,39 @@ def _split(cell: str) -> tuple[str, str]:
     if not clock:
         return text, ""
     return f"{text[: clock.start()]} {text[clock.end() :]}".strip(" :"), clock[0]
+
+
+def _start_and_zone(cell: str) -> tuple[str, str]:
+    """The cell without the end of its range, and any zone with seasons that it names."""
+    text = " ".join(normalize("NFKC", cell).upper().split()).strip("=\"'")
+    named = _ZONE_NAME.search(text) if ":" in text else None
+    zone = named[1].replace(" ", "") if named else ""
+    text = _ZONE_NAME.sub("", text) if named else text
+    if ranged := _RANGE_END.search(text):
+        text, label = text[: ranged.start()], ranged["zone"].strip("() ")
+        clock = _CLOCK.search(text)
+        # Exports put "(CET)" after a range all the year round.
+        if _SEASONAL.fullmatch(label) and not (clock and clock["zone"]):
+            zone = label
+        elif label and clock and not clock["zone"]:
+            text = f"{text} {label}"
+    return text, zone
+
+
+def clock_seconds(cell: str) -> float:
+    """Since midnight."""
+    return _read_clock(_split(cell)[1])[0]
+
+
+def year_out_of_range(cell: str) -> str:
+    """Why the cell is no time, if its year is the cause."""
+    match = _YEAR.fullmatch(cell.strip()[:_LONGEST])
+    if not match or (year := int(match[1] or match[2])) in YEARS:
+        return ""
+    return (
+        f"has the year {year}, and only {YEARS[0]} to {YEARS[-1]} are read; "
+        "correct the dates in the file"
+    )
 
 
 @lru_cache(maxsize=4096)
@@ -158,3 +198,8 @@ def zone_label(cell: str) -> str:
     """What follows the time as its zone, known or not."""
     match = _CLOCK.fullmatch(_split(cell)[1])
     return (match["zone"] or "") if match else ""
+
+
+def zone_name(cell: str) -> str:
+    """The zone with seasons that the cell names, such as CET/CEST."""
+    return _start_and_zone(cell)[1]

@@ -5,22 +5,22 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
-from operator import itemgetter
 from typing import NamedTuple
 
 from streamcast.errors import InputError
 from streamcast.ingest.files import limits, vocabulary
+from streamcast.ingest.files.day_rows import by_time
 from streamcast.ingest.files.notes import Notes, counted
 from streamcast.ingest.files.numbers import is_blank, is_number
+from streamcast.ingest.files.row import Row
 from streamcast.ingest.files.stamps import stamp_kind
 from streamcast.ingest.files.units import is_unit
-
-Row = tuple[int, list[str]]
-"""A line number and its cells."""
 
 SAMPLE_ROWS = 400
 _SEARCHED_COLUMNS = 100
 """How far to the right the time is looked for."""
+_FOOTER_ROWS = 20
+_PART_OF_TIME = re.compile(r"\s*\d+(\s*$|[-./:])")
 _COMMENT = re.compile(r"\s*(#(?!\d{1,3}\w?\s*$)|//|%)")  # "#7" is a turbine.
 
 
@@ -40,30 +40,43 @@ class Table:
     """How many cells most rows fill."""
     rows: Iterator[Row]
 
-    def take(self, columns: Sequence[int], notes: Notes) -> tuple[list[int], list[list[str]]]:
-        """The line numbers and these columns' cells. The rest of a wide file is never kept."""
-        width, pick = len(self.names), itemgetter(*columns)
-        last_line = limits.MAX_CELLS // len(columns)
+    def body(self) -> Iterator[Row]:
+        """The rows, without comments and repeated headers."""
+        return (row for row in self.rows if row[1][0][:1].isdigit() or not self._is_aside(row[1]))
+
+    def take(
+        self, columns: Sequence[int], notes: Notes, time: Sequence[int] = ()
+    ) -> tuple[list[int], list[list[str]]]:
+        """The line numbers and these columns' cells. The rest of a wide file is never kept.
+
+        Given which of them hold the `time`, a footer is left out.
+        """
+        width, most_rows = len(self.names), min(limits.MAX_CELLS // len(columns), limits.MAX_ROWS)
         lines: list[int] = []
         short: list[int] = []
         cells_by_row: list[str] = []
-        for line, cells in self.rows:
-            if not cells[0][:1].isdigit() and self._is_aside(cells):
-                continue
+        for line, cells in self.body():
             if len(cells) != width:
                 if self.separator and len(cells) < self.usual_width:
                     short.append(line)
                 cells = self._fitted(line, cells)
             lines.append(line)
-            cells_by_row += pick(cells)
-            if line > last_line:
-                raise InputError(f"line {line} is past the limit of {limits.MAX_CELLS:,} cells")
-        if short:
+            cells_by_row += [cells[column] for column in columns]
+            if len(lines) > most_rows:
+                raise InputError(
+                    f"line {line} is past the limit of {limits.MAX_CELLS:,} cells or "
+                    f"{limits.MAX_ROWS:,} rows; split the file"
+                )
+        taken = [cells_by_row[place :: len(columns)] for place in range(len(columns))]
+        if footer := _footer_rows([taken[columns.index(column)] for column in time]):
+            notes.tell(f"footer: {counted(footer, 'row')} from line {lines[-footer]} left out")
+            lines, taken = lines[:-footer], [cells[:-footer] for cells in taken]
+        if short := [line for line in short if line <= lines[-1]]:
             notes.warn(
                 f"{counted(len(short), 'row')} with too few cells, the first at line {short[0]}: "
                 "the last columns are taken to be empty"
             )
-        return lines, [cells_by_row[place :: len(columns)] for place in range(len(columns))]
+        return lines, taken
 
     def _is_aside(self, cells: list[str]) -> bool:
         """A comment, or the header again where exports were joined."""
@@ -88,6 +101,23 @@ class Table:
         return cells + [""] * (width - len(cells))
 
 
+def _footer_rows(time_cells: list[list[str]]) -> int:
+    """How many of the last rows have nothing like a time. One that was cut short still has."""
+    last_rows = zip(*(reversed(cells[-_FOOTER_ROWS - 1 :]) for cells in time_cells), strict=True)
+    for count, cells in enumerate(last_rows):
+        cell = next(filter(str.strip, cells), "")
+        if stamp_kind(cell) or _PART_OF_TIME.match(cell):
+            return count
+    return 0
+
+
+def sample_of(rows: list[list[str]], width: int) -> list[list[str]]:
+    return [
+        [row[column] for row in rows if column < len(row) and not is_blank(row[column])]
+        for column in range(width)
+    ]
+
+
 def is_data(cells: list[str]) -> bool:
     """Whether a row has a date in it, and room for a value."""
     if len(cells) < 2 or _is_comment(cells[0]):
@@ -102,6 +132,8 @@ def find_table(all_rows: Iterator[Row], separator: str) -> Table | None:
     first = _first_data_row([cells for _, cells in head])
     if first is None:
         return None
+    if spread := by_time(head, rows, first):
+        return find_table(spread, separator)
     above = [_uncommented(cells) for _, cells in head[:first]]
     data = [cells for _, cells in head[first:] if is_data(cells)]
     widths = sorted(len(_trimmed(cells)) for cells in data)
@@ -119,10 +151,7 @@ def find_table(all_rows: Iterator[Row], separator: str) -> Table | None:
         titles="\n".join(" ".join(cells) for cells in above[:place]),
         header=header,
         names=names,
-        sample=[
-            [row[column] for row in data if column < len(row) and not is_blank(row[column])]
-            for column in range(width)
-        ],
+        sample=sample_of(data, width),
         usual_width=usual_width,
         rows=chain(head[first:], rows),
     )

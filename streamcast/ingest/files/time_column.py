@@ -25,7 +25,7 @@ def join_date_and_time(dates: list[str], clocks: list[str]) -> list[str]:
     joined, day = [], ""
     for date, clock in zip(dates, clocks, strict=True):
         day = bare[date] or day
-        joined.append(f"{day} {spelled[clock] or '?'}")
+        joined.append(f"{day} {spelled[clock]}" if spelled[clock] else f"{date} ?".strip())
     return joined
 
 
@@ -49,7 +49,8 @@ def read_wall_times(
     wall, offset = stamps.parse_stamps(cells, options.date_order, notes)
     bad, good = np.flatnonzero(np.isnan(wall)), np.flatnonzero(~np.isnan(wall))
     if len(bad):
-        example = f"line {lines[bad[0]]}: {quoted(cells[bad[0]])} is not a time"
+        cause = stamps.year_out_of_range(cells[bad[0]]) or "is not a time"
+        example = f"line {lines[bad[0]]}: {quoted(cells[bad[0]])} {cause}"
         footer = min(int((bad > good.max(initial=0)).sum()), _FOOTER_ROWS)
         if not len(good) or len(bad) - footer > max(1, _UNREADABLE_SHARE * len(cells)):
             raise InputError(f"{example}, in {counted(len(bad), 'row')}; check --time-column")
@@ -63,12 +64,14 @@ def find_zone(
     """The zone of times with no offset, such as `cell`. None leaves UTC as an assumption."""
     if options.timezone:
         zone, source = zones.parse_zone(options.timezone), "as given"
+    elif named := stamps.zone_name(cell):
+        zone, source = zones.parse_zone(named), "as the times say"
     elif label := stamps.zone_label(cell):
         raise InputError(f"the zone {quoted(label)} has several meanings; give --timezone")
     elif stated := zones.stated_zone(name, titles):
         zone, source = stated, "as the file says"
     elif (site := zones.parse_zone(options.default_timezone or "UTC")) is not UTC:
-        zone, source = site, "as the site's (if not, give --timezone)"
+        zone, source = site, "from the site's settings (if not, give --timezone)"
     elif zones.says_local(name, titles):
         raise InputError("the file says that its times are local; give the zone with --timezone")
     else:

@@ -7,9 +7,12 @@ from streamcast.errors import InputError
 from streamcast.ingest.files import vocabulary
 from streamcast.ingest.files.notes import Notes, counted, listed
 from streamcast.ingest.files.readings import Readings
+from streamcast.ingest.summary import IDLE_SHARE
 from streamcast.times import DAY, format_time
 
 _RARE_SHARE = 0.01
+_SIZE_TOLERANCE = 1.15
+"""By what factor an estimate of the farm may be off, once many rows have shown the sizes."""
 
 
 def number_turbines(files: list[Readings], notes: Notes) -> tuple[list[str], Indices]:
@@ -33,7 +36,18 @@ def number_turbines(files: list[Readings], notes: Notes) -> tuple[list[str], Ind
     if not kept.any():
         kept = rows == rows.max()
     if not kept.all():
-        notes.warn(f"left out the rows of {listed(list(names[~kept]))}: a total, or a stray name")
+        notes.warn(
+            f"left out the rows of {listed(list(names[~kept]))}: "
+            "that is a total, or has too few rows to be a turbine"
+        )
+    if files[0].turbines_in_columns:
+        is_known = ~np.isnan(np.concatenate([file.values[:, 0] for file in files]))
+        empty = kept & ~np.isin(np.arange(len(keys)), turbine[is_known])
+        if empty.any() and (kept & ~empty).any():
+            notes.warn(
+                f"left out of the sum, for having no value at all: {listed(list(names[empty]))}"
+            )
+            kept &= ~empty
     return list(names[kept]), np.where(kept, np.cumsum(kept) - 1, -1)[turbine]
 
 
@@ -55,14 +69,53 @@ def mean_of_reporting(turbines: Array) -> Array:
     return mean
 
 
-def combine(turbines: Array, summed: bool, least: float, notes: Notes) -> tuple[Array, Array]:
+def without_unsound_estimates(
+    turbines_kw: Array, in_columns: bool, capacity_kw: float | None, notes: Notes
+) -> Array:
+    """Blanks the intervals whose silent parts are not of the size of those that report.
+
+    A part's size is the most that it has given beside all the others. Only earlier rows count,
+    so later ones change no value.
+    """
+    known = ~np.isnan(turbines_kw)
+    seen = np.logical_or.accumulate(known, axis=0)
+    is_whole = (known == seen).all(axis=1) & known.any(axis=1)
+    sizes = np.fmax.accumulate(np.where(is_whole[:, None], turbines_kw.clip(min=0), np.nan), axis=0)
+    standing = ~np.isnan(_with_idle_held(turbines_kw, capacity_kw))
+    assumed = mean_of_reporting(np.where(standing, sizes, np.nan))
+    actual = mean_of_reporting(sizes)
+    tolerance = _SIZE_TOLERANCE + 1 / np.maximum(np.cumsum(is_whole), 1)
+    unsound = (assumed > tolerance * actual) | (actual > tolerance * assumed)
+    if in_columns:  # Such a column may be a turbine, or all the farms at sea.
+        unsound |= ~seen.all(axis=1)
+    if count := np.count_nonzero(unsound & known.any(axis=1)):
+        notes.warn(
+            f"{counted(count, 'interval')} read as missing: a part of the sum is silent, and is "
+            "too unlike the others in size to be estimated from them"
+        )
+    return np.where(unsound[:, None], np.nan, turbines_kw)
+
+
+def _with_idle_held(turbines_kw: Array, capacity_kw: float | None) -> Array:
+    """As live, a silent turbine that was last seen idle counts as idle still."""
+    rows, count = turbines_kw.shape
+    newest = np.where(np.isnan(turbines_kw), 0, np.arange(rows)[:, None])
+    last_kw = np.take_along_axis(turbines_kw, np.maximum.accumulate(newest, axis=0), axis=0)
+    size_kw = capacity_kw / count if capacity_kw else np.fmax.accumulate(turbines_kw, axis=0)
+    return np.where(last_kw <= np.fmax(IDLE_SHARE * size_kw, 0), last_kw, turbines_kw)
+
+
+def combine(
+    turbines: Array, summed: bool, least: float, notes: Notes, capacity_kw: float | None = None
+) -> tuple[Array, Array]:
     """The farm's values, and the share that reported. A silent turbine does as the others do."""
-    reporting = (~np.isnan(turbines)).mean(axis=1)
+    reporting = standing = (~np.isnan(turbines)).mean(axis=1)
     values = mean_of_reporting(turbines)
     if summed:
-        values = np.where(reporting > 0, np.nansum(turbines, axis=1), np.nan)
-        values /= np.where(reporting > 0, reporting, 1)
-    enough = reporting >= least
+        held_kw = _with_idle_held(turbines, capacity_kw)
+        standing = np.where(reporting > 0, (~np.isnan(held_kw)).mean(axis=1), 0)
+        values = np.nansum(held_kw, axis=1) / np.where(standing > 0, standing, np.nan)
+    enough = standing >= least
     if partial := np.count_nonzero(enough & (reporting < 1)):
         notes.warn(
             f"in {counted(partial, 'interval')}, silent turbines are estimated from the rest"

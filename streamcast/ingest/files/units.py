@@ -10,9 +10,9 @@ from streamcast.errors import InputError
 @dataclass(frozen=True, slots=True)
 class Unit:
     name: str
-    measures: Literal["power", "energy", "speed"]
+    measures: Literal["power", "energy", "speed", "share"]
     factor: float
-    """To kW, kWh or m/s."""
+    """To kW, kWh, m/s or a share of the capacity."""
 
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "M": 1e3, "G": 1e6}
@@ -37,6 +37,8 @@ _BY_SPELLING |= {
     }.items()
     for spelling in spellings.split()
 }
+PER_UNIT, PERCENT = Unit("pu", "share", 1.0), Unit("%", "share", 0.01)
+_SHARES = {"pu": PER_UNIT, "p.u.": PER_UNIT, "%": PERCENT, "percent": PERCENT}
 KW = _BY_SPELLING["kw"]
 METRES_PER_SECOND = _BY_SPELLING["m/s"]
 
@@ -52,9 +54,15 @@ _NOT_ABSOLUTE = re.compile(r"%|\bp\.?u\b|percent|万|\b10\^|\b[x*] ?10+\b", re.I
 
 
 def parse_unit(text: str) -> Unit:
-    if unit := _BY_SPELLING.get(text.strip().lower()):
+    if unit := (_BY_SPELLING | _SHARES).get(text.strip().lower()):
         return unit
-    raise InputError(f"--unit {text!r} is not one of {', '.join(unit.name for unit in _UNITS)}")
+    names = ", ".join(unit.name for unit in (*_UNITS, PER_UNIT, PERCENT))
+    raise InputError(f"--unit {text!r} is not one of {names}")
+
+
+def share_in_name(name: str) -> Unit | None:
+    match = re.search(r"(%|percent)|(?<![a-z])p\.?u(?![a-z])", name, re.IGNORECASE)
+    return match and (PERCENT if match[1] else PER_UNIT)
 
 
 def is_unit(cell: str) -> bool:

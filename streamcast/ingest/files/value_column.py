@@ -1,6 +1,6 @@
 """From a table's cells to values in kW, kWh or m/s."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,11 +9,16 @@ from streamcast.errors import InputError
 from streamcast.ingest.files import numbers, units, vocabulary
 from streamcast.ingest.files.notes import Notes, counted, quoted
 from streamcast.ingest.files.options import ReadOptions
+from streamcast.ingest.files.sides import Side
 from streamcast.ingest.files.table import Table
 from streamcast.ingest.files.units import Unit
-from streamcast.ingest.plausibility import MOST_WIND_MS
+from streamcast.ingest.plausibility import MOST_WIND_MS, REGISTER_LIMITS
 
 _UNREADABLE_SHARE = 0.05
+_FLAG_WORDS = {
+    **dict.fromkeys(("true", "t", "on", "yes", "y", "wahr", "ja", "vrai", "verdadero"), "1"),
+    **dict.fromkeys(("false", "f", "off", "no", "n", "falsch", "nein", "faux", "falso"), "0"),
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,11 +29,13 @@ class ValueReader:
     lines: list[int]
     options: ReadOptions
     notes: Notes
+    register_limits: dict[float, float] = field(default_factory=dict)
+    """Each power that was read and may be a register's limit, and how it stood in the file."""
 
     def power(self, column: int, cells: list[str], unit_cells: list[str]) -> tuple[Array, Unit]:
         """In kW, or in kWh where the unit that comes with them is one of energy."""
         name = self.table.names[column]
-        values, stated = self._numbers(column, cells)
+        values, stated = self.numbers_and_units(column, cells)
         stated |= {unit for cell in set(unit_cells) for unit in units.units_in_name(cell)}
         unit = self._unit(name, stated or self._stated(name, speed=False), self.options.unit)
         if unit is None and vocabulary.names_energy(name):
@@ -41,13 +48,18 @@ class ValueReader:
                 f"{quoted(name)} in {unit.name} is not power; "
                 "check --power-column and --unit, or give --quantity wind_speed"
             )
-        each = " for each interval" if unit.measures == "energy" else ""
-        self.notes.tell(f"power: {quoted(name)}, in {unit.name}{each}")
-        return values * (-unit.factor if self.options.flip_sign else unit.factor), unit
+        if unit is units.PERCENT and 0 < np.fmax.reduce(values) <= 1:
+            self.notes.warn(f"{quoted(name)} never passes 1%; if 1 means all, give --unit pu")
+        factor = self._factor(name, unit) * (-1 if self.options.flip_sign else 1)
+        if unit.measures != "energy":  # Of energy, only the whole history tells the kind.
+            self.notes.tell(f"power: {quoted(name)}, in {unit.name}")
+            limits = values[np.isin(values, list(REGISTER_LIMITS))].tolist()
+            self.register_limits.update({limit * factor: limit for limit in limits})
+        return values * factor, unit
 
     def speed(self, column: int, cells: list[str], role: str, given: str | None = None) -> Array:
         name = self.table.names[column]
-        values, stated = self._numbers(column, cells)
+        values, stated = self.numbers_and_units(column, cells)
         unit = self._unit(name, stated or self._stated(name, speed=True), given)
         unit = unit or units.METRES_PER_SECOND
         if unit.measures != "speed":
@@ -64,6 +76,49 @@ class ValueReader:
             )
         return np.where(impossible, np.nan, values)
 
+    def side(self, side: Side, column: int, cells: list[str], power_unit: Unit) -> Array:
+        if side.holds == "speed":
+            return self.speed(column, cells, side.role)
+        if side.holds == "capacity":
+            return self._capacity(column, cells, side.role, power_unit)
+        if side.holds == "number":
+            return self.numbers(column, cells)
+        self.notes.tell(f"{side.role}: {quoted(self.table.names[column])}, where true or not 0")
+        digits = [_FLAG_WORDS.get(cell.strip().casefold(), cell) for cell in cells]
+        flags: Array = np.sign(np.abs(self.numbers(column, digits)))
+        return flags
+
+    def numbers(self, column: int, cells: list[str]) -> Array:
+        """As they stand, whatever their unit."""
+        return self.numbers_and_units(column, cells)[0]
+
+    def _capacity(self, column: int, cells: list[str], role: str, power_unit: Unit) -> Array:
+        """In kW. A column that states no unit has that of the power."""
+        name = self.table.names[column]
+        values, stated = self.numbers_and_units(column, cells)
+        unit = self.capacity_unit(column, power_unit, stated)
+        if unit.measures not in ("power", "share"):
+            raise InputError(
+                f"{quoted(name)} cannot be the {role} in {unit.name}; "
+                "put its unit, such as kW or MW, in the column's name"
+            )
+        self.notes.tell(f"{role}: {quoted(name)}, in {unit.name}")
+        return values * self._factor(name, unit)
+
+    def capacity_unit(self, column: int, power_unit: Unit, stated: set[Unit]) -> Unit:
+        name = self.table.names[column]
+        if any("%" in cell for cell in self.table.sample[column]):
+            return units.PERCENT
+        stated = stated or units.units_in_name(name)
+        return units.share_in_name(name) or self._unit(name, stated, None) or power_unit
+
+    def _factor(self, name: str, unit: Unit) -> float:
+        if unit.measures != "share":
+            return unit.factor
+        if self.options.capacity_kw is None:
+            raise InputError(f"{quoted(name)} is a share of the capacity; give --capacity-kw")
+        return unit.factor * self.options.capacity_kw
+
     def _stated(self, name: str, speed: bool) -> set[Unit]:
         in_titles = units.units_in_titles(self.table.titles)
         return units.units_in_name(name) or {
@@ -74,20 +129,27 @@ class ValueReader:
         said = " and ".join(sorted(unit.name for unit in stated))
         if given:
             unit = units.parse_unit(given)
+            if share := units.share_in_name(name):
+                stated, said = {share}, share.name
             if stated - {unit}:
                 self.notes.warn(f"{quoted(name)} is read in {unit.name}; the file says {said}")
             return unit
         if len(stated) > 1:
             raise InputError(f"the file gives both {said} for {quoted(name)}; give --unit")
         if units.is_scaled(name):
-            raise InputError(f"{quoted(name)} is not in a plain unit; convert it, or give --unit")
+            raise InputError(
+                f"{quoted(name)} is not in a plain unit; convert it, or give --unit, "
+                "which takes pu or % for a share of the capacity"
+            )
         return next(iter(stated), None)
 
-    def _numbers(self, column: int, cells: list[str]) -> tuple[Array, set[Unit]]:
+    def numbers_and_units(self, column: int, cells: list[str]) -> tuple[Array, set[Unit]]:
         name = quoted(self.table.names[column])
         stated: set[Unit] = set()
         if units.split_units(self.table.sample[column])[1]:
             cells, stated = units.split_units(cells)
+        if any("%" in cell for cell in self.table.sample[column]):
+            cells, stated = [cell.rstrip("% ") for cell in cells], {units.PERCENT}
         if missing := {word.strip().casefold() for word in self.options.missing}:
             cells = ["" if cell.strip().casefold() in missing else cell for cell in cells]
         values, unreadable = numbers.parse_numbers(cells, self.options.decimal, self._likely_mark())

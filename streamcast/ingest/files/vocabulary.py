@@ -21,6 +21,7 @@ _POWER = _any_of(
     "generation production output erzeugung 功率 мощность",
 )
 _ENERGY = _any_of("yield", "energ ertrag 电量")
+_COUNTER = _any_of("cum index odometer", "counter cumul kumul lifetime zahlerstand compteur 累计")
 _WIND_SPEED = _any_of(
     "ws wspd speed wind v", "windspeed windgeschw vitesse velocidad windsnelheid 风速"
 )
@@ -67,6 +68,10 @@ def names_power(name: str) -> bool:
 
 def names_energy(name: str) -> bool:
     return bool(_ENERGY.search(folded(name)))
+
+
+def names_counter(name: str) -> bool:
+    return bool(_COUNTER.search(folded(name)))
 
 
 def names_wind_speed(name: str) -> bool:

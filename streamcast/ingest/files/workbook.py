@@ -2,18 +2,16 @@
 
 import io
 import warnings
-import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import datetime, time, timedelta
 from typing import Any
 
 from streamcast.errors import InputError
+from streamcast.ingest.files import source
+from streamcast.ingest.files.archive import open_zip
 from streamcast.ingest.files.notes import Notes, listed, quoted
-from streamcast.ingest.files.source import check_size
-from streamcast.ingest.files.table import Row, Table, find_table
-
-ZIP = b"PK\x03\x04"
+from streamcast.ingest.files.row import Row
+from streamcast.ingest.files.table import Table, find_table
 
 
 def workbook_table(data: bytes, sheet_name: str | None, notes: Notes) -> Table | None:
@@ -32,27 +30,28 @@ def workbook_table(data: bytes, sheet_name: str | None, notes: Notes) -> Table |
     return None
 
 
+def first_sheet_rows(data: bytes) -> Iterator[Row]:
+    for sheet in _open_sheets(data)[:1]:
+        yield from _rows(sheet)
+
+
 def _open_sheets(data: bytes) -> list[Any]:
     import openpyxl  # Slow to load, and most files are not workbooks.
 
-    with _refusing_damage(), warnings.catch_warnings(action="ignore"):
-        members = zipfile.ZipFile(io.BytesIO(data)).infolist()
-        # zipfile never yields more than a member declares.
-        check_size(sum(member.file_size for member in members))
-        if not any(member.filename.startswith("xl/") for member in members):
-            raise InputError("this is a zip archive, not an xlsx workbook; unpack it first")
+    open_zip(data)  # For its limits.
+    with source.refusing_damage("workbook"), warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         return list(book.worksheets)
 
 
 def _rows(sheet: Any) -> Iterator[Row]:
-    with _refusing_damage():
+    with source.refusing_damage("workbook"):
         sheet.reset_dimensions()  # Some programs declare too small a range.
         for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-            yield number, [_text(value) for value in values]
+            yield number, [cell_text(value) for value in values]
 
 
-def _text(value: object) -> str:
+def cell_text(value: object) -> str:
     if isinstance(value, datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, time):
@@ -63,13 +62,3 @@ def _text(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.17g}" if value.is_integer() else f"{value:.16e}"  # Never like "1.234".
     return "" if value is None else str(value)
-
-
-@contextmanager
-def _refusing_damage() -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise.
-        raise InputError(f"the workbook is damaged: {quoted(str(error))}") from None

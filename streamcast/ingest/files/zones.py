@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import cache
 from math import isnan
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -15,6 +16,19 @@ from streamcast.ingest.files.stamps import parse_offset
 from streamcast.section import nearest
 from streamcast.times import DAY, HOUR, format_time
 
+_SEASONS = {
+    "cet/cest": "CET",
+    "mez/mesz": "CET",
+    "mez": "CET",
+    "eet/eest": "EET",
+    "wet/west": "WET",
+    "gmt/bst": "Europe/London",
+    "est/edt": "America/New_York",
+    "cst/cdt": "America/Chicago",
+    "mst/mdt": "America/Denver",
+    "pst/pdt": "America/Los_Angeles",
+    "aest/aedt": "Australia/Sydney",
+}
 _IN_TITLE = re.compile(
     r"(?:time ?zone|zeitzone|fuseau horaire|zona horaria)[ :=]+(.+)"
     r"|\btimes?(?:stamps?)? (?:are |is )?(?:in )?(UTC\S*|GMT\S*|local)",
@@ -22,6 +36,7 @@ _IN_TITLE = re.compile(
 )
 _IN_TEXT = re.compile(
     r"(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|US|Etc)/[\w/+-]+"
+    rf"|\b(?:{'|'.join(pair for pair in _SEASONS if '/' in pair)})\b"
     r"|(?<![a-z])(?:(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d)?)?|[CEW]ET|MEZ)(?![a-z])|^[-+]\d\d:\d\d$",
     re.IGNORECASE,
 )
@@ -34,13 +49,18 @@ def parse_zone(name: str) -> tzinfo:
         return UTC
     if any(map(str.isdigit, name)) and not isnan(offset := parse_offset(name.upper())):
         return timezone(timedelta(seconds=offset))
-    known = {zone.lower(): zone for zone in available_timezones()} | {"mez": "CET"}
+    known = _zone_names()
     if name.lower() not in known:
         raise InputError(
             f"the time zone {quoted(name)} is not known; give --timezone a name such as "
             f"{known[nearest(name.lower(), list(known))]}, or an offset such as +01:00"
         )
     return ZoneInfo(known[name.lower()])
+
+
+@cache
+def _zone_names() -> dict[str, str]:
+    return {zone.lower(): zone for zone in available_timezones()} | _SEASONS
 
 
 def stated_zone(column_name: str, titles: str) -> tzinfo | None:
@@ -81,12 +101,12 @@ def to_utc(
     wall: Array, zone: tzinfo, turbine: Indices, filled: Mask, stamped_end: bool, notes: Notes
 ) -> Array:
     """NaN for rows that cannot be placed. Rows come oldest first; `filled` ones hold a value."""
-    before, after = _offsets(wall, zone)
+    before, after = offsets(wall, zone)
     skipped, repeated = before < after, before > after
     closing = np.zeros(len(wall), bool)
     if stamped_end:
         # The interval that ends as the clock changes may be stamped by the old clock.
-        just_before, just_after = _offsets(wall - 1, zone)
+        just_before, just_after = offsets(wall - 1, zone)
         skipped &= just_before < just_after
         closing = (just_before > just_after) & ~repeated
         before = np.where(closing, just_before, before)
@@ -111,7 +131,7 @@ def to_utc(
     return times
 
 
-def _offsets(wall: Array, zone: tzinfo) -> tuple[Array, Array]:
+def offsets(wall: Array, zone: tzinfo) -> tuple[Array, Array]:
     """The offset before and after a change, which differ only in a skipped or repeated hour."""
 
     def offset(seconds: float, fold: int) -> float:

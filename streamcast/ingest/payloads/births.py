@@ -45,15 +45,20 @@ class Births:
         return self.of_node(node_of(path)).get(path)
 
     def declare(self, path: str, birth: Birth) -> None:
-        # A node's birth starts a new session, in which its devices' aliases may mean other things.
-        for outdated in list(self.of_node(path)) if path == node_of(path) else [path]:
-            self._remove(outdated)
+        if path == node_of(path):
+            # It starts a new session, in which its devices' aliases may mean other things.
+            self.forget(path)
+        self._remove(path)
         self._insert(path, birth)
         saved = [birth.datatypes, list(birth.names.items()), birth.session]
         self._changes[path] = json.dumps(saved).encode()
         while self._cost > MAX_DECLARED_METRICS:
             oldest_node = next(iter(self._by_node.values()))
             self._remove(next(iter(oldest_node)))
+
+    def forget(self, node: str) -> None:
+        for path in list(self.of_node(node)):
+            self._remove(path)
 
     def take_changes(self) -> Changes:
         changes, self._changes = self._changes, {}

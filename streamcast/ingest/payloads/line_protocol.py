@@ -2,9 +2,9 @@
 
 import re
 
-from streamcast.ingest.payloads.items import Item, check_item_count, check_tag, is_good
-from streamcast.ingest.payloads.text import read_text
-from streamcast.ingest.readings import Reason, RejectedError, quote
+from streamcast.ingest.readings import Flaw, RejectedError, quote
+from streamcast.ingest.syntax.items import Item, check_item_count, check_tag, is_good, read_parts
+from streamcast.ingest.syntax.text import read_text
 
 _NAME = r"(?:[^\\ ,=]|\\.)++"
 _VALUE = r'"(?:[^\\"]|\\.)*+"|[^ ,"]++'
@@ -22,18 +22,14 @@ _INTEGER = re.compile(r"-?\d+[iu]")
 def read_lines(payload: bytes) -> list[Item]:
     text = read_text(payload)
     check_item_count(max(text.count("\n"), text.count("=") // 10))
-    found: list[Item] = []
-    for line in map(str.strip, text.split("\n")):
-        if line and not line.startswith("#"):
-            found += _line_items(line)
-            check_item_count(len(found))
-    return found
+    lines = map(str.strip, text.split("\n"))
+    return read_parts((line for line in lines if line and not line.startswith("#")), _line_items)
 
 
 def _line_items(line: str) -> list[Item]:
     match = _LINE.fullmatch(line)
     if not match:
-        raise RejectedError(Reason.MALFORMED, f"{quote(line)} is not line protocol")
+        raise RejectedError(Flaw.MALFORMED, f"{quote(line)} is not line protocol")
     measurement, tag_text, field_text, stamp = match.groups()
     names = [measurement, *(value for _, value in sorted(_TAG.findall(tag_text)))]
     prefix = check_tag(".".join(names))

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Generic, TypeVar
 
-from streamcast.ingest.payloads.patterns import topic_pattern
+from streamcast.ingest.syntax.patterns import topic_pattern
 
 T = TypeVar("T")
 

@@ -1,83 +1,113 @@
 """Sparkplug B: births declare the metrics, data messages change them, and deaths end them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-from google.protobuf.message import DecodeError
-
 from streamcast.ingest.payloads.births import Birth, Births, node_of
-from streamcast.ingest.payloads.items import (
-    MAX_NESTING,
-    MAX_TAG_LENGTH,
-    Item,
-    check_item_count,
-    check_tag,
-)
-from streamcast.ingest.payloads.patterns import SPARKPLUG_NAMESPACE
-from streamcast.ingest.payloads.sparkplug_schema import BOOLEAN, SIGNED_BITS, Payload
-from streamcast.ingest.readings import Reason, RejectedError, quote
+from streamcast.ingest.payloads.node_life import KEY_PREFIX, Life, Node, Nodes, NodeSign
+from streamcast.ingest.payloads.sparkplug_payload import item_of, metrics_of, parse, session_of
+from streamcast.ingest.payloads.sparkplug_schema import BOOLEAN, Payload
+from streamcast.ingest.readings import Changes, Flaw, HoldVerdict, RejectedError
+from streamcast.ingest.syntax.items import MAX_TAG_LENGTH, Item
+from streamcast.ingest.syntax.patterns import SPARKPLUG_NAMESPACE
 
-GOOD_QUALITY = 192
+READ_TYPES = frozenset({"NBIRTH", "DBIRTH", "NDATA", "DDATA", "NDEATH", "DDEATH"})
 
-_READ_TYPES = frozenset({"NBIRTH", "DBIRTH", "NDATA", "DDATA", "NDEATH", "DDEATH"})
+
+@dataclass(slots=True)
+class Heard:
+    """What one message says. A verdict is on values that came before it."""
+
+    node_verdict: HoldVerdict | None = None
+    """For the node and all of its devices."""
+    own_verdict: HoldVerdict | None = None
+    """For the node or device that the topic names."""
+    time: float | None = None
+    """When it happened, by the node's clock."""
+    items: list[Item] = field(default_factory=list)
+    unknown_alias: int | None = None
+    is_after_a_loss: bool = False
+    """Messages were lost although this host was listening."""
+    wants_birth: bool = False
+    settles_birth: bool = False
+    """There is no more need to ask the node for its births."""
 
 
 class Sparkplug:
     def __init__(self, state: Mapping[str, bytes]) -> None:
-        self.births = Births(state)
+        self.births = Births({k: v for k, v in state.items() if not k.startswith(KEY_PREFIX)})
+        self._nodes = Nodes(state)
+
+    def receive(
+        self, topic: str, payload: bytes, arrival: float, retained: bool, hears_all: bool
+    ) -> Heard:
+        """`hears_all` is whether the messages of all of the node's devices come here."""
+        kind, path = topic.split("/")[2], path_of(topic)
+        if len(path) > MAX_TAG_LENGTH:
+            raise RejectedError(Flaw.TOO_LARGE, f"the topic has over {MAX_TAG_LENGTH} characters")
+        message, heard = parse(payload), Heard()
+        if kind.endswith("BIRTH") and not (retained and self.births.get(path)):
+            self.births.declare(path, _birth(message))
+        if kind.endswith(("BIRTH", "DATA")):
+            self._read_metrics(message, path, kind.endswith("BIRTH"), heard)
+        if not retained:  # which may be of any age, and says nothing of the node's life
+            self._follow(kind, path, message, arrival, hears_all, heard)
+        return heard
 
     def read(self, topic: str, payload: bytes) -> dict[str, list[Item]]:
-        """Items by the path of their node or device. Only a node's death concerns several."""
-        kind, path = topic.split("/")[2], path_of(topic)
-        if kind not in _READ_TYPES:
+        """Only the items, by the path of their node or device."""
+        if topic.split("/")[2] not in READ_TYPES:
             return {}
-        if len(path) > MAX_TAG_LENGTH:
-            raise RejectedError(Reason.TOO_LARGE, f"the topic has over {MAX_TAG_LENGTH} characters")
-        try:
-            message = Payload.FromString(payload)
-        except DecodeError:
-            explanation = f"{quote(payload[:40])} is not a Sparkplug B payload"
-            raise RejectedError(Reason.MALFORMED, explanation) from None
-        if kind.endswith("DEATH"):
-            return self._death(path, message)
-        if kind.endswith("BIRTH"):
-            return {path: self._birth(path, message)}
+        return {path_of(topic): self.receive(topic, payload, 0, False, False).items}
+
+    def reconnected(self) -> list[str]:
+        """Gives the nodes whose births are wanted."""
+        names = dict.fromkeys([*self._nodes.names, *self.births.nodes])
+        return [n for n in names if self._nodes.edit(n).take(NodeSign.RECONNECTION).wants_birth]
+
+    def take_changes(self) -> Changes:
+        return self.births.take_changes() | self._nodes.take_changes()
+
+    def _read_metrics(self, message: Any, path: str, is_birth: bool, heard: Heard) -> None:
         birth = self.births.get(path) or Birth()
-        return {
-            path: [
-                _item(name, metric, birth, stamp or message.timestamp)
-                for name, metric, stamp in _named(message, birth.names)
-            ]
-        }
+        for metric in metrics_of(message, birth.names):
+            if metric.name is None:
+                heard.unknown_alias = metric.fields.alias
+            else:
+                declared_type = birth.datatypes.get(metric.name, 0)
+                heard.items.append(item_of(metric, declared_type, message.timestamp, is_birth))
+        if is_birth or heard.unknown_alias is not None:
+            heard.own_verdict = HoldVerdict.OUTDATED
 
-    def _birth(self, path: str, message: Any) -> list[Item]:
-        metrics = _named(message, {})
-        birth = Birth(
-            {name: metric.datatype for name, metric, _ in metrics},
-            {metric.alias: name for name, metric, _ in metrics if metric.HasField("alias")},
-            _session(message),
-        )
-        self.births.declare(path, birth)
-        # A metric's own stamp may be its last change, long ago; the birth says that it holds now.
-        return [
-            _item(name, metric, birth, message.timestamp or stamp)
-            for name, metric, stamp in metrics
-        ]
-
-    def _death(self, path: str, message: Any) -> dict[str, list[Item]]:
-        birth = self.births.get(path)
-        if path == node_of(path):
-            # A node's death is its last will: written when it connected, and perhaps delivered
-            # after it has connected again.
-            if birth and _session(message) not in (None, birth.session):
-                return {}
-            dead, stamp = self.births.of_node(path), None
+    def _follow(
+        self, kind: str, path: str, message: Any, arrival: float, hears_all: bool, heard: Heard
+    ) -> None:
+        name = node_of(path)
+        node = self._nodes.edit(name)
+        if kind == "NDEATH":
+            sign = self._death_sign(name, message)
         else:
-            dead, stamp = {path: birth} if birth else {}, message.timestamp or None
-        return {
-            path: [Item(name, None, stamp, "the device as dead") for name in birth.datatypes]
-            for path, birth in dead.items()
-        }
+            seq = message.seq if message.HasField("seq") else None
+            sign = NodeSign.BIRTH if kind == "NBIRTH" else node.sign_of(seq, hears_all)
+            node.seq = seq
+            if message.timestamp:
+                node.clock_offset_seconds = message.timestamp / 1000 - arrival
+        heard.is_after_a_loss = sign is NodeSign.GAP and node.life in (Life.BORN, Life.ALIVE)
+        step = node.take(sign)
+        heard.node_verdict, heard.time = step.verdict, _node_time(node, arrival)
+        heard.wants_birth = step.wants_birth
+        heard.settles_birth = sign is NodeSign.BIRTH or step.life is Life.DEAD
+        if kind == "DDEATH":
+            heard.own_verdict = HoldVerdict.DEAD
+        if step.life is Life.DEAD:
+            # Whatever it sends next belongs to a new session, with aliases of its own.
+            self.births.forget(name)
+
+    def _death_sign(self, node: str, message: Any) -> NodeSign:
+        birth = self.births.get(node)
+        sessions = {birth.session if birth else None, session_of(message)}
+        return NodeSign.DEATH if None in sessions or len(sessions) == 1 else NodeSign.OTHER_DEATH
 
 
 def path_of(topic: str) -> str:
@@ -92,62 +122,15 @@ def rebirth_request(node: str, now: float) -> tuple[str, bytes]:
     return f"{SPARKPLUG_NAMESPACE}/{group}/NCMD/{name}", message.SerializeToString()
 
 
-def _named(message: Any, names: Mapping[int, str]) -> list[tuple[str, Any, int]]:
-    check_item_count(len(message.metrics))
-    found = []
-    for named in _walk(message.metrics, names):
-        found.append(named)
-        check_item_count(len(found))
-    return found
+def _birth(message: Any) -> Birth:
+    named = [(m.name, m.fields) for m in metrics_of(message, {}) if m.name is not None]
+    return Birth(
+        {name: fields.datatype for name, fields in named},
+        {fields.alias: name for name, fields in named if fields.HasField("alias")},
+        session_of(message),
+    )
 
 
-def _walk(
-    metrics: Any, names: Mapping[int, str], prefix: str = "", stamp: int = 0, depth: int = 0
-) -> Iterator[tuple[str, Any, int]]:
-    """Each metric with its name and stamp. A template's members are named TEMPLATE/MEMBER."""
-    if depth > MAX_NESTING:
-        raise RejectedError(Reason.TOO_LARGE, f"templates are nested over {MAX_NESTING} deep")
-    for metric in metrics:
-        if metric.name:
-            name = check_tag(prefix + metric.name.decode(errors="replace"))
-        elif metric.HasField("alias") and metric.alias in names:
-            name = names[metric.alias]
-        else:
-            raise RejectedError(
-                Reason.UNKNOWN_ALIAS,
-                f"no birth has named alias {metric.alias}; "
-                "restart the edge node, or set request_rebirth",
-            )
-        own_stamp = metric.timestamp or stamp
-        yield name, metric, own_stamp
-        if metric.HasField("template_value"):
-            yield from _walk(metric.template_value.metrics, names, f"{name}/", own_stamp, depth + 1)
-
-
-def _item(name: str, metric: Any, birth: Birth, stamp_ms: int) -> Item:
-    fault = None
-    for key, entry in zip(metric.properties.keys, metric.properties.values, strict=False):
-        if key == b"Quality" and (code := entry.int_value or entry.long_value) != GOOD_QUALITY:
-            fault = f"quality {code}"
-    value = _value(metric, metric.datatype or birth.datatypes.get(name, 0))
-    return Item(name, value, stamp_ms or None, fault)
-
-
-def _value(metric: Any, datatype: int) -> object:
-    if metric.is_null:
-        return None
-    for field in ("double_value", "float_value", "boolean_value"):
-        if metric.HasField(field):
-            return getattr(metric, field)
-    for field, field_bits in (("int_value", 32), ("long_value", 64)):
-        if metric.HasField(field):
-            if datatype not in SIGNED_BITS:
-                return getattr(metric, field)
-            half = 1 << (min(SIGNED_BITS[datatype], field_bits) - 1)
-            return (getattr(metric, field) + half) % (2 * half) - half
-    return metric.string_value.decode(errors="replace")
-
-
-def _session(message: Any) -> int | None:
-    sessions = (m.long_value or m.int_value for m in message.metrics if m.name == b"bdSeq")
-    return next(sessions, None)
+def _node_time(node: Node, arrival: float) -> float | None:
+    """A node's death bears the time at which it connected, so its own stamp is of no use."""
+    return None if node.clock_offset_seconds is None else arrival + node.clock_offset_seconds

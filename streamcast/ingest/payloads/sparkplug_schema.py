@@ -7,14 +7,15 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 # Each field's number, name and type, with [] for a repeated one. Strings are declared as bytes,
 # which is the same on the wire, so that bad UTF-8 in one name does not spoil a whole birth.
 _MESSAGES = {
-    "Payload": "1 timestamp uint64, 2 metrics Metric[]",
+    "Payload": "1 timestamp uint64, 2 metrics Metric[], 3 seq uint64, 4 uuid bytes, 5 body bytes",
     "Metric": (
-        "1 name bytes, 2 alias uint64, 3 timestamp uint64, 4 datatype uint32, 7 is_null bool, "
+        "1 name bytes, 2 alias uint64, 3 timestamp uint64, 4 datatype uint32, "
+        "5 is_historical bool, 7 is_null bool, "
         "9 properties PropertySet, 10 int_value uint32, 11 long_value uint64, "
         "12 float_value float, 13 double_value double, 14 boolean_value bool, "
         "15 string_value bytes, 18 template_value Template"
     ),
-    "Template": "2 metrics Metric[]",
+    "Template": "2 metrics Metric[], 5 is_definition bool",
     "PropertySet": "1 keys bytes[], 2 values PropertyValue[]",
     "PropertyValue": "3 int_value uint32, 4 long_value uint64",
 }

@@ -154,3 +154,15 @@ def test_available_capacity_counts_however_long_ago_it_was_set():
     assert isnan(feed.power(T0, 1)[0].available)
     feed.send("a", {"timestamp": T0 - 90 * 86400, "available_kw": 4100}, retained=True)
     assert feed.power(T0 + STEP, 1)[0].available == 4100
+
+
+@pytest.mark.parametrize("clock", ["event", "wall"])
+@pytest.mark.parametrize("sent", [1_520_500, -3000, 65535, 6553.5])
+def test_the_engine_learns_of_a_power_that_is_refused_for_its_size(sent, clock):
+    (interval,) = Feed(clock=clock).power(T0, sent)
+    assert (isnan(interval.value), interval.refused) == (True, sent)
+
+
+def test_one_turbines_refused_power_is_added_to_the_others():
+    (interval,) = send_turbines(Feed(TURBINES), 0, 100, 200, 300, 400_000)
+    assert (interval.value, interval.refused) == (800, 400_600)

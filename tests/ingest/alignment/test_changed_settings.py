@@ -77,3 +77,37 @@ def test_averages_that_come_too_often_are_pointed_out(period, is_advised):
         feed.power(T0 + number * STEP, 1)
         feed.power(T0 + number * STEP, 1)
     assert any("set period" in advice for advice in feed.advice) == is_advised
+
+
+@pytest.mark.parametrize("key", ["records", "items"])
+@pytest.mark.parametrize(
+    ("after", "turbines"), [("ba", (300, 100)), ("abc", (100, 300, 50)), ("cb", (50, 300))]
+)
+def test_inputs_that_differ_only_in_where_they_look_keep_their_own_readings(key, after, turbines):
+    def inputs(names):
+        return [{"topic": "p", key: name} for name in names]
+
+    def send(time, **powers):
+        feed.send("p", {"timestamp": time, **{n: [{"power_kw": kw}] for n, kw in powers.items()}})
+
+    feed = Feed(*inputs("ab"), readings="samples")
+    send(T0, a=100, b=300)
+    restart_with(feed, *inputs(after), readings="samples")
+    send(T0 + 300, a=100, b=300, c=50)
+    send(T0 + STEP, a=0, b=0, c=0)
+    assert feed.window[0].turbines == turbines
+
+
+@pytest.mark.parametrize("history_end", [T0 + STEP, None])
+def test_deleting_an_import_from_the_future_keeps_the_flags_and_lets_readings_in(history_end):
+    feed = Feed(POWER, *STATES)
+    feed.send("c", {"timestamp": T0, "curtailed": True})
+    feed.power(T0, 900)
+    feed.history_end = T0 + 90 * 86400
+    feed.reconnect()
+    feed.send("a", {"timestamp": T0 + STEP, "available_kw": 1000})
+    feed.history_end = history_end
+    feed.reconnect()
+    feed.reconnect()
+    (interval,) = feed.power(T0 + STEP, 800)
+    assert (interval.value, interval.curtailed, interval.available) == (800, True, 1000)

@@ -1,3 +1,5 @@
+from math import isnan
+
 import pytest
 
 from streamcast.engine.forecast import Status
@@ -165,3 +167,57 @@ def test_an_import_beyond_the_saved_state_wins():
     feed.restart()
     feed.power(T0 + 10 * STEP, 2)
     assert values(feed.power(T0 + 11 * STEP, 3)) == [(10, 2)]
+
+
+def poll(feed, seconds, offset, kw=1500):
+    for _ in range(seconds // 10):
+        feed.run_until(feed.now + 10)
+        feed.power(feed.now + offset, kw)
+
+
+@pytest.mark.parametrize(
+    ("offset", "hint"), [(-300, "5min old"), (-3600, "1h old"), (7200, "2h ahead"), (-20, "grace")]
+)
+def test_a_wrong_gateway_clock_is_named_until_it_is_put_right(offset, hint):
+    feed = Feed(clock="wall", readings="samples", step="1min")
+    clock = feed.aligner.clock
+    poll(feed, 60, 0)
+    poll(feed, 30, offset)
+    assert (clock.offset_seconds, hint in clock.problem) == (offset, True)
+    poll(feed, 10, -1)
+    assert (clock.offset_seconds, clock.problem) == (-1, "")
+
+
+@pytest.mark.parametrize("offset", [0, -300])
+def test_a_batch_is_judged_by_its_newest_reading(offset):
+    feed = Feed(clock="wall", readings="samples")
+    for _ in range(4):
+        feed.run_until(feed.now + 30)
+        feed.send("p", [{"timestamp": feed.now + offset - age, "power_kw": 5} for age in range(30)])
+    clock = feed.aligner.clock
+    assert (clock.offset_seconds, bool(clock.problem)) == (offset, bool(offset))
+
+
+def test_averages_that_are_stamped_with_their_end_are_named():
+    feed = Feed(clock="wall")
+    for number in range(1, 4):
+        feed.run_until(T0 + number * STEP + 2)
+        feed.power(T0 + number * STEP, 5)
+    assert 'stamped = "end"' in feed.aligner.clock.problem
+
+
+def test_a_backlog_and_an_unchanged_stamp_are_no_wrong_clock():
+    feed = Feed(clock="wall", readings="samples", step="1min")
+    for stamps in (range(T0 - 3000, T0, 10), [T0] * 100):
+        for stamp in stamps:
+            feed.now += 0.5
+            feed.power(stamp, 1500)
+            assert feed.aligner.clock.problem == ""
+
+
+@pytest.mark.parametrize("offset", [-3600, 3600])
+def test_a_held_value_does_not_outlast_changes_that_bear_a_wrong_stamp(offset):
+    feed = Feed({"topic": "p", "hold": "forever"}, clock="wall", readings="samples", step="1min")
+    poll(feed, 60, 0, kw=2000)
+    poll(feed, 300, offset, kw=500)
+    assert [isnan(feed.window[number].value) for number in (0, 3, 4)] == [False, True, True]

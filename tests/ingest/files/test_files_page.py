@@ -17,5 +17,5 @@ def test_the_page_has_every_flag():
 def test_the_page_has_the_limits():
     assert f"{limits.MAX_BYTES // 2**20} MiB" in PAGE
     assert f"{limits.MAX_LINE_CHARACTERS - 1:,} characters" in PAGE
-    for name in ("ROWS", "COLUMNS", "CELLS", "INTERVALS", "VALUES"):
+    for name in ("ROWS", "COLUMNS", "CELLS", "INTERVALS", "VALUES", "MEMBERS"):
         assert f" {getattr(limits, f'MAX_{name}'):,} " in PAGE

@@ -2,7 +2,6 @@
 
 import gzip
 import io
-import os
 import random
 import zipfile
 from contextlib import suppress
@@ -16,22 +15,7 @@ import pytest
 
 from streamcast.errors import InputError
 from streamcast.ingest.files import limits
-from tests.support.history_files import assert_series, moments, plain, read
-
-SEEDS = range(int(os.environ.get("FUZZ_ROUNDS", "3")))
-SPLINTERS = [
-    *(b"\0", b"\n", b"\r", b'"', b",", b";", b"\t", b" ", b"#", b"-", b".", b":", b"\xff\xfe"),
-    *(b"1e999", b"9" * 40, b"NaN", b"0001-01-01", b"24:00", b"+99:99", b" MW", b"Total", b"PM"),
-    *(text.encode() for text in ("\u00b2", "\u0663", "\u0130", "\u212a", "\u2028", "\ufeff")),
-]
-
-
-def zipped(members):
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, data in members.items():
-            archive.writestr(name, data)
-    return content.getvalue()
+from tests.support.history_files import SEEDS, assert_series, damaged, moments, plain, read, zipped
 
 
 def workbook_members():
@@ -105,16 +89,6 @@ def test_any_layout_gives_the_true_series(tmp_path, seed):
     for _ in range(15):
         content, options, truth = random_export(rng)
         assert_series(read(tmp_path, content, **options), *truth)
-
-
-def damaged(content, rng):
-    data = bytearray(content)
-    for _ in range(rng.choice([1, 2, 5, 20])):
-        at = rng.randrange(len(data) + 1)
-        copied = data[rng.randrange(len(data) + 1) :][:30]
-        patch = rng.choice([b"", rng.randbytes(1), rng.choice(SPLINTERS), copied])
-        data[at : at + rng.choice([0, 1, 1, 8, 60])] = patch
-    return bytes(data)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -98,7 +98,7 @@ def test_what_is_unclear_names_its_flag(tmp_path, header, cell, options, message
 def test_a_spike_is_missing_and_a_calm_is_not_a_wrong_unit(tmp_path):
     series = read(tmp_path, plain([-2, 50000, 0, 1.5]), capacity_kw=8200)
     assert_series(series, [-2, nan, 0, 1.5])
-    assert "1 value impossible" in warnings(series)
+    assert "1 value read as missing: impossible" in warnings(series)
 
 
 def test_a_flag_that_contradicts_the_file_wins_with_a_warning(tmp_path):

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from streamcast.ingest.payloads.decoder import Decoder
-from tests.support.feed import NOW, T0, brief, decode, site
+from tests.support.feed import NOW, T0, Feed, brief, decode, site
 from tests.support.gateways import GATEWAYS
 
 GOOD = ("", T0, 1520.5)
@@ -26,6 +26,7 @@ def test_a_foreign_message_is_malformed(gateway, payload):
     ("gateway", "good", "bad"),
     [
         ("kepware", '"q":true', '"q":false'),
+        ("neuron tags", "1520.5", '1520.5,"error":3002'),
         ("siemens", '"qc":3', '"qc":2'),
         ("siemens", '"qc":3', '"qc":true'),
         ("line", "OK (0x0)", "Bad (0x80310000)"),
@@ -97,6 +98,21 @@ def test_telegraf_batches():
 def test_siemens_stamp_at_the_top():
     message = {"ts": "2026-01-01T00:00:00Z", "vals": [{"id": 101, "val": 1520.5, "qc": 3}]}
     assert decode(message, GATEWAYS["siemens"][0]) == [GOOD]
+
+
+@pytest.mark.parametrize("gateway", ["kepware", "siemens records", "hivemq batch", "line"])
+def test_an_unreadable_part_of_a_batch_is_counted_and_the_rest_is_kept(gateway):
+    feed, payload = GATEWAYS[gateway]
+    batch = f"junk\n{payload}" if gateway == "line" else f"[7, {payload}]"
+    assert decode(batch, feed) == ["malformed", GOOD]
+
+
+def test_several_tags_are_never_taken_for_one():
+    assert decode(GATEWAYS["hivemq batch"][1], {"format": "hivemq"}) == ["malformed"]
+    feed = Feed({"topic": "p", "format": "hivemq"})
+    for tag in ("P", "V", "P", "V", "renamed", "renamed"):
+        feed.send("p", {"tagName": tag, "value": 5})
+    assert feed.rejected == ["malformed"] * 4
 
 
 def test_hivemq_needs_only_a_value():

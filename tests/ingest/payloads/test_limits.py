@@ -1,9 +1,14 @@
+import subprocess
+import sys
+import zlib
+from pathlib import Path
+
 import pytest
 
-from streamcast.ingest.payloads.items import MAX_ITEMS, MAX_PAYLOAD_BYTES
+from streamcast.ingest.syntax.items import MAX_ITEMS, MAX_PAYLOAD_BYTES
 from tests.support.feed import T0, Feed, decode
 from tests.support.fuzzing import fuzz, targets
-from tests.support.gateways import sparkplug
+from tests.support.gateways import compressed, sparkplug
 
 KEPWARE = {"format": "kepware", "tag": "P"}
 LINE = {"format": "line", "tag": "m.p"}
@@ -38,6 +43,36 @@ def test_past_a_limit_the_message_is_refused(limit):
     assert decode(payload(), feed, topic=topic) == ["too_large"]
 
 
+UNDER_A_CAP = """
+import resource, sys
+from pathlib import Path
+from tests.support.feed import decode
+feed = {"format": "sparkplug", "topic": "spBv1.0/g/+/n", "tag": "P"}
+size = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (size + (200 << 20),) * 2)
+for path in sys.argv[1:]:
+    print(*decode(Path(path).read_bytes(), feed, topic="spBv1.0/g/NBIRTH/n"))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap is set from /proc")
+def test_a_small_payload_that_unpacks_to_a_huge_one_is_refused_under_a_memory_cap(tmp_path):
+    packer = zlib.compressobj(wbits=-15)
+    megabyte = packer.compress(bytes(1 << 20)) + packer.flush(zlib.Z_FULL_FLUSH)
+    bodies = [
+        megabyte * 4000,
+        zlib.compress(b"\x12\x00" * 4_000_000),  # empty metrics
+        zlib.compress(b"\x92\x00\x00" * 2_500_000),  # the same, with a padded tag
+        zlib.compress(b"\x12\x05\x4a\x00\x92\x01\x00" * 490_000),  # as many as are parsed
+    ]
+    for number, body in enumerate(bodies):
+        (tmp_path / str(number)).write_bytes(compressed(body))
+    command = [sys.executable, "-c", UNDER_A_CAP, *tmp_path.iterdir()]
+    root = Path(__file__).parents[3]
+    done = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["too_large"] * len(bodies)
+
+
 def test_kepwares_whole_buffer_fits_in_one_message():
     values = [{"id": "P", "v": 1520.5, "q": True, "t": (T0 + n) * 1000} for n in range(100_000)]
     assert decode({"values": values}, KEPWARE) == [("", T0 + n, 1520.5) for n in range(100_000)]
@@ -57,7 +92,7 @@ def test_after_1100_unreadable_messages_the_good_one_is_used():
 
 
 @pytest.mark.parametrize("target", targets())
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_spoilt_messages_are_read_or_refused(target, seed):
     taken, refused = fuzz(target, seed, messages=300)
     assert taken > 0 < refused

@@ -1,8 +1,9 @@
+from array import array
 from math import isnan
 
 import pytest
 
-from tests.support.feed import T0, decode
+from tests.support.feed import T0, Feed, decode
 
 
 @pytest.mark.parametrize(
@@ -38,6 +39,39 @@ def test_sentinels_and_impossible_values(feed, raw):
 def test_a_large_farm_can_produce_9999_kw_but_not_consume_it():
     assert decode(9999, capacity_kw=200_000) == [("", None, 9999)]
     assert decode(-9999, capacity_kw=200_000) == ["implausible"]
+
+
+@pytest.mark.parametrize(
+    ("capacity_kw", "unit", "usual", "limit"),
+    [
+        (41_000, "kW", 15_000, 32767),
+        (8200, "kW", 1500, 6553.5),
+        (8200, "kW", 1500, 32767 * 0.1),
+        (8200, "kW", 1500, array("f", [3276.7])[0]),
+        (8200, "kW", 1500, 3276.699951),
+        (8200, "kW", 1500, 4294.967),
+        (8200, "kW", 1500, 6553.4),
+        (8200, "W", 1_500_000, 2**23 - 1),
+        (8200, "kW", 1500, -327.68),
+        (8200, "W", 1_500_000, 4294967.295),
+        (80_000, "MW", 15, 65.535),
+        (8200, "%", 15, 65.535),
+    ],
+)
+def test_a_lone_register_limit_is_refused_at_any_scale(capacity_kw, unit, usual, limit):
+    feed = Feed({"topic": "p", "unit": unit}, capacity_kw=capacity_kw, readings="samples")
+    for number, sent in enumerate([limit, usual, limit, limit, usual, usual]):
+        feed.power(T0 + 120 * number, sent)
+    assert (feed.rejected, feed.window[0].spread) == (["implausible"] * 3, 0)
+
+
+def test_a_farm_may_pass_through_a_register_limit_but_not_stay_there():
+    feed = Feed(readings="samples")
+    for second, kw in enumerate([6500.1, 6553.5, 6600.2, 6553.5]):
+        feed.power(T0 + second, kw)
+    assert feed.rejected == []
+    feed.power(T0 + 4, 6553.5)
+    assert feed.rejected == ["implausible"]
 
 
 def test_wind_speed_as_the_quantity():

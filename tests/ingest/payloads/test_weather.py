@@ -1,6 +1,6 @@
 import pytest
 
-from streamcast.engine.events import WeatherRun
+from streamcast.engine.events import MOST_SOURCES, WeatherRun
 from tests.support.feed import T0, Feed
 from tests.support.gateways import OPEN_METEO
 
@@ -49,9 +49,86 @@ def test_a_retained_run_is_not_new_at_each_reconnect():
         (PLAIN | {"valid_at": [T0] * 10_001, "wind_ms": [1] * 10_001}, "too_large"),
         (OPEN_METEO | {"hourly_units": {"wind_speed_120m": "furlongs"}}, "malformed"),
         ({"error": True, "reason": "Daily API request limit exceeded"}, "no_value"),
-        ([OPEN_METEO], "malformed"),
+        (PLAIN | {"direction_deg": [1]}, "malformed"),
+        (PLAIN | {"gust_ms": [1, 2, "strong"]}, "malformed"),
+        (PLAIN | {"source": "a\nb"}, "malformed"),
+        ({"valid_at": [T0], "u_ms": [1]}, "malformed"),
+        ([PLAIN, PLAIN], "malformed"),
+        ([OPEN_METEO] * 25, "too_large"),
+        ([OPEN_METEO, 1], "malformed"),
     ],
 )
 def test_a_bad_run_is_refused(run, reason):
     feed = listening()
     assert (feed.send("w", run), feed.rejected) == ([], [reason])
+
+
+def reply(block="hourly", **columns):
+    """Open-Meteo's form. A column of None is one that its model lacks."""
+    units = {key: "undefined" if value is None else "m/s" for key, value in columns.items()}
+    table = {key: [value, value] for key, value in columns.items()}
+    return {block: {"time": [T0, T0 + 3600], **table}, f"{block}_units": units}
+
+
+def winds(message, **weather):
+    return {run.source: run.wind_ms[0] for run in listening(**weather).send("w", message)}
+
+
+def test_the_plain_form_with_every_key():
+    message = {"source": "icon", "valid_at": [T0, T0 + 60], "u_ms": [5, 0], "v_ms": [0, -2]}
+    extras = {"wind_10m_ms": 3, "gust_ms": 9, "temperature_c": -4, "pressure_hpa": 999}
+    (run,) = listening().send("w", message | {key: [one, one] for key, one in extras.items()})
+    pairs = ((value, value) for value in extras.values())
+    assert run == WeatherRun(T0, (T0, T0 + 60), (5, 2), "icon", (270, 0), *pairs)
+
+
+def test_the_hub_height_is_taken_from_whichever_block_has_it():
+    message = reply("minutely_15", wind_speed_10m=4) | reply(wind_speed_100m=9)
+    (run,) = listening().send("w", message)
+    assert (run.wind_ms, run.wind_10m_ms) == ((9, 9), (4, 4))
+
+
+@pytest.mark.parametrize(
+    "suffix", ["spread", "previous_day7", "member01", "previous_day1_icon", "p90", "icon_spread"]
+)
+def test_a_spread_or_an_old_forecast_is_not_taken_for_the_forecast(suffix):
+    message = reply(**{f"wind_speed_100m_{suffix}": 1}, wind_speed_80m=9)
+    assert winds(message) == {"weather": 9}
+    assert winds(message, variable=f"wind_speed_100m_{suffix}") == {"weather": 1}
+
+
+@pytest.mark.parametrize("variable", [None, "wind_speed_100m"])
+def test_each_model_with_wind_is_a_source(variable):
+    message = reply(wind_speed_100m_jma=None, wind_speed_100m_icon_eu=7, wind_speed_100m_gfs=8)
+    assert winds(message, variable=variable) == {"icon_eu": 7, "gfs": 8}
+
+
+def test_each_place_is_a_source():
+    places = [reply(wind_speed_100m=wind) for wind in (7, 8)]
+    assert winds(places) == {"weather": 7, "weather/2": 8}
+    assert winds([places[0] | {"source": "coast"}, PLAIN]) == {"coast": 7, "weather": 7.5}
+
+
+def test_a_source_too_many_is_refused_until_another_has_been_silent():
+    feed = listening()
+    runs = [feed.send("w", PLAIN | {"source": f"m{n}"}) for n in range(MOST_SOURCES + 1)]
+    assert (sum(map(len, runs)), feed.rejected) == (MOST_SOURCES, ["too_large"])
+    feed.run_until(T0 + 3 * 86400, every=600)
+    assert feed.send("w", PLAIN | {"source": "late"})
+
+
+def test_a_run_that_format_1_has_seen_is_not_new():
+    feed = listening()
+    feed.stored["aligner"]["weather"] = b"[596260995]"
+    feed.restart()
+    assert feed.send("w", OPEN_METEO, retained=True) == []
+
+
+def test_under_the_event_clock_an_early_run_waits_for_its_time_across_a_restart():
+    feed = Feed(weather={"topic": "w"})
+    feed.send("w", PLAIN | {"issued_at": T0 + 1200})
+    feed.restart()
+    for step in range(3):
+        feed.power(T0 + 600 * step, 1000)
+    run = WeatherRun(T0 + 1200, (T0, T0 + 10800), (7.5, 8))
+    assert (feed.events.index(run), len(feed.events)) == (1, 4)

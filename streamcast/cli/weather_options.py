@@ -1,0 +1,93 @@
+"""The flags of every command that reads weather files."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from streamcast.errors import InputError
+from streamcast.times import parse_duration
+
+if TYPE_CHECKING:
+    from streamcast.ingest.weather.archive import WeatherArchive
+    from streamcast.ingest.weather.settings import WeatherSettings
+
+
+def add_weather_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("weather forecasts").add_argument
+    add(
+        "--weather",
+        dest="weather_files",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="past weather runs, as issued_at,valid_at,wind_ms,direction_deg; may be repeated",
+    )
+    add(
+        "--weather-delay",
+        metavar="DURATION",
+        help="add this to issued_at, where a file gives the model's start time: 5h",
+    )
+    add(
+        "--weather-timezone",
+        metavar="ZONE",
+        help="the zone of weather times that name none (default: as for the history)",
+    )
+
+
+def read_weather_archive(
+    args: argparse.Namespace, default_timezone: str | None = None
+) -> "WeatherArchive":
+    """Reads the files of `--weather`, and prints how to stderr."""
+    from streamcast.ingest.files.notes import Notes
+    from streamcast.ingest.files.options import ReadOptions
+    from streamcast.ingest.weather.files import read_weather_files
+
+    if args.weather_delay and not args.weather_files:
+        raise InputError("--weather-delay adds to the issue times of --weather FILE; give one")
+    try:
+        delay_seconds = parse_duration(args.weather_delay or "0s")
+    except InputError as error:
+        raise InputError(f"--weather-delay: {error}") from None
+    options = ReadOptions(
+        timezone=args.weather_timezone or args.timezone,
+        default_timezone=default_timezone,
+        date_order=args.date_order,
+        decimal=args.decimal,
+        encoding=args.encoding,
+        missing=tuple(args.missing or ()),
+    )
+    notes = Notes()
+    archive = read_weather_files(args.weather_files, options, delay_seconds, notes)
+    for line in notes.lines:
+        print(line, file=sys.stderr)
+    return archive
+
+
+def warn_of_sources_not_live(archive: "WeatherArchive", live: "WeatherSettings | None") -> None:
+    """A site learns each source by its name, so an import under another name trains nothing."""
+    if advice := archive.sources and _advice_on_names(archive.sources, live):
+        print(advice, file=sys.stderr)
+
+
+def _advice_on_names(imported: list[str], live: "WeatherSettings | None") -> str | None:
+    from streamcast.engine.events import DEFAULT_SOURCE
+    from streamcast.ingest.files.notes import listed
+    from streamcast.ingest.weather.open_meteo.query import Query
+
+    if live is None:
+        return "warning: the site gets no live weather; add [sites.weather] to its settings"
+    table = live.open_meteo
+    fetched = [name for one in table.models for name in Query(table, one).places] if table else []
+    if not {*fetched, *([DEFAULT_SOURCE] if live.topic else [])}.isdisjoint(imported):
+        return None
+    if live.topic:
+        return (
+            f'Live weather messages must give the same "source" as the import, {listed(imported)}, '
+            "or they are learned from the start."
+        )
+    return (
+        f"warning: the site fetches {listed(fetched)}, which will be learned from the start, "
+        f"since the import has only {listed(imported)}. `streamcast weather` downloads them"
+    )

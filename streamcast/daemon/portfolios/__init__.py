@@ -1,0 +1,1 @@
+"""A portfolio follows what its members have published, as a site follows its journal."""

@@ -1,1 +1,0 @@
-"""Playing a history file to a broker, as a plant's gateway would have sent it."""

@@ -1,1 +1,0 @@
-"""The state directory: one SQLite database that holds all that a restart needs."""

@@ -1,0 +1,1 @@
+"""The demo: an embedded broker, and the replay of a history to a broker."""

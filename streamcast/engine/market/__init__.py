@@ -1,0 +1,1 @@
+"""The rules of a market: where its blocks lie, when its gates shut, what a deviation costs."""

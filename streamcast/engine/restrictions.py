@@ -1,0 +1,73 @@
+"""What outages and export limits leave of a farm's output. Values are shares of capacity."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from streamcast.arrays import Array, Indices
+from streamcast.engine.distribution import MEAN, QUANTILES, likely_outcomes
+from streamcast.engine.events import Outage
+
+
+@dataclass(frozen=True, slots=True)
+class Restrictions:
+    """One entry for each of some periods."""
+
+    available: Array
+    """The capacity in service, as a mean over the period."""
+    limit: Array
+    """The lowest export limit in the period, or infinity."""
+    limited: Array
+    """The share of the period that has a limit."""
+
+    @classmethod
+    def none(cls, periods: int) -> "Restrictions":
+        return cls(np.ones(periods), np.full(periods, inf), np.zeros(periods))
+
+    @classmethod
+    def planned(
+        cls, outages: Sequence[Outage], edges: Indices, capacity_kw: float
+    ) -> "Restrictions":
+        """For the periods between `edges`."""
+        first, last = edges[[0, -1]].tolist()
+        outages = [outage for outage in outages if outage.start < last and outage.end > first]
+        if not outages:
+            return cls.none(len(edges) - 1)
+        cuts = np.union1d(edges, np.clip([(o.start, o.end) for o in outages], first, last))
+        available, limit = np.ones(len(cuts) - 1), np.full(len(cuts) - 1, inf)
+        for outage in outages:
+            during = slice(*np.searchsorted(cuts, (outage.start, outage.end)))
+            for figures, kw in ((available, outage.available_kw), (limit, outage.limit_kw)):
+                if kw is not None:
+                    figures[during] = np.minimum(figures[during], kw / capacity_kw)
+        periods, seconds = np.searchsorted(cuts, edges[:-1]), np.diff(cuts)
+        return cls(
+            np.add.reduceat(available * seconds, periods) / np.diff(edges),
+            np.minimum.reduceat(limit, periods),
+            np.add.reduceat(np.isfinite(limit) * seconds, periods) / np.diff(edges),
+        )
+
+    @property
+    def ceiling(self) -> Array:
+        """The most that each period can average."""
+        return self.available - self.limited * np.maximum(self.available - self.limit, 0)
+
+    def apply(self, possible: Array) -> Array:
+        """The expected points, from a mean and quantiles of the whole farm for each period."""
+        points = possible * self.available[:, None]
+        if not self.limited.any():
+            return points
+        limit = self.limit[:, None]
+        capped = np.minimum(points, limit)
+        # A limit lowers the mean by all that might lie above it, even if the mean does not.
+        outcomes = likely_outcomes(points[:, QUANTILES], self.available[:, None])
+        implied_mean = outcomes.mean(axis=1)
+        # The mean may differ from what the quantiles imply. That counts only for the output
+        # that passes unhindered, or it would swamp a low limit.
+        hindered = (outcomes * (outcomes > limit)).mean(axis=1) / np.maximum(implied_mean, 1e-12)
+        misfit = (points[:, MEAN] - implied_mean) * (1 - hindered)
+        within_limit = np.minimum(outcomes, limit).mean(axis=1)
+        capped[:, MEAN] = (within_limit + misfit).clip(0, capped[:, MEAN])
+        return points + self.limited[:, None] * (capped - points)

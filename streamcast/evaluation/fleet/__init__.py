@@ -1,0 +1,1 @@
+"""Backtests all that a settings file holds: sites, neighbours, portfolios and schedules."""

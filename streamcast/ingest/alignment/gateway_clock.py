@@ -1,0 +1,98 @@
+"""Notices stamps that keep their distance from the wall clock, as a wrong clock makes them."""
+
+from dataclasses import dataclass
+
+from streamcast.ingest.alignment.sources import Source
+from streamcast.ingest.readings import Reading
+from streamcast.times import HOUR, format_duration
+
+TELLING_READINGS = 3
+TELLING_SECONDS = 5
+JITTER_SECONDS = 2
+DRIFT_SHARE = 0.3
+"""A backlog catches up faster than this, and an unchanged stamp falls behind faster."""
+MAX_WATCHED = 1000
+
+
+@dataclass(slots=True)
+class _Run:
+    """One turbine's readings in a row that were off by the same amount."""
+
+    began_at: float
+    first_offset_seconds: float
+    kind: Source
+    latest_at: float = 0
+    offset_seconds: float = 0
+    readings: int = 0
+
+    def is_kept_to(self, offset_seconds: float, now: float) -> bool:
+        leeway_seconds = JITTER_SECONDS + DRIFT_SHARE * (now - self.began_at)
+        return abs(offset_seconds - self.first_offset_seconds) <= leeway_seconds
+
+
+class GatewayClock:
+    def __init__(self, grace_seconds: int, max_skew_seconds: int) -> None:
+        self._grace, self._max_skew = grace_seconds, max_skew_seconds
+        self._runs: dict[tuple[int, str], _Run] = {}
+        self._wrong: _Run | None = None
+        self._wrong_key = (0, "")
+        self._latest_offset: float | None = None
+
+    @property
+    def offset_seconds(self) -> float | None:
+        """How far the stamps are ahead of their arrival. None until there has been one."""
+        return self._wrong.offset_seconds if self._wrong else self._latest_offset
+
+    @property
+    def problem(self) -> str:
+        if (run := self._wrong) is None:
+            return ""
+        off_by, kind = format_duration(_rounded(abs(run.offset_seconds))), run.kind
+        check = "Check the gateway's clock, this computer's clock and the site's timezone"
+        if run.offset_seconds < 0:
+            return (
+                f"readings arrive {off_by} old, and intervals wait only {self._grace}s for them. "
+                f"{check}. If the feed is always this late, raise grace"
+            )
+        if run.offset_seconds <= kind.period_seconds + self._grace and _may_be_stamped_end(kind):
+            return (
+                f"averages arrive {off_by} before their period is over. If each is of the period "
+                'that has just ended, set stamped = "end". Otherwise check the gateway\'s clock'
+            )
+        return f"readings are stamped {off_by} ahead of the clock, and are refused. {check}"
+
+    def observe(self, reading: Reading, kind: Source, reach: int, now: float) -> bool:
+        """Takes a turbine's newest reading in a message. Says whether its clock is wrong."""
+        offset = reach - now
+        if -self._grace - 1 <= offset and (offset <= 0 or offset <= self._most_ahead(kind)):
+            self._latest_offset = offset
+            if self._runs:
+                self._put_right((reading.input, reading.name), now)
+            return False
+        run = self._runs.get(key := (reading.input, reading.name))
+        if run is None or not run.is_kept_to(offset, now):
+            if len(self._runs) >= MAX_WATCHED:
+                self._runs.clear()
+            run = self._runs[key] = _Run(now, offset, kind)
+        run.readings, run.latest_at, run.offset_seconds = run.readings + 1, now, offset
+        if run.readings < TELLING_READINGS or now - run.began_at < TELLING_SECONDS:
+            return False
+        self._wrong, self._wrong_key = run, key
+        return True
+
+    def _most_ahead(self, kind: Source) -> float:
+        period = kind.period_seconds
+        return period / 2 if _may_be_stamped_end(kind) else self._max_skew + period
+
+    def _put_right(self, key: tuple[int, str], now: float) -> None:
+        self._runs.pop(key, None)
+        if self._wrong and (key == self._wrong_key or now - self._wrong.latest_at > HOUR):
+            self._wrong = None
+
+
+def _may_be_stamped_end(kind: Source) -> bool:
+    return bool(kind.period_seconds) and not (kind.stamped_end or kind.hold_seconds)
+
+
+def _rounded(seconds: float) -> int:
+    return round(seconds) if seconds < 120 else 60 * round(seconds / 60)

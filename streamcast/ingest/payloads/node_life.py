@@ -1,0 +1,156 @@
+"""The life of a Sparkplug edge node as its host sees it: one table of states and events.
+
+It follows the Sparkplug 3.0 specification's rules for host applications. Their reorder timeout is
+zero here, since one broker delivers one node's messages in order.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, StrEnum, auto
+from typing import NamedTuple
+
+from streamcast.ingest.readings import Changes, HoldVerdict
+
+MAX_NODES = 10_000
+KEY_PREFIX = "#"
+"""Of a node's note. No topic holds it, so no birth's note begins with it."""
+
+_SEQ_NUMBERS = 256
+
+
+class Life(StrEnum):
+    UNKNOWN = auto()
+    BORN = auto()
+    """Its birth and everything since were heard, so its `bdSeq` is known."""
+    ALIVE = auto()
+    """It speaks, but may have been born again unheard."""
+    UNHEARD = auto()
+    """It has not spoken since this host connected, and may have died meanwhile."""
+    DEAD = auto()
+
+
+class NodeSign(Enum):
+    BIRTH = auto()
+    NEXT = auto()
+    """A message that follows on from the one before."""
+    GAP = auto()
+    """A message after some that were lost."""
+    DEATH = auto()
+    OTHER_DEATH = auto()
+    """Its `bdSeq` is not that of the last birth heard."""
+    RECONNECTION = auto()
+    """Of this host. Every input is then told that its values are `HoldVerdict.UNPROVEN`."""
+
+
+class Step(NamedTuple):
+    life: Life
+    verdict: HoldVerdict | None = None
+    """On the values that the node and its devices sent before."""
+    wants_birth: bool = False
+
+
+_BORN = Step(Life.BORN, HoldVerdict.OUTDATED)
+_ADRIFT = Step(Life.ALIVE, HoldVerdict.OUTDATED, wants_birth=True)
+_DIED = Step(Life.DEAD, HoldVerdict.DEAD)
+_UNHEARD = Step(Life.UNHEARD, wants_birth=True)
+
+STEPS: dict[Life, dict[NodeSign, Step]] = {
+    Life.UNKNOWN: {
+        NodeSign.BIRTH: _BORN,
+        NodeSign.NEXT: _ADRIFT,
+        NodeSign.GAP: _ADRIFT,
+        NodeSign.DEATH: _DIED,
+        NodeSign.OTHER_DEATH: _DIED,
+        NodeSign.RECONNECTION: Step(Life.UNKNOWN, wants_birth=True),
+    },
+    Life.BORN: {
+        NodeSign.BIRTH: _BORN,
+        NodeSign.NEXT: Step(Life.BORN),
+        NodeSign.GAP: _ADRIFT,
+        NodeSign.DEATH: _DIED,
+        # A death is a last will, which the broker may deliver after the node has connected again.
+        NodeSign.OTHER_DEATH: Step(Life.BORN),
+        NodeSign.RECONNECTION: _UNHEARD,
+    },
+    Life.ALIVE: {
+        NodeSign.BIRTH: _BORN,
+        NodeSign.NEXT: Step(Life.ALIVE),
+        NodeSign.GAP: _ADRIFT,
+        NodeSign.DEATH: _DIED,
+        NodeSign.OTHER_DEATH: _DIED,
+        NodeSign.RECONNECTION: _UNHEARD,
+    },
+    Life.UNHEARD: {
+        NodeSign.BIRTH: _BORN,
+        NodeSign.NEXT: Step(Life.ALIVE, HoldVerdict.PROVEN),
+        NodeSign.GAP: _ADRIFT,
+        NodeSign.DEATH: _DIED,
+        NodeSign.OTHER_DEATH: _DIED,
+        NodeSign.RECONNECTION: _UNHEARD,
+    },
+    Life.DEAD: {
+        NodeSign.BIRTH: _BORN,
+        NodeSign.NEXT: _ADRIFT,
+        NodeSign.GAP: _ADRIFT,
+        NodeSign.DEATH: Step(Life.DEAD),
+        NodeSign.OTHER_DEATH: Step(Life.DEAD),
+        NodeSign.RECONNECTION: Step(Life.DEAD, wants_birth=True),
+    },
+}
+
+
+@dataclass(slots=True)
+class Node:
+    life: Life = Life.UNKNOWN
+    seq: int | None = None
+    clock_offset_seconds: float | None = None
+    """How far its last message's stamp was ahead of its arrival."""
+
+    def sign_of(self, seq: int | None, hears_all: bool) -> NodeSign:
+        """`seq` counts the messages of all its devices, of which a host may hear only some."""
+        if seq is not None and self.seq is not None and seq == (self.seq + 1) % _SEQ_NUMBERS:
+            return NodeSign.NEXT
+        is_skipped = hears_all and None not in (seq, self.seq) and seq != self.seq
+        return NodeSign.GAP if is_skipped or self.life is Life.UNHEARD else NodeSign.NEXT
+
+    def take(self, sign: NodeSign) -> Step:
+        step = STEPS[self.life][sign]
+        self.life = step.life
+        return step
+
+    def save(self) -> bytes:
+        return json.dumps([self.life, self.seq, self.clock_offset_seconds]).encode()
+
+
+class Nodes:
+    """By GROUP/NODE. Past the limit, the one that has been silent longest is forgotten."""
+
+    def __init__(self, state: Mapping[str, bytes]) -> None:
+        self._nodes: dict[str, Node] = {}
+        self._unsaved: set[str] = set()
+        for key, saved in state.items():
+            if key.startswith(KEY_PREFIX):
+                life, seq, offset = json.loads(saved)
+                self._nodes[key.removeprefix(KEY_PREFIX)] = Node(Life(life), seq, offset)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._nodes)
+
+    def edit(self, name: str) -> Node:
+        node = self._nodes.pop(name) if name in self._nodes else Node()
+        self._nodes[name] = node
+        self._unsaved.add(name)
+        if len(self._nodes) > MAX_NODES:
+            self._unsaved.add(oldest := next(iter(self._nodes)))
+            del self._nodes[oldest]
+        return node
+
+    def take_changes(self) -> Changes:
+        changes: Changes = {}
+        for name in self._unsaved:
+            node = self._nodes.get(name)
+            changes[KEY_PREFIX + name] = node.save() if node else None
+        self._unsaved.clear()
+        return changes

@@ -1,0 +1,1 @@
+"""The small parts that settings and messages are written in: topics, text, stamps and units."""

@@ -1,0 +1,149 @@
+"""From weather files to an archive of runs."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from streamcast.arrays import Indices
+from streamcast.engine.events import MOST_SOURCES, WeatherRun
+from streamcast.errors import InputError
+from streamcast.ingest.files.notes import Notes, counted, listed, quoted
+from streamcast.ingest.files.options import ReadOptions
+from streamcast.ingest.weather.archive import WeatherArchive
+from streamcast.ingest.weather.file_rows import FileRows, read_rows
+from streamcast.ingest.weather.points import MAX_WEATHER_POINTS, Points
+from streamcast.ingest.weather.variables import RUN_VARIABLES
+from streamcast.times import format_duration, format_time
+
+_EXTENSIONS = re.compile(r"(?<=.)(\.(csv|tsv|txt|xlsx|parquet|zip|gz))+$", re.IGNORECASE)
+
+
+def read_weather_files(
+    paths: Sequence[Path],
+    options: ReadOptions | None = None,
+    delay_seconds: int = 0,
+    notes: Notes | None = None,
+) -> WeatherArchive:
+    """Of `options`, only what says how times, numbers and text are written applies."""
+    notes = notes or Notes()
+    options = replace(options or ReadOptions(), sheet=None)
+    tables = (
+        (str(path), _read_named(path, default_source, options, notes))
+        for path, default_source in _default_sources(paths).items()
+    )
+    return archive_of(tables, delay_seconds, notes)
+
+
+def archive_of(
+    tables: Iterable[tuple[str, FileRows]], delay_seconds: int, notes: Notes
+) -> WeatherArchive:
+    """Each table comes with its name, for errors."""
+    by_source: dict[str, list[tuple[Indices | None, Points]]] = defaultdict(list)
+    for name, rows in tables:
+        if len(sources := sorted({*by_source, *rows.sources})) > MOST_SOURCES:
+            raise InputError(
+                f"{name}: that makes {len(sources):,} weather sources, and a site can have "
+                f"{MOST_SOURCES}; leave out some of {listed(sources)}"
+            )
+        for place, source in enumerate(rows.sources):
+            if (own := (rows.source == place) & rows.points.has_wind).any():
+                issued_at = None if rows.issued_at is None else rows.issued_at[own] + delay_seconds
+                by_source[source].append((issued_at, rows.points[own]))
+
+    dated: list[WeatherRun] = []
+    undated = {}
+    for source, parts in sorted(by_source.items()):
+        issued_at, points = _in_order(source, parts, notes)
+        if issued_at is None:
+            undated[source], runs = points, "no issue times"
+        else:
+            dated += (own_runs := list(_split(source, issued_at, points)))
+            runs = counted(len(own_runs), "run")
+        notes.tell(
+            f"weather source {quoted(source)}: {runs}, for {format_time(points.valid_at.min())} "
+            f"to {format_time(points.valid_at.max())}, with {', '.join(points.values)}"
+        )
+    if delay_seconds and undated:
+        notes.warn(
+            f"--weather-delay {format_duration(delay_seconds)} adds to issued_at, so it does "
+            f"nothing for {listed(list(undated))}"
+        )
+    return WeatherArchive(tuple(sorted(dated, key=lambda run: run.issued_at)), undated)
+
+
+def _default_sources(paths: Sequence[Path]) -> dict[Path, str]:
+    """A file's name without its extensions; with its folder's, if another file has that name."""
+    names = {path: _EXTENSIONS.sub("", path.name) for path in paths}
+    counts = Counter(names.values())
+    return {
+        path: name if counts[name] == 1 else f"{path.absolute().parent.name}/{name}"
+        for path, name in names.items()
+    }
+
+
+def _read_named(path: Path, default_source: str, options: ReadOptions, notes: Notes) -> FileRows:
+    own = Notes()
+    try:
+        rows = read_rows(path, default_source, options, own)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    for line in dict.fromkeys(own.lines):
+        notes.tell(f"{line} (in {path})")
+    return rows
+
+
+def _in_order(
+    source: str, parts: list[tuple[Indices | None, Points]], notes: Notes
+) -> tuple[Indices | None, Points]:
+    """One source's rows from all files, by issue time and then by valid time, each pair once."""
+    issue_times = [issued_at for issued_at, _ in parts if issued_at is not None]
+    if 0 < len(issue_times) < len(parts):
+        raise InputError(
+            f"the weather source {quoted(source)} has issued_at in one file and not in another; "
+            "add the column, or give the two different names"
+        )
+    points = _joined([points for _, points in parts])
+    issued_at = np.concatenate(issue_times) if issue_times else np.zeros(len(points), np.int64)
+    order = np.lexsort((points.valid_at, issued_at))
+    issued_at, points = issued_at[order], points[order]
+
+    repeats = np.r_[False, (np.diff(issued_at) == 0) & (np.diff(points.valid_at) == 0)]
+    instant = np.cumsum(~repeats)
+    differs = repeats & (np.diff(points.values["wind_ms"], prepend=np.nan) != 0)
+    if conflicts := len(np.unique(instant[differs])):
+        example = f"{quoted(source)} has several wind speeds for "
+        example += format_time(points.valid_at[differs][0])
+        if 2 * conflicts > instant[-1]:
+            raise InputError(
+                f"the weather source {example}, as for most times; add a column issued_at to tell "
+                "runs apart, or a column source to tell models, places or heights apart"
+            )
+        notes.warn(f"{counted(conflicts, 'conflicting repeat')} read as missing: {example}")
+    kept = ~repeats & ~np.isin(instant, instant[differs])
+    return issued_at[kept] if issue_times else None, points[kept]
+
+
+def _joined(parts: list[Points]) -> Points:
+    values = {
+        name: np.concatenate([part.values.get(name, np.full(len(part), np.nan)) for part in parts])
+        for name in RUN_VARIABLES
+    }
+    filled = {name: column for name, column in values.items() if not np.isnan(column).all()}
+    return Points(np.concatenate([part.valid_at for part in parts]), filled)
+
+
+def _split(source: str, issued_at: Indices, points: Points) -> Iterator[WeatherRun]:
+    firsts = np.flatnonzero(np.diff(issued_at, prepend=-np.inf)).tolist()
+    for first, end in pairwise([*firsts, len(points)]):
+        if end - first > MAX_WEATHER_POINTS:
+            raise InputError(
+                f"the run of {quoted(source)} issued at {format_time(issued_at[first])} has "
+                f"{end - first:,} points, and the limit is {MAX_WEATHER_POINTS:,}; "
+                "give each run its own issued_at"
+            )
+        yield points[first:end].as_run(source, int(issued_at[first]))

@@ -1,0 +1,111 @@
+"""Weather runs and outages, from tables or from files, by the rules of the files."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from streamcast.engine.events import DEFAULT_SOURCE, OutagePlan
+from streamcast.errors import InputError
+from streamcast.ingest.files import ReadOptions
+from streamcast.ingest.files.notes import Notes
+from streamcast.ingest.files.outages import OUTAGE_FIGURES, plans_from, read_outage_file
+from streamcast.ingest.weather.archive import WeatherArchive
+from streamcast.ingest.weather.file_rows import FileRows, number_sources
+from streamcast.ingest.weather.files import archive_of, read_weather_files
+from streamcast.ingest.weather.points import Points
+from streamcast.ingest.weather.variables import VARIABLES
+from streamcast.library.arguments import (
+    FilePath,
+    NamedValues,
+    Rows,
+    flags_as_keywords,
+    is_missing,
+    is_pandas,
+    paths_in,
+    report,
+)
+from streamcast.library.site import StandaloneSite
+
+Weather: TypeAlias = "Rows | FilePath | list[FilePath]"
+Outages: TypeAlias = "Rows | FilePath"
+
+_WEATHER_COLUMNS = ("issued_at", "valid_at", "source", *VARIABLES)
+_OUTAGE_COLUMNS = ("announced_at", "start", "end", *OUTAGE_FIGURES)
+
+
+def weather_of(weather: Weather, site: StandaloneSite, delay_seconds: int) -> WeatherArchive:
+    notes = Notes()
+    with flags_as_keywords():
+        if paths := paths_in(weather):
+            options = ReadOptions(default_timezone=site.timezone)
+            archive = read_weather_files(paths, options, delay_seconds, notes)
+        else:
+            archive = archive_of(_weather_rows(weather, notes), delay_seconds, notes)
+    report(notes.lines)
+    return archive
+
+
+def _weather_rows(weather: Weather, notes: Notes) -> list[tuple[str, FileRows]]:
+    columns = NamedValues(_with_valid_at(weather), "weather", _WEATHER_COLUMNS)
+    if not len(columns):
+        return []
+    given = {name: columns.numbers(name) for name in VARIABLES if name in columns}
+    for name, values in given.items():
+        variable = VARIABLES[name]
+        impossible = np.count_nonzero(variable.is_impossible(values))
+        limits = f"outside {variable.least:g} to {variable.most:g} {variable.own_unit.name}"
+        if 2 * impossible > np.count_nonzero(~np.isnan(values)):
+            raise InputError(f"the weather's {name} is mostly {limits}; convert it to that unit")
+        if impossible:
+            notes.warn(f"{impossible:,} of the weather's {name} are {limits}, and count as missing")
+    points = Points.from_given(columns.times("valid_at").round().astype(np.int64), given)
+    if not points.has_wind.any():
+        raise InputError("the weather has no wind speed; it needs wind_ms, or u_ms and v_ms")
+    labels = columns.cells("source") if "source" in columns else [None] * len(columns)
+    sources = number_sources(["" if is_missing(s) else str(s) for s in labels], DEFAULT_SOURCE)
+    # Rounded up, so that no run is used before it was issued.
+    issued_at = (
+        np.ceil(columns.times("issued_at")).astype(np.int64) if "issued_at" in columns else None
+    )
+    return [("the weather", FileRows(*sources, issued_at, points))]
+
+
+def _with_valid_at(weather: Any) -> Any:
+    """A DataFrame without that column has it as its index."""
+    is_indexed = is_pandas(weather, "DataFrame") and is_pandas(weather.index, "DatetimeIndex")
+    if is_indexed and "valid_at" not in weather and weather.index.name != "issued_at":
+        return weather.rename_axis("valid_at")
+    return weather
+
+
+def plans_of(outages: Outages, site: StandaloneSite, now: int | None) -> list[OutagePlan]:
+    """Without announced_at, the outages are one plan as of `now`. None requires that column."""
+    if site.quantity != "power":
+        raise InputError("a site that forecasts wind speed has no outages")
+    if paths := paths_in(outages):
+        if len(paths) > 1:
+            raise InputError("the outages must be in one file")
+        with flags_as_keywords():
+            options = ReadOptions(default_timezone=site.timezone)
+            return read_outage_file(paths[0], site.capacity, options)
+    columns = NamedValues(outages, "outages", _OUTAGE_COLUMNS)
+    if not len(columns):
+        return [] if now is None else [OutagePlan(now)]
+    figures = [columns.numbers(name) for name in OUTAGE_FIGURES]
+    if "announced_at" in columns:
+        announced_at = np.ceil(columns.times("announced_at"))
+    elif now is None:
+        raise InputError(
+            "the outages need a column announced_at, "
+            "since a forecast may use only those that were known when it was issued"
+        )
+    elif (is_bare := np.isnan(figures).all(axis=0)).any():
+        raise InputError(
+            f"outage {is_bare.argmax() + 1}: it needs available_kw or limit_kw; "
+            "for a full stop, available_kw is 0"
+        )
+    else:
+        announced_at = np.full(len(columns), now)
+    spans = (columns.times(name, may_be_empty=True) for name in ("start", "end"))
+    names = (f"outage {number}" for number in range(1, len(columns) + 1))
+    return plans_from(names, [announced_at, *spans, *figures], site.capacity)

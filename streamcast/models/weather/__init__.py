@@ -1,0 +1,1 @@
+"""From weather runs to power: runs -> sources -> inputs -> networks -> blend -> bands."""

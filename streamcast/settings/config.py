@@ -1,0 +1,217 @@
+"""The daemon's settings, and loading them."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
+
+from streamcast.engine.market.settings import ScheduleSettings
+from streamcast.engine.portfolio import PortfolioSite
+from streamcast.errors import InputError
+from streamcast.ingest.settings import Clock, FeedSettings, InputSettings
+from streamcast.ingest.weather.settings import OpenMeteoSettings
+from streamcast.models.catalog import OWN_MODELS, recipes_used
+from streamcast.models.published.recipe import Recipe
+from streamcast.section import Duration, Section, UnknownKeyError, nearest
+from streamcast.settings.environment import EnvironmentOverFile
+from streamcast.settings.file import read_settings_file
+from streamcast.settings.metrics import MetricsSettings
+from streamcast.settings.mqtt import MqttSettings
+from streamcast.settings.portfolios import PortfolioSettings, SiteId, check_named_sites
+from streamcast.times import DAY, MINUTE, WEEK, format_duration
+
+LogFormat = Literal["text", "json"]
+
+_MISTAKES_SHOWN = 10
+
+
+class SiteSettings(FeedSettings):
+    id: SiteId
+    """Names the site in topics, metrics and the state. Any text without /, + or #."""
+
+
+Published = SiteSettings | PortfolioSite
+"""The settings behind a forecast topic."""
+
+
+class LogSettings(Section):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    """How much is logged. "debug" adds a line for each forecast."""
+    format: LogFormat = "text"
+    """Lines of "text", which suit a terminal and journald, or of "json"."""
+
+    @field_validator("level", "format", mode="before")
+    @classmethod
+    def _ignore_case(cls, word: object) -> object:
+        return word.lower() if isinstance(word, str) else word
+
+
+class Settings(BaseSettings, Section):
+    model_config = SettingsConfigDict(
+        env_prefix="STREAMCAST_", env_nested_delimiter="__", validate_default=False
+    )
+
+    state_dir: Path = Path("state")
+    """The folder that holds the history and the models. Each daemon needs its own."""
+    clock: Clock = "wall"
+    """Use "wall" for a live plant. With "event", time follows the readings, as a replay needs."""
+    retention_seconds: Duration = Field(400 * DAY, alias="retention")
+    """How long history and scores are kept, also for a site that was removed from the settings."""
+    forecast_retention_seconds: Duration = Field(WEEK, alias="forecast_retention")
+    """How long the published forecasts are kept, for `export` and the API."""
+    stuck_after_seconds: Duration = Field(5 * MINUTE, alias="stuck_after", ge=1)
+    """`/healthz` fails if a part of the daemon hangs for this long."""
+    mqtt: MqttSettings = MqttSettings()
+    """The broker."""
+    metrics: MetricsSettings = MetricsSettings()
+    """The HTTP server, which gives the status page, the API and the metrics."""
+    log: LogSettings = LogSettings()
+    """The log, which goes to standard error."""
+    sites: tuple[SiteSettings, ...]
+    """One table for each farm."""
+    recipes: dict[str, Recipe] = Field(default_factory=dict)
+    """Models of your own, each in a table `[recipes.NAME]`."""
+    portfolios: tuple[PortfolioSettings, ...] = ()
+    """Sums of sites, each published like a site."""
+
+    def portfolio_sites(self) -> tuple[PortfolioSite, ...]:
+        sites = {site.id: site for site in self.sites}
+        return tuple(portfolio.as_site(sites) for portfolio in self.portfolios)
+
+    def site(self, name: str) -> SiteSettings:
+        known = {site.id: site for site in self.sites}
+        if name not in known:
+            raise InputError(f"unknown site {name!r}; did you mean {nearest(name, list(known))!r}?")
+        return known[name]
+
+    def forecast_topic(self, site: str) -> str:
+        return f"{self.mqtt.topic_prefix}/{site}/forecast"
+
+    def schedule_topic(self, site: str, schedule: str) -> str:
+        return f"{self.mqtt.topic_prefix}/{site}/schedule/{schedule}"
+
+    @property
+    def status_topic(self) -> str:
+        """Named after the first site, which no other process of a fleet has."""
+        return f"{self.mqtt.topic_prefix}/daemon/{self.sites[0].id}/status"
+
+    @field_validator("state_dir")
+    @classmethod
+    def _check_state_dir(cls, path: Path) -> Path:
+        if not str(path).isprintable() or any(part.startswith("~") for part in path.parts):
+            raise ValueError("must be a plain path, without ~ or an escape such as \\t")
+        return path
+
+    @model_validator(mode="after")
+    def _check_sites(self) -> Self:
+        if not self.sites:
+            raise ValueError("sites: at least one [[sites]] table is required")
+        name, count = Counter(site.id for site in self.sites).most_common(1)[0]
+        if count > 1:
+            raise ValueError(f"sites: {count} sites have the id {name!r}")
+        if taken := self.recipes.keys() & OWN_MODELS:
+            raise ValueError(f"recipes: {min(taken)!r} is a built-in model; choose another name")
+        for index, site in enumerate(self.sites):
+            if site.window_seconds > self.retention_seconds:
+                window = format_duration(site.window_seconds)
+                raise ValueError(f"retention: must be at least the {window} window of {site.id!r}")
+            try:
+                recipes_used((site.model, *site.extra_members), self.recipes)
+            except InputError as error:
+                raise ValueError(f"sites[{index}]: {error}") from None
+        return self
+
+    @model_validator(mode="after")
+    def _check_neighbours_and_portfolios(self) -> Self:
+        sites = {site.id: site for site in self.sites}
+        for index, site in enumerate(self.sites):
+            check_named_sites(f"sites[{index}].neighbours", site.neighbours, sites)
+            if site.id in site.neighbours:
+                raise ValueError(f"sites[{index}].neighbours: a site is not its own neighbour")
+        taken = set(sites)
+        for index, portfolio in enumerate(self.portfolios):
+            if portfolio.id in taken:
+                raise ValueError(f"portfolios[{index}]: the id {portfolio.id!r} is used already")
+            taken.add(portfolio.id)
+            try:
+                portfolio.as_site(sites)
+            except ValueError as error:
+                raise ValueError(f"portfolios[{index}]: {error}") from None
+        return self
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        return (EnvironmentOverFile(settings_cls, init_settings()),)
+
+
+_PLACES: dict[type[Section], str] = {
+    Settings: "to the top of the file, above every table",
+    SiteSettings: "under [[sites]], above that site's other tables",
+    InputSettings: "under [[sites.inputs]]",
+    MqttSettings: "under [mqtt]",
+    MetricsSettings: "under [metrics]",
+    OpenMeteoSettings: "under [sites.weather.open_meteo]",
+    ScheduleSettings: "under [[sites.schedules]]",
+}
+"""In TOML a key belongs to the nearest heading above it, so it is easily misplaced."""
+
+
+def load_settings(path: Path) -> Settings:
+    """The file's settings, overridden by the environment's."""
+    return settings_from(read_settings_file(path), path)
+
+
+def settings_from(table: dict[str, Any], path: Path) -> Settings:
+    """`path` names the file in errors."""
+    try:
+        return Settings(**table)
+    except ValidationError as error:
+        raise InputError(f"{path}: {describe_mistakes(error, is_in_a_file=True)}") from None
+
+
+def load_mqtt_settings(path: Path | None, url: str | None) -> MqttSettings:
+    """The [mqtt] table alone, for a command that can do without sites, or without a file."""
+    table = read_settings_file(path) if path else {}
+    mqtt = EnvironmentOverFile(Settings, table)().get("mqtt", {})
+    if url and isinstance(mqtt, dict):
+        mqtt = mqtt | {"url": url}
+    try:
+        return MqttSettings.model_validate(mqtt)
+    except ValidationError as error:
+        raise InputError(f"mqtt: {describe_mistakes(error)}") from None
+
+
+def describe_mistakes(error: ValidationError, *, is_in_a_file: bool = False) -> str:
+    """Each mistake as its key and what is wrong with it. No value is shown: it may be a secret."""
+    lines = []
+    for mistake in error.errors(include_input=False)[:_MISTAKES_SHOWN]:
+        key = "".join(
+            f"[{part}]" if isinstance(part, int) else f".{part}" for part in mistake["loc"]
+        )
+        problem = {
+            "missing": "is required",
+            "model_type": "must be a table",
+            "tuple_type": "must be a list; a list of tables is written in [[double brackets]]",
+        }.get(mistake["type"], mistake["msg"].removeprefix("Value error, "))
+        problem = problem.replace("Input should", "must", 1)
+        cause = mistake.get("ctx", {}).get("error")
+        if is_in_a_file and isinstance(cause, UnknownKeyError):
+            problem = _misplaced(cause.key) or problem
+        if mistake["type"] == "missing" and mistake["loc"] == ("sites",):
+            problem += "; add a [[sites]] table for each farm"
+        lines.append(f"{key[1:]}: {problem}" if key else problem)
+    return "\n  ".join(lines)
+
+
+def _misplaced(key: str) -> str | None:
+    place = next((place for table, place in _PLACES.items() if key in table.known_keys()), None)
+    return place and f"{key!r} is in the wrong table; move it {place}"

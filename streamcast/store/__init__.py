@@ -1,0 +1,6 @@
+"""The state directory: one SQLite database that keeps three things apart.
+
+history  what happened                       journal, history, capacities
+model    a cache of what was learned from it   checkpoints
+record   what was published, and its scores    record, sums
+"""

@@ -1,0 +1,177 @@
+"""Reads history and published forecasts by period, for `export` and the API.
+
+It never writes or migrates, and holds nothing open between two rows that it gives.
+"""
+
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from heapq import merge
+from itertools import groupby
+from math import isfinite, isnan, nan
+from operator import attrgetter
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, cast
+
+from streamcast.engine.events import Interval
+from streamcast.engine.portfolio import PortfolioSite
+from streamcast.engine.schedules.export import BLOCK_COLUMNS, block_row
+from streamcast.engine.settings import ForecastSettings
+from streamcast.models.interface import QUANTILE_NAMES
+from streamcast.store.capacities import ALWAYS
+from streamcast.store.database import connect_read_only, known_version
+from streamcast.store.history import history_by_day
+from streamcast.store.journal import FOREVER, JournalReader
+from streamcast.store.schedules import fixed_blocks
+from streamcast.store.store import StoreError
+from streamcast.times import DAY, format_time
+
+Cell = str | float | None
+
+_MESSAGES_AT_ONCE = 20
+_LONGEST_FILLED_GAP_SECONDS = 400 * DAY
+_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
+_OPTIONAL_COLUMNS = {
+    "wind_speed_ms": "body LIKE '%\"wind_ms\"%'",
+    "available_kw": "body LIKE '%\"available\"%'",
+    "curtailed": "body LIKE '%\"curtailed\":true%'",
+}
+
+
+class Listing(NamedTuple):
+    columns: tuple[str, ...]
+    rows: Iterator[tuple[Cell, ...]]
+
+
+class _Named(Protocol):
+    id: str
+
+
+class Archive:
+    """A period includes its start and excludes its end. None leaves that side open."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def query(self, statement: str, *parameters: object) -> Sequence[Any]:
+        try:
+            with closing(connect_read_only(self.path)) as database:
+                known_version(database, self.path)
+                return database.execute(statement, parameters).fetchall()
+        except sqlite3.Error as error:
+            raise StoreError(f"cannot read {self.path}: {error}") from None
+
+    def history(self, site: ForecastSettings, start: int | None, end: int | None) -> Listing:
+        """As `read` prints a file: a column only if it has values, and a row for each gap.
+
+        `site` is a site's settings, with its `id`. A portfolio's history is its members' sum.
+        """
+        start, end = _bounds(start, end)
+        if isinstance(site, PortfolioSite):
+            totals = _totals([JournalReader(self, m, site) for m in site.members_kw], start, end)
+            return Listing(("timestamp", "power_kw"), (_history_row(t, ()) for t in totals))
+        journal = JournalReader(self, cast(_Named, site).id, site)
+        (present,) = self.query(
+            f"SELECT {', '.join(f'max({test})' for test in _OPTIONAL_COLUMNS.values())} "
+            "FROM events WHERE site = ? AND kind = ? AND known_at > ? "
+            "AND known_at - step_seconds < ?",
+            *(journal.site, site.quantity, start, end),
+        )
+        main = "power_kw" if site.quantity == "power" else "wind_speed_ms"
+        extras = [
+            name
+            for name, is_present in zip(_OPTIONAL_COLUMNS, present, strict=True)
+            if is_present and name != main
+        ]
+        rows = (_history_row(interval, extras) for interval in _intervals(journal, start, end))
+        return Listing(("timestamp", main, *extras), rows)
+
+    def forecasts(self, site: str, start: int | None, end: int | None) -> Listing:
+        """A row for each lead of each forecast that was issued in the period."""
+        names = ("start", "mean", *QUANTILE_NAMES)
+        rows = (
+            (message["issued_at"], *(point[name] for name in names))
+            for message in self.messages(site, start, end)
+            for point in message["points"]
+        )
+        return Listing(("issued_at", *names), rows)
+
+    def schedules(self, site: str, schedule: str, start: int | None, end: int | None) -> Listing:
+        """A row for each fixed block that starts in the period."""
+        return Listing(
+            BLOCK_COLUMNS, map(block_row, fixed_blocks(self, site, schedule, start, end))
+        )
+
+    def messages(self, site: str, start: int | None, end: int | None) -> Iterator[dict[str, Any]]:
+        """As they were published, oldest first."""
+        start, end = _bounds(start, end)
+        while rows := self.query(
+            "SELECT issued_at, message FROM forecasts WHERE site = ? AND issued_at >= ? "
+            f"AND issued_at < ? ORDER BY issued_at LIMIT {_MESSAGES_AT_ONCE}",
+            *(site, start, end),
+        ):
+            for _, text in rows:
+                with suppress(json.JSONDecodeError):  # a damaged row
+                    yield json.loads(text)
+            start = rows[-1][0] + 1
+
+
+def csv_lines(table: Listing) -> Iterator[str]:
+    """Numbers as `read` prints them in a history, and as `--forecasts` writes them elsewhere."""
+    is_history = table.columns[0] == "timestamp"
+    yield ",".join(map(_text_cell, table.columns)) + "\n"
+    for row in table.rows:
+        yield ",".join([_cell(value, is_history) for value in row]) + "\n"
+
+
+def _cell(value: Cell, is_history: bool) -> str:
+    if value is None or isinstance(value, str):
+        return _text_cell(value or "")
+    return repr(value) if is_history else f"{value:.10g}"
+
+
+def _text_cell(text: str) -> str:
+    """A spreadsheet must not take it for a formula."""
+    text = f"'{text}" if text.startswith(_FORMULA_SIGNS) else text
+    return '"' + text.replace('"', '""') + '"' if any(sign in text for sign in ',"\r\n') else text
+
+
+def _bounds(start: int | None, end: int | None) -> tuple[int, int]:
+    return ALWAYS if start is None else start, FOREVER if end is None else end
+
+
+def _intervals(journal: JournalReader, start: int, end: int) -> Iterator[Interval]:
+    """From the first one with a value to the last."""
+    step, due = journal.step_seconds, None
+    for _, events in history_by_day(journal, FOREVER, start - start % DAY, weather=False):
+        for event in events:
+            if not isinstance(event, Interval) or event.start < start:
+                continue
+            if event.start >= end:
+                return
+            if isfinite(event.value) or isfinite(event.wind_ms):
+                if due is not None and event.start - due <= _LONGEST_FILLED_GAP_SECONDS:
+                    yield from map(Interval, range(due, event.start, step))
+                yield event
+                due = event.start + step
+
+
+def _totals(members: Sequence[JournalReader], start: int, end: int) -> Iterator[Interval]:
+    """A total is missing unless every member has a value."""
+    by_start = attrgetter("start")
+    everything = merge(*(_intervals(member, start, end) for member in members), key=by_start)
+    for time, intervals in groupby(everything, by_start):
+        values = [interval.value for interval in intervals]
+        yield Interval(time, sum(values) if len(values) == len(members) else nan)
+
+
+def _history_row(interval: Interval, extras: Sequence[str]) -> tuple[Cell, ...]:
+    offered = {
+        "wind_speed_ms": interval.wind_ms,
+        "available_kw": interval.available,
+        "curtailed": float(interval.curtailed),
+    }
+    values = (interval.value, *(offered[name] for name in extras))
+    # Rounding hides the noise of sums and unit conversions; adding zero turns -0.0 into 0.0.
+    return format_time(interval.start), *(None if isnan(v) else round(v, 6) + 0.0 for v in values)

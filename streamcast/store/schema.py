@@ -1,0 +1,128 @@
+"""The database's format. Its version is the number of migrations that have been applied."""
+
+import sqlite3
+
+MIGRATIONS = (
+    """
+    -- Each site's journal: what its engine is told, in order. It is also the site's history.
+    CREATE TABLE events (
+        position INTEGER PRIMARY KEY AUTOINCREMENT,
+        site TEXT NOT NULL,
+        kind TEXT NOT NULL,  -- 'weather' for a run; for an interval, the site's quantity
+        step_seconds INTEGER NOT NULL,
+        known_at INTEGER NOT NULL,  -- an interval's end; when a run arrived
+        imported INTEGER NOT NULL,
+        body TEXT NOT NULL
+    );
+    CREATE INDEX events_in_order ON events (site, position);
+    CREATE INDEX events_by_time ON events (site, known_at, kind);
+
+    CREATE TABLE forecasts (
+        site TEXT NOT NULL,
+        issued_at INTEGER NOT NULL,
+        position INTEGER NOT NULL,  -- of the event that gave it
+        message TEXT NOT NULL,
+        PRIMARY KEY (site, issued_at)
+    );
+
+    -- An engine's arrays once it has been told every event up to the position.
+    CREATE TABLE checkpoints (
+        site TEXT PRIMARY KEY,
+        fingerprint TEXT NOT NULL,
+        position INTEGER NOT NULL,
+        arrays BLOB NOT NULL
+    );
+
+    -- What the decoder, each site's aligner and the link remember, such as open intervals.
+    CREATE TABLE notes (
+        owner TEXT NOT NULL,
+        name TEXT NOT NULL,
+        value BLOB NOT NULL,
+        PRIMARY KEY (owner, name)
+    );
+
+    -- Digests of the latest stored messages, which the broker may deliver again after a crash.
+    CREATE TABLE receipts (position INTEGER PRIMARY KEY, digests BLOB NOT NULL);
+    """,
+    """
+    -- The history is `events`, with these two. An event's `imported` is a journal.Origin.
+    CREATE TABLE sites (
+        site TEXT PRIMARY KEY,
+        revision INTEGER NOT NULL DEFAULT 0,  -- raised whenever the past is changed
+        revised_because TEXT NOT NULL DEFAULT '',
+        removed_at INTEGER  -- when a daemon first ran without the site
+    );
+    INSERT INTO sites (site) SELECT DISTINCT site FROM events;
+    CREATE TABLE capacities (
+        site TEXT NOT NULL,
+        since INTEGER NOT NULL,
+        capacity_kw REAL NOT NULL,
+        PRIMARY KEY (site, since)
+    );
+
+    -- Format 1 kept the scores in its checkpoints. Each waits here until its site is next opened.
+    ALTER TABLE checkpoints RENAME TO format_1_checkpoints;
+
+    -- The model: a cache of one revision of the history. A draft is a rebuild that is under way.
+    CREATE TABLE checkpoints (
+        site TEXT PRIMARY KEY,
+        fingerprint TEXT NOT NULL,
+        position INTEGER NOT NULL,
+        revision INTEGER NOT NULL,
+        arrays BLOB NOT NULL
+    );
+    INSERT INTO checkpoints SELECT site, fingerprint, position, 0, x'' FROM format_1_checkpoints;
+    CREATE TABLE drafts (
+        site TEXT PRIMARY KEY,
+        fingerprint TEXT NOT NULL,
+        position INTEGER NOT NULL,
+        revision INTEGER NOT NULL,
+        learned_until INTEGER NOT NULL,
+        arrays BLOB NOT NULL
+    );
+
+    -- The record is `forecasts`, with these four.
+    ALTER TABLE forecasts ADD COLUMN persistence REAL;  -- NULL: the forecast is not scored
+    CREATE TABLE outcomes (
+        site TEXT NOT NULL,
+        step_seconds INTEGER NOT NULL,
+        start INTEGER NOT NULL,
+        value REAL NOT NULL,
+        PRIMARY KEY (site, step_seconds, start)
+    );
+    CREATE TABLE scores (
+        site TEXT NOT NULL,
+        period_start INTEGER NOT NULL,
+        sums BLOB NOT NULL,
+        PRIMARY KEY (site, period_start)
+    );
+    CREATE TABLE records (
+        site TEXT PRIMARY KEY,
+        position INTEGER NOT NULL,  -- live events up to here have been answered and scored
+        total_sums BLOB
+    );
+    INSERT INTO records SELECT site, max(position), NULL FROM forecasts GROUP BY site;
+    CREATE TABLE schedule_blocks (
+        site TEXT NOT NULL,
+        schedule TEXT NOT NULL,
+        start INTEGER NOT NULL,
+        body TEXT NOT NULL,
+        PRIMARY KEY (site, schedule, start)
+    );
+    """,
+)
+"""Append only: a released entry never changes."""
+
+VERSION = len(MIGRATIONS)
+
+
+def version_of(database: sqlite3.Connection) -> int:
+    return int(database.execute("PRAGMA user_version").fetchone()[0])
+
+
+def migrate(database: sqlite3.Connection, to_version: int | None = None) -> None:
+    """Each step is one transaction, so an interrupted upgrade leaves a whole older format."""
+    for version in range(version_of(database), to_version or VERSION):
+        database.executescript(
+            f"BEGIN IMMEDIATE; {MIGRATIONS[version]}; PRAGMA user_version = {version + 1}; COMMIT;"
+        )

@@ -1,0 +1,143 @@
+"""The connection that all threads share, its transactions, and its health."""
+
+import logging
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self
+
+from streamcast.errors import OperationError
+from streamcast.store.database import FILE_NAME, is_damage, join_database, lock, open_database
+
+log = logging.getLogger(__name__)
+
+_PAGES_FREED_AT_ONCE = 1000
+_PAUSE_SECONDS = 0.02
+
+
+class StoreError(OperationError):
+    """The database cannot be read or written just now. Nothing was changed."""
+
+
+class Store:
+    def __init__(self, state_dir: Path, *, shared: bool = False) -> None:
+        """A daemon has the state to itself among daemons. A command opens it `shared`."""
+        self.path = state_dir / FILE_NAME
+        self.is_writable = True
+        self.is_damaged = False
+        """Only opening the store again repairs damage."""
+        self.errors = 0
+        with ExitStack() as stack:
+            if shared:
+                self._database = join_database(self.path)
+            else:
+                stack.enter_context(lock(state_dir))
+                self._database = open_database(self.path)
+            self._state_lock = stack.pop_all()
+        self._turn = threading.RLock()
+        self._in_transaction = False
+        self._is_synced = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._turn:
+            self._database.close()
+        self._state_lock.close()
+
+    @contextmanager
+    def transaction(self, *, synced: bool = True) -> Iterator[sqlite3.Connection]:
+        """All or nothing, and on disk once the outermost one ends.
+
+        Unless `synced`, it survives a kill at once, but a power cut only after the next `sync`.
+        """
+        with self._turn:
+            if self._in_transaction:
+                yield self._database
+                return
+            self._in_transaction = True
+            try:
+                changes = self._database.total_changes
+                if synced != self._is_synced:
+                    self._database.execute(f"PRAGMA synchronous = {'FULL' if synced else 'NORMAL'}")
+                    self._is_synced = synced
+                with self._database:
+                    # A command may write too, so take the turn before reading anything.
+                    self._database.execute("BEGIN IMMEDIATE")
+                    yield self._database
+            except sqlite3.Error as error:
+                if self.is_writable:
+                    log.error("cannot write %s: %s", self.path, error)
+                self.is_writable = False
+                raise self._failure(error) from None
+            finally:
+                self._in_transaction = False
+            if not self.is_writable and self._database.total_changes > changes:
+                log.info("%s can be written again", self.path)
+                self.is_writable = True
+
+    def query(self, statement: str, *parameters: object) -> Sequence[Any]:
+        with self._turn:
+            try:
+                return self._database.execute(statement, parameters).fetchall()
+            except sqlite3.Error as error:
+                raise self._failure(error) from None
+
+    def notes(self, owner: str) -> dict[str, bytes]:
+        return dict(self.query("SELECT name, value FROM notes WHERE owner = ?", owner))
+
+    def change_notes(self, owner: str, changes: Mapping[str, bytes | None]) -> None:
+        """None deletes a note."""
+        with self.transaction() as database:
+            for name, value in changes.items():
+                if value is None:
+                    database.execute(
+                        "DELETE FROM notes WHERE (owner, name) = (?, ?)", (owner, name)
+                    )
+                else:
+                    database.execute(
+                        "INSERT INTO notes VALUES (?, ?, ?) "
+                        "ON CONFLICT (owner, name) DO UPDATE SET value = excluded.value",
+                        (owner, name, value),
+                    )
+
+    def sync(self) -> None:
+        """Put the log on disk and fold it into the file, so that no commit has to wait for that."""
+        try:
+            with closing(sqlite3.connect(self.path)) as database:
+                database.execute("PRAGMA wal_checkpoint(PASSIVE)")
+        except sqlite3.Error as error:
+            raise self._failure(error) from None
+
+    def shrink(self, keep_share: float = 0) -> None:
+        """Give free pages back to the disk, a few at a time so that other writers get a turn."""
+        kept_pages = keep_share * self._pragma("page_count")
+        while self._pragma("auto_vacuum") and self._pragma("freelist_count") > kept_pages:
+            with self.transaction(synced=False) as database:
+                for _ in range(_PAGES_FREED_AT_ONCE):  # Python's module frees one at each call
+                    database.execute("PRAGMA incremental_vacuum(1)").fetchall()
+            time.sleep(_PAUSE_SECONDS)
+        self.sync()
+
+    def others_version(self) -> int:
+        """A number that changes whenever another process has written."""
+        return self._pragma("data_version")
+
+    def size_bytes(self) -> int:
+        size = 0
+        for suffix in ("", "-wal"):
+            with suppress(OSError):
+                size += Path(f"{self.path}{suffix}").stat().st_size
+        return size
+
+    def _pragma(self, name: str) -> int:
+        return int(self.query(f"PRAGMA {name}")[0][0])
+
+    def _failure(self, error: sqlite3.Error) -> StoreError:
+        self.errors += 1
+        self.is_damaged |= is_damage(error)
+        return StoreError(f"cannot use {self.path}: {error}")

@@ -1,0 +1,209 @@
+"""The shapes of the API's replies, from which /openapi.json is made. Keys may be added."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from streamcast.engine.forecast import Status
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Reply(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+
+class Refusal(Reply):
+    detail: str
+    """What is wrong with the request."""
+
+
+class SiteProblem(Reply):
+    severity: Literal["notice", "warning", "fault"]
+    title: str
+    advice: str
+
+
+class SiteReply(Reply):
+    id: str
+    status: Status
+    """That of the newest forecast; stale before the first."""
+    reasons: list[str]
+    issued_at: datetime | None
+    """That of the newest forecast."""
+    unit: Literal["kW", "m/s"]
+    capacity_kw: float | None
+    step_seconds: int
+    horizon_seconds: int
+    timezone: str
+    schedules: list[str]
+    members: list[str]
+    """A portfolio's sites. Empty for a site."""
+    problems: list[SiteProblem]
+    """As on the page, the worst first."""
+
+
+class Distribution(Reply):
+    """A period's expected mean, and the values that it stays below with these chances."""
+
+    start: datetime
+    mean: float
+    p05: float
+    p10: float
+    p25: float
+    p50: float
+    p75: float
+    p90: float
+    p95: float
+
+
+class PointReply(Distribution):
+    """The last three keys are there once a site has been told of its availability."""
+
+    possible: float | None = None
+    """The mean that the whole farm would make, with no outage and no limit."""
+    available: float | None = None
+    """The capacity in service."""
+    ceiling: float | None = None
+    """The most that the farm can deliver."""
+
+
+class NewestInterval(Reply):
+    value: float
+    available: float
+    sound: bool
+    """False if it was curtailed, largely estimated or suspect."""
+
+
+class RampsReply(Reply):
+    """The chances of a change of more than the threshold from the newest interval."""
+
+    threshold: float
+    within_seconds: int
+    rise: Share
+    fall: Share
+
+
+class WeatherSource(Reply):
+    source: str
+    age_seconds: int
+
+
+class ForecastMessage(Reply):
+    """The message on streamcast/<site>/forecast."""
+
+    schema_: int = Field(alias="schema")
+    site: str
+    issued_at: datetime
+    """The end of the newest interval used."""
+    step_seconds: int
+    quantity: Literal["power", "wind_speed"]
+    unit: Literal["kW", "m/s"]
+    status: Status
+    reasons: list[str]
+    """Why the forecast is less than ok."""
+    model: str
+    inputs: list[str]
+    weather: list[WeatherSource] = []
+    reporting: Share
+    """The share of the farm that reported in the newest interval."""
+    missing: list[str] = []
+    """The members of a portfolio that gave no forecast."""
+    newest: NewestInterval | None = None
+    ramps: RampsReply | None
+    points: list[PointReply]
+    """Consecutive intervals from `issued_at` on. Empty while stale."""
+
+
+class FixedBlock(Distribution):
+    issued_at: datetime
+    """When it was fixed."""
+    value: float
+    """What to file."""
+
+
+class SchedulePoint(FixedBlock):
+    end: datetime
+
+
+class PeriodReply(Reply):
+    start: datetime
+    end: datetime
+
+
+class ScheduleMessage(Reply):
+    """The message on streamcast/<site>/schedule/<schedule>."""
+
+    schema_: int = Field(alias="schema")
+    site: str
+    schedule: str
+    issued_at: datetime
+    interval_seconds: int
+    unit: Literal["kW"]
+    status: Status | Literal["missed"]
+    reasons: list[str]
+    missed: list[PeriodReply]
+    """Periods that got no schedule."""
+    points: list[SchedulePoint]
+
+
+class MeasuredInterval(Reply):
+    """A row of `streamcast export`. Null stands for a value that is missing."""
+
+    timestamp: datetime
+    """The interval's start."""
+    power_kw: float | None = None
+    wind_speed_ms: float | None = None
+    available_kw: float | None = None
+    curtailed: float | None = None
+    """1 or 0."""
+
+
+class LeadScore(Reply):
+    """Errors are shares of capacity. A score is null until it is known."""
+
+    lead_seconds: int
+    """From the issue to the end of the interval."""
+    count: int
+    """The forecasts that these scores rest on."""
+    nmae: float | None
+    nrmse: float | None
+    bias: float | None
+    """The mean of forecast minus outcome."""
+    persistence_nmae: float | None
+    persistence_nrmse: float | None
+    skill: float | None
+    """1 - RMSE / the RMSE of persistence."""
+    coverage: dict[str, float | None]
+    """The share of outcomes within each central band, such as "0.8"."""
+
+
+class CostsReply(Reply):
+    """Sums over blocks, in the rule's prices times kWh, or in kW²h without prices."""
+
+    blocks: float
+    energy_kwh: float
+    value: float
+    """The cost of filing the schedule."""
+    mean: float
+    """The cost of filing the mean instead."""
+    persistence: float
+    """The cost of filing the newest reading instead."""
+
+
+class ScheduleScore(Reply):
+    id: str
+    past_week: CostsReply
+    all_time: CostsReply
+    missed_gates: int
+
+
+class Scores(Reply):
+    """Of the forecasts that were published."""
+
+    site: str
+    leads: list[LeadScore]
+    """Over the past week."""
+    all_time: list[LeadScore]
+    schedules: list[ScheduleScore]

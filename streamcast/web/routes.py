@@ -1,0 +1,145 @@
+"""Every address: the page, the metrics, the health checks, and the API with its description."""
+
+import logging
+from http import HTTPStatus
+from typing import Annotated, Any
+
+from fastapi import APIRouter, FastAPI, Query, Request
+from fastapi.exceptions import RequestValidationError
+from starlette.middleware.gzip import GZipMiddleware
+from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, Response
+
+from streamcast import __version__
+from streamcast.errors import OperationError
+from streamcast.web import api, downloads
+from streamcast.web.backend import Backend, GivenBackend
+from streamcast.web.gate import HEALTH_PATHS, refusal
+from streamcast.web.metrics import CONTENT_TYPE, exposition
+from streamcast.web.page import Choices, render
+from streamcast.web.problems import some_of
+from streamcast.web.snapshot import DaemonSnapshot
+
+log = logging.getLogger(__name__)
+
+_DESCRIPTION = (
+    "Read-only. Times are UTC, and an interval is named by its start. "
+    "A token is needed only if the daemon's settings give one."
+)
+_CHECK: dict[int | str, dict[str, Any]] = {
+    503: {
+        "description": "What is wrong.",
+        "content": {"text/plain": {"schema": {"type": "string"}}},
+    }
+}
+
+router = APIRouter(tags=["monitoring"], default_response_class=PlainTextResponse)
+
+
+def application(backend: Backend) -> FastAPI:
+    app = FastAPI(
+        title="streamcast",
+        version=__version__,
+        description=_DESCRIPTION,
+        openapi_url=None,  # which would bring pages that load their scripts from the internet
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+        telemetry={"auto_configure": False, "tracing": False, "metrics": False, "logs": False},
+        exception_handlers={
+            RequestValidationError: _bad_parameter,
+            OperationError: _store_failure,
+            Exception: _bug,
+        },
+    )
+    app.state.backend = backend
+    app.add_middleware(GZipMiddleware, minimum_size=1024, compresslevel=1)
+    for routes in (api.router, downloads.router, router):
+        app.include_router(routes)
+    return app
+
+
+@router.get("/healthz", responses=_CHECK)
+async def health(backend: GivenBackend) -> Response:
+    """200 while every loop makes progress and every site is able to forecast."""
+    return _verdict(await backend.health_queue.read(_unhealthy))
+
+
+@router.get("/readyz", responses=_CHECK)
+async def readiness(backend: GivenBackend) -> Response:
+    """200 once connected to the broker and subscribed."""
+    return _verdict(await backend.health_queue.read(_unready))
+
+
+@router.get("/metrics")
+async def metrics(backend: GivenBackend) -> Response:
+    """In Prometheus's text format."""
+    queue, detail = backend.queue, backend.settings().detail
+    body = await queue.read(lambda snapshot: exposition(snapshot, detail, queue.give_way).encode())
+    return Response(body, media_type=CONTENT_TYPE)
+
+
+@router.get("/", include_in_schema=False)
+async def status_page(backend: GivenBackend, choices: Annotated[Choices, Query()]) -> Response:
+    return await backend.queue.read(
+        lambda snapshot: HTMLResponse(render(snapshot, choices.site, backend.archive, choices))
+    )
+
+
+@router.get("/openapi.json", include_in_schema=False)
+async def description(backend: GivenBackend, request: Request) -> Response:
+    return await backend.queue.do(lambda: JSONResponse(_with_token(request.app.openapi())))
+
+
+@router.get("/{path:path}", include_in_schema=False)
+async def anything_else() -> Response:
+    detail = "There is nothing at this address. The page is at /, and /openapi.json lists the rest."
+    return refusal(HTTPStatus.NOT_FOUND, detail)
+
+
+def _unhealthy(snapshot: DaemonSnapshot) -> list[str]:
+    failing = [site.id for site in snapshot.sites if site.failure]
+    found = {"stuck": snapshot.stuck_loops, "cannot forecast": failing}
+    return [f"{fault}: {some_of(names)}" for fault, names in found.items() if names]
+
+
+def _unready(snapshot: DaemonSnapshot) -> list[str]:
+    if not snapshot.connected:
+        return ["not connected to the broker"]
+    return [] if snapshot.subscribed else ["not subscribed"]
+
+
+def _verdict(faults: list[str]) -> Response:
+    status = HTTPStatus.SERVICE_UNAVAILABLE if faults else HTTPStatus.OK
+    return PlainTextResponse("\n".join(faults or ["ok"]) + "\n", status)
+
+
+def _with_token(description: dict[str, Any]) -> dict[str, Any]:
+    """The gate checks the token, so the routes know nothing of it."""
+    description["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    refusal_schema = {"schema": {"$ref": "#/components/schemas/Refusal"}}
+    for path, operations in description["paths"].items():
+        if path not in HEALTH_PATHS:
+            operations["get"]["security"] = [{"token": []}, {}]
+            operations["get"]["responses"]["401"] = {
+                "description": "The token is missing or wrong.",
+                "content": {"application/json": refusal_schema},
+            }
+    return description
+
+
+async def _bad_parameter(request: Request, error: RequestValidationError) -> Response:
+    mistakes = (
+        ": ".join([*map(str, mistake["loc"][1:]), mistake["msg"].removeprefix("Value error, ")])
+        for mistake in error.errors()
+    )
+    return refusal(HTTPStatus.UNPROCESSABLE_ENTITY, "; ".join(mistakes))
+
+
+async def _store_failure(request: Request, error: OperationError) -> Response:
+    log.warning("cannot answer %s: %s", request.scope["path"], error)
+    detail = "The daemon cannot read its database. Its log says why."
+    return refusal(HTTPStatus.SERVICE_UNAVAILABLE, detail)
+
+
+async def _bug(request: Request, error: Exception) -> Response:
+    detail = "The request failed, which is a bug. The daemon's log has the details."
+    return refusal(HTTPStatus.INTERNAL_SERVER_ERROR, detail)

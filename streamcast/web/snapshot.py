@@ -1,0 +1,108 @@
+"""What the daemon tells of itself, for the metrics, the health checks and the status page.
+
+Counts run from the start of the process. A field that holds a problem is a sentence for the page:
+what is wrong, why, and what to do. It is empty while all is well.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from zoneinfo import ZoneInfo
+
+from streamcast.engine.forecast import Forecast, Status
+from streamcast.engine.schedules.book import ScheduleView
+from streamcast.engine.settings import ForecastSettings
+from streamcast.engine.view import EngineView
+from streamcast.ingest.weather.open_meteo.fetcher import FetcherHealth
+from streamcast.web.link_health import LinkHealth
+
+
+@dataclass(frozen=True, slots=True)
+class RebuildProgress:
+    """A model that is being learned again from the history."""
+
+    share_done: float
+    cause: str = ""
+    """Completes "The model is being rebuilt because ..."."""
+
+
+@dataclass(frozen=True, slots=True)
+class SiteSnapshot:
+    """The times here are the wall clock's, also under the event clock. None means not yet."""
+
+    id: str
+    settings: ForecastSettings
+    forecast: Forecast | None
+    engine: EngineView | None
+    last_reading_at: float | None
+    last_forecast_at: float | None
+    last_refit_at: float | None
+    refit_duration_seconds: float | None
+    readings: int
+    """Those that were accepted."""
+    rejected: Mapping[str, int]
+    """By reason, with a zero for every reason that has not occurred."""
+    forecasts: int
+    errors: int
+    """Unexpected failures of the site's loop."""
+    failure: str = ""
+    """Why the site cannot forecast although it has readings. It fails the health check."""
+    rebuild: RebuildProgress | None = None
+    rebuilds: int = 0
+    """Those that finished."""
+    clock_offset_seconds: float | None = None
+    """How far the gateway's stamps run ahead of the daemon's clock; negative if behind."""
+    clock_problem: str = ""
+    fetcher: FetcherHealth | None = None
+    unread: int = 0
+    """Messages on the site's topics that held none of its tags."""
+    schedules: tuple[ScheduleView, ...] = ()
+    last_rejections: Mapping[str, tuple[float, str]] = field(default_factory=dict)
+    """For each reason, when the newest message was rejected for it, and the explanation."""
+    made_up: str = ""
+    """A sentence that says which inputs the demo made up. The page then shows no accuracy."""
+
+    @property
+    def status(self) -> Status:
+        """Stale before the first forecast, so that a site that never hears anything is noticed."""
+        return self.forecast.status if self.forecast else Status.STALE
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.settings.timezone or "UTC")
+
+    def moment(self, clock: str, now: float) -> float:
+        """The site's present. Under the event clock, only readings move it."""
+        if clock == "wall":
+            return now
+        return (self.engine and self.engine.end) or 0
+
+    def weather_ages_seconds(self, moment: float) -> dict[str, float]:
+        """Of each source's newest run."""
+        sources = self.engine.weather if self.engine else ()
+        return {source.name: max(0, moment - source.issued_at) for source in sources}
+
+
+@dataclass(frozen=True, slots=True)
+class DaemonSnapshot:
+    sites: tuple[SiteSnapshot, ...]
+    stuck_loops: tuple[str, ...]
+    """Empty while the daemon is healthy."""
+    connected: bool
+    subscribed: bool
+    store_writable: bool
+    store_errors: int
+    store_bytes: int
+    queued_messages: int
+    dropped_messages: int = 0
+    """At QoS 0, because the queue was full."""
+    clock: str = "wall"
+    """With "event", the age of a weather run is counted in data time."""
+    reloads: int = 0
+    """Those that were accepted."""
+    refused_reloads: int = 0
+    reload_problem: str = ""
+    """Why the newest reload was refused."""
+    link: LinkHealth = field(default_factory=LinkHealth)
+
+    def site(self, name: str) -> SiteSnapshot | None:
+        return next((site for site in self.sites if site.id == name), None)

@@ -1,0 +1,124 @@
+"""The schedules' record and the neighbours' sightings, on a real store."""
+
+import re
+import tomllib
+from types import SimpleNamespace
+
+import pytest
+
+from streamcast.daemon.mqtt.delivery import Outcome
+from streamcast.daemon.sites import neighbourhood
+from streamcast.daemon.sites.desk import Desk
+from streamcast.engine.events import Interval, Sighting
+from streamcast.engine.site import SiteEngine
+from streamcast.settings.config import Settings
+from streamcast.store.journal import Journal
+from streamcast.store.schedules import fixed_blocks
+from streamcast.store.store import Store
+from tests.deploy.paths import DOCS
+from tests.support import farm
+from tests.support.daemon import site
+from tests.support.engines import as_intervals, feed
+
+SCHEDULE = {"id": "s", "interval": "15min", "notice": "1h"}
+SETTINGS = Settings(
+    clock="event",
+    sites=[site(model="persistence", schedules=[SCHEDULE], neighbours=["south"]), site("south")],
+)
+NORTH = SETTINGS.sites[0]
+
+
+@pytest.fixture
+def store(tmp_path):
+    with Store(tmp_path) as opened:
+        yield opened
+
+
+def filed(store, values, first=0):
+    """A new desk, once it has been given the forecasts from `first` on."""
+    desk = Desk(store, link=None)
+    desk.open(NORTH, SETTINGS)
+    desk.take(feed(SiteEngine(NORTH), as_intervals(values))[first:])
+    return desk
+
+
+def test_a_reopened_desk_goes_on_as_if_it_had_never_closed(store, tmp_path):
+    values = farm.power_kw(0.5)
+    filed(store, values[:40])
+    with Store(tmp_path / "other") as other:
+        [whole] = filed(other, values).views
+    [reopened] = filed(store, values, first=30).views
+    assert reopened == whole
+    assert whole.total.blocks > 40
+
+
+def test_no_block_is_fixed_again_even_if_the_book_is_damaged(store, caplog):
+    filed(store, [1000] * 20)
+    before = list(fixed_blocks(store, "north", "s", None, None))
+    store.change_notes("schedules/north", {"s": b"{"})
+    [view] = filed(store, [5000] * 21).views
+    assert "damaged" in caplog.text
+    assert list(fixed_blocks(store, "north", "s", None, None))[:-1] == before
+    assert len(view.message["points"]) == 1
+
+
+def test_only_a_neighbour_that_usually_comes_along_is_given_a_moment(store, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(neighbourhood, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    journals = {each.id: Journal(store, each.id, each) for each in SETTINGS.sites}
+    woken, hood = [], neighbourhood.Neighbourhood()
+    hood.arrange({s.id: (s, journals[s.id], lambda: woken.append(1)) for s in SETTINGS.sites})
+
+    def arrive(name, step, at):
+        clock.now = 600 * step + at
+        journals[name].append([Interval(600 * step, 820.0 * step)], now=None)
+        hood.note_news(name)
+
+    def newest_shown():
+        [*_, entry] = journals["north"].after(0, 99)
+        return [shown.event.neighbours for shown in hood.show("north", [entry], answered=0)]
+
+    arrive("north", 1, at=0)
+    assert newest_shown() == []
+    arrive("south", 1, at=0.1)
+    assert (woken, newest_shown()) == ([1], [(Sighting("south", 1200, 0.1),)])
+
+    arrive("north", 2, at=0)
+    assert newest_shown() == []
+    clock.now += 0.6
+    assert newest_shown() == [(Sighting("south", 1200, 0.1),)]
+    arrive("south", 2, at=30)
+    assert newest_shown() == [(Sighting("south", 1200, 0.1),)], "what was seen is stored"
+
+    arrive("north", 3, at=0)
+    assert newest_shown() == [(Sighting("south", 1800, 0.2),)], "a late one is not waited for"
+    arrive("north", 12, at=0)
+    assert newest_shown() == [()], "nor is a dead one"
+
+
+def test_the_markets_recipes_in_the_manual_are_valid():
+    page = (DOCS / "schedules.md").read_text()
+    tables = map(tomllib.loads, re.findall(r"```toml\n(\[\[sites.*?)```", page, re.DOTALL))
+    recipes = [site() | table["sites"][0] for table in tables if "schedules" in table["sites"][0]]
+    assert [each.schedules[0].id for each in Settings(sites=recipes).sites] == [
+        "intraday",
+        "day-ahead",
+    ]
+
+
+def test_a_restart_sends_no_schedule_that_a_later_one_has_replaced(store):
+    sent = []
+
+    def retain(_topic, message, _expiry, on_settled):
+        sent.append(message)
+        on_settled(Outcome.ACCEPTED)
+
+    link = SimpleNamespace(session=SimpleNamespace(retain=retain))
+    desk = Desk(store, link)
+    desk.open(NORTH, SETTINGS)
+    for forecast in feed(SiteEngine(NORTH), as_intervals([1000] * 10)):
+        desk.take([forecast])
+        before = [*sent]
+        Desk(store, link).open(NORTH, SETTINGS)
+        assert sent[len(before) :] == before[-1:]
+    assert len(set(sent)) > 5

@@ -1,0 +1,92 @@
+"""Only what was published is scored, and nothing but a new forecast or outcome changes a score."""
+
+import json
+
+import numpy as np
+import pytest
+
+from streamcast.evaluation.backtest import run_backtest
+from streamcast.ingest.series import Series
+from streamcast.settings.config import SiteSettings
+from tests.support import farm
+from tests.support.daemon import issue_time, site
+
+VALUES = farm.power_kw(days=3)
+CHEAP = site(model="new-reference")
+
+
+def test_live_scores_equal_a_backtests_across_restarts(here):
+    here.start(sites=[CHEAP])
+    here.feed(VALUES, 0, 200)
+    here.restart()
+    here.feed(VALUES, 200, 300)
+    backtest = run_backtest(
+        Series(farm.START, farm.STEP, VALUES[:300]), SiteSettings(**CHEAP), score_from=0
+    )
+    view = here.site().engine
+    for sums in (view.total, view.rolling):
+        np.testing.assert_allclose(sums.table, backtest.errors.table, atol=1e-9)
+    np.testing.assert_allclose(view.total_ramps.table, backtest.ramps.table, atol=1e-9)
+
+
+def test_no_change_of_model_or_history_alters_a_score(here):
+    here.start(sites=[site(model="persistence")])
+    published = here.feed(VALUES, 0, 300)
+    scores, forecasts = here.scores(), here.run("export", "north", "--forecasts")
+    assert here.site().engine.total.mean_skill == pytest.approx(0, abs=0.01)
+
+    here.restart(sites=[CHEAP])
+    here.wait_for_rebuilds(1)
+    here.import_values(VALUES[:300] / 2, "--overwrite")
+    here.wait_for_rebuilds(2)
+    here.run("forget", "north", "--from", issue_time(100), "--to", issue_time(300))
+    here.wait_for_rebuilds(3)
+    assert here.scores() == scores
+    assert here.run("export", "north", "--forecasts") == forecasts
+    assert here.peer.forecasts() == published
+
+    here.feed(VALUES, 300, 301)
+    counts = [[row[0] for row in table] for table in (here.scores(), scores)]
+    assert np.subtract(*counts).tolist() == [1] * 24, "the pending forecasts got their outcome"
+
+
+def test_an_import_scores_nothing(here):
+    here.configure(sites=[CHEAP])
+    here.import_values(VALUES[:300])
+    here.start()
+    here.feed(VALUES, 300, 303)
+    assert here.site().engine.total.count[:4].tolist() == [2, 1, 0, 0]
+    assert "no published forecast" in here.run("report", "north", "--to", "2014-01-02", status=2)
+
+
+def test_counts_outlast_a_shorter_horizon(here):
+    here.start(sites=[CHEAP])
+    here.feed(VALUES, 0, 60)
+    scores = here.scores()
+    here.restart(sites=[CHEAP | {"horizon": "1h"}])
+    assert here.scores() == scores[:6]
+    here.feed(VALUES, 60, 70)
+    here.restart(sites=[CHEAP])
+    assert [row[0] for row in here.scores()[:7]] == [69, 68, 67, 66, 65, 64, scores[6][0]]
+
+
+def test_a_report_is_what_anybody_would_work_out_from_the_messages(here, tmp_path):
+    here.start(sites=[CHEAP])
+    messages = here.feed(VALUES, 0, 400)
+    first, end, lead = 50, 333, 5
+    period = ["--from", issue_time(first), "--to", issue_time(end)]
+    misses = [messages[r - 1 - lead]["points"][lead]["mean"] - VALUES[r] for r in range(first, end)]
+
+    report = json.loads(here.run("report", "north", *period, "--json"))
+    assert (report["scored_from"], report["scored_to"]) == (period[1], period[3])
+    assert report["leads"][lead]["samples"] == end - first
+    assert report["leads"][lead]["rmse"] == pytest.approx(np.sqrt(np.mean(np.square(misses))))
+    assert sum(day["samples"] for day in report["dates"]) == end - first
+
+    here.restart(forecast_retention="1h")
+    here.feed(VALUES, 400, 401)
+    here.stop()
+    text = here.run("report", "north", *period, "--html", tmp_path / "report.html")
+    assert f"{issue_time(36)} to {issue_time(360)}" in text
+    assert "widened" in text
+    assert "2014-01-02" in (tmp_path / "report.html").read_text()

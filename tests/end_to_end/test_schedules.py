@@ -1,0 +1,187 @@
+"""Outages, neighbours, schedules and portfolios, through a real broker and a real daemon."""
+
+import csv
+import signal
+import sqlite3
+import tomllib
+from contextlib import closing
+
+from streamcast.cli.main import main
+from streamcast.store.database import FILE_NAME
+from streamcast.times import HOUR, MINUTE, format_time
+from tests.support import farm, fleet
+from tests.support.daemon import TOPIC, DaemonProcess, patched, readings, site
+from tests.support.fleet import hour
+from tests.support.waiting import wait_for
+
+FIGURES = ("mean", "p05", "p10", "p25", "p50", "p75", "p90", "p95")
+ROLLING = {"id": "intraday", "interval": "10min", "notice": "30min"}
+ROLLING_TOPIC = "streamcast/north/schedule/intraday"
+
+
+def plan_message(outages):
+    return {
+        "outages": [
+            outage._asdict() | {"start": format_time(outage.start), "end": format_time(outage.end)}
+            for outage in outages
+        ]
+    }
+
+
+def published_rows(messages, keys):
+    """As the backtest writes them. A row that is published again must be the same."""
+    rows = {}
+    for message in messages:
+        for point in message["points"]:
+            times = point.get("issued_at", message["issued_at"]), point["start"]
+            figures = [point[key] for key in keys]
+            assert rows.setdefault(times, figures) == figures
+    return rows
+
+
+def written_rows(rows, keys):
+    return {(row["issued_at"], row["start"]): [float(row[key]) for key in keys] for row in rows}
+
+
+def topic_of(file_stem):
+    site_id, _, schedule = file_stem.partition(".")
+    return f"streamcast/{site_id}/" + (f"schedule/{schedule}" if schedule else "forecast")
+
+
+def wait_for_row(peer, topic, row):
+    """Topics keep no order among each other, so each needs its own wait."""
+    times = row["issued_at"], row["start"]
+    wait_for(lambda: times in published_rows(peer.messages(topic), keys=()), topic)
+
+
+def drop_models(daemon):
+    with closing(sqlite3.connect(daemon.state_dir / FILE_NAME)) as database, database:
+        database.execute("DELETE FROM checkpoints")
+
+
+def test_a_fleet_publishes_its_backtest_through_kills_and_a_rebuild(tmp_path, broker, peer, capsys):
+    folder, out = fleet.write_folder(tmp_path / "farms"), tmp_path / "out"
+    flags = ["--config", str(folder / "fleet.toml"), "--out", str(out), "--jobs", "1"]
+    assert main(["backtest", str(folder), *flags]) == 0
+    written, power = fleet.read_results(out), fleet.power_kw()
+
+    settings = tomllib.loads(fleet.settings_text(live=True))
+    with DaemonProcess(tmp_path, broker.url, **settings) as daemon:
+        peer.send("plan/north", {"outages": []})
+        for number in range(fleet.HOURS):
+            if hour(number + 1) in fleet.ANNOUNCED:
+                known = [o for at, o in fleet.ANNOUNCED.items() if at <= hour(number + 1)]
+                peer.send("plan/north", plan_message(known))
+                peer.send("plan/north", {"outages": [{"start": "tomorrow"}]})
+            for name, values in power.items():
+                [reading] = readings([values[number]], start=hour(number))
+                sent = peer.send(f"scada/{name}", reading)
+            if number in (55, 85):
+                sent.wait_for_publish()
+                peer.wait_for_forecast("south", issued_at=format_time(hour(number - 3)))
+                daemon.kill()
+                if number == 85:
+                    drop_models(daemon)
+                daemon.start()
+        peer.wait_for_forecast("coast", issued_at=format_time(hour(fleet.HOURS)))
+        for name, rows in written.items():
+            wait_for_row(peer, topic_of(name), rows[-1])
+        assert daemon.metric("schedule_missed_gates_total", site="coast", schedule="intraday") == 0
+        assert daemon.get("/api/v1/sites/coast/schedules/day-ahead")[0] == 200
+        assert daemon.get("/?site=coast")[0] == 200
+        assert "outage 1: " in daemon.log()
+    capsys.readouterr()
+    assert main(["export", "coast", "--schedule", "intraday", "--config", str(daemon.config)]) == 0
+    assert [*csv.DictReader(capsys.readouterr().out.splitlines())] == written["coast.intraday"]
+
+    assert "neighbours" in peer.forecasts()[-1]["inputs"]
+    for name, rows in written.items():
+        keys = ("value", *FIGURES) if "." in name else FIGURES
+        assert published_rows(peer.messages(topic_of(name)), keys) == written_rows(rows, keys), name
+
+
+def test_a_dead_site_holds_up_neither_its_neighbour_nor_its_portfolio(tmp_path, broker, peer):
+    sites = [site(neighbours=["south"], model="persistence"), site("south", model="persistence")]
+    portfolios = [{"id": "coast", "sites": ["north", "south"]}]
+    messages = readings(farm.power_kw(0.25))
+    with DaemonProcess(tmp_path, broker.url, sites=sites, portfolios=portfolios):
+        peer.publish("scada/south/power", *messages[:20])
+        peer.publish(TOPIC, *messages)
+        last = peer.wait_for_forecast("coast", issued_at=format_time(hour(6)))
+    assert len(peer.forecasts()) == 36
+    assert [m["missing"] for m in peer.forecasts("coast")] == [[]] * 20 + [["south"]] * 16
+    assert "member_missing" in last["reasons"]
+
+
+def clock_at(start):
+    return patched(f"""
+        import time
+        began = time.monotonic()
+        time.time = lambda: {start} + time.monotonic() - began
+    """)
+
+
+def test_gates_that_pass_while_the_daemon_is_down_are_missed_and_fixed_blocks_stand(
+    tmp_path, broker, peer
+):
+    messages, now = readings(farm.power_kw(1)), hour(2)
+
+    def daemon_at(moment, **keys):
+        sites = [site(schedules=[ROLLING], **keys)]
+        return DaemonProcess(
+            tmp_path, broker.url, clock="wall", command=clock_at(moment), sites=sites
+        )
+
+    with daemon_at(now):
+        peer.publish(TOPIC, messages[11])
+        [first] = wait_for(lambda: peer.messages(ROLLING_TOPIC))
+    peer.publish(TOPIC, *messages[12:15])
+    with daemon_at(now + 30 * MINUTE, model="persistence") as daemon:
+        newest = wait_for(
+            lambda: [m for m in peer.messages(ROLLING_TOPIC) if len(m["points"]) > 1]
+        )[-1]
+        assert daemon.metric("schedule_missed_gates_total", schedule="intraday") == 2
+        assert "has no values from 2014-01-01T02:40:00Z" in daemon.log()
+    assert newest["points"][0] == first["points"][0]
+    assert [point["start"] for point in newest["points"][1:]] == [format_time(now + HOUR)]
+    assert newest["missed"] == [{"start": "2014-01-01T02:40:00Z", "end": "2014-01-01T03:00:00Z"}]
+
+
+def test_a_portfolio_is_published_on_the_wall_clock(tmp_path, broker, peer):
+    end = hour(2)
+    sites = [site(name, step="1h") for name in ("north", "south")]
+    portfolios = [{"id": "coast", "sites": ["north", "south"]}]
+    with DaemonProcess(
+        tmp_path,
+        broker.url,
+        clock="wall",
+        sites=sites,
+        portfolios=portfolios,
+        command=clock_at(end),
+    ) as daemon:
+        for name in ("north", "south"):
+            peer.publish(f"scada/{name}/power", *readings([1500], start=end - HOUR))
+        total = peer.wait_for_forecast("coast", issued_at=format_time(end))
+        assert daemon.stop() == 0
+        assert peer.wait_for_forecast("coast", status="stale")["reasons"] == ["daemon_offline"]
+    assert (total["missing"], total["newest"]["value"]) == ([], 3000)
+
+
+def test_a_reload_adds_a_schedule_and_a_portfolio_that_publish_none_of_the_past(
+    tmp_path, broker, peer
+):
+    messages, north = readings(farm.power_kw(0.25)), site(model="persistence")
+    with DaemonProcess(tmp_path, broker.url, sites=[north]) as daemon:
+        peer.publish(TOPIC, *messages[:30])
+        daemon.wait_for_metric("scored_forecasts_total", 29, lead="10min")
+        portfolios = [{"id": "coast", "sites": ["north"]}]
+        daemon.configure(sites=[north | {"schedules": [ROLLING]}], portfolios=portfolios)
+        daemon.process.send_signal(signal.SIGHUP)
+        daemon.wait_for(lambda: daemon.get("/api/v1/sites/coast/forecast")[0] == 200)
+        peer.publish(TOPIC, *messages[30:])
+        total = peer.wait_for_forecast("coast", issued_at=format_time(hour(6)))
+        wait_for(
+            lambda: total["issued_at"] in [m["issued_at"] for m in peer.messages(ROLLING_TOPIC)]
+        )
+    assert total["points"] == peer.forecasts()[-1]["points"]
+    assert len(peer.forecasts("coast")) == len(peer.messages(ROLLING_TOPIC)) == 6

@@ -1,0 +1,166 @@
+"""Neighbours and portfolios."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pydantic import ValidationError
+from scipy.signal import lfilter
+
+from streamcast.engine.events import Interval, Outage, OutagePlan, Sighting
+from streamcast.engine.forecast import Forecast, Reason, Status
+from streamcast.engine.neighbours import sight
+from streamcast.engine.portfolio import PortfolioEngine
+from streamcast.engine.site import SiteEngine
+from streamcast.settings.config import Settings
+from streamcast.times import HOUR
+from tests.support import farm
+from tests.support.engines import as_intervals, feed, new_engine, site_settings
+
+HOURLY = np.nan_to_num(farm.power_kw(40)).reshape(-1, 6).mean(axis=1)
+SCORED = slice(10 * 24, -4)
+
+
+def with_neighbour(shares):
+    events = [
+        event
+        if np.isnan(share)
+        else replace(event, neighbours=(Sighting("up", event.start + HOUR, share),))
+        for event, share in zip(as_intervals(HOURLY, step=HOUR), shares, strict=True)
+    ]
+    return feed(new_engine(step="1h", neighbours=["up"]), events)
+
+
+def first_step_rmse(forecasts):
+    errors = [forecast.mean[0] for forecast in forecasts] - np.roll(HOURLY, -1)
+    return np.sqrt(np.mean(errors[SCORED] ** 2))
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return feed(new_engine(step="1h"), as_intervals(HOURLY, step=HOUR))
+
+
+def test_an_upwind_neighbour_helps_and_when_it_dies_the_forecast_is_that_of_the_site_alone(alone):
+    upwind = np.roll(HOURLY, -1) / farm.CAPACITY_KW
+    upwind[-3:] = np.nan
+    forecasts = with_neighbour(upwind)
+    assert first_step_rmse(forecasts) < 0.6 * first_step_rmse(alone)
+    assert (forecasts[-4].inputs, forecasts[-1].inputs) == (("power", "neighbours"), ("power",))
+    assert forecasts[-1].status is Status.OK
+    np.testing.assert_array_equal(forecasts[-1].mean, alone[-1].mean)
+
+
+def test_a_useless_neighbour_costs_next_to_nothing(alone):
+    forecasts = with_neighbour(HOURLY[::-1] / farm.CAPACITY_KW)
+    assert first_step_rmse(forecasts) < 1.01 * first_step_rmse(alone)
+
+
+def test_a_neighbour_shows_the_wind_and_not_its_outages():
+    site, interval = site_settings(), Interval(0, 2050)
+
+    def share(interval, **figures):
+        sighting = sight("up", site, interval, [Outage(0, 600, **figures)])
+        return sighting and sighting.share
+
+    assert share(interval, available_kw=4100) == share(replace(interval, available=4100)) == 0.5
+    assert share(interval, limit_kw=4000) == 0.25
+    assert share(interval, limit_kw=2050) is share(interval, available_kw=0) is None
+    assert share(replace(interval, curtailed=True)) is share(Interval(0)) is None
+
+
+def fleet(names="abcd", changes=None, **portfolio):
+    site = {"capacity_kw": 1000, "step": "1h", "model": "new-reference", "inputs": [{"topic": "t"}]}
+    return Settings(
+        sites=[site | {"id": name} | (changes or {}).get(name, {}) for name in names],
+        portfolios=[{"id": "all", "sites": [*names]} | portfolio],
+    )
+
+
+def member_forecasts(settings, values, plans=()):
+    """For each issue time, the forecasts by member."""
+    runs = [
+        feed(SiteEngine(site), [*dict(plans).get(site.id, ()), *as_intervals(own, step=HOUR)])
+        for site, own in zip(settings.sites, values, strict=True)
+    ]
+    return [dict(zip("abcd", step, strict=False)) for step in zip(*runs, strict=True)]
+
+
+def summed(settings, steps):
+    engine = PortfolioEngine(*settings.portfolio_sites())
+    return [engine.apply(max(f.issued_at for f in step.values()), step) for step in steps], engine
+
+
+def test_a_portfolio_sums_the_means_and_has_calibrated_bands_of_its_own():
+    noise = np.random.default_rng(0).normal(size=(4, 50 * 24))
+    values, settings = 500 + lfilter([45], [1, -0.9], noise), fleet()
+    steps = member_forecasts(settings, values)
+    forecasts, engine = summed(settings, steps)
+    np.testing.assert_allclose(
+        forecasts[-1].mean, sum(f.mean for f in steps[-1].values()), atol=0.1
+    )
+    outcomes = np.roll(values.sum(axis=0), -2)[SCORED]
+
+    def inside(quantiles):
+        low, high = np.array(quantiles)[SCORED, 1, 1::4].T
+        return np.mean((low < outcomes) & (outcomes < high))
+
+    assert inside([sum(f.quantiles for f in step.values()) for step in steps]) > 0.95
+    assert inside([forecast.quantiles for forecast in forecasts]) == pytest.approx(0.8, abs=0.03)
+    assert engine.view().total.skill.min() > 0
+
+
+def test_a_total_is_never_forecast_below_one_of_its_members():
+    """Though a long lull has taught the portfolio that its bands lie too high."""
+    settings, falling = fleet("ab"), np.linspace(900, 100, 100)
+    steps = member_forecasts(settings, [falling, np.zeros(100)])
+    for total, step in zip(summed(settings, steps)[0], steps, strict=True):
+        assert (total.quantiles >= step["a"].quantiles - 0.1).all()
+
+
+def test_a_missing_member_is_named_and_estimated_within_its_known_outage():
+    settings = fleet("ab")
+    stop = OutagePlan(0, (Outage(farm.START + 52 * HOUR, farm.START + 99 * HOUR, available_kw=0),))
+    steps = member_forecasts(settings, [HOURLY[:51] / 10] * 2, {"b": [stop]})
+    steps[-1]["b"] = Forecast.stale(steps[-1]["b"].issued_at)
+    (*_, whole, partial), engine = summed(settings, steps)
+    assert (whole.status, whole.missing) == (Status.OK, ())
+    assert (partial.status, partial.reasons) == (Status.DEGRADED, (Reason.MEMBER_MISSING,))
+    assert (partial.missing, partial.reporting, partial.newest.is_sound) == (("b",), 0.5, False)
+    np.testing.assert_allclose(partial.mean, steps[-1]["a"].mean * [2, 1, 1, 1], atol=0.2)
+    nobody = engine.apply(partial.issued_at + HOUR, {})
+    assert (nobody.status, nobody.missing) == (Status.STALE, ("a", "b"))
+
+
+def test_a_restored_portfolio_continues_exactly():
+    settings = fleet("ab", schedules=[{"id": "s", "interval": "2h", "notice": "1h"}])
+    steps = member_forecasts(settings, [HOURLY[:90] / 10, HOURLY[200:290] / 10])
+    expected, _ = summed(settings, steps)
+    restored = PortfolioEngine(*settings.portfolio_sites())
+    restored.restore(summed(settings, steps[:61])[1].state())
+    for step, wanted in zip(steps[61:], expected[61:], strict=True):
+        forecast = restored.apply(wanted.issued_at, step)
+        assert forecast.message("all", restored.settings) == wanted.message(
+            "all", restored.settings
+        )
+        assert forecast.blocks == wanted.blocks
+
+
+@pytest.mark.parametrize(
+    ("changes", "portfolio", "message"),
+    [
+        ({"a": {"neighbours": ["bb"]}}, {}, "no site 'bb'; did you mean 'b'"),
+        ({"a": {"neighbours": ["a"]}}, {}, "not its own neighbour"),
+        ({}, {"id": "a"}, "used already"),
+        ({}, {"sites": ["a", "a"]}, "named twice"),
+        ({"a": {"step": "30min"}}, {}, "'a' has 30min and 'd' has 1h"),
+        (
+            {},
+            {"schedules": [{"id": "s", "interval": "1h", "gate": "09:00"}]},
+            'Set horizon = "39h" for each of its sites',
+        ),
+    ],
+)
+def test_sites_that_do_not_fit_together_are_refused(changes, portfolio, message):
+    with pytest.raises(ValidationError, match=message):
+        fleet(changes=changes, **portfolio)

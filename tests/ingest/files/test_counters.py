@@ -1,0 +1,80 @@
+from datetime import UTC, datetime
+from math import nan
+
+import numpy as np
+import pytest
+
+from streamcast.errors import InputError
+from tests.support import farm
+from tests.support.history_files import assert_series, plain, read, warnings
+
+MIDNIGHT = datetime(2014, 1, 1, tzinfo=UTC)
+POWER_KW = farm.power_kw(3).round()
+MADE_KWH = np.r_[0, POWER_KW.cumsum() / 6]
+DAILY_KWH = np.r_[0, POWER_KW.reshape(3, -1).cumsum(axis=1).ravel() / 6]
+
+
+def counter(kwh, header="time,Energy (kWh)"):
+    return plain([f"{one:.9f}" for one in kwh], header, first=MIDNIGHT)
+
+
+def assert_power(series, power_kw=POWER_KW):
+    assert series.start == MIDNIGHT.timestamp()
+    np.testing.assert_allclose(series.values, power_kw, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "kwh",
+    [4.2e7 + MADE_KWH, DAILY_KWH, (990_000 + MADE_KWH) % 10**6, (MADE_KWH - 9000) % 2**24],
+    ids=["lifetime", "daily", "six digits", "24 bits"],
+)
+@pytest.mark.parametrize("options", [{}, {"capacity_kw": 8200, "stamped": "end"}])
+def test_a_counter_gives_the_power(tmp_path, kwh, options):
+    assert_power(read(tmp_path, counter(kwh), **options))
+
+
+def test_a_counter_goes_on_across_files_in_any_order(tmp_path):
+    header, *rows = counter(MADE_KWH / 1000, "time,Energy counter MWh")
+    series = read(tmp_path, [header, *rows[:199:-1]], [header, *rows[:200]])
+    assert_power(series)
+    assert not warnings(series)
+
+
+def test_each_turbine_has_its_counter(tmp_path):
+    cells = [f"{1e6 + kwh / 2:.9f},{kwh / 2:.9f}" for kwh in MADE_KWH]
+    assert_power(
+        read(tmp_path, plain(cells, "t,A,B", first=MIDNIGHT), power_column="A,B", unit="kWh")
+    )
+
+
+def test_gaps_and_glitches_are_missing_and_never_a_spike(tmp_path):
+    kwh, power_kw = 4.2e7 + MADE_KWH, POWER_KW.copy()
+    kwh[[50, 100]], kwh[200:] = (nan, 0), kwh[200:] + 5e6
+    power_kw[[49, 50, 99, 100, 199]] = nan
+    series = read(tmp_path, counter(kwh))
+    assert_power(series, power_kw)
+    assert "hides the energy of 3 intervals" in warnings(series)
+
+
+def test_a_net_meter_runs_back_on_standby(tmp_path):
+    power_kw = np.r_[POWER_KW, -12 - np.arange(100) % 2]
+    assert_power(read(tmp_path, counter(4.2e7 + np.r_[0, power_kw.cumsum() / 6])), power_kw)
+
+
+def test_energy_in_each_interval_is_no_counter(tmp_path):
+    for first in range(0, 40 * 144, 288):
+        power_kw = np.nan_to_num(farm.power_kw(40)[first : first + 144])
+        assert_power(read(tmp_path, counter(power_kw / 6)), power_kw)
+
+
+def test_the_flag_settles_a_short_file(tmp_path):
+    lines = plain([10, 20, 40, 50, 80], "time,kWh")
+    assert "--energy counter" in warnings(read(tmp_path, lines))
+    assert_series(read(tmp_path, lines, energy="counter"), [60, 120, 60, 180])
+    assert_series(read(tmp_path, plain(range(30), "time,kWh"), energy="interval"), range(0, 180, 6))
+
+
+def test_a_counter_in_the_wrong_unit_or_on_power(tmp_path):
+    with pytest.raises(InputError, match="more than the farm can make"):
+        read(tmp_path, counter(MADE_KWH, "time,MWh"), capacity_kw=8200)
+    assert "--unit kWh" in warnings(read(tmp_path, counter(4200 + MADE_KWH / 1000, "time,power")))

@@ -1,0 +1,158 @@
+import gzip
+import random
+from contextlib import suppress
+from math import isnan
+
+import pytest
+
+from streamcast.engine.events import MOST_SOURCES, WeatherRun
+from streamcast.errors import InputError
+from streamcast.ingest.files.notes import Notes
+from streamcast.ingest.files.options import ReadOptions
+from streamcast.ingest.weather.files import read_weather_files
+from streamcast.times import HOUR, format_time
+from tests.support.feed import T0
+
+A, B, C = (format_time(T0 + hours * HOUR) for hours in range(3))
+PLAIN = f"issued_at,valid_at,wind_ms,direction_deg\n{A},{B},7.5,250\n{A},{C},10,270\n"
+RUN = WeatherRun(T0, (T0 + HOUR, T0 + 2 * HOUR), (7.5, 10), "icon", (250, 270))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(*texts, names=("icon.csv",), delay=0, **options):
+        paths = [tmp_path / name for name in names]
+        for path, text in zip(paths, texts, strict=True):
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(text if isinstance(text, bytes) else text.encode())
+        notes = Notes()
+        archive = read_weather_files(paths, ReadOptions(**options), delay, notes)
+        read.warnings = "\n".join(line for line in notes.lines if line.startswith("warning"))
+        return archive
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        PLAIN,
+        gzip.compress(PLAIN.encode()),
+        PLAIN.encode("utf-16"),
+        PLAIN + "End of report\n",
+        PLAIN.replace("deg\n", "deg\n-,-,m/s,°\n"),
+        PLAIN.replace(",", ";").replace("7.5", "7,5").replace("\n", "\r\n"),
+        "Wind for North\n\n" + PLAIN + f"{A},{C},10,270\n",
+        f"direction_deg,wind_ms,valid_at,issued_at\n270,10,{C},{A}\n250,7.5,{B},{A}\n",
+        f"Issue time,Time,Wind speed (m/s),Direction (°)\n{A},{B},7.5,250\n{A},{C},10,-90\n",
+        PLAIN.replace(A, str(T0)).replace(B, str(T0 + HOUR)).replace(C, str(T0 + 2 * HOUR)),
+    ],
+)
+def test_the_same_run_in_many_forms(read, text):
+    assert (read(text).dated, read.warnings) == ((RUN,), "")
+
+
+def test_a_source_is_named_by_its_column_or_else_by_its_file(read):
+    named = f"valid_at,source,wind_ms\n{B},gfs,1\n{B},,2\n"
+    names = ("a/runs.csv.gz", "b/runs.csv", "ifs.v2.CSV")
+    assert read(PLAIN, PLAIN, named, names=names).sources == ["a/runs", "b/runs", "gfs", "ifs.v2"]
+
+
+def test_a_source_can_span_files(read):
+    first, second = (f"issued_at,valid_at,source,wind_ms\n{at},{C},gfs,5\n" for at in (B, A))
+    runs = read(first, second, names=("1.csv", "2.csv"), delay=60).dated
+    assert [(run.source, run.issued_at) for run in runs] == [("gfs", T0 + 60), ("gfs", T0 + 3660)]
+
+
+def test_u_and_v_give_the_direction_that_the_wind_comes_from(read):
+    rows = f"{A},{A},0,-5,1\n{A},{B},5,0,1\n{A},{C},-3,4,1\n"
+    (run,) = read("issued_at,valid_at,u_ms,v_ms,wind_10m_ms\n" + rows).dated
+    assert (run.wind_ms, run.wind_10m_ms) == ((5, 5, 5), (1, 1, 1))
+    assert run.direction_deg == pytest.approx((0, 270, 143.13), abs=0.01)
+
+
+def test_units_and_heights_in_headers(read):
+    header = "run,time,wind_speed_100m_spread,wind_speed_10m (kn),wind_speed_120m (km/h),"
+    header += "Gust [mph],temperature_2m (K),surface_pressure (Pa)"
+    (run,) = read(f"{header}\n{A},{B},1,10,36,50,283.15,98500\n").dated
+    values = (*run.wind_ms, *run.wind_10m_ms, *run.gust_ms, *run.temperature_c, *run.pressure_hpa)
+    assert values == pytest.approx((10, 5.144, 22.352, 10, 985), abs=0.001)
+
+
+def test_gaps_and_impossible_values_are_missing(read):
+    rows = [("7", "-9999"), ("", "5"), ("250", "5"), ("8", "5"), ("9", "5")]
+    text = "".join(
+        f"{A},{T0 + n * HOUR},{wind},{warmth}\n" for n, (wind, warmth) in enumerate(rows)
+    )
+    (run,) = read("issued_at,valid_at,wind_ms,temperature_c\n" + text).dated
+    assert (run.wind_ms, isnan(run.temperature_c[0])) == ((7, 8, 9), True)
+    assert "1 value outside 0 to 75 m/s" in read.warnings
+
+
+def test_an_issue_time_in_a_repeated_hour_is_the_later_one(read):
+    clocks = ("01:00", "02:00", "02:00", "03:00")
+    rows = "".join(f"2025-10-26 02:00,2025-10-26 {at},{n}\n" for n, at in enumerate(clocks))
+    (run,) = read("issued_at,valid_at,wind_ms\n" + rows, timezone="Europe/Berlin").dated
+    assert format_time(run.issued_at) == "2025-10-26T01:00:00Z"
+    assert run.valid_at == tuple(run.issued_at + hours * HOUR for hours in range(-2, 2))
+
+
+def test_a_row_that_lost_its_issue_time_is_not_taken_as_known(read):
+    archive = read(PLAIN + f",{A},3,3\n")
+    assert (archive.dated, archive.undated) == ((RUN,), {})
+    assert "line 4" in read.warnings
+
+
+def test_a_conflicting_repeat_is_missing(read):
+    (run,) = read(PLAIN + f"{A},{C},11,270\n").dated
+    assert run.wind_ms == (7.5,)
+    assert "conflicting repeat" in read.warnings
+
+
+def test_a_delay_without_issue_times_is_warned_of(read):
+    assert read(f"valid_at,wind_ms\n{A},5\n", delay=HOUR).assumptions
+    assert "does nothing" in read.warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (f"valid_at,power_kw\n{A},5\n", "is a wind speed"),
+        ("valid_at,wind_ms\n", "found no rows"),
+        (f"valid_at,wind_ms\nUTC,km/h\n{A},5\n", "several units"),
+        (f"valid_at,u_ms\n{A},5\n", "both u_ms and v_ms"),
+        (f"valid_at,wind (furlongs)\n{A},5\n", "is a wind speed"),
+        (f"valid_at,wind_ms,wind_kmh\n{A},5,18\n", "could each be wind_ms"),
+        (f"made,valid_at,wind_ms\n{A},{B},5\n", "cannot tell the times"),
+        (f"made,valid_at,wind_ms\n{T0},{T0},5\n", "cannot tell the times"),
+        (f"issued_at,valid_at,wind_ms\n,{B},5\n", "'issued_at' is not a time"),
+        (f"valid_at,wind_ms\n{A},5\n{A},6\n", "add a column issued_at"),
+        (f"valid_at,wind_ms,temperature\n{A},5,280\n", "put its unit in the header"),
+        (f"valid_at,wind_ms,direction_deg\n{A},,5\n", "no row has a wind speed"),
+        (f"valid_at,source,wind_ms\n{A},{'x' * 101},5\n", "cannot name a source"),
+        (
+            "valid_at,source,wind_ms\n" + "".join(f"{A},m{n},5\n" for n in range(MOST_SOURCES + 1)),
+            "25 weather sources",
+        ),
+        (
+            "issued_at,valid_at,wind_ms\n" + "".join(f"{A},{T0 + n},5\n" for n in range(10_001)),
+            "10,001 points",
+        ),
+    ],
+    ids=lambda value: value[:25],
+)
+def test_a_bad_file_is_refused_with_its_cause(read, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read(text)
+
+
+def test_a_damaged_file_gives_sound_runs_or_a_refusal(read):
+    chance = random.Random(0)
+    for _ in range(300):
+        text = list(PLAIN + f"{B},{C},3,10\n")
+        for _ in range(chance.randint(1, 4)):
+            text[chance.randrange(len(text))] = chance.choice([*',;\n"-9eZ:. ', ""])
+        with suppress(InputError):
+            for run in read("".join(text)).dated:
+                assert list(run.valid_at) == sorted(set(run.valid_at))
+                assert all(0 <= wind <= 75 for wind in run.wind_ms)

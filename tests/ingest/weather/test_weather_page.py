@@ -1,0 +1,27 @@
+"""The examples in docs/weather.md work."""
+
+import tomllib
+
+from streamcast.ingest.weather.files import read_weather_files
+from streamcast.ingest.weather.open_meteo.query import Query
+from streamcast.ingest.weather.settings import WeatherSettings
+from tests.manual.pages import Page
+from tests.support.feed import Feed
+
+PAGE = Page("docs/weather.md")
+
+
+def test_two_coordinates_give_the_sources_that_are_listed():
+    settings = WeatherSettings(
+        **tomllib.loads(PAGE.texts("toml")[0])["sites"]["weather"]
+    ).open_meteo
+    sources = [source for model in settings.models for source in Query(settings, model).places]
+    assert [source for source in sources if f"`{source}`" in PAGE.text] == sources
+
+
+def test_the_message_and_the_file_are_read(tmp_path):
+    weather = tomllib.loads(PAGE.texts("toml")[1])["sites"]["weather"]
+    (sent,) = Feed(weather=weather, clock="wall").send(weather["topic"], PAGE.texts("json")[0])
+    (tmp_path / "runs.csv").write_text(PAGE.texts("csv")[0])
+    (read,) = read_weather_files([tmp_path / "runs.csv"]).dated
+    assert (sent.source, sent.wind_ms) == (read.source, read.wind_ms) == ("ecmwf", (7.5, 8.1))

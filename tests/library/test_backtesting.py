@@ -1,0 +1,136 @@
+"""`backtest` and `read_history` give what the commands give."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+from streamcast import InputError, backtest, read_history
+from streamcast.cli.main import main
+from tests.support import frames
+from tests.support.daemon import write_config
+from tests.support.frames import HOUR, SITE
+
+
+def written(path):
+    table = pd.read_csv(path, parse_dates=["issued_at", "start"])
+    return table.astype(dict.fromkeys(table.columns[2:], float))
+
+
+def quick(series, **keys):
+    return backtest(series, capacity_kw=8200, model="persistence", **keys)
+
+
+def test_a_series_and_its_file_give_the_commands_forecasts_and_scores(tmp_path, capsys):
+    power, file, out = frames.faulty_power(), tmp_path / "north.csv", tmp_path / "out.csv"
+    power.rename("power_kw").to_csv(file, index_label="timestamp")
+    flags = ["--capacity-kw", "8200", "--forecasts", str(out), "--json"]
+    assert main(["backtest", str(file), *flags]) == 0
+    scores = json.loads(capsys.readouterr().out) | {"schedules": {}}
+    for history in (power, read_history(file)):
+        result = backtest(history, capacity_kw=8200)
+        assert_frame_equal(result.forecasts.to_pandas(), written(out), check_dtype=False)
+        assert result.scores == scores
+    assert "include the warm-up" in str(result)
+    assert result.leads["skill_percent"].tolist() == [r["skill_percent"] for r in scores["leads"]]
+    result.write_report(tmp_path / "report.html")
+    assert "Forecast against measurement" in (tmp_path / "report.html").read_text()
+
+
+def test_weather_outages_and_schedules_are_those_of_a_fleet_backtest(tmp_path, capsys):
+    power, weather, outages = frames.power(), frames.weather(), frames.outages()
+    folder, out = tmp_path / "farms", tmp_path / "out"
+    folder.mkdir()
+    power.rename("power_kw").to_csv(folder / "north.csv", index_label="timestamp")
+    weather.to_csv(weather_file := folder / "north_weather.csv", index=False)
+    outages.to_csv(outages_file := folder / "north_outages.csv", index=False)
+    config = write_config(tmp_path / "fleet.toml", {"sites": [SITE]})
+    flags = ["--config", config, "--out", out, "--jobs", 1, "--weather-delay", "2h", "--json"]
+    assert main(["backtest", str(folder), *map(str, flags)]) == 0
+    scores = json.loads(capsys.readouterr().out)["north"]
+    for inputs in (
+        {"weather": weather.set_index(["issued_at", "valid_at"]), "outages": outages},
+        {"weather": [weather_file], "outages": str(outages_file)},
+    ):
+        result = backtest(power, weather_delay=2 * HOUR, **inputs, **SITE)
+        tables = {"north": result.forecasts, "north.day-ahead": result.schedules["day-ahead"]}
+        for name, table in tables.items():
+            assert_frame_equal(table.to_pandas(), written(out / f"{name}.csv"), check_dtype=False)
+        assert result.scores == scores
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        *(lambda s, u=unit: s.set_axis(s.index.as_unit(u)) for unit in ("s", "ms", "us", "ns")),
+        lambda s: s.tz_convert("Asia/Kolkata"),
+        lambda s: s.astype("Float64"),
+        lambda s: s.dropna(),
+        lambda s: s.to_frame("power_kw"),
+        lambda s: s.rename_axis("timestamp").reset_index(name="power_kw"),
+    ],
+)
+def test_the_form_of_a_series_does_not_matter(change):
+    power = frames.faulty_power()[:40]
+    assert_frame_equal(*(quick(s).forecasts.to_pandas() for s in (change(power), power)))
+
+
+def test_finer_readings_are_averaged_and_undated_weather_is_said_to_be_assumed():
+    power = frames.power()[:48]
+    weather = pd.DataFrame({"wind_ms": 8.0}, index=power.index)
+    result = quick(power.resample("30min").ffill()[:-1], step="1h", weather=weather)
+    np.testing.assert_array_equal(result.forecasts["mean"][::4], power[:-1].clip(lower=0))
+    assert "no issue times" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("change", "keys", "cause"),
+    [
+        (lambda s: s.tz_localize(None), {}, "no time zone.*tz_localize"),
+        (lambda s: s.reset_index(drop=True), {}, "timestamp must be a datetime"),
+        (lambda s: s[::-1], {}, "out of order.*sort_index"),
+        (lambda s: pd.concat([s, s[-1:]]), {}, "out of order"),
+        (lambda s: s.rename({s.index[5]: s.index[5] + HOUR / 7}), {}, "between those steps"),
+        (lambda s: s[:1], {}, "at least two rows"),
+        (lambda s: s * np.nan, {}, "every value"),
+        (lambda s: s / 1000, {}, "that the power is in kW"),
+        (lambda s: s.to_frame("power"), {}, "did you mean 'power_kw'"),
+        (lambda s: s.tolist(), {}, "must be a pandas Series"),
+        (lambda s: s, {"step": "10min"}, "not a multiple of the history's step of 1h"),
+        (lambda s: s, {"outages": frames.outages().iloc[:, 1:]}, "need a column announced_at"),
+    ],
+)
+def test_a_bad_history_is_named(change, keys, cause):
+    with pytest.raises(InputError, match=cause):
+        quick(change(frames.power()), **keys)
+
+
+def test_read_history_takes_several_files_and_the_flags_as_keywords(tmp_path, caplog):
+    paths = [tmp_path / "a.csv", tmp_path / "b.csv"]
+    for day, path in enumerate(paths, 1):
+        rows = (f"2026-01-0{day} {h:02}:00,{n},{h},{h or -77}\n" for h in range(24) for n in "AB")
+        path.write_text("time,farm,x,y\n" + "".join(rows))
+    flags = {"power_column": 4, "unit": "MW", "where": {"farm": "A"}, "missing": -77}
+    read_history(paths, **flags)
+    assert "taken as UTC; if not, give timezone" in caplog.text
+    history = read_history(iter(paths), timezone="Europe/Berlin", **flags)
+    power = history.to_pandas()["power_kw"]
+    assert (len(history), power["2026-01-01 01:00Z"], power.isna().sum()) == (48, 2000, 2)
+    assert "48 intervals of 1h" in history.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ({"time_zone": "UTC"}, "did you mean 'timezone'"),
+        ({"stamped": "middle"}, "stamped must be 'start' or 'end'"),
+        ({"flip_sign": "no"}, "True or False"),
+        ({"min_reporting": 2}, "^min_reporting must be"),
+        ({}, "absent.csv"),
+    ],
+)
+def test_a_bad_keyword_is_named(flags, cause):
+    with pytest.raises(InputError, match=cause):
+        read_history("absent.csv", **flags)
