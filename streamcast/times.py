@@ -2,6 +2,7 @@
 
 import re
 import time
+from datetime import datetime
 
 from streamcast.errors import InputError
 
@@ -32,3 +33,8 @@ def format_duration(seconds: int) -> str:
 
 def format_time(seconds: float) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
+
+
+def parse_time(text: str) -> int:
+    """The reverse of `format_time`, for times that streamcast wrote. Raises ValueError."""
+    return int(datetime.fromisoformat(text).timestamp())

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from streamcast.ingest.files import ReadOptions
     from streamcast.ingest.series import Series
 
 
@@ -76,17 +77,24 @@ def add_file_options(
 def read_series(
     args: argparse.Namespace, paths: Sequence[Path] | None = None, **known: Any
 ) -> "Series":
-    """Reads `paths`, by default all of `args.files`, as one history, and prints how to stderr.
+    """Reads `paths`, by default all of `args.files`, as one history, and prints how to stderr."""
+    from streamcast.ingest.files import read_history
+
+    series = read_history(paths or args.files, read_options(args, **known))
+    for note in series.notes:
+        print(note, file=sys.stderr)
+    return series
+
+
+def read_options(args: argparse.Namespace, **known: Any) -> "ReadOptions":
+    """What the flags say about the files.
 
     `known` holds fields of ReadOptions that the command has from elsewhere, such as a site's
     `quantity`, `capacity_kw` and `default_timezone`. They go before flags of the same name.
     """
-    from streamcast.ingest.files import ReadOptions, read_history
+    from streamcast.ingest.files import ReadOptions
 
     chosen = {field.name: getattr(args, field.name, None) for field in fields(ReadOptions)}
     chosen |= {name: tuple(chosen[name] or ()) for name in ("missing", "where")} | known
     given: dict[str, Any] = {name: value for name, value in chosen.items() if value is not None}
-    series = read_history(paths or args.files, ReadOptions(**given))
-    for note in series.notes:
-        print(note, file=sys.stderr)
-    return series
+    return ReadOptions(**given)

@@ -3,10 +3,10 @@
 import argparse
 import json
 import sys
-from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from streamcast.cli.file_options import read_options
 from streamcast.cli.jobs_option import add_jobs_option, start_workers
 from streamcast.cli.outputs import check_outputs
 from streamcast.errors import InputError
@@ -87,17 +87,10 @@ def _check_flags(args: argparse.Namespace) -> None:
 
 def _read_folder(args: argparse.Namespace, settings: "Settings") -> dict[str, "SiteFiles"]:
     from streamcast.evaluation.fleet.folder import read_site_files
-    from streamcast.ingest.files import ReadOptions
 
-    flags = {field.name: getattr(args, field.name, None) for field in fields(ReadOptions)}
-    given: dict[str, Any] = {
-        name: tuple(value) if isinstance(value, list) else value
-        for name, value in flags.items()
-        if value is not None
-    }
     delay_seconds, files = parse_duration(args.weather_delay or "0s"), {}
     for site in settings.sites:
-        files[site.id] = read_site_files(args.files[0], site, ReadOptions(**given), delay_seconds)
+        files[site.id] = read_site_files(args.files[0], site, read_options(args), delay_seconds)
         for note in files[site.id].series.notes:
             print(f"{site.id}: {note}", file=sys.stderr)
     return files

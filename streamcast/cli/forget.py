@@ -43,9 +43,10 @@ def execute(args: argparse.Namespace) -> int:
             return 0
         runs, plans = counts.pop(WEATHER, 0), counts.pop(OUTAGES, 0)
         dropped = [f"{sum(counts.values()):,} intervals"]
-        dropped += [f"{runs:,} weather runs"] * bool(runs) + [f"{plans:,} outage lists"] * bool(
-            plans
-        )
+        if runs:
+            dropped.append(f"{runs:,} weather runs")
+        if plans:
+            dropped.append(f"{plans:,} outage lists")
         print(
             f"Dropped {', '.join(dropped)} of {site.id}, {period}. "
             "Its published forecasts and their scores stay."

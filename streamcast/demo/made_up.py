@@ -7,7 +7,6 @@ score of this site means anything, and none is shown.
 import json
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from streamcast.engine.schedules.book import Costs
 from streamcast.engine.scores import ErrorSums, RampSums
 from streamcast.engine.view import EngineView
 from streamcast.ingest.series import Series
-from streamcast.times import DAY, HOUR, format_time
+from streamcast.times import DAY, HOUR, format_time, parse_time
 from streamcast.web.snapshot import SiteSnapshot
 
 SITE = "made-up"
@@ -95,8 +94,8 @@ class MadeUpFarm:
     def day_ahead(self, message: dict[str, Any]) -> DayAhead | None:
         if not message["points"]:
             return None
-        starts = np.array([_seconds(point["start"]) for point in message["points"]])
-        run_at = _seconds(message["issued_at"]) // _RUN_EVERY_SECONDS * _RUN_EVERY_SECONDS
+        starts = np.array([parse_time(point["start"]) for point in message["points"]])
+        run_at = parse_time(message["issued_at"]) // _RUN_EVERY_SECONDS * _RUN_EVERY_SECONDS
         wind_ms = self._run(run_at)[(starts - run_at) // HOUR]
         available_kw = LA_HAUTE_BORNE_CAPACITY_KW * np.array([*map(_in_service_share, starts)])
         return DayAhead(message, wind_ms, available_kw, _outage_from(int(starts[0])))
@@ -131,7 +130,3 @@ def _outage_from(time: int) -> Outage:
 def _in_service_share(start: int) -> float:
     outage = _outage_from(start)
     return _IN_SERVICE_SHARE if outage.start <= start < outage.end else 1.0
-
-
-def _seconds(stamp: str) -> int:
-    return int(datetime.fromisoformat(stamp).timestamp())

@@ -5,6 +5,7 @@ from math import nan
 from typing import NamedTuple
 
 from streamcast.models import runs
+from streamcast.times import DAY
 
 DEFAULT_SOURCE = "weather"
 MOST_SOURCES = runs.MOST_SOURCES
@@ -87,3 +88,11 @@ class OutagePlan:
 
 
 Event = Interval | WeatherRun | OutagePlan
+
+
+def gap_starts(end: int, next_start: int, step_seconds: int) -> range:
+    """The empty intervals that an engine is given for a gap, as a backtest has them.
+
+    They change nothing once the site is stale, which it is after a day at the latest.
+    """
+    return range(end, min(next_start, end + DAY + step_seconds), step_seconds)

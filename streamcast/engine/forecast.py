@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import datetime
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from streamcast.arrays import Array
 from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import QUANTILE_NAMES
-from streamcast.times import format_time
+from streamcast.times import format_time, parse_time
 
 MESSAGE_SCHEMA = 1
 
@@ -130,7 +129,7 @@ class Forecast:
     @classmethod
     def from_message(cls, message: Mapping[str, Any]) -> "Forecast":
         """The reverse of `message`, also for the messages of earlier releases."""
-        issued_at = int(datetime.fromisoformat(message["issued_at"]).timestamp())
+        issued_at = parse_time(message["issued_at"])
         points, ramps, newest = message["points"], message["ramps"], message.get("newest")
 
         def columns(*keys: str) -> Array:

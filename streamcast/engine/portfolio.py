@@ -18,7 +18,6 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.models.context import Context
 from streamcast.models.interface import LEVELS, Memory, Window
 from streamcast.models.ramps import RampChances
-from streamcast.times import HOUR
 
 CORRELATION_HOURS = 3.0
 """Until the total's own misses say more, members' errors correlate by a half at this lead."""
@@ -166,8 +165,7 @@ class PortfolioEngine(Engine):
         mean, summed = total[:, [MEAN]], total[:, QUANTILES]
         if len(members) == 1:
             return np.asarray(summed)
-        lead_hours = np.arange(1, self.grid.leads + 1) * self.grid.step_seconds / HOUR
-        correlation = np.minimum(0.5 * np.sqrt(lead_hours / CORRELATION_HOURS), 0.6)
+        correlation = np.minimum(0.5 * np.sqrt(self.grid.lead_hours / CORRELATION_HOURS), 0.6)
         if_independent = (spreads**2).sum(axis=0) / spreads.sum(axis=0) ** 2
         narrowing = np.sqrt(correlation + (1 - correlation) * if_independent)[:, None]
         own = self.calibration.adjust(summed, mean + narrowing * (summed - mean), ceiling[:, None])

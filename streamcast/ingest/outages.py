@@ -12,7 +12,7 @@ from streamcast.section import nearest
 MOST_OUTAGES = 2000
 MOST_BYTES = 1 << 20
 
-_FIGURES = ("available_kw", "limit_kw")
+OUTAGE_FIGURES = ("available_kw", "limit_kw")
 _EXAMPLE = '{"outages": [{"start": ..., "end": ..., "available_kw": 4100}]}'
 
 
@@ -52,7 +52,7 @@ def check_outage(outage: Outage, capacity_kw: float) -> Outage:
     """Raises InputError for one that cannot be meant."""
     if outage.end <= outage.start:
         raise InputError("its end must be after its start")
-    for key, kw in zip(_FIGURES, (outage.available_kw, outage.limit_kw), strict=True):
+    for key, kw in zip(OUTAGE_FIGURES, (outage.available_kw, outage.limit_kw), strict=True):
         if kw is not None and not (isfinite(kw) and kw >= 0):
             raise InputError(f"{key} must be zero or more, not {kw:g}")
     if (outage.available_kw or 0) > capacity_kw:
@@ -67,11 +67,12 @@ def _read_outage(entry: object) -> Outage:
     """Other keys, such as a reason or a ticket, are the sender's own."""
     if not isinstance(entry, dict):
         raise InputError(f"{quote(entry)} is not an object with a start and an end")
-    for key in entry.keys() - _FIGURES:
+    for key in entry.keys() - OUTAGE_FIGURES:
         # Ignoring a misspelt figure would leave a forecast that is too high.
         if key.lower().startswith(("avail", "limit")):
-            raise InputError(f"unknown key {quote(key)}; did you mean {nearest(key, [*_FIGURES])}?")
-    figures = [_read_kw(key, entry.get(key)) for key in _FIGURES]
+            meant = nearest(key, [*OUTAGE_FIGURES])
+            raise InputError(f"unknown key {quote(key)}; did you mean {meant}?")
+    figures = [_read_kw(key, entry.get(key)) for key in OUTAGE_FIGURES]
     if figures == [None, None]:
         raise InputError("it needs available_kw or limit_kw; for a full stop, available_kw is 0")
     return Outage(

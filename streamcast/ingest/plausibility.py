@@ -47,6 +47,8 @@ def _register_limits() -> frozenset[float]:
 
 REGISTER_LIMITS = _register_limits()
 """What a register shows when it has no value, at any decimal scale."""
+NO_VALUE_CODES = NEGATIVE_SENTINELS | (POSITIVE_SENTINELS - REGISTER_LIMITS)
+"""A power that is refused as one of these is no sign of a wrong unit."""
 
 
 def is_lone_register_limit(as_sent: float, value: float, previous: float, capacity: float) -> bool:

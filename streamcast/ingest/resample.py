@@ -15,9 +15,7 @@ from streamcast.ingest.frozen import FrozenTurbines
 from streamcast.ingest.plausibility import (
     LEAST_SHARE,
     MOST_SHARE,
-    NEGATIVE_SENTINELS,
-    POSITIVE_SENTINELS,
-    REGISTER_LIMITS,
+    NO_VALUE_CODES,
     is_plausible_power,
     is_plausible_wind,
 )
@@ -27,7 +25,6 @@ from streamcast.times import format_duration
 
 _NEGLIGIBLE_SHIFT = 0.05
 """Of a step."""
-_NO_VALUE = [*NEGATIVE_SENTINELS, *POSITIVE_SENTINELS - REGISTER_LIMITS]
 
 
 def intervals(
@@ -92,7 +89,7 @@ class _Turbines:
             # A file does not say how large each turbine or feeder is.
             is_usable = partial(is_plausible_power, capacity_kw=capacity_kw)
             is_beyond = (values < LEAST_SHARE * capacity_kw) | (values > MOST_SHARE * capacity_kw)
-            refused = np.where(is_beyond & ~np.isin(values, _NO_VALUE), values, refused)
+            refused = np.where(is_beyond & ~np.isin(values, [*NO_VALUE_CODES]), values, refused)
         self._step, self._size_kw = step, (capacity_kw or 0) / count
         self._usable = [_tracks(series, column, step, is_usable) for column in values.T]
         self._refused = [

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from streamcast.daemon.sites.fingerprint import fingerprint_of
 from streamcast.engine import forecast as engine
-from streamcast.engine.events import Interval, OutagePlan, WeatherRun
+from streamcast.engine.events import Interval, OutagePlan, WeatherRun, gap_starts
 from streamcast.engine.schedules.book import ScheduleBook
 from streamcast.engine.site import SiteEngine
 from streamcast.engine.weather import KEPT_AHEAD_SECONDS, KEPT_PAST_SECONDS
@@ -26,7 +26,7 @@ from streamcast.library.saved import damaged, read_saved, write_saved
 from streamcast.library.site import site_from
 from streamcast.library.threads import one_blas_thread
 from streamcast.stateful import State, Stateful
-from streamcast.times import DAY, format_duration, format_time
+from streamcast.times import format_duration, format_time
 
 
 class Forecaster:
@@ -203,8 +203,7 @@ class Forecaster:
         fixed: dict[str, dict[str, Any]] = {}
         for interval in steps:
             end = self._engine.end or interval.start
-            # As in the daemon: a site is stale after a day at most, and then a gap changes nothing.
-            for start in range(end, min(interval.start, end + DAY + step), step):
+            for start in gap_starts(end, interval.start, step):
                 fixed |= self._answer(self._meter.interval(start))
             fixed |= self._answer(interval)
         schedules = {name: Schedule(message) for name, message in fixed.items()}

@@ -8,7 +8,8 @@ from streamcast.engine.events import DEFAULT_SOURCE, OutagePlan
 from streamcast.errors import InputError
 from streamcast.ingest.files import ReadOptions
 from streamcast.ingest.files.notes import Notes
-from streamcast.ingest.files.outages import OUTAGE_FIGURES, plans_from, read_outage_file
+from streamcast.ingest.files.outages import plans_from, read_outage_file
+from streamcast.ingest.outages import OUTAGE_FIGURES
 from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.ingest.weather.file_rows import FileRows, number_sources
 from streamcast.ingest.weather.files import archive_of, read_weather_files

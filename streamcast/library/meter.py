@@ -6,18 +6,13 @@ from streamcast.engine.events import Interval
 from streamcast.errors import InputError
 from streamcast.ingest.payloads.scale import LARGEST_NUMBER
 from streamcast.ingest.plausibility import (
-    NEGATIVE_SENTINELS,
-    POSITIVE_SENTINELS,
-    REGISTER_LIMITS,
+    NO_VALUE_CODES,
     is_lone_register_limit,
     is_plausible_power,
     is_plausible_wind,
 )
 from streamcast.library.site import StandaloneSite
 from streamcast.stateful import Stateful
-
-_CODES = NEGATIVE_SENTINELS | (POSITIVE_SENTINELS - REGISTER_LIMITS)
-"""These mean "no value", and so are no sign of a wrong unit."""
 
 
 class PowerGauge(Stateful):
@@ -52,7 +47,9 @@ class PowerGauge(Stateful):
         is_believed = is_plausible_power(value, capacity_kw) and not is_lone_register_limit(
             value, value, self.previous_kw, capacity_kw
         )
-        is_telling = not is_believed and value not in _CODES and abs(value) <= LARGEST_NUMBER
+        is_telling = (
+            not is_believed and value not in NO_VALUE_CODES and abs(value) <= LARGEST_NUMBER
+        )
         return Interval(
             start,
             value if is_believed else nan,

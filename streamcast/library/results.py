@@ -13,6 +13,7 @@ from streamcast.engine import forecast as engine
 from streamcast.engine.schedules.export import BLOCK_COLUMNS
 from streamcast.library.site import StandaloneSite
 from streamcast.models.interface import QUANTILE_NAMES
+from streamcast.times import parse_time
 
 if TYPE_CHECKING:
     import pandas
@@ -76,7 +77,7 @@ def block_table(points: Sequence[Mapping[str, Any]]) -> Table:
 
     def column(name: str) -> NDArray[Any]:
         if name in ("issued_at", "start"):
-            return time_column([int(datetime.fromisoformat(p[name]).timestamp()) for p in points])
+            return time_column([parse_time(point[name]) for point in points])
         return np.array([point[name] for point in points], dtype=float)
 
     return Table({name: column(name) for name in BLOCK_COLUMNS})

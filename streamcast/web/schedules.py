@@ -1,13 +1,12 @@
 """What the page, the API and the metrics read from a schedule's newest message."""
 
-from datetime import datetime
 from math import nan, sqrt
 
 from streamcast.engine.forecast import Block
 from streamcast.engine.schedules.book import ScheduleView
 from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import QUANTILE_NAMES
-from streamcast.times import HOUR
+from streamcast.times import HOUR, parse_time
 
 FILINGS = ("value", "mean", "persistence")
 """What could have been filed: the schedule, the forecast's mean, or the newest reading."""
@@ -17,9 +16,9 @@ def newest_blocks(schedule: ScheduleView) -> list[Block]:
     return [
         Block(
             schedule.settings.id,
-            start=_moment(point["start"]),
-            end=_moment(point["end"]),
-            issued_at=_moment(point["issued_at"]),
+            start=parse_time(point["start"]),
+            end=parse_time(point["end"]),
+            issued_at=parse_time(point["issued_at"]),
             value=point["value"],
             mean=point["mean"],
             quantiles=tuple(point[name] for name in QUANTILE_NAMES),
@@ -31,7 +30,7 @@ def newest_blocks(schedule: ScheduleView) -> list[Block]:
 def missed_periods(schedule: ScheduleView, moment: float) -> list[tuple[int, int]]:
     """Those that got no schedule, and have not ended."""
     missed = schedule.message["missed"] if schedule.message else ()
-    periods = ((_moment(period["start"]), _moment(period["end"])) for period in missed)
+    periods = ((parse_time(period["start"]), parse_time(period["end"])) for period in missed)
     return [(start, end) for start, end in periods if end > moment]
 
 
@@ -43,7 +42,3 @@ def weekly_losses(schedule: ScheduleView, site: ForecastSettings) -> dict[str, f
         return {filing: week.loss(cost) for filing, cost in costs.items()}
     hours = week.blocks * schedule.settings.interval_seconds / HOUR or nan
     return {filing: sqrt(cost / hours) / site.capacity for filing, cost in costs.items()}
-
-
-def _moment(text: str) -> int:
-    return int(datetime.fromisoformat(text).timestamp())

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Set
 from typing import Self
 
 from streamcast.daemon.sites.fingerprint import fingerprint_of, is_of_other_code
-from streamcast.engine.events import Event, Interval
+from streamcast.engine.events import Event, Interval, gap_starts
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.site import SiteEngine
 from streamcast.errors import InputError
@@ -15,7 +15,6 @@ from streamcast.store.checkpoints import Checkpoint, Draft
 from streamcast.store.codec import decode_checkpoint, encode_checkpoint, encode_event
 from streamcast.store.history import history, history_by_day
 from streamcast.store.journal import Entry, Journal
-from streamcast.times import DAY
 
 log = logging.getLogger(__name__)
 
@@ -170,12 +169,8 @@ class Follower:
         return forecast
 
     def _pass_gap_before(self, event: Event) -> None:
-        """A backtest has an empty interval at each step of a gap, as where a period was forgotten.
-
-        They change nothing once the site is stale, which it is after a day at the latest.
-        """
+        """The history has a gap where a period was forgotten."""
         step, end = self.site.step_seconds, self.engine.end
         if isinstance(event, Interval) and end is not None:
-            end = max(end, self._skipped_until)
-            for start in range(end, min(event.start, end + DAY + step), step):
+            for start in gap_starts(max(end, self._skipped_until), event.start, step):
                 self.engine.apply(Interval(start))

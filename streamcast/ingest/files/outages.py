@@ -12,11 +12,10 @@ from streamcast.engine.events import Outage, OutagePlan
 from streamcast.errors import InputError
 from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.files.plain_table import PlainTable
-from streamcast.ingest.outages import check_outage
+from streamcast.ingest.outages import OUTAGE_FIGURES, check_outage
 from streamcast.times import DAY
 
 _TIMES = ("announced_at", "start", "end")
-OUTAGE_FIGURES = ("available_kw", "limit_kw")
 
 
 def read_outage_file(

@@ -48,10 +48,6 @@ class PlainTable:
         """NaN where a cell is empty."""
         return self._reader.numbers(*self._column(name)) if self.lines else np.empty(0)
 
-    def speeds_ms(self, name: str) -> Array:
-        """Converted from the unit that the file states, if any."""
-        return self._reader.speed(*self._column(name), "wind speed") if self.lines else np.empty(0)
-
     def times(self, name: str) -> Array:
         """Seconds since the epoch, and NaN where a cell is empty."""
         cells = self.texts(name)

@@ -7,7 +7,7 @@ from streamcast.engine.settings import WIND_SPEED_CEILING_MS
 from streamcast.ingest.counter import ENERGY_UNITS_KWH
 from streamcast.ingest.plausibility import (
     NEGATIVE_SENTINELS,
-    POSITIVE_SENTINELS,
+    NO_VALUE_CODES,
     REGISTER_LIMITS,
     is_lone_register_limit,
     is_plausible_power,
@@ -89,8 +89,7 @@ class Scale:
             # Controllers say "no limit" with any large number.
             power_kw = min(power_kw, capacity_kw)
         if not is_plausible_power(power_kw, capacity_kw):
-            is_code = sent in POSITIVE_SENTINELS and sent not in REGISTER_LIMITS
-            if is_code or abs(sent) > LARGEST_NUMBER:
+            if sent in NO_VALUE_CODES or abs(sent) > LARGEST_NUMBER:
                 raise _code(sent)
             raise OutOfRangeError(
                 power_kw,

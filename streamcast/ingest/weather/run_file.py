@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from datetime import datetime
 from itertools import zip_longest
 from math import isnan, nan
 from pathlib import Path
@@ -10,7 +9,7 @@ from pathlib import Path
 from streamcast.engine.events import WeatherRun
 from streamcast.errors import InputError
 from streamcast.ingest.weather.variables import RUN_VARIABLES
-from streamcast.times import format_time
+from streamcast.times import format_time, parse_time
 
 _COLUMNS = ("issued_at", "valid_at", "source", *RUN_VARIABLES)
 HEADER = ",".join(_COLUMNS).encode() + b"\n"
@@ -64,7 +63,7 @@ class RunFile:
                 runs.setdefault((source, issued_at), size)
                 size += len(line)
         try:
-            self.stored = {(source.decode(), _seconds(issued_at)) for source, issued_at in runs}
+            self.stored = {(source.decode(), parse_time(at.decode())) for source, at in runs}
         except ValueError:
             raise self._not_ours(line=None) from None
 
@@ -74,10 +73,6 @@ class RunFile:
             f"{self._path} exists, and {where} is not as this command writes it; "
             "give another name, or delete the file to start again"
         )
-
-
-def _seconds(stamp: bytes) -> int:
-    return int(datetime.fromisoformat(stamp.decode()).timestamp())
 
 
 def _rows(run: WeatherRun) -> Iterator[str]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from streamcast.arrays import Array, Mask
 from streamcast.ingest.plausibility import MOST_WIND_MS
+from streamcast.ingest.syntax.units import WIND_UNITS_MS
 
 HUB_HEIGHT_M = 100
 """Of the heights on offer, the wind nearest to this one is taken."""
@@ -50,9 +51,9 @@ def _units(spellings: dict[Conversion, str]) -> dict[str, Conversion]:
 _SPEED = _units(
     {
         Conversion("m/s"): "ms m_s mps m_s_1 ms_1",
-        Conversion("km/h", 1 / 3.6): "kmh km_h kph",
-        Conversion("kn", 1852 / 3600): "kn kt kts knots",
-        Conversion("mph", 0.44704): "mph mp_h",
+        Conversion("km/h", WIND_UNITS_MS["km/h"]): "kmh km_h kph",
+        Conversion("kn", WIND_UNITS_MS["kn"]): "kn kt kts knots",
+        Conversion("mph", WIND_UNITS_MS["mph"]): "mph mp_h",
     }
 )
 _ANGLE = _units({Conversion("degrees"): "deg degree degrees"})
