@@ -59,10 +59,18 @@ def read_weather_archive(
         missing=tuple(args.missing or ()),
     )
     notes = Notes()
-    archive = read_weather_files(args.weather_files, options, delay_seconds, notes)
+    try:
+        archive = read_weather_files(args.weather_files, options, delay_seconds, notes)
+    except InputError as error:
+        raise InputError(_with_own_flag(str(error))) from None
     for line in notes.lines:
-        print(line, file=sys.stderr)
+        print(_with_own_flag(line), file=sys.stderr)
     return archive
+
+
+def _with_own_flag(advice: str) -> str:
+    """Whoever followed the reader's advice would move the history's times too."""
+    return advice.replace("--timezone", "--weather-timezone")
 
 
 def warn_of_sources_not_live(archive: "WeatherArchive", live: "WeatherSettings | None") -> None:

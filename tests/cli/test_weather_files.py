@@ -113,3 +113,14 @@ def test_an_import_that_would_not_train_the_live_sources_is_warned_of(capsys, so
     warn_of_sources_not_live(WeatherArchive((WeatherRun(CUT, (CUT,), (5,), source),)), live)
     printed = capsys.readouterr().err
     assert advice in printed if advice else not printed
+
+
+def test_advice_on_a_weather_files_zone_names_the_flag_that_leaves_the_history_alone(
+    tmp_path, capsys
+):
+    power, weather = write_power(tmp_path / "power.csv", hourly_power_kw(1)), tmp_path / "w.csv"
+    flags = ["--capacity-kw", "8200", "--model", "persistence", "--weather", str(weather)]
+    for header, status in (("valid_at", 0), ("Local time", 2)):
+        weather.write_text(f"{header},wind_ms\n2014-01-01 01:00,7\n2014-01-01 02:00,8\n")
+        assert main(["backtest", power, *flags]) == status
+        assert "--weather-timezone" in capsys.readouterr().err

@@ -20,6 +20,7 @@ from streamcast.ingest.weather.variables import (
 LAYOUT = "issued_at,valid_at,wind_ms,direction_deg"
 
 _ISSUED = re.compile(r"(?:forecast_|model_)?(?:issue|run|init|ref|base_?time|publish|created).*")
+_HOUR_OF_RUN = re.compile(r"(?:.*_)?(?:(?:issued?|run|init)_?(?:hour|hr|time)|cycle)(?:_.*)?")
 _VALID = re.compile(r"(?:valid|target).*")
 _SOURCE = re.compile(r"(?:weather_)?(?:source|model|provider)(?:_name|_id)?")
 _WORDS = {
@@ -99,7 +100,19 @@ def _time_columns(table: Table, free: dict[int, str]) -> tuple[int | None, int]:
             f"cannot tell the times among {listed(table.names)}; name the time that a row is for "
             "valid_at, and the time when its run could be had issued_at"
         )
+    if issued and "date" in free[issued[0]]:
+        _refuse_an_hour_apart(table, free, issued[0])
     return next(iter(issued), None), valid[0]
+
+
+def _refuse_an_hour_apart(table: Table, free: dict[int, str], day: int) -> None:
+    """Dated midnight, the evening's run would be used before it existed."""
+    for place, name in free.items():
+        if place != day and _HOUR_OF_RUN.fullmatch(name):
+            raise InputError(
+                f"{quoted(table.names[day])} and {quoted(table.names[place])} seem to be a run's "
+                "day and hour; join them in one column issued_at, like 2026-01-01T12:00:00Z"
+            )
 
 
 def _value_columns(table: Table, names: list[str]) -> dict[str, ValueColumn]:

@@ -1,5 +1,6 @@
 """From one weather file to its rows, in UTC and in our units."""
 
+import re
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
 from itertools import compress
@@ -20,6 +21,10 @@ from streamcast.ingest.weather.points import SOURCE_RULE, Points, is_source_name
 from streamcast.ingest.weather.variables import VARIABLES, spelled
 
 _UNREADABLE_SHARE = 0.01
+_OPEN_METEO_OFFSET = re.compile(
+    r"^latitude longitude elevation utc_offset_seconds .*\n\S+ \S+ \S+ (-?\d{1,5}) ", re.MULTILINE
+)
+"""Its CSV states one offset above the header, and keeps it even across a clock change."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +48,11 @@ def read_rows(path: Path, default_source: str, options: ReadOptions, notes: Note
 
     places = [place for place in (columns.valid_at, columns.issued_at) if place is not None]
     clocks = [stamps.parse_stamps(cells[place], options.date_order, notes) for place in places]
+    if stated := _OPEN_METEO_OFFSET.search(table.titles):
+        clocks = [(wall, np.nan_to_num(offset, nan=int(stated[1]))) for wall, offset in clocks]
+    for role, place in zip(("valid_at", "issued_at"), places, strict=False):
+        if table.names[place] != role:
+            notes.tell(f"weather {role}: {quoted(table.names[place])}")
     timed = np.ones(len(lines), bool)
     for place, (wall, _) in zip(places, clocks, strict=True):
         _report_unreadable(table.names[place], cells[place], lines, wall, timed, notes)

@@ -64,6 +64,7 @@ def archive_of(
         else:
             dated += (own_runs := list(_split(source, issued_at, points)))
             runs = counted(len(own_runs), "run")
+            _warn_of_hindsight(own_runs, notes)
         notes.tell(
             f"weather source {quoted(source)}: {runs}, for {format_time(points.valid_at.min())} "
             f"to {format_time(points.valid_at.max())}, with {', '.join(points.values)}"
@@ -74,6 +75,17 @@ def archive_of(
             f"nothing for {listed(list(undated))}"
         )
     return WeatherArchive(tuple(sorted(dated, key=lambda run: run.issued_at)), undated)
+
+
+def _warn_of_hindsight(runs: list[WeatherRun], notes: Notes) -> None:
+    """As when the two times are swapped, or 2026011312 is read as a count of seconds."""
+    late = [run for run in runs if run.valid_at[-1] < run.issued_at]
+    if 2 * len(late) > len(runs):
+        notes.warn(
+            f"most runs of {quoted(late[0].source)} come too late for any forecast: the one issued "
+            f"at {format_time(late[0].issued_at)} ends at {format_time(late[0].valid_at[-1])}. "
+            "Check issued_at, and write it like 2026-01-01T00:00:00Z"
+        )
 
 
 def _default_sources(paths: Sequence[Path]) -> dict[Path, str]:

@@ -156,3 +156,32 @@ def test_a_damaged_file_gives_sound_runs_or_a_refusal(read):
             for run in read("".join(text)).dated:
                 assert list(run.valid_at) == sorted(set(run.valid_at))
                 assert all(0 <= wind <= 75 for wind in run.wind_ms)
+
+
+@pytest.mark.parametrize("offset_hours", [0, 1, -5])
+@pytest.mark.parametrize("zone", [{}, {"timezone": "Asia/Tokyo"}, {"default_timezone": "CET"}])
+def test_open_meteos_csv_is_read_at_the_offset_that_it_states(read, offset_hours, zone):
+    offset = offset_hours * HOUR
+    text = (
+        "latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation\n"
+        f"48.45,5.59,350.0,{offset},GMT,GMT\n\ntime,wind_speed_100m (km/h)\n"
+        + "".join(f"{format_time(at + offset)[:16]},36\n" for at in RUN.valid_at)
+    )
+    assert tuple(read(text, **zone).undated["icon"].valid_at) == RUN.valid_at
+
+
+@pytest.mark.parametrize("hour", ["run_hour", "Cycle", "init_time_utc"])
+def test_a_runs_hour_in_a_column_of_its_own_is_not_passed_over(read, hour):
+    with pytest.raises(
+        InputError, match=f"'run_date' and '{hour}' seem to be a run's day and hour"
+    ):
+        read(f"run_date,{hour},valid_at,wind_ms\n{A[:10]},12,{B},7\n{A[:10]},12,{C},8\n")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [PLAIN.replace("issued_at,valid_at", "valid_at,issued_at"), PLAIN.replace(A, "2026010100")],
+)
+def test_runs_that_are_issued_after_their_times_are_warned_of(read, text):
+    read(text)
+    assert "most runs of 'icon' come too late for any forecast" in read.warnings
