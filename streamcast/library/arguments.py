@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import datetime, timedelta
 from decimal import Decimal
+from difflib import get_close_matches
 from math import isfinite, nan
 from numbers import Real
 from os import PathLike
@@ -18,7 +19,6 @@ import numpy as np
 from streamcast.arrays import Array
 from streamcast.errors import InputError
 from streamcast.ingest.files.notes import listed
-from streamcast.section import nearest
 from streamcast.times import parse_duration
 
 if TYPE_CHECKING:
@@ -98,9 +98,10 @@ def check_names(what: str, names: Iterable[object], known: Collection[str]) -> N
     """Ignoring a misspelt name would give a wrong forecast without a word."""
     for name in names:
         if name not in known:
+            like = get_close_matches(str(name), known, n=1)
+            hint = f"did you mean {like[0]!r}?" if like else "rename it or leave it out."
             raise InputError(
-                f"unknown {what} {name!r}; did you mean {nearest(str(name), [*known])!r}? "
-                f"The known ones are {listed([*known])}"
+                f"unknown {what} {name!r}; {hint} The known ones are {listed([*known])}"
             )
 
 

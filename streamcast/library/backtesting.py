@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamcast.engine.site import SiteEngine
+from streamcast.errors import InputError
 from streamcast.evaluation.backtest import Walk
 from streamcast.evaluation.fleet.folder import SiteFiles
 from streamcast.evaluation.fleet.results import Books, Period, keep_books
@@ -77,7 +78,7 @@ def backtest(
     weather_delay: str | timedelta = "0s",
     outages: "Outages | None" = None,
     warm_up: str | timedelta | None = None,
-    progress: Callable[[int], object] = lambda steps: None,
+    progress: Callable[[int], object] | None = None,
     **settings: Any,
 ) -> BacktestResult:
     """Walks through a history as the daemon would have, and scores every forecast.
@@ -87,6 +88,8 @@ def backtest(
     site's settings; `step` is the history's by default. Scores begin after `warm_up`, which is
     the window by default. `progress` gets 1 for each step, as tqdm's `update` does.
     """
+    if not callable(count := progress or (lambda steps: None)):
+        raise InputError("progress must be a function, such as the update of a tqdm bar")
     given = {k: v for k, v in (settings | {"capacity_kw": capacity_kw}).items() if v is not None}
     keys: dict[str, Any] = keys_known_from(series) | given
     history = series_of(series, keys.get("quantity", "power"))
@@ -103,7 +106,7 @@ def backtest(
     period = Period(files.first, files.rows, files.first + unscored_seconds + site.step_seconds)
     walk = Walk(SiteEngine(site, site.recipes, keeps_scores=False), files.weather)
     with arguments.flags_as_keywords(), one_blas_thread():
-        books = keep_books(site.id, site, period, walk.forecasts(files.events({})), progress, walk)
+        books = keep_books(site.id, site, period, walk.forecasts(files.events({})), count, walk)
     if warm_up is None:
         books = books._replace(backtest=with_warm_up_if_short(books.backtest))
     return BacktestResult(site, books)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
+from io import IOBase
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args, get_origin
 
@@ -69,7 +70,7 @@ def read_history(paths: FilePath | Iterable[FilePath], **flags: Any) -> History:
     Its flags are keywords: `--power-column P --flip-sign` is `power_column="P", flip_sign=True`.
     """
     check_names("keyword", flags, _FLAGS)
-    is_several = isinstance(paths, Iterable) and not isinstance(paths, str | Path)
+    is_several = isinstance(paths, Iterable) and not isinstance(paths, str | Path | IOBase)
     if not (found := paths_in([*paths] if is_several else paths)):  # type: ignore[misc]
         raise InputError("read_history needs the path of a file, or a list of paths")
     given = {name: _as_flag(name, value) for name, value in flags.items() if value is not None}
@@ -115,7 +116,7 @@ def series_of(readings: Readings, quantity: str) -> Series:
     frame = readings.to_frame(main) if is_pandas(readings, "Series") else readings
     if not is_pandas(frame, "DataFrame"):
         raise InputError(
-            "the history must be a pandas Series or DataFrame, or what read_history returns, "
+            "the history must be a pandas Series or DataFrame, or what read_history(path) returns, "
             f"not a {type(readings).__name__}"
         )
     frame = frame.rename_axis(None) if _TIME in frame else frame.rename_axis(_TIME)

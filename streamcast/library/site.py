@@ -1,6 +1,7 @@
 """A site's settings from keywords."""
 
 from collections.abc import Mapping
+from datetime import tzinfo
 from typing import Any, Self
 
 from pydantic import Field, ValidationError, model_validator
@@ -20,6 +21,8 @@ _FEED_KEYS = {
     if name not in (*ForecastSettings.model_fields, "min_reporting")
 }
 """These say how messages become intervals, which is the caller's job here. Some hold secrets."""
+_METHOD_FOR_DATA = {"weather": "add_weather", "outages": "set_outages"}
+_DATA_COLUMNS = {"valid_at", "start"}
 
 
 class StandaloneSite(SiteSettings):
@@ -46,6 +49,12 @@ class StandaloneSite(SiteSettings):
 
 def site_from(keys: Mapping[str, Any]) -> StandaloneSite:
     """A whole `[[sites]]` table is taken. A key that is None keeps its default."""
+    for key, method in _METHOD_FOR_DATA.items():
+        if not _is_table_of_settings(keys.get(key)):
+            raise InputError(
+                f"{key} is a table of the daemon's settings here, not the data; "
+                f"make the Forecaster without it, and then call {method}()"
+            )
     own = {key: value for key, value in keys.items() if key not in _FEED_KEYS}
     try:
         return StandaloneSite.model_validate(_as_in_a_file(own))
@@ -53,9 +62,14 @@ def site_from(keys: Mapping[str, Any]) -> StandaloneSite:
         raise InputError(describe_mistakes(error)) from None
 
 
+def _is_table_of_settings(value: object) -> bool:
+    """Such a table is ignored, which data must never be."""
+    return value is None or (isinstance(value, Mapping) and not _DATA_COLUMNS & value.keys())
+
+
 def _as_in_a_file(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _as_in_a_file(part) for key, part in value.items() if part is not None}
     if isinstance(value, list | tuple):
         return [_as_in_a_file(part) for part in value]
-    return duration_text(value)
+    return str(value) if isinstance(value, tzinfo) else duration_text(value)

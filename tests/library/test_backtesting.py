@@ -1,5 +1,6 @@
 """`backtest` and `read_history` give what the commands give."""
 
+import io
 import json
 
 import numpy as np
@@ -97,6 +98,8 @@ def test_finer_readings_are_averaged_and_undated_weather_is_said_to_be_assumed()
         (lambda s: s * np.nan, {}, "every value"),
         (lambda s: s / 1000, {}, "that the power is in kW"),
         (lambda s: s.to_frame("power"), {}, "did you mean 'power_kw'"),
+        (lambda s: s.to_frame("power_kw").assign(humidity=1), {}, "'humidity'; rename it or leave"),
+        (lambda s: s, {"progress": True}, "progress must be a function"),
         (lambda s: s.tolist(), {}, "must be a pandas Series"),
         (lambda s: s, {"step": "10min"}, "not a multiple of the history's step of 1h"),
         (lambda s: s, {"outages": frames.outages().iloc[:, 1:]}, "need a column announced_at"),
@@ -134,3 +137,8 @@ def test_read_history_takes_several_files_and_the_flags_as_keywords(tmp_path, ca
 def test_a_bad_keyword_is_named(flags, cause):
     with pytest.raises(InputError, match=cause):
         read_history("absent.csv", **flags)
+
+
+def test_the_lines_of_an_open_file_are_not_taken_for_paths():
+    with pytest.raises(InputError, match="needs the path of a file"):
+        read_history(io.StringIO("timestamp,power_kw\n"))

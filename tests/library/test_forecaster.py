@@ -157,6 +157,20 @@ def test_a_whole_table_of_the_settings_file_is_taken_and_no_secret_is_kept():
     assert "weather" not in farm.settings
 
 
+@pytest.mark.parametrize("form", [lambda rows: rows, dict, lambda rows: "rows.csv"])
+def test_data_that_is_given_as_a_setting_is_not_ignored(form):
+    with pytest.raises(InputError, match="call add_weather"):
+        quick(weather=form(frames.weather()))
+    with pytest.raises(InputError, match="call set_outages"):
+        quick(outages=form(frames.outages()))
+
+
+def test_a_zone_may_be_that_of_a_datetime_or_an_index():
+    for name in ("UTC", "Europe/Paris"):
+        for zone in (ZoneInfo(name), frames.power().tz_convert(name).index.tz):
+            assert quick(timezone=zone).settings["timezone"] == name
+
+
 def test_a_site_may_forecast_wind_speed():
     farm = Forecaster(quantity="wind_speed", model="persistence")
     assert farm.update(T0, 7.5).mean[0] == 7.5
