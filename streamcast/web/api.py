@@ -3,15 +3,16 @@
 import math
 import time
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Annotated, Any
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Query
 from starlette.responses import JSONResponse, Response, StreamingResponse
 
 from streamcast.engine.portfolio import PortfolioSite
 from streamcast.engine.schedules.export import BLOCK_COLUMNS, block_row
 from streamcast.engine.scores import BANDS, ErrorSums
-from streamcast.store.archive import Listing, csv_lines
+from streamcast.models.interface import QUANTILE_NAMES
+from streamcast.store.archive import Listing
 from streamcast.times import format_time
 from streamcast.web import replies
 from streamcast.web.backend import (
@@ -22,29 +23,45 @@ from streamcast.web.backend import (
     find_schedule,
     not_found,
 )
-from streamcast.web.downloads import AS_CSV, attachment, json_list
+from streamcast.web.downloads import AS_CSV, JsonOnly, JsonOrCsv, csv_reply, json_list
 from streamcast.web.problems import site_problems
 from streamcast.web.schedules import newest_blocks
 from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot
 
 router = APIRouter(prefix=SITES_PATH, tags=["sites"])
 
+AskedJson = Annotated[JsonOnly, Query()]
+AskedFormat = Annotated[JsonOrCsv, Query()]
 
-@router.get("", response_model=list[replies.SiteReply])
-async def sites(backend: GivenBackend) -> Response:
+_POINT_COLUMNS = ("start", "mean", *QUANTILE_NAMES)
+
+
+@router.get("", response_model=list[replies.SiteReply], responses={422: REFUSALS[422]})
+async def sites(backend: GivenBackend, asked: AskedJson) -> Response:
     """Every site and portfolio, in the order of the settings."""
     texts = await backend.queue.read(lambda snapshot: json_list(_sites(snapshot)))
     return StreamingResponse(await backend.queue.stream(texts), media_type="application/json")
 
 
-@router.get("/{id}/forecast", response_model=replies.ForecastMessage, responses=REFUSALS)
-async def forecast(backend: GivenBackend, name: SiteId) -> Response:
-    """The newest forecast message, as on MQTT."""
-    return await backend.read_site(name, lambda site: JSONResponse(_forecast(site)))
+@router.get("/{id}/forecast", response_model=replies.ForecastMessage, responses=REFUSALS | AS_CSV)
+async def forecast(backend: GivenBackend, name: SiteId, asked: AskedFormat) -> Response:
+    """The newest forecast message, as on MQTT; or its points as CSV."""
+
+    def reply(site: SiteSnapshot) -> Response:
+        message = _forecast(site)
+        if asked.format == "json":
+            return JSONResponse(message)
+        rows = (
+            (message["issued_at"], *(point[key] for key in _POINT_COLUMNS))
+            for point in message["points"]
+        )
+        return csv_reply(Listing(("issued_at", *_POINT_COLUMNS), rows), name, "forecast")
+
+    return await backend.read_site(name, reply)
 
 
 @router.get("/{id}/scores", response_model=replies.Scores, responses=REFUSALS)
-async def scores(backend: GivenBackend, name: SiteId) -> Response:
+async def scores(backend: GivenBackend, name: SiteId, asked: AskedJson) -> Response:
     """Live accuracy by lead."""
     return await backend.read_site(name, lambda site: JSONResponse(_scores(site)))
 
@@ -55,7 +72,7 @@ async def scores(backend: GivenBackend, name: SiteId) -> Response:
     responses=REFUSALS | AS_CSV,
 )
 async def schedule(
-    backend: GivenBackend, name: SiteId, schedule: str, format: Literal["json", "csv"] = "json"
+    backend: GivenBackend, name: SiteId, schedule: str, asked: AskedFormat
 ) -> Response:
     """The newest schedule message, as on MQTT; or its blocks as CSV."""
 
@@ -65,10 +82,10 @@ async def schedule(
             raise not_found(
                 f"Schedule {schedule!r} has no blocks yet. They come at its first gate."
             )
-        if format == "json":
+        if asked.format == "json":
             return JSONResponse(found.message)
-        text = "".join(csv_lines(Listing(BLOCK_COLUMNS, map(block_row, newest_blocks(found)))))
-        return Response(text, headers=attachment(name, schedule), media_type="text/csv")
+        blocks = Listing(BLOCK_COLUMNS, map(block_row, newest_blocks(found)))
+        return csv_reply(blocks, name, schedule)
 
     return await backend.read_site(name, reply)
 

@@ -52,16 +52,25 @@ def _moment(text: str) -> datetime:
     return moment.replace(tzinfo=UTC)
 
 
-class Download(BaseModel):
+class Parameters(BaseModel):
     # A misspelt `from` would otherwise give the whole history without a word.
     model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
 
+
+class JsonOnly(Parameters):
+    format: Literal["json"] = "json"
+
+
+class JsonOrCsv(Parameters):
+    format: Literal["json", "csv"] = "json"
+    """CSV has the columns of `streamcast export`."""
+
+
+class Download(JsonOrCsv):
     start: Annotated[datetime | None, BeforeValidator(_moment)] = Field(None, alias="from")
     """The period's start, which it includes. A date alone means midnight UTC."""
     end: Annotated[datetime | None, BeforeValidator(_moment)] = Field(None, alias="to")
     """The period's end, which it excludes."""
-    format: Literal["json", "csv"] = "json"
-    """CSV has the columns of `streamcast export`."""
 
     @property
     def period(self) -> tuple[int | None, int | None]:
@@ -119,6 +128,12 @@ def attachment(site: str, what: str) -> dict[str, str]:
     """The header that has a browser save a CSV."""
     file_name = quote(f"{site}-{what}.csv", safe="")
     return {"Content-Disposition": f"attachment; filename*=UTF-8''{file_name}"}
+
+
+def csv_reply(table: Listing, site: str, what: str) -> Response:
+    return Response(
+        "".join(csv_lines(table)), headers=attachment(site, what), media_type="text/csv"
+    )
 
 
 def json_list(items: Iterable[dict[str, Any]]) -> Iterator[str]:

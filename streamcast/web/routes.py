@@ -127,11 +127,14 @@ def _with_token(description: dict[str, Any]) -> dict[str, Any]:
 
 
 async def _bad_parameter(request: Request, error: RequestValidationError) -> Response:
-    mistakes = (
-        ": ".join([*map(str, mistake["loc"][1:]), mistake["msg"].removeprefix("Value error, ")])
-        for mistake in error.errors()
-    )
-    return refusal(HTTPStatus.UNPROCESSABLE_ENTITY, "; ".join(mistakes))
+    return refusal(HTTPStatus.UNPROCESSABLE_ENTITY, "; ".join(map(_in_words, error.errors())))
+
+
+def _in_words(mistake: dict[str, Any]) -> str:
+    text = mistake["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+    if mistake["type"] == "extra_forbidden":
+        text = "this address has no such parameter; /openapi.json lists those it has"
+    return ": ".join([*map(str, mistake["loc"][1:]), text])
 
 
 async def _store_failure(request: Request, error: OperationError) -> Response:

@@ -142,6 +142,7 @@ def test_csv_holds_what_json_does(api):
     assert history == api.of(AWKWARD_ID, "history")
     means = [mean for forecast in busy_history()[2] for mean in forecast.mean]
     assert [float(row["mean"]) for row in rows("forecasts")] == pytest.approx(means)
+    assert rows("forecast") == rows("forecasts")[-48:]
     blocks = rows("schedules/{schedule}", schedule="day-ahead")
     assert [*blocks[0]][:5] == ["issued_at", "start", "value", "mean", "p05"]
     filed = [point["value"] for point in busy_site().schedules[1].message["points"]]
@@ -171,6 +172,17 @@ def test_a_download_is_named_after_its_site(api):
 @pytest.mark.parametrize("what", ["history", "forecasts"])
 def test_a_bad_parameter_is_named(api, what, query, complaint):
     assert complaint in api.of("busy", what, query, status=422)["detail"]
+
+
+@pytest.mark.parametrize(
+    ("query", "complaint"),
+    [("format=xml", "format: it must be 'json'"), ("since=2014-01-02", "since: this address has")],
+)
+def test_no_route_ignores_a_parameter(api, query, complaint):
+    names = {"id": "busy", "schedule": "day-ahead"}
+    for route in (route for route in api.description["paths"] if route.startswith(SITES)):
+        assert complaint in api.get(route, query, status=422, **names)["detail"]
+        assert api.get(route, "format=json", **names)
 
 
 def test_the_furthest_times_are_only_a_long_period(api):

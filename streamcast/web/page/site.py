@@ -172,6 +172,7 @@ def _downloads(site: SiteSnapshot, end: int) -> Html:
     links = [
         csv_link("Measured, past week", site.id, "history", **{"from": format_time(end - WEEK)}),
         csv_link("Measured, all", site.id, "history"),
+        csv_link("Forecast, newest", site.id, "forecast") if site.forecast else "",
         csv_link("Forecasts, past day", site.id, "forecasts", **{"from": format_time(end - DAY)}),
         csv_link("Forecasts, all", site.id, "forecasts"),
         *schedule_links(site),
