@@ -7,6 +7,7 @@ from typing import NamedTuple
 from streamcast.charts.axes import time_name
 from streamcast.engine.forecast import Reason, Status
 from streamcast.ingest.readings import Flaw
+from streamcast.settings.config import SiteSettings
 from streamcast.times import HOUR
 from streamcast.web.link_health import BrokerFault
 from streamcast.web.schedules import missed_periods
@@ -192,10 +193,21 @@ def _of_inputs(site: SiteSnapshot, moment: float) -> Iterator[Problem]:
         yield Problem(
             Severity.WARNING, "The gateway's clock is wrong", _sentence(site.clock_problem)
         )
+    yield from _of_weather(site, moment)
+
+
+def _of_weather(site: SiteSnapshot, moment: float) -> Iterator[Problem]:
+    wanted = site.settings.weather if isinstance(site.settings, SiteSettings) else None
     if site.fetcher and site.fetcher.problem:
         yield Problem(
             Severity.WARNING, "The weather cannot be fetched", _sentence(site.fetcher.problem)
         )
+    elif wanted and not wanted.open_meteo and site.engine and not site.engine.weather:
+        advice = (
+            f"No run has come on {wanted.topic}, so forecasts use no weather. "
+            "Check the topic, and the program that sends the runs."
+        )
+        yield Problem(Severity.WARNING, "No weather yet", advice)
     ages = site.weather_ages_seconds(moment)
     if old := [source for source, age in ages.items() if age > OLD_WEATHER_SECONDS]:
         advice = (

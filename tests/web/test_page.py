@@ -1,3 +1,4 @@
+import re
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -8,8 +9,9 @@ from playwright.sync_api import expect
 
 from streamcast.charts.markup import percent
 from streamcast.engine.forecast import Forecast, Reason
+from streamcast.ingest.weather.settings import WeatherSettings
 from streamcast.settings.metrics import MetricsSettings
-from streamcast.times import DAY
+from streamcast.times import DAY, HOUR
 from streamcast.web import http, page
 from streamcast.web.link_health import BrokerFault, LinkHealth
 from streamcast.web.page.schedules import block_means
@@ -188,6 +190,31 @@ def test_a_sites_problems_give_their_causes():
     ):
         assert text in html
     assert "Long ago" not in html
+
+
+def test_weather_that_is_set_up_and_has_never_come_is_a_problem():
+    busy = busy_site()
+    waiting = busy.settings.model_copy(update={"weather": WeatherSettings(topic="wether/busy")})
+    without_runs = replace(busy.engine, weather=())
+    for changes, is_told in (
+        ({"settings": waiting, "engine": without_runs}, True),
+        ({"settings": waiting}, False),
+        ({"engine": without_runs}, False),
+    ):
+        html = page.render(daemon_with(busy_site(**changes)))
+        assert ("No run has come on wether/busy" in html) == is_told
+
+
+def test_a_forecast_ahead_of_the_measurements_is_drawn_whole_and_in_its_place():
+    def drawn(site):
+        chart = page.render(daemon_with(site)).partition("</figure>")[0]
+        return re.findall(r'<path[^>]*class="[^"]*(?:lost|model)[^>]*>', chart)
+
+    view = busy_site().engine
+    behind = replace(view, end=view.end - 20 * HOUR)
+    lost, *_ = marks = drawn(busy_site(engine=behind))
+    assert marks[:2] == drawn(busy_site())[:2]
+    assert "lost" in lost
 
 
 def test_a_block_is_measured_only_in_whole():

@@ -35,7 +35,11 @@ def outlook(
     settings, leads = site.settings, chosen_leads(site.settings)
     forecast = site.forecast or Forecast.stale(end)
     is_stale = forecast.status is Status.STALE
-    before = view.recent[-settings.grid.steps(_HORIZONS_OF_PAST * settings.horizon_seconds) :]
+    # During a backlog, the snapshot may have caught the measurements behind the forecast.
+    behind = 0 if is_stale else max(0, forecast.issued_at - end) // settings.step_seconds
+    shown = min(len(view.recent), settings.grid.steps(_HORIZONS_OF_PAST * settings.horizon_seconds))
+    before = np.append(view.recent, np.full(behind, np.nan))[-shown:]
+    end += behind * settings.step_seconds
     chosen = choices.lead if choices.lead in leads else headline_lead(leads)
     past = _past_marks(archive, site, end, len(before), leads[chosen]) if archive else []
     figure = fan_chart(
@@ -43,7 +47,6 @@ def outlook(
         settings,
         end,
         before,
-        # The snapshot may have caught the two an interval apart. No point is drawn at a wrong time.
         *_from(forecast, end, settings),
         zone=site.zone,
         behind=[*_restriction_marks(forecast, settings), *past],
@@ -82,12 +85,9 @@ def _outage_words(outage: Outage, site: SiteSnapshot) -> Html:
 
 def _from(forecast: Forecast, end: int, settings: ForecastSettings) -> tuple[Array, Array]:
     """The mean and the quantiles of the intervals that start at `end` or later."""
-    passed = (end - forecast.issued_at) // settings.step_seconds
-    mean, quantiles = forecast.mean[max(0, passed) :], forecast.quantiles[max(0, passed) :]
-    if passed < 0 and len(mean):
-        mean = np.pad(mean, (-passed, 0), constant_values=np.nan)
-        quantiles = np.pad(quantiles, ((-passed, 0), (0, 0)), constant_values=np.nan)
-    return mean[: settings.grid.leads], quantiles[: settings.grid.leads]
+    passed = max(0, end - forecast.issued_at) // settings.step_seconds
+    leads = slice(passed, passed + settings.grid.leads)
+    return forecast.mean[leads], forecast.quantiles[leads]
 
 
 def _restriction_marks(forecast: Forecast, settings: ForecastSettings) -> list[Mark]:
