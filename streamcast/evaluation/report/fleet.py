@@ -25,6 +25,7 @@ def fleet_report(results: Sequence[Result], source: str) -> str:
     first = min(result.summary["scored_from"] for result in results)
     last = max(result.summary["scored_to"] for result in results)
     forecasts = summary.forecast_table(results)
+    scored = [result for result in results if result.errors.count.any()]
     return report(
         f"Fleet backtest of {source}",
         f"Scored from {first[:10]} to {last[:10]}",
@@ -32,9 +33,7 @@ def fleet_report(results: Sequence[Result], source: str) -> str:
         section(
             forecasts.title, table(forecasts.headings, forecasts.rows), note(forecasts.explanation)
         ),
-        section(
-            "Each site", *(_details(result) for result in results if result.errors.count.any())
-        ),
+        section("Each site", *(_details(result, is_open=len(scored) == 1) for result in scored)),
         uses_future=False,
         assumptions=summary.assumptions(results),
     )
@@ -83,7 +82,7 @@ def _running_cost(schedules: Sequence[ScheduleResult]) -> Html:
     return plot("Cost so far", time_axis(int(first), int(last) + 1), y_axis, lines)
 
 
-def _details(result: Result) -> Html:
+def _details(result: Result, is_open: bool) -> Html:
     return tag(
         "details",
         tag("summary", result.id),
@@ -92,6 +91,7 @@ def _details(result: Result) -> Html:
             charts.error_chart("RMSE", result.errors, result.settings),
             charts.calibration_chart("Quantiles", {result.settings.model: result.errors}),
         ),
+        open="open" if is_open else "",
     )
 
 
