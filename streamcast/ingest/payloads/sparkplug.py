@@ -46,7 +46,7 @@ class Sparkplug:
         kind, path = topic.split("/")[2], path_of(topic)
         if len(path) > MAX_TAG_LENGTH:
             raise RejectedError(Flaw.TOO_LARGE, f"the topic has over {MAX_TAG_LENGTH} characters")
-        message, heard = parse(payload), Heard()
+        message, heard = _parse_death(payload) if "DEATH" in kind else parse(payload), Heard()
         if kind.endswith("BIRTH") and not (retained and self.births.get(path)):
             self.births.declare(path, _birth(message))
         if kind.endswith(("BIRTH", "DATA")):
@@ -120,6 +120,14 @@ def rebirth_request(node: str, now: float) -> tuple[str, bytes]:
     message = Payload(timestamp=round(now * 1000))
     message.metrics.add(name=b"Node Control/Rebirth", datatype=BOOLEAN, boolean_value=True)
     return f"{SPARKPLUG_NAMESPACE}/{group}/NCMD/{name}", message.SerializeToString()
+
+
+def _parse_death(payload: bytes) -> Any:
+    """The topic says enough. Some nodes' last will is plain text."""
+    try:
+        return parse(payload)
+    except RejectedError:
+        return Payload()
 
 
 def _birth(message: Any) -> Birth:

@@ -54,7 +54,7 @@ class SparkplugHost:
 
     def decode(self, topic: str, payload: bytes, retained: bool, arrival: float) -> Found:
         self.latest_tags = []
-        if topic.split("/")[2] not in READ_TYPES:
+        if (kind := topic.split("/")[2]) not in READ_TYPES:
             return
         path = path_of(topic)
         node = node_of(path)
@@ -62,9 +62,11 @@ class SparkplugHost:
         try:
             heard = self._sparkplug.receive(topic, payload, arrival, retained, hears_all)
         except RejectedError as error:
-            # It may have held a change.
-            heard = Heard(own_verdict=HoldVerdict.OUTDATED)
-            for (site, _), _ in self._by_path.match(path):
+            # It may have held a change. A node's birth also ends what its devices sent.
+            heard, concerned = Heard(own_verdict=HoldVerdict.OUTDATED), self._by_path
+            if kind == "NBIRTH":
+                heard, concerned = Heard(node_verdict=HoldVerdict.OUTDATED), self._by_node
+            for (site, _), _ in concerned.match(path):
                 yield site, [error.rejection]
         self.latest_tags = [item.tag for item in heard.items]
         if not retained:

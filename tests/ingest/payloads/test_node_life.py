@@ -161,6 +161,15 @@ def test_a_device_that_is_left_out_of_a_rebirth_is_not_held(plant):
     assert plant.settled() is None
 
 
+@pytest.mark.parametrize(
+    ("topic", "reason"),
+    [("NDEATH/n", "bad_quality"), ("DDEATH/n/d", "bad_quality"), ("NBIRTH/n", "malformed")],
+)
+def test_a_death_or_a_birth_that_cannot_be_read_still_ends_a_devices_value(plant, topic, reason):
+    plant.feed.send(f"spBv1.0/g/{topic}", b"offline")
+    assert (plant.settled(), plant.feed.rejected) == (None, [reason])
+
+
 def test_a_retained_birth_names_aliases_but_shows_no_life():
     plant = Plant()
     birth = sparkplug({"name": b"P", "alias": 1, "double_value": 2000})
