@@ -116,9 +116,12 @@ class Signal:
             )
 
     def _says_value_is_gone(self, flaw: Flaw, time: float | None) -> bool:
+        is_measurement = self.measure in ("power", "wind_speed")
         if flaw is Flaw.BAD_TIME:  # It has changed, at a time that is not known.
-            return time is None and self.measure in ("power", "wind_speed")
-        return flaw not in (Flaw.MALFORMED, Flaw.RETAINED)
+            return time is None and is_measurement
+        if flaw is Flaw.MALFORMED:  # A word such as "offline" stands in the value's place.
+            return is_measurement
+        return flaw is not Flaw.RETAINED
 
 
 class SiteSignal(NamedTuple):

@@ -129,6 +129,14 @@ def test_with_a_hold_a_turbine_that_has_never_sent_is_not_scaled_up():
     assert Farm(hold="12h").run(3) == (1503, 0.5)
 
 
+@pytest.mark.parametrize("hold", [None, "12h"])
+@pytest.mark.parametrize(("last_kw", "farm_kw"), [(700, 3006), (0, 1503)])
+def test_a_word_in_place_of_a_value_ends_the_value_before(hold, last_kw, farm_kw):
+    farm = Farm(hold=hold)
+    farm.ramp(last_kw, "COMM_ERROR")
+    assert (farm.run(4), farm.feed.rejected) == ((farm_kw, 0.5), ["malformed"])
+
+
 @pytest.mark.parametrize("gateway", GATEWAYS)
 def test_a_turbine_that_has_never_sent_is_not_scaled_up_unless_its_gateway_polls(gateway):
     assert Farm(gateway).run(3) == (1503, 0.5)
