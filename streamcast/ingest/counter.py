@@ -32,7 +32,7 @@ def energy_between(earlier: Count, later: Count, capacity_kw: float) -> float:
     """In kWh. NaN after a jump that the farm cannot have made, or a reset that hides some."""
     hours = max(later.second - earlier.second, SLACK_SECONDS) / HOUR
     most_kwh, rise_kwh = MOST_SHARE * capacity_kw * hours, later.kwh - earlier.kwh
-    if rise_kwh >= 0:
+    if rise_kwh >= 0 or isnan(rise_kwh):
         return rise_kwh if rise_kwh <= most_kwh else nan
     if later.kwh < 0 or later.kwh > earlier.kwh / 2:
         # A net meter runs backwards while the farm draws power.

@@ -1,6 +1,6 @@
 import random
 from itertools import pairwise
-from math import isnan
+from math import isnan, nan
 
 import pytest
 
@@ -54,6 +54,7 @@ def test_power_is_right_or_unknown_and_seldom_unknown(kind, spacing):
         (50, 30, 0, None),  # a calm day's reset is no consumption
         (10, 50_000, 700, None),  # a reset at an unknown time
         (10, 50_000, 90_000, None),
+        (0, nan, 700, None),  # a held value had ended
         (10, 50_000, 40_000, None),
     ],
 )

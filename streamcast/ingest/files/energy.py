@@ -5,6 +5,7 @@ import numpy as np
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.errors import InputError
 from streamcast.ingest.counter import Count, counter_power
+from streamcast.ingest.counter_screen import CounterScreen
 from streamcast.ingest.files import repeats
 from streamcast.ingest.files.notes import Notes, counted
 from streamcast.ingest.files.options import ReadOptions
@@ -71,9 +72,13 @@ def counted_power(
     longest_seconds = _LONGEST_STEPS * step_seconds
     rates_kw = np.diff(counts_kwh) * HOUR / np.diff(instants)
     if capacity_kw is None:
-        rising_kw = rates_kw[rates_kw > 0]
+        rising_kw = rates_kw[(rates_kw > 0) & (counts_kwh[:-1] != 0)]  # A zero may be a dropout.
         capacity_kw = 2 * np.quantile(rising_kw, 0.95, method="lower") if len(rising_kw) else 1.0
-    counts = map(Count, instants.tolist(), counts_kwh.tolist())
+    screen = CounterScreen(float(capacity_kw))
+    counts = (
+        count._replace(kwh=np.nan) if screen.objection(count) else count
+        for count in map(Count, instants.tolist(), counts_kwh.tolist())
+    )
     spans = list(counter_power(counts, float(capacity_kw), longest_seconds))
     from_time = {begin: kw for begin, _, kw in spans}
     until_time = {end: kw for _, end, kw in spans}

@@ -91,7 +91,8 @@ class Signal:
                 time = read_stamp(
                     item.stamp, self._time_unit, self._zone, arrival - self._delay_seconds
                 )
-            entries.append(kind(self.number, name, time, self._scale.read(item, name)))
+            value = self._scale.read(item, name, time or arrival)
+            entries.append(kind(self.number, name, time, value))
         except RejectedError as error:
             rejection = error.rejection
             if item.tag:

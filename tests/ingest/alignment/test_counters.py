@@ -1,9 +1,12 @@
 import random
 from math import isnan
 
+import numpy as np
 import pytest
 
 from streamcast.ingest.counter import Count, counter_power
+from streamcast.ingest.counter_screen import CounterScreen
+from tests.support import farm
 from tests.support.feed import STEP, T0, Feed, values
 
 COUNTER = {"topic": "p", "unit": "kWh"}
@@ -91,3 +94,38 @@ def test_turbines_counters_are_summed_and_a_bad_value_ends_no_span():
         count(feed, T0 + number * STEP, -9999, "t/b")
         count(feed, T0 + number * STEP, 9000 + 200 * number, "t/b")
     assert (feed.window[0].value, feed.window[0].turbines) == (1800, (600, 1200))
+
+
+@pytest.mark.parametrize("shown", [0, 2**32 - 1, 6553.5])
+@pytest.mark.parametrize("hold", [None, "forever"])
+def test_a_meter_that_cannot_be_read_is_no_calm(shown, hold):
+    feed = Feed(COUNTER | {"hold": hold})
+    for number in range(8):
+        count(feed, T0 + number * STEP, shown if 2 <= number <= 4 else 4e6 + 250 * number)
+    found = [value for _, value in values(feed.window.values())]
+    assert (found, feed.rejected) == ([1500, *[None] * 4, 1500, 1500], ["implausible"] * 3)
+
+
+def test_a_daily_counter_that_stays_at_zero_is_a_calm():
+    feed = Feed(COUNTER)
+    for number, kwh in enumerate([90_000, 0, 0, 0, 100], -1):
+        count(feed, T0 + number * STEP, kwh)
+    assert [value for _, value in values(feed.window.values())] == [None, 0, 0, 600]
+
+
+@pytest.mark.parametrize("per_kw", [1, 1 / 6], ids=["power", "each interval's energy"])
+def test_what_goes_up_and_down_is_refused_until_it_is_a_total(per_kw):
+    feed = Feed(COUNTER)
+    for number, kw in enumerate(farm.power_kw(2).tolist()):
+        count(feed, T0 + number * STEP, kw * per_kw)
+    for number in range(288, 300):
+        count(feed, T0 + number * STEP, 4e6 + 250 * number)
+    known = [number for number, value in values(feed.window.values()) if value is not None]
+    assert len([number for number in known if 18 < number < 288]) < 20
+    assert feed.window[298].value == 1500
+
+
+def test_a_daily_net_meter_is_not_refused_in_light_winds():
+    screen, days_kw = CounterScreen(8200), np.nan_to_num(farm.power_kw(56)).reshape(56, -1)
+    daily_kwh = (days_kw.cumsum(axis=1) / 6).ravel().tolist()
+    assert not any(screen.objection(Count(T0 + n * STEP, kwh)) for n, kwh in enumerate(daily_kwh))

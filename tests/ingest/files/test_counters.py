@@ -56,6 +56,14 @@ def test_gaps_and_glitches_are_missing_and_never_a_spike(tmp_path):
     assert "hides the energy of 3 intervals" in warnings(series)
 
 
+@pytest.mark.parametrize("capacity_kw", [None, 8200])
+def test_a_meter_that_often_reads_zero_gives_neither_calms_nor_spikes(tmp_path, capacity_kw):
+    kwh, power_kw = 4.2e7 + MADE_KWH, POWER_KW.copy()
+    for first in range(5, 420, 12):
+        kwh[first : first + 2], power_kw[first - 1 : first + 2] = 0, nan
+    assert_power(read(tmp_path, counter(kwh), capacity_kw=capacity_kw), power_kw)
+
+
 def test_a_net_meter_runs_back_on_standby(tmp_path):
     power_kw = np.r_[POWER_KW, -12 - np.arange(100) % 2]
     assert_power(read(tmp_path, counter(4.2e7 + np.r_[0, power_kw.cumsum() / 6])), power_kw)
