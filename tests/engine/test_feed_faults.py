@@ -110,6 +110,16 @@ def test_at_other_steps(name, minutes):
     assert not suspect[last + max(4, 60 // minutes) :].any()
 
 
+@pytest.mark.parametrize("steady_kw", [2700, 8100])
+@pytest.mark.parametrize("name", ["MW", "percent"])
+def test_another_unit_is_noticed_in_a_steady_wind(name, steady_kw):
+    true_kw = np.random.default_rng(0).normal(steady_kw, 30, len(TRUE_KW))
+    suspect = suspected(received(spoilt(FAULTS[name][0], true_kw=true_kw)))
+    assert suspect[ONSET + HOUR : MENDED].all()
+    assert not suspect[:ONSET].any()
+    assert not suspect[MENDED:].any()
+
+
 def test_a_scale_that_drops_within_an_interval():
     sent = received(spoilt(FAULTS["a tenth"][0]))
     sent[ONSET] = replace(sent[ONSET], value=0.55 * TRUE_KW[ONSET], last=TRUE_KW[ONSET] / 10)

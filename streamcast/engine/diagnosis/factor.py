@@ -84,7 +84,9 @@ class _Rival(Stateful):
         return min(leap, MOST_LEAP_EVIDENCE)
 
     def _has_moved_like_wind(self) -> bool:
-        least_swing = LEAST_SWING if self._has_leapt or self.factor < TENTH else LEAST_SLOW_SWING
+        least_swing = LEAST_SWING if self._has_leapt else LEAST_SLOW_SWING
+        if self.factor < TENTH:  # No farm is held at so little, and full power hardly swings.
+            least_swing = 1 if self._has_leapt else LEAST_SWING
         return self._moves >= self._least_moves and self._highest > least_swing * self._lowest
 
     def forget(self) -> None:
