@@ -63,10 +63,9 @@ class SparkplugHost:
             heard = self._sparkplug.receive(topic, payload, arrival, retained, hears_all)
         except RejectedError as error:
             # It may have held a change. A node's birth also ends what its devices sent.
-            heard, concerned = Heard(own_verdict=HoldVerdict.OUTDATED), self._by_path
-            if kind == "NBIRTH":
-                heard, concerned = Heard(node_verdict=HoldVerdict.OUTDATED), self._by_node
-            for (site, _), _ in concerned.match(path):
+            is_of_all, outdated = kind == "NBIRTH", HoldVerdict.OUTDATED
+            heard = Heard(node_verdict=outdated if is_of_all else None, own_verdict=outdated)
+            for (site, _), _ in (self._by_node if is_of_all else self._by_path).match(path):
                 yield site, [error.rejection]
         self.latest_tags = [item.tag for item in heard.items]
         if not retained:
