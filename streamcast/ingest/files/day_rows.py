@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, pairwise
 
 from streamcast.errors import InputError
 from streamcast.ingest.files import stamps
@@ -12,7 +12,10 @@ from streamcast.times import DAY, HOUR, MINUTE
 VALUE_NAME = "value at each time"
 _LEAST_TIMES = 12
 _PERIODS_A_DAY = (24, 48, 96, 144, 288)
-_NUMBERED = re.compile(r"(?P<word>[^\W\d]{0,12})[ _.-]?(?P<number>\d{1,3})h?", re.IGNORECASE)
+_NUMBERED = re.compile(
+    r"(?P<word>[^\W\d]{0,12}?)(?:[ _]?ending)?[ _.-]?(?P<number>\d{1,3})(?: ?- ?\d\d?)?h?",
+    re.IGNORECASE,
+)
 _PERIOD_WORD = re.compile(
     r"|h|he|hr|hour|hora|heure|stunde|p|sp|per|period|hh|q|qh|block|interval", re.IGNORECASE
 )
@@ -54,6 +57,11 @@ def _clock_labels(labels: list[str]) -> dict[int, str]:
     if len(clocks) < _LEAST_TIMES:
         return {}
     first, second, *_, last = seconds = [stamps.clock_seconds(text) for text in clocks.values()]
+    if last <= first and any(a - b > DAY / 2 for a, b in pairwise(seconds[:-1])):
+        raise InputError(
+            f"each row runs from {labels[min(clocks)]} past midnight, so it holds parts of two "
+            "dates; export whole calendar days, or with a row for each time"
+        )
     if stamps.is_range(next(iter(clocks.values()))) or last % DAY or second != 2 * first:
         return clocks
     # From 00:15 to midnight, each label is the end of its interval.

@@ -60,7 +60,7 @@ def read_table(table: Table, file_name: str, options: ReadOptions, notes: Notes)
     if len(columns.time) == 2:
         stamps = time_column.join_date_and_time(stamps, cells[columns.time[1]])
     time_name = " + ".join(table.names[column] for column in columns.time)
-    stamped_end = time_column.is_stamped_end(time_name, stamps[0], options, notes)
+    stamped_end = time_column.is_stamped_end(time_name, stamps, options, notes)
     wall, offset = time_column.read_wall_times(stamps, lines, options, notes)
     if not (timed := ~np.isnan(wall)).all():
         cells = {column: list(compress(texts, timed)) for column, texts in cells.items()}

@@ -29,8 +29,8 @@ def join_date_and_time(dates: list[str], clocks: list[str]) -> list[str]:
     return joined
 
 
-def is_stamped_end(name: str, first_cell: str, options: ReadOptions, notes: Notes) -> bool:
-    if stamps.is_range(first_cell):
+def is_stamped_end(name: str, cells: list[str], options: ReadOptions, notes: Notes) -> bool:
+    if stamps.is_range(cells[0]):
         stamped, doubt = "start", ""
     elif options.stamped:
         stamped, doubt = options.stamped, ""
@@ -38,6 +38,8 @@ def is_stamped_end(name: str, first_cell: str, options: ReadOptions, notes: Note
         stamped, doubt = "end", " (if not, give --stamped start)"
     else:
         stamped, doubt = "start", " (if not, give --stamped end)"
+        if any(" 24:00" in cell or "T24:00" in cell for cell in cells):
+            notes.warn("days run to 24:00, as when each time ends its interval; give --stamped end")
     notes.tell(f"time: {quoted(name)}, the {stamped} of each interval{doubt}")
     return stamped == "end"
 

@@ -5,12 +5,14 @@ import numpy as np
 from streamcast.arrays import Array, Indices
 from streamcast.errors import InputError
 from streamcast.ingest.files import vocabulary
-from streamcast.ingest.files.notes import Notes, counted, listed
+from streamcast.ingest.files.notes import Notes, counted, listed, quoted
 from streamcast.ingest.files.readings import Readings
 from streamcast.ingest.summary import IDLE_SHARE
 from streamcast.times import DAY, format_time
 
 _RARE_SHARE = 0.01
+_ESTABLISHED_SECONDS = DAY // 2
+"""A turbine with a shorter run of rows has more likely fallen silent than changed its name."""
 _SIZE_TOLERANCE = 1.15
 """By what factor an estimate of the farm may be off, once many rows have shown the sizes."""
 
@@ -48,7 +50,34 @@ def number_turbines(files: list[Readings], notes: Notes) -> tuple[list[str], Ind
                 f"left out of the sum, for having no value at all: {listed(list(names[empty]))}"
             )
             kept &= ~empty
-    return list(names[kept]), np.where(kept, np.cumsum(kept) - 1, -1)[turbine]
+    turbine = np.where(kept, np.cumsum(kept) - 1, -1)[turbine]
+    times = np.concatenate([file.times for file in files])
+    return _with_successors_joined(list(names[kept]), turbine, times, notes)
+
+
+def _with_successors_joined(
+    names: list[str], turbine: Indices, times: Indices, notes: Notes
+) -> tuple[list[str], Indices]:
+    """As live, a new name takes the place of one that has ended. Apart, each would be estimated."""
+    firsts, lasts = np.full(len(names), np.inf), np.full(len(names), -np.inf)
+    np.minimum.at(firsts, turbine[turbine >= 0], times[turbine >= 0])
+    np.maximum.at(lasts, turbine[turbine >= 0], times[turbine >= 0])
+    place, ends = np.arange(len(names)), np.full(len(names), np.inf)
+    for one in np.argsort(firsts, kind="stable"):
+        if len(vacant := np.flatnonzero(ends <= firsts[one])):
+            place[one] = vacant[0]
+            ends[place[one]] = lasts[one]
+        elif lasts[one] - firsts[one] >= _ESTABLISHED_SECONDS:
+            ends[one] = lasts[one]
+    originals, places = np.unique(place, return_inverse=True)
+    if len(successors := np.flatnonzero(place != np.arange(len(names)))):
+        new, old = names[successors[0]], names[place[successors[0]]]
+        notes.warn(
+            f"{len(names)} names are read as {counted(len(originals), 'turbine')}, since some "
+            f"begin only once others have ended, as {quoted(new, whole=True)} does after "
+            f"{quoted(old, whole=True)}"
+        )
+    return [names[one] for one in originals], np.where(turbine >= 0, places[turbine], -1)
 
 
 def warn_of_latecomers(

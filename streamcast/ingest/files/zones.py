@@ -40,7 +40,7 @@ _IN_TEXT = re.compile(
     r"|(?<![a-z])(?:(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d)?)?|[CEW]ET|MEZ)(?![a-z])|^[-+]\d\d:\d\d$",
     re.IGNORECASE,
 )
-_LOCAL = re.compile(r"lo[ck]al|ortszeit", re.IGNORECASE)
+_LOCAL = re.compile(r"lo[ck]al|ortszeit|(?-i:[(\[][A-Z]{1,2}[SD]T[)\]])", re.IGNORECASE)
 
 
 def parse_zone(name: str) -> tzinfo:

@@ -1,6 +1,6 @@
 """Exports that are easy to read wrongly without a sign of it."""
 
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from math import nan
 
 import numpy as np
@@ -94,7 +94,9 @@ def day_rows(labels, days=2, first="Date", last=""):
         [f"{h:02}:00-{h + 1:02}:00" for h in range(24)],
         [f"{m // 60}:{m % 60:02} (kW)" for m in range(0, 1440, 15)],
         [f"HE{h}" for h in range(1, 25)],
+        [f"Hour Ending {h}" for h in range(1, 25)],
         [f"Hour {h}" for h in range(24)],
+        [f"{h}-{h + 1}" for h in range(24)],
         [str(period) for period in range(1, 49)],
     ],
     ids=lambda labels: labels[0],
@@ -119,6 +121,42 @@ def test_day_rows_at_a_clock_change(tmp_path):
     for top in (header, ",".join(["Date", *map(str, range(1, 26))])):
         with pytest.raises(InputError, match="line 2 has more values than a day has times"):
             read(tmp_path, [top, "2022-10-30" + ",5" * 25], timezone="Europe/Berlin")
+
+
+def test_a_trading_day_that_runs_past_midnight_is_refused(tmp_path):
+    with pytest.raises(InputError, match="from 06:00 past midnight"):
+        read(tmp_path, day_rows([f"{h % 24:02}:00" for h in range(6, 30)]))
+
+
+def test_hours_up_to_24_are_pointed_out_as_ends(tmp_path):
+    lines = ["Date,Hour,kW", *(f"2022-05-13,{hour},{hour}" for hour in range(1, 25))]
+    assert "give --stamped end" in warnings(read(tmp_path, lines, time_column="1,2"))
+    assert "--stamped" not in warnings(read(tmp_path, lines, time_column="1,2", stamped="end"))
+
+
+@pytest.mark.parametrize("label", ["(AEST)", "[IST]", "(CEST)"])
+def test_a_zone_in_the_header_that_is_not_known_is_not_taken_for_utc(tmp_path, label):
+    lines = [f"Time {label},kW", "2022-05-13 00:00,1", "2022-05-13 00:10,2"]
+    with pytest.raises(InputError, match="--timezone"):
+        read(tmp_path, lines)
+
+
+def test_a_file_for_each_turbine_and_day_does_not_multiply_the_farm(tmp_path):
+    power_kw = 1000.0 + np.arange(3 * 144)
+    files = [
+        plain(size * power_kw[144 * day :][:144], first=MIDNIGHT + timedelta(days=day))
+        for size in (1, 2)
+        for day in range(3)
+    ]
+    series = read(tmp_path, *files, file_per_turbine=True)
+    assert_series(series, 3 * power_kw, MIDNIGHT)
+    assert "6 names are read as 2 turbines" in warnings(series)
+
+
+def test_a_turbine_that_is_renamed_counts_once(tmp_path):
+    header, *rows = plain(range(1000, 1288), first=MIDNIGHT)
+    lines = [f"{name},{row}" for at, row in enumerate(rows) for name in ("A", "BC"[at // 144])]
+    assert_series(read(tmp_path, [f"turbine,{header}", *lines]), range(2000, 2576, 2), MIDNIGHT)
 
 
 def test_numbered_turbines_are_not_hours(tmp_path):
