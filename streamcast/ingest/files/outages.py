@@ -10,8 +10,11 @@ import numpy as np
 from streamcast.arrays import Array
 from streamcast.engine.events import Outage, OutagePlan
 from streamcast.errors import InputError
+from streamcast.ingest.files.notes import quoted
+from streamcast.ingest.files.numbers import is_blank
 from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.files.plain_table import PlainTable
+from streamcast.ingest.files.units import KW, split_units
 from streamcast.ingest.outages import OUTAGE_FIGURES, check_outage
 from streamcast.times import DAY
 
@@ -57,8 +60,21 @@ def _columns(table: PlainTable) -> list[Array]:
     empty = np.full(len(table), np.nan)
     return [
         *(table.times(name) for name in _TIMES),
-        *(table.numbers(name) if name in table else empty for name in OUTAGE_FIGURES),
+        *(_figures_kw(table, name) if name in table else empty for name in OUTAGE_FIGURES),
     ]
+
+
+def _figures_kw(table: PlainTable, name: str) -> Array:
+    """A cell that was read as empty would cancel the outage."""
+    figures_kw = table.numbers(name)
+    for line, cell, kw in zip(table.lines, table.texts(name), figures_kw.tolist(), strict=True):
+        is_unread = isnan(kw) and (cell.startswith("#") or not is_blank(cell))
+        if is_unread or "%" in cell or split_units([cell])[1] - {KW}:
+            raise InputError(
+                f"line {line}: {quoted(cell)} in {quoted(name)} is no figure in kW; "
+                "correct it, or leave the cell empty"
+            )
+    return figures_kw
 
 
 def _rows(

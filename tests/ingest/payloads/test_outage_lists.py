@@ -113,3 +113,9 @@ def test_a_files_rows_add_revise_cancel_and_clear(tmp_path):
 def test_a_bad_row_is_refused_with_its_file_and_line(tmp_path):
     with pytest.raises(InputError, match=r"north_outages.csv: line 3: announced_at is empty"):
         read(tmp_path, ("00", "10", "12", "4100", ""), ("", "13", "14", "0", ""))
+
+
+@pytest.mark.parametrize("cell", ["about 4100", "#REF!", "4.1 MW", "50%"])
+def test_a_figure_that_cannot_be_read_neither_cancels_nor_shrinks_an_outage(tmp_path, cell):
+    with pytest.raises(InputError, match=r"line 3: .* in 'available_kw' is no figure in kW"):
+        read(tmp_path, ("00", "10", "12", "4100 kW", "n/a"), ("01", "10", "12", cell, ""))
