@@ -11,7 +11,7 @@ import numpy as np
 
 from streamcast.arrays import Array, Indices
 from streamcast.engine.forecast import Forecast
-from streamcast.engine.scorekeeper import BUCKET_SECONDS, PendingForecasts
+from streamcast.engine.scorekeeper import BUCKET_SECONDS, NEVER, PendingForecasts
 from streamcast.engine.scores import ErrorSums, RampSums
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import EngineView
@@ -99,6 +99,7 @@ class Record:
         self._total = Sums.empty(self._grid)
         self._periods: dict[int, Sums] = {}
         self._outcomes: dict[int, float] = {}
+        self._issued_until = NEVER
         self._unsaved_forecasts: list[Issued] = []
         self._unsaved_outcomes: dict[int, float] = {}
         self._unsaved_periods: set[int] = set()
@@ -107,14 +108,14 @@ class Record:
 
     def add(self, issued: Issued, forecast: Forecast) -> None:
         """The broker has accepted this forecast."""
-        is_newest = self.newest is not None and self.newest.issued_at == issued.issued_at
-        if not is_newest and issued.issued_at not in self._pending.issued_at:
+        if not self._has_forecast(issued.issued_at):
+            self._issued_until = max(self._issued_until, issued.issued_at)
             self._unsaved_forecasts.append(issued)
             self._expect(issued, forecast)
 
     def observe(self, start: int, value: float) -> None:
         """An interval's value, or NaN if it is not fit to be scored. The first fit one counts."""
-        if isnan(value) or start in self._outcomes:
+        if isnan(value) or self._has_outcome(start):
             return
         self._outcomes[start] = self._unsaved_outcomes[start] = value
         leads, errors, ramps = terms_of(
@@ -165,6 +166,20 @@ class Record:
             total_ramps=RampSums(self._total.ramps.copy()),
         )
 
+    def _has_forecast(self, issued_at: int) -> bool:
+        """Memory holds only the latest. Older times come again when a forgotten end is resent."""
+        return issued_at <= self._issued_until and (
+            any(issued.issued_at == issued_at for issued in self._unsaved_forecasts)
+            or bool(self._select("1 FROM forecasts", "issued_at = ?", issued_at))
+        )
+
+    def _has_outcome(self, start: int) -> bool:
+        condition, step = "step_seconds = ? AND start = ?", self._grid.step_seconds
+        return start in self._outcomes or (
+            start < self._issued_until
+            and bool(self._select("1 FROM outcomes", condition, step, start))
+        )
+
     def _expect(self, issued: Issued, forecast: Forecast) -> None:
         self.newest = issued
         expect(self._pending, forecast, issued.persistence)
@@ -188,6 +203,12 @@ class Record:
         settings = self._settings
         for position, total_sums in self._select("position, total_sums FROM records", "1"):
             self.position, self._total = position, self._decoded(total_sums)
+        for (issued_at,) in self._select(
+            "issued_at FROM forecasts",
+            "position <= ? ORDER BY issued_at DESC LIMIT 1",
+            through_position,
+        ):
+            self._issued_until = issued_at
         for start, sums in self._select(
             "period_start, sums FROM scores",
             f"1 ORDER BY period_start DESC LIMIT {WEEK // PERIOD_SECONDS}",

@@ -50,6 +50,16 @@ def test_no_change_of_model_or_history_alters_a_score(here):
     assert np.subtract(*counts).tolist() == [1] * 24, "the pending forecasts got their outcome"
 
 
+def test_a_forgotten_period_that_is_sent_again_is_not_scored_again(here):
+    here.start(sites=[CHEAP])
+    here.feed(VALUES, 0, 200)
+    scores = here.scores()
+    here.run("forget", "north", "--from", issue_time(20), "--to", issue_time(200))
+    here.feed(VALUES / 2, 20, 201)
+    counts = [[row[0] for row in table] for table in (here.scores(), scores)]
+    assert np.subtract(*counts).tolist() == [1] * 24
+
+
 def test_an_import_scores_nothing(here):
     here.configure(sites=[CHEAP])
     here.import_values(VALUES[:300])
