@@ -68,11 +68,13 @@ def _live_scores(
 
     first, last, leads = parts[0].start, parts[-1].end, site.grid.leads
     date_length = len("2026-01" if last - first > _LONGEST_BY_DAY_SECONDS else "2026-01-31")
-    total = Sums.empty(site.grid)
+    # That of the period, so that no later change of the farm alters a report.
+    capacity = parts[-1].sums.capacity or site.capacity
+    total = none = Sums.empty(site.grid).as_shares_of(capacity)
     by_date: dict[str, Sums] = {}
     for part in parts:
         date = format_time(part.start)[:date_length]
-        by_date[date] = by_date.get(date, Sums.empty(site.grid)) + part.sums
+        by_date[date] = by_date.get(date, none) + part.sums
         total += part.sums
     notes = []
     if (start is not None and first < start) or (end is not None and last > end):
@@ -82,7 +84,7 @@ def _live_scores(
     return LiveScores(
         site=name,
         # The period may have seen several models.
-        settings=site.model_copy(update={"model": "published"}),
+        settings=site.model_copy(update={"model": "published", "capacity_kw": capacity}),
         start=first,
         end=last,
         errors=ErrorSums(total.errors[:leads]),

@@ -41,7 +41,7 @@ class LiveScores:
     notes: tuple[str, ...] = ()
 
     def summary(self) -> dict[str, Any]:
-        """Errors are in the site's unit, at its present capacity."""
+        """Errors are in the site's unit, and shares are of its capacity at the period's end."""
         scores, step = self._scores(self.errors), self.settings.step_seconds
         return {
             "site": self.site,

@@ -59,7 +59,7 @@ def _inherit_checkpoint(
     lead_seconds = step * np.arange(1.0, len(state["scores.errors.total"]) + 1)
     total = Sums(lead_seconds, state["scores.errors.total"], state["scores.ramps.total"])
     periods: defaultdict[int, Sums] = defaultdict(
-        lambda: Sums(lead_seconds, 0 * total.errors, 0 * total.ramps)
+        lambda: Sums(lead_seconds, 0 * total.errors, 0 * total.ramps, settings.capacity)
     )
     for part in ("errors", "ramps"):
         numbers, buckets = (state[f"scores.{part}.{key}"] for key in ("bucket_numbers", "buckets"))

@@ -1,5 +1,6 @@
 """How the published forecasts scored over any period, from the record alone."""
 
+from dataclasses import replace
 from math import nan
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from streamcast.engine.scorekeeper import PendingForecasts
 from streamcast.engine.settings import ForecastSettings
 from streamcast.store.capacities import ALWAYS
-from streamcast.store.journal import FOREVER, JournalReader, Queryable
+from streamcast.store.journal import FOREVER, Queryable
 from streamcast.store.record import PERIOD_SECONDS, expect, read_forecast, terms_of
 from streamcast.store.sums import Sums
 from streamcast.times import HOUR
@@ -55,7 +56,7 @@ def _cut(
     whole: Part, start: int, end: int, by_interval: dict[int, Sums], settings: ForecastSettings
 ) -> Part:
     """Only if scoring its intervals again has given the sums that were stored."""
-    none = Sums.empty(settings.grid)
+    none = replace(Sums.empty(settings.grid), capacity=whole.sums.capacity)
     if not np.isclose(whole.sums.errors.sum(), sum(by_interval.values(), none).errors.sum()):
         return whole
     return Part(start, end, sum((s for at, s in by_interval.items() if start <= at < end), none))
@@ -80,14 +81,13 @@ def _score_again(
             *(site, since, part.end),
         )
     )
-    capacities = JournalReader(store, site, settings).capacities()
+    capacity = part.sums.capacity or settings.capacity
     pending, scored = PendingForecasts(settings.grid, settings.ramp_share), {}
     for start in (start for start in outcomes if start >= part.start):
         while forecasts and forecasts[-1][0] <= start:
             _, message, persistence = forecasts.pop()
             if forecast := read_forecast(message, settings):
                 expect(pending, forecast, nan if persistence is None else persistence)
-        capacity = capacities.at(start) if capacities.changes else settings.capacity
         leads, errors, ramps = terms_of(pending, outcomes, start, capacity)
         scored[start] = sums = Sums.empty(settings.grid)
         sums.errors[leads], sums.ramps[:] = errors, ramps

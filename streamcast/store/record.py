@@ -118,13 +118,13 @@ class Record:
         if isnan(value) or self._has_outcome(start):
             return
         self._outcomes[start] = self._unsaved_outcomes[start] = value
-        leads, errors, ramps = terms_of(
-            self._pending, self._outcomes, start, self._settings.capacity
-        )
+        capacity = self._settings.capacity
+        leads, errors, ramps = terms_of(self._pending, self._outcomes, start, capacity)
         if len(leads) or ramps.any():
             period_start = start - start % PERIOD_SECONDS
             self._unsaved_periods.add(period_start)
-            for sums in (self._total, self._period(period_start)):
+            period = self._periods[period_start] = self._period(period_start).as_shares_of(capacity)
+            for sums in (self._total, period):
                 sums.errors[leads] += errors
                 sums.ramps[:] += ramps
 

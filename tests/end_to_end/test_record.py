@@ -80,6 +80,23 @@ def test_counts_outlast_a_shorter_horizon(here):
     assert [row[0] for row in here.scores()[:7]] == [69, 68, 67, 66, 65, 64, scores[6][0]]
 
 
+def test_a_change_of_capacity_alters_no_error_in_kw(here):
+    def report(*period):
+        return json.loads(here.run("report", "north", "--json", *period))
+
+    here.start(sites=[CHEAP])
+    messages = here.feed(VALUES, 0, 100)
+    before, early = report(), report("--to", issue_time(50))
+    here.restart(sites=[CHEAP | {"capacity_kw": 2 * farm.CAPACITY_KW}])
+    assert report() == before
+
+    values = np.r_[VALUES[:100], 2 * VALUES[100:150]]
+    messages += here.feed(values, 100, 150)
+    misses = [message["points"][0]["mean"] for message in messages[:-1]] - values[1:]
+    assert report()["leads"][0]["rmse"] == pytest.approx(np.sqrt(np.mean(misses**2)))
+    assert report("--to", issue_time(50)) == early
+
+
 def test_a_report_is_what_anybody_would_work_out_from_the_messages(here, tmp_path):
     here.start(sites=[CHEAP])
     messages = here.feed(VALUES, 0, 400)
