@@ -111,6 +111,8 @@ class Daemon:
         for worker in (*self._fleet.workers, *self._fleet.leaving):
             worker.outlet.refresh()
             worker.desk.refresh()
+            if worker.desk.is_overdue:
+                worker.wake()
 
     def reload(self, load: Callable[[], Settings]) -> bool:
         """False if the new settings are refused, and the old ones stay."""

@@ -5,6 +5,7 @@ import signal
 import sqlite3
 import tomllib
 from contextlib import closing
+from functools import partial
 
 from streamcast.cli.main import main
 from streamcast.store.database import FILE_NAME
@@ -145,6 +146,29 @@ def test_gates_that_pass_while_the_daemon_is_down_are_missed_and_fixed_blocks_st
     assert newest["points"][0] == first["points"][0]
     assert [point["start"] for point in newest["points"][1:]] == [format_time(now + HOUR)]
     assert newest["missed"] == [{"start": "2014-01-01T02:40:00Z", "end": "2014-01-01T03:00:00Z"}]
+
+
+def test_a_gate_is_reported_as_missed_while_the_feed_is_still_dead(tmp_path, broker, peer):
+    """Long after the site has gone stale and has stopped issuing anything."""
+    schedules = [{"id": "day-ahead", "interval": "1h", "gate": "09:00"}]
+    keys = {
+        "clock": "wall",
+        "sites": [site(step="1h", horizon="39h", model="persistence", schedules=schedules)],
+        "portfolios": [{"id": "coast", "sites": ["north"], "schedules": schedules}],
+    }
+    with DaemonProcess(tmp_path, broker.url, command=clock_at(hour(2)), **keys) as daemon:
+        peer.publish(TOPIC, *readings([1500], start=hour(1)))
+        peer.wait_for_forecast("coast", issued_at=format_time(hour(2)))
+        assert daemon.stop() == 0
+    with DaemonProcess(tmp_path, broker.url, command=clock_at(hour(9.5)), **keys) as daemon:
+        for name in ("north", "coast"):
+            [message, *_] = wait_for(partial(peer.messages, topic_of(f"{name}.day-ahead")))
+            assert (message["status"], message["points"]) == ("missed", [])
+            assert message["missed"] == [
+                {"start": format_time(hour(24)), "end": format_time(hour(48))}
+            ]
+        daemon.wait_for_metric("schedule_gate_missed", 2)
+        assert daemon.metric("schedule_missed_gates_total") == 2
 
 
 def test_a_portfolio_is_published_on_the_wall_clock(tmp_path, broker, peer):

@@ -183,6 +183,23 @@ def test_gates_that_pass_without_a_forecast_are_reported_and_never_made_up():
     assert book.view(None).missed_gates == 2
 
 
+def test_gates_that_the_clock_has_shut_are_reported_once_and_a_wrong_clock_bars_no_block():
+    forecasts, book = run(farm.power_kw(0.3), ROLLING, step="15min")
+    assert book.shut(forecasts[5].issued_at) is None, "it has had no gate yet"
+    book.take(forecasts[0])
+    news = book.shut(forecasts[4].issued_at)
+    assert (news.fixed, len(news.missed), news.message["status"]) == ((), 3, "missed")
+    assert book.shut(forecasts[4].issued_at) is None
+    late = [book.take(forecast, open_from=forecasts[4].issued_at) for forecast in forecasts[1:5]]
+    assert late[:3] == [None] * 3
+    assert (late[3].message["missed"], book.missed_gates) == (news.message["missed"], 3)
+
+    book.shut(forecasts[4].issued_at + 30 * DAY)
+    after = book.take(forecasts[5])
+    assert (after.fixed, after.message["missed"]) == (forecasts[5].blocks, [])
+    assert len(book.take(forecasts[7]).missed) == 1
+
+
 def test_the_book_scores_whole_blocks_against_the_mean_and_persistence():
     values = farm.power_kw(1)
     values[100] = np.nan

@@ -152,6 +152,7 @@ class PortfolioWorker:
             if not self.outlet.is_waiting:
                 self.wake()
             return
+        self.desk.note_shut_gates()
         if run.latest:
             self._recorder.show(run.latest, run.site)
         self._recorder.look_at(run.engine.view())

@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 LATE_SECONDS = MINUTE
 """A gate has shut once it is this much more than the site's grace in the past."""
+_LOOK_SECONDS = 10
+"""How often a site that gives no forecasts looks for gates that have shut."""
 
 
 class Outbox:
@@ -87,17 +89,33 @@ class _Filing:
         self.message = json.loads(saved[-1]) if saved else None
         outbox.offer(saved)
 
+    def add(self, news: Sequence[News], newest_only: bool) -> None:
+        self.fixed += (block for each in news for block in each.fixed)
+        self.messages += (json.dumps(each.message, separators=(",", ":")) for each in news)
+        if newest_only:
+            del self.messages[:-1]
+        _report_missed(self.book.site_id, self.book.schedule.id, news)
+
 
 class Desk:
-    """`views` and `refresh` are for any thread, and the rest for the site's own turn."""
+    """`views`, `is_overdue` and `refresh` are for any thread, and the rest for the site's turn."""
 
     def __init__(self, store: Store, link: Link | None) -> None:
         self.views: tuple[ScheduleView, ...] = ()
         self.is_saved = True
         self._store, self._link = store, link
         self._started_at = time.time()
+        self._looked_until = 0.0
         self._filings: list[_Filing] = []
         self._opened: tuple[Published, Settings] | None = None
+
+    @property
+    def is_overdue(self) -> bool:
+        """No forecast has come for gates that may have shut. `note_shut_gates` deals with that."""
+        if not (open_from := self._filings and self._open_from()):
+            return False
+        dealt_with = min((filing.book.gates_until for filing in self._filings), default=inf)
+        return open_from > dealt_with and abs(open_from - self._looked_until) > _LOOK_SECONDS
 
     def open(self, site: Published, settings: Settings) -> None:
         """`site` holds the settings of the engine that answers. Cheap if nothing has changed."""
@@ -115,23 +133,33 @@ class Desk:
         self._look()
 
     def take(self, forecasts: Sequence[Forecast]) -> None:
-        if not (self._opened and self._filings and forecasts):
+        if not (self._filings and forecasts):
             return
-        site, settings = self._opened
-        is_live = settings.clock == "wall"
-        open_from = max(self._started_at, time.time() - LATE_SECONDS) - site.grace if is_live else 0
+        open_from = self._open_from()
         for filing in self._filings:
             news = [each for f in forecasts if (each := filing.book.take(f, open_from))]
-            filing.fixed += (block for each in news for block in each.fixed)
-            filing.messages += (json.dumps(each.message, separators=(",", ":")) for each in news)
-            if is_live:
-                del filing.messages[:-1]
-            _report_missed(site.id, filing.book.schedule.id, news)
+            filing.add(news, newest_only=bool(open_from))
         self._save()
+
+    def note_shut_gates(self) -> None:
+        """A site that has long been stale issues nothing, and its gates pass all the same."""
+        if not self.is_overdue:
+            return
+        self._looked_until = open_from = self._open_from()
+        for filing in self._filings:
+            if news := filing.book.shut(int(open_from)):
+                filing.add([news], newest_only=True)
+                self._save()
 
     def refresh(self) -> None:
         for filing in self._filings:
             filing.outbox.refresh()
+
+    def _open_from(self) -> float:
+        """Earlier gates have shut. Zero in a replay, which has no clock to be late by."""
+        if not self._opened or self._opened[1].clock != "wall":
+            return 0
+        return max(self._started_at, time.time() - LATE_SECONDS) - self._opened[0].grace
 
     def _save(self) -> None:
         if not self._opened:

@@ -159,6 +159,7 @@ class SiteWorker:
             self.wake()
             return
         if not entries:
+            self.desk.note_shut_gates()
             self._show(follower)
             self._look_at(follower)
             self._plan_rest(follower)

@@ -100,24 +100,40 @@ class ScheduleBook(Stateful):
 
         A forecast that it has had before, or an older one, changes nothing.
         """
-        now = forecast.issued_at
-        if now + self.step_seconds <= self.gates_until:
+        now, until = forecast.issued_at, forecast.issued_at + self.step_seconds
+        if until <= self.gates_until:
             return None
         self._meter(forecast)
-        since = now if self.gates_until == NEVER else self.gates_until
-        self.gates_until = now + self.step_seconds
-        due = [
-            s for s in self.calendar.slots(since, self.gates_until) if s.start >= self.fixed_until
-        ]
+        due = self._due(now if self.gates_until == NEVER else self.gates_until, until)
+        self.gates_until = until
         if not due:
             return None
         self.fixed_until = due[-1].end
         proposed = {(b.start, b.end): b for b in forecast.blocks if b.schedule == self.schedule.id}
         missed = [s for s in due if s.gate < open_from or (s.start, s.end) not in proposed]
-        fixed = [proposed[s.start, s.end] for s in sorted(set(due) - set(missed))]
-        self._open(fixed)
+        in_time = sorted(set(due) - set(missed))
+        if fixed := [proposed[slot.start, slot.end] for slot in in_time]:
+            self._open(fixed)
+            self._withdraw_misses_from(in_time[0])
+        missed = [slot for slot in missed if slot.gate > self.last_missed_gate]  # not yet reported
+        if not (fixed or missed):
+            return None
         self._miss(missed, now)
         return News(tuple(fixed), tuple(missed), self._message(forecast, has_fixed=bool(fixed)))
+
+    def shut(self, before: int) -> News | None:
+        """Report the gates that have passed with no forecast at all, as when the feed is dead.
+
+        It bars no block from being fixed, since the clock that says so may be wrong.
+        """
+        if self.gates_until == NEVER:
+            return None
+        missed = self._due(max(self.gates_until, self.last_missed_gate + 1), before)
+        if not missed:
+            return None
+        now = missed[-1].gate - missed[-1].gate % self.step_seconds
+        self._miss(missed, now)
+        return News((), tuple(missed), self._message(Forecast.stale(now), has_fixed=False))
 
     def view(self, message: dict[str, Any] | None) -> ScheduleView:
         return ScheduleView(
@@ -128,6 +144,10 @@ class ScheduleBook(Stateful):
             missed_gates=self.missed_gates,
             last_missed_gate=self.last_missed_gate if self.missed_gates else None,
         )
+
+    def _due(self, gates_from: int, gates_before: int) -> list[Slot]:
+        slots = self.calendar.slots(gates_from, gates_before)
+        return [slot for slot in slots if slot.start >= self.fixed_until]
 
     def _meter(self, forecast: Forecast) -> None:
         """Count the newest interval toward its blocks, and score those that it completes."""
@@ -155,7 +175,7 @@ class ScheduleBook(Stateful):
     def _open(self, fixed: list[Block]) -> None:
         rows = np.zeros(len(fixed), _OPEN_BLOCK)
         rows["persistence"] = self.newest_kw
-        for name in ("start", "end", "issued_at", "value", "mean", "quantiles") if fixed else ():
+        for name in ("start", "end", "issued_at", "value", "mean", "quantiles"):
             rows[name] = [getattr(block, name) for block in fixed]
         self.blocks = np.concatenate([self.blocks, rows])
 
@@ -170,8 +190,15 @@ class ScheduleBook(Stateful):
             self.last_missed_gate = slot.gate
         self.missed = np.array(periods, dtype=np.int64).reshape(-1, 2)
 
+    def _withdraw_misses_from(self, slot: Slot) -> None:
+        """If any were reported for this gate or a later one, the clock was ahead."""
+        if self.last_missed_gate >= slot.gate:
+            periods = np.minimum(self.missed, slot.start)
+            self.missed = periods[periods[:, 0] < periods[:, 1]]
+            self.last_missed_gate = slot.gate - 1
+
     def _message(self, forecast: Forecast, has_fixed: bool) -> dict[str, Any]:
-        rows = self.blocks
+        rows = self.blocks[self.blocks["end"] > forecast.issued_at]
         if self.schedule.gate:
             rows = rows[rows["issued_at"] == forecast.issued_at]
         plain = rows[["start", "end", "issued_at", "value", "mean"]].tolist()
