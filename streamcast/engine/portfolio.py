@@ -8,7 +8,7 @@ from math import inf, nan
 import numpy as np
 
 from streamcast.arrays import Array, Indices
-from streamcast.engine.base import Engine
+from streamcast.engine.base import MEASURED_FROM_REPORTING, Engine
 from streamcast.engine.distribution import MEAN, QUANTILES, Calibration, spread
 from streamcast.engine.forecast import INPUT_NAMES, Forecast, Newest, Potential, Reason, Status
 from streamcast.engine.restrictions import Restrictions
@@ -91,6 +91,8 @@ class PortfolioEngine(Engine):
         value *= 1 + (silent / available if available else 0)
         sound_share = self.sizes[[n for n, newest in metered.items() if newest.is_sound]].sum()
         is_sound = self._is_whole(sound_share, age=0) and bool(sound_share)
+        # However usual a member's silence has become, an estimate is no outcome to be scored on.
+        is_sound &= bool(available >= MEASURED_FROM_REPORTING * (available + silent))
         self.history.write(0, value / capacity, nan, is_sound)
         self._take_outcome()
         if is_sound:

@@ -132,6 +132,19 @@ def test_a_missing_member_is_named_and_estimated_within_its_known_outage():
     assert (nobody.status, nobody.missing) == (Status.STALE, ("a", "b"))
 
 
+@pytest.mark.parametrize("is_announced", [False, True])
+def test_a_total_that_is_largely_estimated_is_never_scored(is_announced):
+    """Unless the silent member is known to stand still, which makes the total exact."""
+    settings, stop = fleet("ab"), Outage(farm.START + 10 * HOUR, farm.START + 99 * HOUR, 0)
+    plans = {"b": [OutagePlan(0, (stop,))]} if is_announced else {}
+    steps = member_forecasts(settings, [HOURLY[:60] / 10] * 2, plans)
+    for step in steps[10:]:
+        del step["b"]
+    forecasts, engine = summed(settings, steps)
+    assert forecasts[-1].newest.is_sound is is_announced
+    assert (engine.view().total.count[0] > 9) == is_announced
+
+
 def test_a_restored_portfolio_continues_exactly():
     settings = fleet("ab", schedules=[{"id": "s", "interval": "2h", "notice": "1h"}])
     steps = member_forecasts(settings, [HOURLY[:90] / 10, HOURLY[200:290] / 10])
