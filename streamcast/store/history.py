@@ -1,6 +1,7 @@
 """A site's history in order of time, at its present step, for a rebuild or an export."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby
 from math import isfinite, nan
 
@@ -61,6 +62,13 @@ def _best(entries: Sequence[Entry], step: int) -> list[Interval]:
             rank = imported and start in overwritten, _completeness(interval)
             if start not in best or rank > ranks[start]:
                 best[start], ranks[start] = interval, rank
+    # A file holds no neighbours, so what the site saw of them stands whichever version wins.
+    for entry in entries:
+        seen = entry.event
+        if isinstance(seen, Interval) and seen.neighbours and entry.step_seconds == step:
+            winner = best[seen.start]
+            if not winner.neighbours:
+                best[seen.start] = replace(winner, neighbours=seen.neighbours)
     return list(best.values())
 
 

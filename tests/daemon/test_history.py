@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from streamcast.daemon.importing import add_history, count_unused, events_to_import
-from streamcast.engine.events import Interval, WeatherRun
+from streamcast.engine.events import Interval, Sighting, WeatherRun
 from streamcast.errors import InputError
 from streamcast.ingest.series import Series
 from streamcast.ingest.weather.archive import WeatherArchive
@@ -76,6 +76,14 @@ def test_an_overwriting_import_wins_until_it_is_replaced(store):
     assert values(journal) == [11, 2, 3]
     add_history(journal, [], replace=True)
     assert values(journal) == [1, 2, 3]
+
+
+def test_an_import_keeps_what_the_site_saw_of_its_neighbours(store):
+    journal, seen = journal_of(store), (Sighting("south", START, 0.5),)
+    live = [Interval(START, 1.0, neighbours=seen), Interval(START + STEP, neighbours=seen)]
+    journal.append(live, now=None)
+    add_history(journal, [Interval(START + n * STEP, 10.0) for n in range(3)], overwrite=True)
+    assert [(e.value, e.neighbours) for e in whole(journal)] == [(10, seen), (10, seen), (10, ())]
 
 
 def test_a_rebuild_meets_imported_runs_where_a_backtest_does(store):
