@@ -213,8 +213,13 @@ class Journal(JournalReader):
         """Names the notes of the site's aligner."""
         self._settings = settings
 
-    def append(self, events: Iterable[Event], now: int | None, imported: bool = False) -> None:
-        """A run or a plan arrives `now`; without a clock, at the end of the newest interval."""
+    def append(
+        self, events: Iterable[Event], now: int | None, imported: bool = False, queued: bool = False
+    ) -> None:
+        """A run or a plan arrives `now`; without a clock, at the end of the newest interval.
+
+        So does a plan that was `queued` at the broker, ahead of the readings that it explains.
+        """
         with self.store.transaction():
             if imported:
                 self.insert(self.imported_rows(list(events)), Origin.IMPORTED)
@@ -222,10 +227,10 @@ class Journal(JournalReader):
             for event in events:
                 if isinstance(event, Interval):
                     known_at = event.start + self.step_seconds
+                elif isinstance(event, OutagePlan):
+                    known_at = self._time_of_plan(None if queued else now)
                 else:
-                    # A plan's own time is the wall clock's, which is not its place in a replay.
-                    first = 1 if isinstance(event, OutagePlan) else event.issued_at
-                    known_at = now or self.newest_end() or first
+                    known_at = now or self.newest_end() or event.issued_at
                 self.insert([self._row(event, known_at)], Origin.LIVE)
 
     def imported_rows(self, events: Sequence[Event]) -> list[Row]:
@@ -296,6 +301,14 @@ class Journal(JournalReader):
             retention.prune_record(
                 self.store, site, settings, retention_seconds, forecast_retention_seconds
             )
+
+    def _time_of_plan(self, now: int | None) -> int:
+        """Never before the plan that it replaces, or a rebuild would end with that one.
+
+        Its own time is the wall clock's, which is not its place in a replay.
+        """
+        before = [entry.known_at for entry in self._newest("kind = ?", OUTAGES)]
+        return max([now or self.newest_end() or 1, *before])
 
     def _row(self, event: Event, known_at: int) -> Row:
         return Row(kind_of(event, self.quantity), known_at, encode_event(event))

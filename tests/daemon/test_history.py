@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 
 from streamcast.daemon.importing import add_history, count_unused, events_to_import
-from streamcast.engine.events import Interval, Sighting, WeatherRun
+from streamcast.daemon.sites.feed import Feed
+from streamcast.engine.events import Interval, OutagePlan, Sighting, WeatherRun
 from streamcast.errors import InputError
 from streamcast.ingest.series import Series
 from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.settings.config import Settings, SiteSettings
 from streamcast.store.history import history
 from streamcast.store.journal import Journal
+from streamcast.store.retention import forget_events
 from streamcast.store.store import Store
 from streamcast.times import DAY, HOUR
 from tests.support.daemon import site
@@ -115,6 +117,30 @@ def test_a_weather_run_is_seen_only_after_it_arrived(store):
         "run",
         4,
     ]
+
+
+def test_a_rebuild_ends_with_the_newest_plan_though_the_history_has_become_shorter(store):
+    journal = journal_of(store)
+    add(journal, [1, 2, 3])
+    journal.append([OutagePlan(1)], now=None)
+    forget_events(store, "north", START + STEP, START + DAY, keep_weather=False)
+    journal.append([OutagePlan(2)], now=None)
+    assert whole(journal)[-1] == journal.newest_plan() == OutagePlan(2)
+
+
+def test_a_rebuild_meets_a_plan_that_the_broker_had_queued_before_its_outage(store):
+    settings, now = SiteSettings(**site()), START + 4 * STEP
+    journal = Journal(store, "north", settings)
+    add(journal, [1])
+    feed = Feed(settings, "wall", journal)
+    for is_listening, start in ((False, START + STEP), (True, START + 2 * STEP)):
+        feed.tick(now, is_listening)
+        feed.add([OutagePlan(now)], "plan", now)
+        feed.save(now)
+        feed.mark_saved()
+        add(journal, [0], start=start)
+    is_plan = [isinstance(event, OutagePlan) for event in whole(journal)]
+    assert is_plan == [False, True, False, False, True]
 
 
 def test_finer_history_is_averaged_and_other_history_is_kept_aside(store):

@@ -39,6 +39,7 @@ class Feed:
         self._journal = journal
         self._events: list[Event] = []
         self._changes: Changes = {}
+        self._is_listening = False
         self._complained_at: dict[str, float] = {}
         state, history_end = journal.store.notes(journal.notes_owner), journal.newest_end()
         try:
@@ -76,6 +77,7 @@ class Feed:
             log.warning("site %r: %s", self._id, aligned.advice)
 
     def tick(self, now: float, listening: bool) -> None:
+        self._is_listening = listening
         try:
             self._events += self._aligner.tick(now, listening)
         except Exception:
@@ -100,7 +102,8 @@ class Feed:
     def save(self, now: float) -> None:
         """Within the intake's transaction, which may yet fail and be tried again."""
         self._journal.store.change_notes(self._journal.notes_owner, self._changes)
-        self._journal.append(self._events, int(now) if self._clock == "wall" else None)
+        arrived_at = int(now) if self._clock == "wall" else None
+        self._journal.append(self._events, arrived_at, queued=not self._is_listening)
 
     def mark_saved(self) -> bool:
         """Whether the journal has grown."""
