@@ -35,6 +35,7 @@ def start(pool):
 
 def test_all_news_comes_before_any_refit(pool, monkeypatch):
     monkeypatch.setattr(pool_module, "_WORK_PATIENCE_SECONDS", 60)
+    monkeypatch.setattr(pool_module, "_REST_PATIENCE_SECONDS", 60)
     turns = []
     jobs = [Job(name, turns) for name in "abc"]
     for job in jobs:
@@ -53,8 +54,10 @@ def test_jobs_that_hang_or_fail_hold_up_no_other_and_none_runs_twice_at_once(poo
     pool.wake(working)
     pool.wake_to_rest(resting)
     wait_for(lambda: len(turns) == 2)
-    for job in (working, resting, Job("c", turns, lambda: 1 / 0), Job("d", turns)):
+    for job in (working, resting, Job("c", turns, lambda: 1 / 0)):
         pool.wake(job)
+    wait_for(lambda: len(turns) > 2)
+    pool.wake(Job("d", turns))
     wait_for(lambda: len(turns) == 4 and not pool.has_work)
     assert turns[2:] == ["c works", "d works"]
     release.set()

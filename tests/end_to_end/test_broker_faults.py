@@ -123,7 +123,7 @@ def test_forecasts_that_the_acl_refuses_are_reported_and_not_counted(tmp_path, p
     ):
         peer.publish(TOPIC, READINGS[0])
         daemon.wait_for_metric("broker_fault", 1, kind="publish_refused")
-        assert "refuses to publish to 'streamcast/north/forecast'" in daemon.log()
+        daemon.wait_for_log("refuses to publish to 'streamcast/north/forecast'")
         assert daemon.metric("refused_publishes_total") == 1
         assert daemon.metric("forecasts_total") == 0
 
@@ -131,4 +131,4 @@ def test_forecasts_that_the_acl_refuses_are_reported_and_not_counted(tmp_path, p
         broker.reload()
         peer.publish(TOPIC, READINGS[1])
         daemon.wait_for_metric("forecasts_total", 1)
-        assert daemon.metric("broker_fault") == 0
+        daemon.wait_for_metric("broker_fault", 0)

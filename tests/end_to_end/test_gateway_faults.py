@@ -5,9 +5,9 @@ import time
 import pytest
 
 from streamcast.times import format_time
-from tests.end_to_end.test_wall_clock import NOW, clock_at
+from tests.end_to_end.test_wall_clock import NOW
 from tests.support.broker import Peer
-from tests.support.daemon import TOPIC, DaemonProcess, site
+from tests.support.daemon import TOPIC, DaemonProcess, clock_at, patched, site
 from tests.support.gateways import sparkplug
 
 EDGE = {"format": "sparkplug", "topic": "spBv1.0/g/+/n", "tag": "P", "request_rebirth": True}
@@ -23,7 +23,7 @@ def test_after_a_restart_a_sparkplug_value_counts_only_if_its_node_answers(
 ):
     def answer_rebirths(client):
         client.message_callback_add(
-            "spBv1.0/g/NCMD/n", lambda *_: client.publish("spBv1.0/g/NBIRTH/n", birth(NOW + 590))
+            "spBv1.0/g/NCMD/n", lambda *_: client.publish("spBv1.0/g/NBIRTH/n", birth(NOW + 300))
         )
 
     keys = {"clock": "wall", "sites": [site(inputs=[EDGE], readings="samples", grace="20s")]}
@@ -32,10 +32,20 @@ def test_after_a_restart_a_sparkplug_value_counts_only_if_its_node_answers(
             peer.publish("spBv1.0/g/NBIRTH/n", birth(NOW - 600))
             peer.wait_for_forecast(issued_at=format_time(NOW))
         topic = "spBv1.0/g/NCMD/n" if answers else "nothing"
+        # The interval must not close before the node has answered, however slow the machine is.
+        later = tmp_path / "later"
+        clock = patched(f"""
+            import os, time
+            began = time.monotonic()
+            leap = lambda: 320 * os.path.exists({str(later)!r})
+            time.time = lambda: {NOW + 300} + time.monotonic() - began + leap()
+        """)
         with (
             Peer(mosquitto.url, topic, answer_rebirths),
-            DaemonProcess(tmp_path, mosquitto.url, command=clock_at(NOW + 590, speed=5), **keys),
+            DaemonProcess(tmp_path, mosquitto.url, command=clock, **keys) as daemon,
         ):
+            daemon.wait_for(lambda: not answers or daemon.metric("readings_total"), "the birth")
+            later.touch()
             forecast = peer.wait_for_forecast(issued_at=format_time(NOW + 600), status="warming_up")
     assert forecast["reasons"] == reasons
 

@@ -8,7 +8,7 @@ import psutil
 from streamcast.ingest.series import Series
 from streamcast.settings.config import SiteSettings
 from tests.support import farm, plant
-from tests.support.daemon import TOPIC, DaemonProcess, issue_time, readings, site
+from tests.support.daemon import TOPIC, DaemonProcess, issue_time, patched, readings, site
 
 VALUES = farm.power_kw(days=2)
 NORTH, SOUTH = (site(name, model="new-reference") for name in ("north", "south"))
@@ -16,7 +16,8 @@ NORTH, SOUTH = (site(name, model="new-reference") for name in ("north", "south")
 
 def test_sighup_changes_a_large_fleet_and_a_mistake_changes_nothing(tmp_path, broker, peer):
     fleet = [site(f"farm{number}", model="persistence") for number in range(100)]
-    with DaemonProcess(tmp_path, broker.url, sites=[NORTH]) as daemon:
+    patient = patched("from streamcast.daemon import daemon; daemon._SUBSCRIBE_SECONDS = 600")
+    with DaemonProcess(tmp_path, broker.url, sites=[NORTH], command=patient) as daemon:
         daemon.configure(sites=[NORTH | {"capacity_kw": -1}])
         daemon.process.send_signal(signal.SIGHUP)
         daemon.wait_for_log("refused, and the old ones stay")

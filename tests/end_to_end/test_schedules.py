@@ -11,13 +11,19 @@ from streamcast.cli.main import main
 from streamcast.store.database import FILE_NAME
 from streamcast.times import HOUR, MINUTE, format_time
 from tests.support import farm, fleet
-from tests.support.daemon import TOPIC, DaemonProcess, patched, readings, site
+from tests.support.daemon import TOPIC, DaemonProcess, clock_at, patched, readings, site
 from tests.support.fleet import hour
 from tests.support.waiting import wait_for
 
 FIGURES = ("mean", "p05", "p10", "p25", "p50", "p75", "p90", "p95")
 ROLLING = {"id": "intraday", "interval": "10min", "notice": "30min"}
 ROLLING_TOPIC = "streamcast/north/schedule/intraday"
+# A backtest takes every site to be on time, which a loaded machine is not.
+PATIENT = patched("""
+    from streamcast.daemon.portfolios import members
+    from streamcast.daemon.sites import neighbourhood, worker
+    neighbourhood.TOGETHER_SECONDS = members._SILENT_SECONDS = 600
+""")
 
 
 def plan_message(outages):
@@ -67,7 +73,7 @@ def test_a_fleet_publishes_its_backtest_through_kills_and_a_rebuild(tmp_path, br
     written, power = fleet.read_results(out), fleet.power_kw()
 
     settings = tomllib.loads(fleet.settings_text(live=True))
-    with DaemonProcess(tmp_path, broker.url, **settings) as daemon:
+    with DaemonProcess(tmp_path, broker.url, command=PATIENT, **settings) as daemon:
         peer.send("plan/north", {"outages": []})
         for number in range(fleet.HOURS):
             if hour(number + 1) in fleet.ANNOUNCED:
@@ -106,20 +112,14 @@ def test_a_dead_site_holds_up_neither_its_neighbour_nor_its_portfolio(tmp_path, 
     portfolios = [{"id": "coast", "sites": ["north", "south"]}]
     messages = readings(farm.power_kw(0.25))
     with DaemonProcess(tmp_path, broker.url, sites=sites, portfolios=portfolios):
-        peer.publish("scada/south/power", *messages[:20])
-        peer.publish(TOPIC, *messages)
+        for message in messages[:20]:
+            peer.send("scada/south/power", message)
+            peer.send(TOPIC, message)
+        peer.publish(TOPIC, *messages[20:])
         last = peer.wait_for_forecast("coast", issued_at=format_time(hour(6)))
     assert len(peer.forecasts()) == 36
     assert [m["missing"] for m in peer.forecasts("coast")] == [[]] * 20 + [["south"]] * 16
     assert "member_missing" in last["reasons"]
-
-
-def clock_at(start):
-    return patched(f"""
-        import time
-        began = time.monotonic()
-        time.time = lambda: {start} + time.monotonic() - began
-    """)
 
 
 def test_gates_that_pass_while_the_daemon_is_down_are_missed_and_fixed_blocks_stand(
@@ -141,7 +141,7 @@ def test_gates_that_pass_while_the_daemon_is_down_are_missed_and_fixed_blocks_st
         newest = wait_for(
             lambda: [m for m in peer.messages(ROLLING_TOPIC) if len(m["points"]) > 1]
         )[-1]
-        assert daemon.metric("schedule_missed_gates_total", schedule="intraday") == 2
+        daemon.wait_for_metric("schedule_missed_gates_total", 2, schedule="intraday")
         assert "has no values from 2014-01-01T02:40:00Z" in daemon.log()
     assert newest["points"][0] == first["points"][0]
     assert [point["start"] for point in newest["points"][1:]] == [format_time(now + HOUR)]

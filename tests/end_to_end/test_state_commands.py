@@ -108,9 +108,10 @@ def test_a_removed_site_can_be_pruned_and_the_file_shrinks(here):
     wait_until_removed(here, "south")
     assert "not in the settings: 'south'" in here.run("prune")
 
-    size = here.database.stat().st_size
+    [(size,)] = here.query("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size")
     here.run("prune", "south")
-    assert here.database.stat().st_size < size / 3
+    # The file follows once the log is folded in, which the daemon may be doing just then.
+    here.wait_for(lambda: here.database.stat().st_size < size / 3)
     assert len(here.feed(VALUES, 10, 20)) == 10
 
     here.reload(sites=[CHEAP, SOUTH])

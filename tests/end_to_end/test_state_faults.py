@@ -53,6 +53,7 @@ def test_a_second_daemon_is_turned_away(tmp_path, broker, peer):
 def test_a_damaged_checkpoint_is_rebuilt_to_the_same_forecasts(tmp_path, broker, peer):
     with DaemonProcess(tmp_path, broker.url) as daemon:
         feed(peer, 0, 400)
+        daemon.wait_for_metric("scored_forecasts_total", 399, lead="10min")
         daemon.stop()
         with closing(sqlite3.connect(daemon.state_dir / "streamcast.db")) as database, database:
             database.execute("UPDATE checkpoints SET arrays = substr(arrays, 1, 5000)")
@@ -65,6 +66,7 @@ def test_a_damaged_checkpoint_is_rebuilt_to_the_same_forecasts(tmp_path, broker,
 def test_a_changed_step_and_model_start_trained_and_can_be_undone(tmp_path, broker, peer):
     with DaemonProcess(tmp_path, broker.url, sites=[site(model="persistence")]) as daemon:
         feed(peer, 0, 450)
+        daemon.wait_for_metric("scored_forecasts_total", 449, lead="10min")
         daemon.stop()
         coarser = site(step="30min", period="10min")
         daemon.configure(sites=[coarser])

@@ -5,20 +5,11 @@ import time
 from streamcast.times import format_time
 from tests.support import farm
 from tests.support.broker import Peer
-from tests.support.daemon import TOPIC, DaemonProcess, patched, readings, site
+from tests.support.daemon import TOPIC, DaemonProcess, clock_at, readings, site
 from tests.support.waiting import wait_for
 
 NOW = farm.START + 100 * farm.STEP
 READINGS = readings(farm.power_kw(days=1))
-
-
-def clock_at(start, speed=1):
-    """A daemon whose wall clock shows `start` as it starts."""
-    return patched(f"""
-        import time
-        began = time.monotonic()
-        time.time = lambda: {start} + {speed} * (time.monotonic() - began)
-    """)
 
 
 def test_an_average_is_answered_at_once_and_a_stop_marks_the_forecast_stale(tmp_path, broker, peer):

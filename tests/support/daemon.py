@@ -45,6 +45,15 @@ def patched(source):
     return ("-c", f"{textwrap.dedent(source)}\n{main}")
 
 
+def clock_at(start, speed=1):
+    """A `command` for a daemon whose wall clock shows `start` as it starts."""
+    return patched(f"""
+        import time
+        began = time.monotonic()
+        time.time = lambda: {start} + {speed} * (time.monotonic() - began)
+    """)
+
+
 def toml(value):
     if isinstance(value, dict):
         return "{" + ", ".join(f"{json.dumps(k)} = {toml(v)}" for k, v in value.items()) + "}"

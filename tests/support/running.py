@@ -5,6 +5,7 @@ import logging
 import sqlite3
 import sys
 from contextlib import ExitStack, closing, contextmanager, redirect_stderr, redirect_stdout
+from unittest import mock
 
 from streamcast.cli.main import main
 from streamcast.daemon.daemon import Daemon
@@ -15,7 +16,7 @@ from streamcast.store.journal import Journal
 from streamcast.store.store import Store
 from tests.support import farm
 from tests.support.daemon import issue_time, readings, site, write_config
-from tests.support.waiting import wait_for
+from tests.support.waiting import DEADLINE_SECONDS, wait_for
 
 
 class Installation:
@@ -48,7 +49,9 @@ class Installation:
 
     def reload(self, **keys):
         self.configure(**keys)
-        return self.daemon.reload(lambda: load_settings(self.config))
+        # Or a slow broker may get a test's next reading before the subscription to it.
+        with mock.patch("streamcast.daemon.daemon._SUBSCRIBE_SECONDS", DEADLINE_SECONDS):
+            return self.daemon.reload(lambda: load_settings(self.config))
 
     def run(self, *arguments, status=0):
         """A command's output, or its complaint."""

@@ -148,6 +148,7 @@ def test_every_delivery_settles_once_even_if_the_broker_dies(broker, protocol):
                 broker.stop()
         wait_for(lambda: not session.is_open)
         session.retain(FORECAST, "late", on_settled=outcomes.append)
+        wait_for(lambda: len(outcomes) > 600, "the closing session to settle the rest")
     assert outcomes == [Outcome.ACCEPTED] * 300 + [Outcome.LOST] * 301
 
 
