@@ -16,6 +16,8 @@ _MESSAGES_AT_ONCE = 200
 # A replay has no clock to be late by. There a member is missing once it has stood still so long.
 _SILENT_SECONDS = 5
 _STALLED_SECONDS = 60
+_LATE_TOGETHER_SECONDS = 5
+"""After a restart or a lost link all members are late, and which comes first is chance."""
 
 
 class _Member:
@@ -23,6 +25,7 @@ class _Member:
         self.name = name
         self.forecasts: deque[Forecast] = deque()
         self.read_until = after
+        self.read_at = -inf
         self.journal = JournalReader(store, name, portfolio)
         self._store = store
         self._progress: tuple[int, int] | None = None
@@ -39,7 +42,7 @@ class _Member:
                 with suppress(ValueError, KeyError, TypeError):  # damaged, and so missing
                     if (message := json.loads(text))["step_seconds"] == self.journal.step_seconds:
                         self.forecasts.append(Forecast.from_message(message))
-            self.read_until = rows[-1][0]
+            self.read_until, self.read_at = rows[-1][0], time.monotonic()
 
     def patience_in_replay(self, issued_at: int) -> float:
         """How many more seconds to wait for its forecast."""
@@ -87,7 +90,11 @@ class Members:
         was_missing = member.read_until < self._taken_until == issued_at - step
         if was_missing and (member.journal.newest_end() or 0) < issued_at - step:
             return 0
-        return issued_at + self._portfolio.grace - time.time()
+        first_read_at = min(each.read_at for each in self._members if each.forecasts)
+        return max(
+            issued_at + self._portfolio.grace - time.time(),
+            first_read_at + _LATE_TOGETHER_SECONDS - time.monotonic(),
+        )
 
 
 def newest_issue_time(store: Store, portfolio: PortfolioSite) -> int:
