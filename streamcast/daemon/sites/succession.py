@@ -19,6 +19,10 @@ log = logging.getLogger(__name__)
 
 _SHORT_HISTORY_EVENTS = 1000
 """Learning so many takes little longer than preparing a baseline."""
+_FORM = (
+    "quantity", "capacity", "step_seconds", "horizon_seconds", "ramp_share", "schedules",
+    "timezone",
+)  # fmt: skip
 
 
 class Succession:
@@ -110,8 +114,7 @@ def _can_stand_in(follower: Follower, site: SiteSettings, journal: Journal) -> b
     """Its forecasts must have the form that the settings ask for, and its time must be right."""
     if (follower.engine.end or 0) > (journal.newest_end() or 0):
         return False
-    shaping = ("quantity", "capacity", "step_seconds", "horizon_seconds", "ramp_share", "schedules")
-    return all(getattr(follower.site, name) == getattr(site, name) for name in shaping)
+    return all(getattr(follower.site, name) == getattr(site, name) for name in _FORM)
 
 
 def _is_short(journal: Journal, rebuild: Rebuild, settings: Settings) -> bool:
