@@ -212,6 +212,17 @@ class Journal(JournalReader):
         self.notes_owner = f"site/{site}"
         """Names the notes of the site's aligner."""
         self._settings = settings
+        self._last_plan: list[Entry] | None = None
+        """Empty if there is none. Only `append` adds a plan, and nothing deletes the last."""
+
+    def newest_plan(self, known_by: int = FOREVER) -> OutagePlan | None:
+        """Neighbours ask at every step, and a search passes all the history since the plan."""
+        if (last := self._last_plan) is None:
+            with self.store.transaction(synced=False):  # so that no plan comes in between
+                last = self._last_plan = self._newest("kind = ?", OUTAGES)
+        if last and last[0].known_at > known_by:
+            return super().newest_plan(known_by)
+        return next((e.event for e in last if isinstance(e.event, OutagePlan)), None)
 
     def append(
         self, events: Iterable[Event], now: int | None, imported: bool = False, queued: bool = False
@@ -228,7 +239,7 @@ class Journal(JournalReader):
                 if isinstance(event, Interval):
                     known_at = event.start + self.step_seconds
                 elif isinstance(event, OutagePlan):
-                    known_at = self._time_of_plan(None if queued else now)
+                    known_at, self._last_plan = self._time_of_plan(None if queued else now), None
                 else:
                     known_at = now or self.newest_end() or event.issued_at
                 self.insert([self._row(event, known_at)], Origin.LIVE)

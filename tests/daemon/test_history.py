@@ -143,6 +143,19 @@ def test_a_rebuild_meets_a_plan_that_the_broker_had_queued_before_its_outage(sto
     assert is_plan == [False, True, False, False, True]
 
 
+def test_the_plan_in_force_is_searched_for_only_after_a_new_one(store, monkeypatch):
+    journal, searches = journal_of(store), []
+    query = journal._query
+    monkeypatch.setattr(journal, "_query", lambda *each: searches.append(each) or query(*each))
+    assert journal.newest_plan() is None
+    for time_sent in (START, START + DAY):
+        journal.append([OutagePlan(time_sent)], now=time_sent)
+        assert journal.newest_plan() == OutagePlan(time_sent)
+    searches.clear()
+    assert (journal.newest_plan(START + 9 * DAY), searches) == (OutagePlan(START + DAY), [])
+    assert journal.newest_plan(START + DAY - 1) == OutagePlan(START)
+
+
 def test_finer_history_is_averaged_and_other_history_is_kept_aside(store):
     add(journal_of(store), [1, 2, 3, 4, 5, 6, 7], start=START + DAY - 3 * STEP)
     assert values(journal_of(store, step="30min")) == [2, 5]
