@@ -34,6 +34,7 @@ MOST_HORIZONS_BLIND = 4
 class Availability(Stateful):
     saved = (
         "plan",
+        "end",
         "is_told",
         "metered",
         "possible",
@@ -47,6 +48,8 @@ class Availability(Stateful):
     def __init__(self, settings: ForecastSettings) -> None:
         self.grid, self.capacity_kw = settings.grid, settings.capacity
         self.outages: tuple[Outage, ...] = ()
+        self.end = 0
+        """Of the newest interval."""
         self.is_told = False
         """Whether the site has ever had a plan, or a reading of its available capacity."""
         self.metered = nan
@@ -75,11 +78,21 @@ class Availability(Stateful):
         )
 
     def receive(self, plan: OutagePlan) -> None:
-        self.outages = tuple(sorted(plan.outages, key=lambda outage: outage[:2]))
+        """A list drops an outage once it is over, which may be before its readings have come."""
+        step, restated = self.grid.step_seconds, {outage.start for outage in plan.outages}
+        over = [
+            outage
+            for outage in self.outages
+            if outage.start < self.end
+            and outage.start not in restated
+            and -self.grid.window_steps * step < outage.end - self.end <= step
+        ]
+        self.outages = tuple(sorted((*over, *plan.outages), key=lambda outage: outage[:2]))
         self.is_told = True
 
     def advance(self, steps: int, newest: Interval) -> None:
         """Slide on with the history."""
+        self.end = newest.start + self.grid.step_seconds
         if self.is_told:
             for array, vacant in ((self.possible, nan), (self.hidden, False)):
                 array[:-steps] = array[steps:]

@@ -107,6 +107,24 @@ def test_a_new_list_replaces_the_old_one(trained):
     assert engine.view().outages == (hours(3, 4, available_kw=0),)
 
 
+def test_a_list_that_drops_an_outage_as_it_ends_teaches_no_calm(trained):
+    """The list is quicker than the reading of the outage's last interval, or than a late one."""
+    undisturbed, tidied = (trained(hours(0, 3, available_kw=2050)) for _ in range(2))
+    before, last = upcoming([1500, np.nan]), upcoming([1400, 1450], after=1)
+    expected = feed(undisturbed, [*before, *last[::-1], *upcoming([6000], after=3)])
+    plan = OutagePlan(NOW + 3 * HOUR)
+    forecasts = feed(tidied, [*before, plan, last[1], plan, last[0], *upcoming([6000], after=3)])
+    assert [f.mean.tolist() for f in forecasts[-2:]] == [f.mean.tolist() for f in expected[-2:]]
+    assert forecasts[-2].mean[0] > 4000
+
+
+def test_an_outage_that_is_cancelled_early_or_corrected_does_not_linger(trained):
+    engine = trained(hours(0, 9, available_kw=0), hours(0.5, 2, limit_kw=100))
+    feed(engine, upcoming([0]))
+    engine.apply(OutagePlan(NOW + HOUR, (hours(0.5, 1.5, limit_kw=100),)))
+    assert engine.view().outages == (hours(0.5, 1.5, limit_kw=100),)
+
+
 def test_capacity_that_is_out_beyond_the_plan_stays_out(trained):
     [forecast] = feed(trained(hours(0, 3, available_kw=4100)), upcoming([1000], available=2050))
     assert forecast.potential.available.tolist() == [2050, 2050, 6150, 6150, 6150, 6150]
