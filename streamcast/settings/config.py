@@ -82,6 +82,8 @@ class Settings(BaseSettings, Section):
 
     def site(self, name: str) -> SiteSettings:
         known = {site.id: site for site in self.sites}
+        if any(portfolio.id == name for portfolio in self.portfolios):
+            raise InputError(f"{name!r} is a portfolio; give one of its sites")
         if name not in known:
             raise InputError(f"unknown site {name!r}; did you mean {nearest(name, list(known))!r}?")
         return known[name]

@@ -85,10 +85,12 @@ def test_an_export_is_what_read_and_backtest_write(here, tmp_path, capsys):
         (["export", "nort"], "did you mean 'north'"),
         (["export", "north"], "there is no state"),
         (["forget", "north", "--from", "2014-01-02", "--to", "2014-01-01"], "later than --from"),
+        (["forget", "coast", "--from", "2014-01-01", "--to", "2014-01-02"], "is a portfolio"),
         (["prune"], "there is no state"),
     ],
 )
 def test_a_mistake_is_named_and_makes_no_state(here, arguments, complaint):
+    here.configure(portfolios=[{"id": "coast", "sites": ["north"]}])
     assert complaint in here.run(*arguments, status=2)
     assert not here.database.parent.exists()
 
