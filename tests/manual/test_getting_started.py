@@ -99,7 +99,8 @@ def test_an_export_becomes_a_live_schedule(tmp_path):
         for line in preparations:
             terminal.run(line)
         assert "day-ahead" in terminal.run(backtest)
-        assert "<details open" in (tmp_path / "results/report.html").read_text()
+        report = (tmp_path / "results/report.html").read_text()
+        assert "Forecast wind" in report.partition("<details open")[2]
 
         with terminal.started(check) as checking:
             assert any("Listening" in line for line in checking.stdout)

@@ -13,6 +13,7 @@ from streamcast.engine.schedules.book import ScheduleBook
 from streamcast.engine.schedules.export import write_blocks
 from streamcast.engine.scores import ErrorSums
 from streamcast.engine.settings import ForecastSettings
+from streamcast.engine.view import SourceView
 from streamcast.evaluation.backtest import Backtest, Collector, Walk
 from streamcast.evaluation.export import write_forecasts
 from streamcast.evaluation.fleet.costs import Meter, ScheduleResult, Track, score_schedule
@@ -30,6 +31,8 @@ class Result:
     summary: dict[str, Any]
     """As `backtest --json` prints it."""
     schedules: tuple[ScheduleResult, ...]
+    weather: tuple[SourceView, ...] = ()
+    """The sources as they stood at the end."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,8 @@ class Scoring:
         for write, path in zip(writers, result_paths(self.out, self.id, self.site), strict=True):
             with path.open("w", encoding="utf-8", newline="") as file:
                 write(file)
-        return Result(self.id, self.site, backtest.errors, summarise(backtest), books.schedules)
+        scores = backtest.errors, summarise(backtest)
+        return Result(self.id, self.site, *scores, books.schedules, backtest.weather)
 
 
 class Books(NamedTuple):

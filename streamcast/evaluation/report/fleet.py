@@ -8,12 +8,13 @@ from streamcast.charts import forecasts as charts
 from streamcast.charts.axes import number_axis, time_axis
 from streamcast.charts.markup import Html, columns, join, note, section, table, tag, tiles
 from streamcast.charts.plot import Band, Line, plot
+from streamcast.charts.weather import power_curve_chart, wind_chart
 from streamcast.engine.distribution import P10, P90
 from streamcast.evaluation.fleet import summary
 from streamcast.evaluation.fleet.costs import FILED, MEAN, OURS, PERSISTENCE, ScheduleResult
 from streamcast.evaluation.fleet.results import Result
 from streamcast.evaluation.report.frame import report
-from streamcast.times import DAY
+from streamcast.times import DAY, parse_time
 
 SHOWN_SECONDS = 4 * DAY
 _CURVE_POINTS = 200
@@ -91,7 +92,17 @@ def _details(result: Result, is_open: bool) -> Html:
             charts.error_chart("RMSE", result.errors, result.settings),
             charts.calibration_chart("Quantiles", {result.settings.model: result.errors}),
         ),
+        _weather(result),
         open="open" if is_open else "",
+    )
+
+
+def _weather(result: Result) -> Html:
+    if not result.weather:
+        return Html()
+    return columns(
+        wind_chart("Forecast wind", result.weather, now=parse_time(result.summary["scored_to"])),
+        power_curve_chart("Learned power curve", result.weather, result.settings),
     )
 
 
