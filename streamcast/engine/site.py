@@ -99,7 +99,8 @@ class SiteEngine(Engine):
 
     def _answer(self, interval: Interval) -> Forecast:
         self.availability.advance(self._advance(interval.start + self.grid.step_seconds), interval)
-        self.weather.advance(self._end)
+        if isfinite(interval.value):  # a gap may be filled in long after its time
+            self.weather.advance(self._end)
         held = self.availability.during(interval)
         reasons = self._append(interval, held)
         if self.history.silent_steps() * self.grid.step_seconds > self.settings.stale_after_seconds:
@@ -170,7 +171,7 @@ class SiteEngine(Engine):
         ramps = self._issue(points, chances)
         if prediction.member_failed:
             reasons.append(Reason.MEMBER_FAILED)
-        sources = self.weather.issue_times(prediction.sources_used)
+        sources = self.weather.issue_times(prediction.sources_used, self._end)
         if sources and all(self._end - issued_at > OLD_AFTER_SECONDS for _, issued_at in sources):
             reasons.append(Reason.WEATHER_OLD)
         return Forecast(

@@ -131,9 +131,10 @@ class WeatherSources(Stateful):
     def sample(self, times: Array) -> Array:
         return np.stack([timeline.sample(times) for timeline in self.timelines], axis=1)
 
-    def issue_times(self, names: Sequence[str]) -> tuple[tuple[str, int], ...]:
+    def issue_times(self, names: Sequence[str], now: int) -> tuple[tuple[str, int], ...]:
         """Each source with the time of its newest run."""
-        return tuple([(name, self.timelines[self.names.index(name)].issued_at) for name in names])
+        times = (self.timelines[self.names.index(name)].issued_at for name in names)
+        return tuple([(name, min(time, now)) for name, time in zip(names, times, strict=True)])
 
     @property
     def saved_names(self) -> NDArray[np.str_]:

@@ -1,7 +1,9 @@
 import numpy as np
 from numpy.testing import assert_array_equal
 
-from streamcast.engine.events import WeatherRun
+from streamcast.engine.events import Interval, WeatherRun
+from streamcast.engine.settings import ForecastSettings
+from streamcast.engine.site import SiteEngine
 from streamcast.engine.weather import WeatherTimeline
 from streamcast.times import DAY, HOUR
 
@@ -44,3 +46,14 @@ def test_old_points_are_dropped():
     for day in range(50):
         timeline.receive(run(24 * day, range(24 * day, 24 * day + 48), [7] * 48), now=day * DAY)
     assert timeline.points.shape[1] == 72
+
+
+def test_a_run_that_arrives_before_a_gap_is_filled_keeps_its_issue_time():
+    """As at the first start after an import: the fetch comes before the first live reading."""
+    engine = SiteEngine(ForecastSettings(capacity_kw=8200, step="1h"))
+    engine.apply(Interval(0, 1000))
+    engine.apply(run(72, range(72, 96), [7] * 24))
+    for hour in range(1, 72):
+        engine.apply(Interval(hour * HOUR, np.nan))
+    engine.apply(Interval(72 * HOUR, 1000))
+    assert [source.issued_at for source in engine.view().weather] == [72 * HOUR]
