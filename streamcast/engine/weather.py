@@ -17,6 +17,7 @@ KEPT_PAST_SECONDS = DAY
 KEPT_AHEAD_SECONDS = 16 * DAY
 OLD_AFTER_SECONDS = 36 * HOUR
 """Every weather model runs at least daily, so a run of this age has missed its successor."""
+EARLIER_RUNS_FADE_SECONDS = 15 * HOUR
 
 _VALID_AT, _VALUES = 0, slice(1, None)
 _ISSUED_AT = 1 + Variable.ISSUED_AT
@@ -95,10 +96,16 @@ class WeatherTimeline(Stateful):
             values[Variable.FROM_EAST_MS] = wind_ms * np.sin(angle)
             values[Variable.FROM_NORTH_MS] = wind_ms * np.cos(angle)
         if self.points.size:
-            known = self.points[_VALID_AT], self.points[_VALUES][Variable.WIND_MS]
-            earlier = np.interp(points[_VALID_AT], *known, left=np.nan, right=np.nan)
-            values[Variable.REVISION_MS] = wind_ms - earlier
+            values[Variable.REVISION_MS] = wind_ms - self._said_before(run)
         return points[:, np.isfinite(wind_ms)]
+
+    def _said_before(self, run: WeatherRun) -> Array:
+        """The earlier runs' mean wind, fading with age. Sending a run again changes nothing."""
+        values = self.points[_VALUES]
+        ages = np.maximum(run.issued_at - values[Variable.ISSUED_AT], 0)
+        kept = np.exp(-ages / EARLIER_RUNS_FADE_SECONDS)
+        mean = values[Variable.WIND_MS] - kept * np.nan_to_num(values[Variable.REVISION_MS])
+        return np.asarray(np.interp(run.valid_at, self.valid_at, mean, left=np.nan, right=np.nan))
 
 
 class WeatherSources(Stateful):

@@ -14,7 +14,7 @@ class Variable(IntEnum):
     WIND_MS = 0
     ISSUED_AT = 1
     REVISION_MS = 2
-    """How much more wind this run has than the run before it had."""
+    """How much more wind this run has than the runs before it had."""
     FROM_EAST_MS = 3
     FROM_NORTH_MS = 4
     WIND_10M_MS = 5

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_array_equal
 
 from streamcast.engine.events import Interval, WeatherRun
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
 from streamcast.engine.weather import WeatherTimeline
+from streamcast.models.runs import Variable
 from streamcast.times import DAY, HOUR
 
 
@@ -57,3 +59,13 @@ def test_a_run_that_arrives_before_a_gap_is_filled_keeps_its_issue_time():
         engine.apply(Interval(hour * HOUR, np.nan))
     engine.apply(Interval(72 * HOUR, 1000))
     assert [source.issued_at for source in engine.view().weather] == [72 * HOUR]
+
+
+def test_a_revision_is_from_all_earlier_runs_and_outlasts_a_run_that_is_sent_again():
+    timeline, revisions = WeatherTimeline(), []
+    for issued_hour, wind_ms in ((0, 4), (12, 8), (24, 9), (24, 9)):
+        timeline.receive(run(issued_hour, range(24, 48), [wind_ms] * 24), now=issued_hour * HOUR)
+        revisions.append(timeline.sample(np.array([30.0 * HOUR]))[Variable.REVISION_MS, 0])
+    assert revisions[1] == 8 - 4
+    assert 9 - 8 < revisions[2] < 9 - 6
+    assert revisions[3] == pytest.approx(revisions[2])

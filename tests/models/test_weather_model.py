@@ -263,3 +263,20 @@ def test_random_runs_and_gaps_give_sound_numbers_at_any_step(step, horizon):
         assert np.isfinite(forecast.mean).all()
         assert (np.diff(forecast.quantiles) >= 0).all()
     assert used
+
+
+@pytest.mark.parametrize(("newest_error_ms", "least", "most"), [(1.5, 0.4, 0.8), (0, 0, 0.1)])
+def test_earlier_runs_count_as_far_as_they_help(newest_error_ms, least, most):
+    """Every run errs by 1.5 m/s on its own, except in the hours before the next is due."""
+    rng, (wind, _, power) = np.random.default_rng(3), weather_and_power()
+    engine, sizes = new_engine(**SETTINGS), np.repeat([newest_error_ms, 1.5, 1.5, 1.5], 12)
+    for hour in range(30 * 24):
+        start = START + hour * HOUR
+        if hour % 12 == 0:
+            speeds = np.abs(wind[hour : hour + 48] + sizes * smooth_noise(rng, 48, 4))
+            valid_at = range(start + 1800, start + 48 * HOUR, HOUR)
+            engine.apply(WeatherRun(start, tuple(valid_at), tuple(speeds)))
+        engine.apply(Interval(start, power[hour]))
+    skill = engine.model.weather.guesser.skill
+    [[from_earlier]] = 8 - skill.steadied(np.array([[8.0]]), revisions_ms=np.ones((1, 1)))
+    assert least <= from_earlier <= most

@@ -30,9 +30,10 @@ _OUTDATED = -1
 # The columns of a row, which describes the first lead. Its outcome teaches all leads.
 _WEIGHT, _WIND_MS = range(2)
 _INPUTS = slice(2, 2 + INPUTS)
-_SOURCE_WINDS_MS = slice(0, MOST_SOURCES)
-_ROUGHNESS = slice(MOST_SOURCES, 2 * MOST_SOURCES)
-_ANOMALIES = slice(2 * MOST_SOURCES, 2 * MOST_SOURCES + len(ANOMALIES))
+_BY_SOURCE = _SOURCE_WINDS_MS, _REVISIONS_MS, _ROUGHNESS = [
+    slice(part * MOST_SOURCES, (part + 1) * MOST_SOURCES) for part in range(3)
+]
+_ANOMALIES = slice(_ROUGHNESS.stop, _ROUGHNESS.stop + len(ANOMALIES))
 
 
 class Guesser(Stateful):
@@ -82,7 +83,8 @@ class Guesser(Stateful):
             return
         rows, power = lessons.rows[known].T, lessons.outcomes[known, 0].clip(0, 1)
         count, trust = len(self.skill.names), self.skill.trust()
-        self.skill.learn(rows[_SOURCE_WINDS_MS][:count], rows[_ROUGHNESS][:count], power)
+        wind_ms, revisions_ms, roughness = (rows[part][:count] for part in _BY_SOURCE)
+        self.skill.learn(wind_ms, revisions_ms, roughness, power)
         if (self.skill.trust() != trust).any():
             self.made_from = _OUTDATED
         for usual, values in zip(self.usual_air, rows[_ANOMALIES], strict=True):
@@ -141,5 +143,6 @@ class Guesser(Stateful):
         self.in_use = (says[:, firsts + self.grid.leads - 1] > says[:, firsts - 1]).T
         rows = self.source_rows = np.full((len(firsts), _ANOMALIES.stop), np.nan)
         rows[:, _SOURCE_WINDS_MS][:, :count] = joint.wind_ms[:, firsts].T
+        rows[:, _REVISIONS_MS][:, :count] = joint.revisions_ms[:, firsts].T
         rows[:, _ROUGHNESS][:, :count] = joint.roughness
         rows[:, _ANOMALIES] = air[:, firsts].T

@@ -32,6 +32,8 @@ class Joint(NamedTuple):
     """Shape (sources, times)."""
     wind_ms: Array
     """Shape (sources, times), as it was sent. NaN where a source is silent or garbage."""
+    revisions_ms: Array
+    """Likewise."""
     roughness: Array
 
 
@@ -41,7 +43,8 @@ def join(samples: Array, skill: SourceSkill, now: int, present: int) -> Joint:
     judged = samples[Variable.WIND_MS, :, present - grid.steps(JUDGED_PAST_SECONDS) :]
     roughness = _roughness(judged, grid.steps(HOUR), grid.steps(LEAST_JUDGED_SECONDS))
     samples[:, skill.is_garbage(roughness)] = np.nan
-    wind_ms = samples[Variable.WIND_MS].copy()
+    wind_ms, revisions_ms = samples[[Variable.WIND_MS, Variable.REVISION_MS]]
+    samples[Variable.WIND_MS] = skill.steadied(wind_ms, revisions_ms)
     samples[_SPEEDS] *= skill.scales()[:count, None]
 
     trust = skill.trust()[:count, None] * np.isfinite(wind_ms)
@@ -65,6 +68,7 @@ def join(samples: Array, skill: SourceSkill, now: int, present: int) -> Joint:
         trust=trust.max(axis=0),
         has_say=has_say,
         wind_ms=wind_ms,
+        revisions_ms=revisions_ms,
         roughness=roughness,
     )
 

@@ -21,6 +21,9 @@ SCALE_EVIDENCE = 0.5
 """A scale is e times less likely for this much more squared error, summed over hours."""
 EVEN_WEIGHTS_EVIDENCE = 0.6
 """Likewise, what draws the sources' weights toward each other."""
+NEWEST_RUN_EVIDENCE = 1.0
+"""Likewise, what holds a source to its newest run."""
+MOST_FROM_EARLIER_RUNS = 0.8
 LEAST_ATTENTION, EXTRA_ATTENTION = 0.5, 2.0
 """Every source has the first, and the best one all of the second as well."""
 
@@ -39,7 +42,7 @@ class SourceSkill(Stateful):
 
     saved = (
         "power_mean", "power_square", "names", "hours", "scale_errors", "products", "mass",
-        "curves", "doubt", "roughness",
+        "curves", "doubt", "roughness", "revision_sums",
     )  # fmt: skip
 
     def __init__(self, grid: Grid, memory: Memory, typical: TypicalCurve) -> None:
@@ -57,6 +60,8 @@ class SourceSkill(Stateful):
         """Page's cumulative sum of the evidence that the farm's mean power does better."""
         self.roughness: Array = np.zeros(MOST_SOURCES)
         """As it usually is."""
+        self.revision_sums: Array = np.zeros((MOST_SOURCES, 2))
+        """For a regression of the newest run's miss on what the earlier runs would change."""
 
     @property
     def power_variance(self) -> float:
@@ -68,8 +73,8 @@ class SourceSkill(Stateful):
         for place, (old, new) in enumerate(zip(self.names, names, strict=False)):
             if old != new:
                 self.curves.forget(place)
-                for array in (self.hours, self.scale_errors, self.doubt, self.roughness):
-                    array[place] = 0
+                self.hours[place] = self.doubt[place] = self.roughness[place] = 0
+                self.scale_errors[place] = self.revision_sums[place] = 0
         self.names = np.array(names, dtype=str)
 
     def curve(self, name: str) -> Array:
@@ -84,6 +89,12 @@ class SourceSkill(Stateful):
         errors = self.scale_errors + SCALE_EVIDENCE * np.log(SCALES) ** 2
         likelihood = np.exp((errors.min(axis=1, keepdims=True) - errors) / SCALE_EVIDENCE)
         return np.asarray(likelihood @ SCALES / likelihood.sum(axis=1))
+
+    def steadied(self, wind_ms: Array, revisions_ms: Array) -> Array:
+        """Each source's wind, drawn toward its earlier runs as far as that has helped."""
+        gain, size = self.revision_sums[: len(wind_ms)].T
+        share = (gain / (size + NEWEST_RUN_EVIDENCE)).clip(0, MOST_FROM_EARLIER_RUNS)
+        return np.asarray(wind_ms - share[:, None] * np.nan_to_num(revisions_ms)).clip(min=0)
 
     def trust(self) -> Array:
         """From 0 to 1."""
@@ -120,11 +131,12 @@ class SourceSkill(Stateful):
         products = self.products[:count, :count] / (self.mass + 1e-9)
         return np.asarray((products @ weights * weights).sum(axis=0))
 
-    def learn(self, wind_ms: Array, roughness: Array, power: Array) -> None:
-        """The first two have shape (sources, rows), with NaN where a source said nothing."""
-        count, step_hours = len(wind_ms), self.grid.step_seconds / HOUR
-        heard = np.isfinite(wind_ms)
-        wind_ms = np.where(heard, wind_ms, 0)
+    def learn(self, sent_ms: Array, revisions_ms: Array, roughness: Array, power: Array) -> None:
+        """The first three have shape (sources, rows), with NaN where a source said nothing."""
+        count, step_hours = len(sent_ms), self.grid.step_seconds / HOUR
+        heard = np.isfinite(sent_ms)
+        sent_ms, revisions_ms = np.where(heard, sent_ms, 0), np.nan_to_num(revisions_ms)
+        wind_ms = self.steadied(sent_ms, revisions_ms)
         self.power_mean.update(float(power.sum()) / len(power), len(power))
         self.power_square.update(float(power @ power) / len(power), len(power))
         self._weigh_doubt(wind_ms, heard, power)
@@ -136,6 +148,10 @@ class SourceSkill(Stateful):
         share = total / (self.hours[:count] + 1e-9)
         rough = (np.nan_to_num(roughness) * hours).sum(axis=1) / (total + 1e-9)
         self.roughness[:count] += share * (rough - self.roughness[:count])
+        newest = self.curves.at(sent_ms)
+        change = self.curves.at(sent_ms - revisions_ms) - newest
+        sums = (hours * change * [power - newest, change]).sum(axis=2).T
+        self.revision_sums[:count] = kept[:, None] * self.revision_sums[:count] + sums
         self.curves.learn(wind_ms, power, hours, kept)
         misses = self.typical.power(wind_ms[:, :, None] * SCALES) - power[:, None]
         squares = (hours[:, :, None] * misses**2).sum(axis=1)
