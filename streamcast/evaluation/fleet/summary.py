@@ -76,7 +76,8 @@ def schedule_table(group: Group) -> ScoreTable:
     if settings.gate:
         when = f"at {settings.gate} on the day before"
     measure = (
-        "The cost for each 100 kWh produced, which is a loss in % if prices are shares of the rate."
+        "The figures are the cost for each 100 kWh produced. Where the prices are shares of the "
+        "contract rate, that is the revenue lost, in %."
     )
     if settings.rule.is_squared:
         measure = "It has no prices, so the figures are the RMSE."
