@@ -104,7 +104,7 @@ class Silence:
         is_heard = any(tracks) or (len(unchanged) == len(tracks) and bucket.has(Lane.PULSE))
         for place, gap in unchanged.items():
             if is_heard:
-                filled.measured[place] = [*gap, *tracks[place]]
+                filled.measured[place] = sorted([*gap, *tracks[place]])
             else:
                 filled.assumed[place] = gap
         return filled
@@ -139,11 +139,12 @@ class Silence:
                     last_kw = 0.0  # Never heard, so it has stood still since listening began.
                 if gaps := idle_gaps(track, last_kw, source.share_kw, self._step):
                     yield place, _ASSUMED, gaps
-            elif until := track[0][0] if track else self._step:
+            elif gap := _first_gap(track, self._step):
+                begin, until = gap
                 gateways = self._gateway_habits(bucket) if gateways is None else gateways
                 meaning, last_kw = _meaning(source, bucket, gateways.get(source.topic), until)
                 if meaning is not _LOST:
-                    yield place, meaning, [(0, until, last_kw)]
+                    yield place, meaning, [(begin, until, last_kw)]
 
     def _gateway_habits(self, bucket: Bucket) -> dict[str, Habit]:
         """By topic: what most of the turbines on it have shown."""
@@ -155,6 +156,14 @@ class Silence:
             for topic, counts in shown.items()
             if (lead := counts[Habit.POLLS] - counts[Habit.ON_CHANGE])
         }
+
+
+def _first_gap(track: Track, step: int) -> tuple[int, int] | None:
+    """A sample outlasts a step, so only one from before the interval can run out within it."""
+    if not track or track[0][0]:
+        return 0, track[0][0] if track else step
+    begin, until = track[0][1], track[1][0] if len(track) > 1 else step
+    return (begin, until) if begin < until else None
 
 
 def _meaning(

@@ -87,6 +87,19 @@ def test_the_interval_in_which_it_starts_again_is_not_scaled_up_either():
     assert (farm.feed.window[5].value, farm.feed.window[5].reporting) == (1803, 1)
 
 
+@pytest.mark.parametrize("idle_seconds", [80, 100, 110, 130])
+def test_a_stop_of_any_length_is_not_scaled_up(idle_seconds):
+    farm = Farm()
+    for second in range(0, 300, 10):
+        changed = {"b": 0} if second == 60 else {}
+        if not 60 <= second < 60 + idle_seconds:
+            changed = {"b": 600 + second % 20}
+        farm.send(a=1500 + second % 20, **changed)
+        farm.feed.run_until(farm.feed.now + 10)
+    for interval in farm.feed.window.values():
+        assert (interval.value, interval.reporting) == (pytest.approx(sum(interval.turbines)), 1)
+
+
 @pytest.mark.parametrize("stopped_seconds_ago", [3600, 30 * 86400])
 def test_a_key_frame_may_stamp_an_idle_turbine_with_the_time_that_it_stopped(stopped_seconds_ago):
     farm = Farm("opcua")
