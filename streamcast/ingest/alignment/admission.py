@@ -51,7 +51,7 @@ class Admission:
             "quarantine": self._quarantine,
             "holds": self.holds,
         }
-        self.clock = GatewayClock(settings.grace, self._max_skew)
+        self.clock = GatewayClock(settings.step_seconds, settings.grace, self._max_skew)
         self._cadence = Cadence()
         self._advice: str | None = None
 
@@ -136,7 +136,9 @@ class Admission:
             return
         # A held value has changed, but a wrong stamp may keep the new one from taking its place.
         source = self._roster.place(reading, min(second, int(wall.now)))
-        is_hidden = is_wrong and second < self.holds.newest_second(source)
+        is_hidden = is_wrong and (
+            second < self.holds.newest_second(source) or self.clock.has_stopped
+        )
         is_future = second > wall.now + self._max_skew
         if is_future or (is_hidden and not isinstance(reading, Current)):
             self.holds.end(source, int(wall.now))

@@ -1,4 +1,4 @@
-"""Notices stamps that keep their distance from the wall clock, as a wrong clock makes them."""
+"""Notices stamps that keep their distance from the wall clock, or stand while values change."""
 
 from dataclasses import dataclass
 
@@ -15,6 +15,15 @@ MAX_WATCHED = 1000
 
 
 @dataclass(slots=True)
+class _Stamp:
+    """One turbine's readings in a row that bore the same stamp."""
+
+    began_at: float
+    latest: Reading
+    changes: int = 0
+
+
+@dataclass(slots=True)
 class _Run:
     """One turbine's readings in a row that were off by the same amount."""
 
@@ -24,6 +33,7 @@ class _Run:
     latest_at: float = 0
     offset_seconds: float = 0
     readings: int = 0
+    has_stopped: bool = False
 
     def is_kept_to(self, offset_seconds: float, now: float) -> bool:
         leeway_seconds = JITTER_SECONDS + DRIFT_SHARE * (now - self.began_at)
@@ -31,8 +41,9 @@ class _Run:
 
 
 class GatewayClock:
-    def __init__(self, grace_seconds: int, max_skew_seconds: int) -> None:
-        self._grace, self._max_skew = grace_seconds, max_skew_seconds
+    def __init__(self, step_seconds: int, grace_seconds: int, max_skew_seconds: int) -> None:
+        self._step, self._grace, self._max_skew = step_seconds, grace_seconds, max_skew_seconds
+        self._stamps: dict[tuple[int, str], _Stamp] = {}
         self._runs: dict[tuple[int, str], _Run] = {}
         self._wrong: _Run | None = None
         self._wrong_key = (0, "")
@@ -44,9 +55,18 @@ class GatewayClock:
         return self._wrong.offset_seconds if self._wrong else self._latest_offset
 
     @property
+    def has_stopped(self) -> bool:
+        return self._wrong is not None and self._wrong.has_stopped
+
+    @property
     def problem(self) -> str:
         if (run := self._wrong) is None:
             return ""
+        if run.has_stopped:
+            return (
+                "the values change, but their stamp stays the same. Check the gateway's clock, "
+                "and that the input's time key names the time of the reading"
+            )
         off_by, kind = format_duration(_rounded(abs(run.offset_seconds))), run.kind
         check = "Check the gateway's clock, this computer's clock and the site's timezone"
         if run.offset_seconds < 0:
@@ -73,12 +93,24 @@ class GatewayClock:
         if run is None or not run.is_kept_to(offset, now):
             if len(self._runs) >= MAX_WATCHED:
                 self._runs.clear()
+                self._stamps.clear()
             run = self._runs[key] = _Run(now, offset, kind)
         run.readings, run.latest_at, run.offset_seconds = run.readings + 1, now, offset
-        if run.readings < TELLING_READINGS or now - run.began_at < TELLING_SECONDS:
+        run.has_stopped = self._stands_still(key, reading, now)
+        is_steady = run.readings >= TELLING_READINGS and now - run.began_at >= TELLING_SECONDS
+        if not (is_steady or run.has_stopped):
             return False
         self._wrong, self._wrong_key = run, key
         return True
+
+    def _stands_still(self, key: tuple[int, str], reading: Reading, now: float) -> bool:
+        """A stamp may be as coarse as the step, and a value may be corrected once or twice."""
+        stamp = self._stamps.get(key)
+        if stamp is None or stamp.latest.time != reading.time:
+            stamp = self._stamps[key] = _Stamp(now, reading)
+        stamp.changes += abs(reading.value - stamp.latest.value) > 0  # NaN is no change.
+        stamp.latest = reading
+        return stamp.changes >= TELLING_READINGS and now - stamp.began_at > self._step
 
     def _most_ahead(self, kind: Source) -> float:
         period = kind.period_seconds
@@ -86,6 +118,7 @@ class GatewayClock:
 
     def _put_right(self, key: tuple[int, str], now: float) -> None:
         self._runs.pop(key, None)
+        self._stamps.pop(key, None)
         if self._wrong and (key == self._wrong_key or now - self._wrong.latest_at > HOUR):
             self._wrong = None
 

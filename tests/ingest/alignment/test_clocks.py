@@ -221,3 +221,24 @@ def test_a_held_value_does_not_outlast_changes_that_bear_a_wrong_stamp(offset):
     poll(feed, 60, 0, kw=2000)
     poll(feed, 300, offset, kw=500)
     assert [isnan(feed.window[number].value) for number in (0, 3, 4)] == [False, True, True]
+
+
+@pytest.mark.parametrize("hold", [None, "forever"])
+def test_a_gateway_clock_that_has_stopped_is_named_and_ends_the_value(hold):
+    feed = Feed({"topic": "p", "hold": hold}, clock="wall", readings="samples", step="1min")
+    poll(feed, 60, 0)
+    for number in range(30):
+        feed.run_until(feed.now + 10)
+        feed.power(T0 + 60, 2000 + number // 2)
+    assert "stamp stays the same" in feed.aligner.clock.problem
+    assert [isnan(feed.window[number].value) for number in (0, 3, 4)] == [False, True, True]
+    poll(feed, 130, 0)
+    assert (feed.aligner.clock.problem, feed.window[7].value) == ("", 1500)
+
+
+def test_stamps_of_whole_minutes_are_no_stopped_clock():
+    feed = Feed({"topic": "p", "hold": "forever"}, clock="wall", readings="samples", step="1min")
+    for number in range(60):
+        feed.run_until(feed.now + 5)
+        feed.power(feed.now - feed.now % 60, 2000 + number)
+        assert feed.aligner.clock.problem == ""
