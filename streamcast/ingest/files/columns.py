@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from streamcast.errors import InputError
-from streamcast.ingest.files import units, vocabulary
+from streamcast.ingest.files import split_times, units, vocabulary
 from streamcast.ingest.files.day_rows import VALUE_NAME
 from streamcast.ingest.files.notes import listed
 from streamcast.ingest.files.numbers import is_number
@@ -14,6 +14,7 @@ from streamcast.ingest.files.stamps import StampKind, clock_texts, stamp_kind
 from streamcast.ingest.files.table import Table
 
 _PEEK = 30
+_EPOCH_DIGITS = 9
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +44,7 @@ def choose_columns(table: Table, options: ReadOptions) -> Columns:
     time = _find_several(table, options.time_column, "--time-column") or _time_columns(table)
     if len(time) > 2:
         raise InputError("--time-column takes one column, or two as DATE,TIME")
+    split_times.refuse_numbered_periods(table, time)
     unit = next((place for place, cells in enumerate(table.sample) if _are_units(cells)), None)
     turbine = named(options.turbine_column, "--turbine-column")
     if turbine is None:
@@ -112,6 +114,8 @@ def _time_columns(table: Table) -> list[int]:
     days = dates or days or day_counts
     if days and clocks:
         return [_one_time(table, days), _one_time(table, clocks)]
+    if numbers and not (named or dates) and len(table.sample[numbers[0]][0]) < _EPOCH_DIGITS:
+        split_times.refuse_split_date(table.names)  # 45000 kW looks like a count of days.
     if candidates := named or dates or numbers[:1]:
         return [_one_time(table, candidates)]
     raise InputError(f"cannot tell the time among {listed(table.names)}; give --time-column")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from streamcast.errors import InputError
-from streamcast.ingest.files import archive, source, stamps
+from streamcast.ingest.files import archive, source, split_times, stamps
 from streamcast.ingest.files.delimited import delimited_table
 from streamcast.ingest.files.notes import NoTableError, Notes, listed, quoted
 from streamcast.ingest.files.numbers import is_number
@@ -54,6 +54,8 @@ def _refuse(rows: Iterator[Row]) -> NoReturn:
         (line, [cell.strip(' \r\n"') for cell in cells[:_EXAMINED_COLUMNS]])
         for line, cells in islice(rows, SAMPLE_ROWS)
     ]
+    for _, cells in head:
+        split_times.refuse_split_date(cells)
     numeric = [row for row in head if len(row[1]) > 1 and any(map(is_number, row[1]))]
     for line, cells in numeric:
         for cell in cells:

@@ -38,6 +38,12 @@ _TURBINE = re.compile(
     r"(wind ?)?(turbine|turb|wtg|wec|wea|wt|anlage|asset|device|unit|eolienne|aerogenerador)"
     r" ?(name|id|no|nr|number|code)?"
 )
+_HOUR = _any_of("h he hr hour hora heure stunde")
+_PERIOD = _any_of("sp hh block interval", "period")
+_PARTS_OF_DATE = [
+    _any_of(words)
+    for words in ("year yr jahr annee ano", "month mo monat mois mes", "day dy tag jour dia")
+]
 _TOTAL = re.compile(r"(farm |park |grand )?total|sum|summe|gesamt|all|(wind ?)?(farm|park)")
 
 
@@ -94,3 +100,16 @@ def names_turbine(name: str) -> bool:
 
 def names_total(turbine: str) -> bool:
     return bool(_TOTAL.fullmatch(folded(turbine)))
+
+
+def names_hour(name: str) -> bool:
+    return bool(_HOUR.search(folded(name)))
+
+
+def names_period(name: str) -> bool:
+    return bool(_PERIOD.search(folded(name)))
+
+
+def names_parts_of_date(names: list[str]) -> bool:
+    words = [folded(name) for name in names]
+    return all(any(map(part.fullmatch, words)) for part in _PARTS_OF_DATE)

@@ -277,3 +277,27 @@ def test_a_lone_register_limit_is_refused_as_it_is_live(tmp_path):
     assert "limit of a register" in warnings(series)
     refused = [one.refused for one in intervals(series, 600, 8200)]
     np.testing.assert_allclose(refused, [nan, 6553.5, nan, nan, nan, 6553.5])
+
+
+@pytest.mark.parametrize("time_column", [None, "1,2"])
+@pytest.mark.parametrize("periods", [48, 96])
+def test_a_date_and_a_numbered_period_are_named(tmp_path, periods, time_column):
+    rows = (f"2022-05-13,{number},{number}" for number in range(1, periods + 1))
+    with pytest.raises(InputError, match="number of a period, in 'SettlementPeriod'"):
+        read(tmp_path, ["Date,SettlementPeriod,kW", *rows], time_column=time_column)
+
+
+def test_a_date_and_an_hour_get_the_flag_that_reads_them(tmp_path):
+    lines = ["kW,Date,Hour", *(f"{hour},2022-05-13,{hour}" for hour in range(24))]
+    with pytest.raises(InputError, match="give --time-column 2,3"):
+        read(tmp_path, lines)
+    assert_series(read(tmp_path, lines, time_column="2,3"), range(24), MIDNIGHT, 3600)
+
+
+@pytest.mark.parametrize("kw", [1500, 45000])
+def test_a_date_in_three_columns_is_named_unless_another_has_the_time(tmp_path, kw):
+    header, rows = "Year,Month,Day,Hour,kW", [f"2022,5,13,{hour},{kw + hour}" for hour in range(3)]
+    with pytest.raises(InputError, match="year, month and day each have their own column"):
+        read(tmp_path, [header, *rows])
+    stamped = [f"{MIDNIGHT.timestamp() + 3600 * at:.0f},{row}" for at, row in enumerate(rows)]
+    assert_series(read(tmp_path, [f"x,{header}", *stamped]), range(kw, kw + 3), MIDNIGHT, 3600)
