@@ -192,3 +192,12 @@ def test_an_idle_turbine_whose_averages_stop_is_never_scaled_up(hold):
         feed.power(T0 + number * STEP, 600 + number, "t/a")
         feed.restart()
     assert (feed.window[3].value, feed.window[3].reporting) == (603, 0.25)
+
+
+def test_a_message_of_other_keys_ends_no_hold_if_the_key_is_a_tag():
+    power = {"topic": "p", "items": "@", "tag": "power_kw", "hold": "12h"}
+    feed = Feed(power, readings="samples", step="1min", clock="wall")
+    feed.power(T0, 1500)
+    feed.send("p", {"timestamp": T0 + 1, "wind_ms": 7})
+    feed.run_until(T0 + 300)
+    assert (feed.window[3].value, feed.rejected) == (1500, [])
