@@ -30,10 +30,12 @@ class Columns:
     """A column that gives the unit of each row's value."""
     sides: dict[Side, int] = field(default_factory=dict)
     """All that are read beside the quantity, `wind` and `weather` among them."""
+    plant: int | None = None
+    """A column that says which plant a row is of."""
 
     @property
     def used(self) -> list[int]:
-        optional = (self.turbine, self.unit, *self.sides.values())
+        optional = (self.turbine, self.unit, self.plant, *self.sides.values())
         return sorted({*self.time, *self.values, *(one for one in optional if one is not None)})
 
 
@@ -61,7 +63,8 @@ def choose_columns(table: Table, options: ReadOptions) -> Columns:
         raise InputError("the column of values is also named for another use; check the flags")
     if len(values) > 1 and (turbine is not None or options.file_per_turbine):
         raise InputError("--power-column takes one column where rows or files are by turbine")
-    return Columns(time, values, turbine, sides.get(WIND), sides.get(WEATHER), unit, sides)
+    plant = _plant_column(table, [*time, *values, turbine, *sides.values()])
+    return Columns(time, values, turbine, sides.get(WIND), sides.get(WEATHER), unit, sides, plant)
 
 
 def matching_columns(table: Table, name: str) -> list[int]:
@@ -149,6 +152,17 @@ def _turbine_column(table: Table, taken: list[int | None]) -> int | None:
         if place not in taken and table.sample[place] and vocabulary.names_turbine(name)
     ]
     return max(places, key=lambda place: len(set(table.sample[place])), default=None)
+
+
+def _plant_column(table: Table, taken: list[int | None]) -> int | None:
+    """Names repeat, unlike the power in a column that is headed "Farm"."""
+    places = (
+        place
+        for place, (name, cells) in enumerate(zip(table.names, table.sample, strict=True))
+        if place not in taken and vocabulary.names_plant(name)
+        if 0 < 2 * len(set(cells)) <= len(cells)
+    )
+    return next(places, None)
 
 
 def _value_column(table: Table, quantity: Quantity, taken: list[int | None]) -> int:

@@ -67,6 +67,8 @@ def read_table(table: Table, file_name: str, options: ReadOptions, notes: Notes)
         stamps, lines = list(compress(stamps, timed)), list(compress(lines, timed))
         wall, offset = wall[timed], offset[timed]
 
+    if columns.plant is not None:
+        where.warn_of_several_plants(table.names[columns.plant], cells[columns.plant], notes)
     names, turbine = [file_name if options.file_per_turbine else ""], np.zeros(len(wall), np.int64)
     if columns.turbine is not None:
         notes.tell(f"turbine: {quoted(table.names[columns.turbine])}")

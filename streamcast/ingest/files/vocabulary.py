@@ -38,6 +38,10 @@ _TURBINE = re.compile(
     r"(wind ?)?(turbine|turb|wtg|wec|wea|wt|anlage|asset|device|unit|eolienne|aerogenerador)"
     r" ?(name|id|no|nr|number|code)?"
 )
+_PLANT = re.compile(
+    r"(wind ?)?(plant|site|farm|park|station|facility|project|resource|duid|bmu|bm unit|zone|area)"
+    r" ?(name|id|no|nr|number|code)?"
+)
 _HOUR = _any_of("h he hr hour hora heure stunde")
 _PERIOD = _any_of("sp hh block interval", "period")
 _PARTS_OF_DATE = [
@@ -96,6 +100,10 @@ def is_plain(name: str) -> bool:
 
 def names_turbine(name: str) -> bool:
     return bool(_TURBINE.fullmatch(folded(name)))
+
+
+def names_plant(name: str) -> bool:
+    return bool(_PLANT.fullmatch(folded(name)))
 
 
 def names_total(turbine: str) -> bool:

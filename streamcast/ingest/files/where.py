@@ -48,6 +48,16 @@ def only_matching(table: Table, conditions: Sequence[str], notes: Notes) -> Tabl
     return replace(table, sample=sample_of(data, len(table.names)), rows=chain(head, rows))
 
 
+def warn_of_several_plants(name: str, cells: list[str], notes: Notes) -> None:
+    """If their times never clash, nothing else shows it."""
+    plants = {_key(cell): cell.strip() for cell in dict.fromkeys(cells) if cell.strip()}
+    if len(plants) > 1:
+        notes.warn(
+            f"the rows of {listed(list(plants.values()))} are read as one farm; "
+            f"if they are not, choose yours with --where {quoted(name + '=NAME')}"
+        )
+
+
 def suggest_condition(table: Table, columns: Columns) -> str:
     """A condition on the column that best tells rows of the same time apart."""
     rows = max(map(len, table.sample))
@@ -55,7 +65,9 @@ def suggest_condition(table: Table, columns: Columns) -> str:
     ranked = [
         (len(set(zip(cells, *times, strict=False))), -len(set(cells)), -at)
         for at, cells in enumerate(table.sample)
-        if at not in columns.used and len(cells) == rows and len(set(cells)) > 1
+        if (at == columns.plant or at not in columns.used)
+        and len(cells) == rows
+        and len(set(cells)) > 1
         if not stamp_kind(cells[0]) and "." not in "".join(cells[:10])
     ]
     if not ranked:

@@ -301,3 +301,14 @@ def test_a_date_in_three_columns_is_named_unless_another_has_the_time(tmp_path, 
         read(tmp_path, [header, *rows])
     stamped = [f"{MIDNIGHT.timestamp() + 3600 * at:.0f},{row}" for at, row in enumerate(rows)]
     assert_series(read(tmp_path, [f"x,{header}", *stamped]), range(kw, kw + 3), MIDNIGHT, 3600)
+
+
+@pytest.mark.parametrize("plants", ["AB" * 450, "A" * 450 + "B" * 450], ids=["mixed", "in turn"])
+def test_plants_whose_times_never_clash_are_pointed_out(tmp_path, plants):
+    lines = columns("Wind farm,kW", plants, range(900))
+    assert "'A', 'B' are read as one farm" in warnings(read(tmp_path, lines))
+    assert "one farm" not in warnings(read(tmp_path, lines, where=("wind farm=A",)))
+
+
+def test_a_farms_total_is_no_name_of_a_plant(tmp_path):
+    assert "one farm" not in warnings(read(tmp_path, columns("Farm,kW", range(9), range(9))))
