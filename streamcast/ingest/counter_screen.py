@@ -1,5 +1,8 @@
 """Finds readings that are no running total. Any two of them would pass for a calm or for wind."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from streamcast.ingest.counter import SLACK_SECONDS, Count
 from streamcast.ingest.plausibility import MOST_SHARE, REGISTER_LIMITS
 from streamcast.times import DAY, HOUR
@@ -38,6 +41,13 @@ class CounterScreen:
             "the value goes down as well as up, so it is no running total. If it is power, set "
             "its unit to kW or MW. If it is each period's own energy, use the meter's total"
         )
+
+    def memory(self) -> Sequence[Any]:
+        return self._last, self._has_risen, self._swings, self._readings_since_swing
+
+    def restore(self, memory: Sequence[Any]) -> None:
+        last, self._has_risen, self._swings, self._readings_since_swing = memory
+        self._last = Count(*last) if last else None
 
     def _is_dropout(self, last: Count, count: Count) -> bool:
         """A total of less than a day's energy may rightly be reset, and then stand at zero."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from math import isnan
+from math import isnan, nan
 from typing import Protocol
 
 from streamcast.ingest.alignment.cadence import Cadence
@@ -11,9 +11,11 @@ from streamcast.ingest.alignment.holds import Holds
 from streamcast.ingest.alignment.prelude import Prelude
 from streamcast.ingest.alignment.progress import Progress
 from streamcast.ingest.alignment.quarantine import Quarantine
+from streamcast.ingest.alignment.screens import Screens
 from streamcast.ingest.alignment.sources import Roster, Source
 from streamcast.ingest.alignment.timeline import Timeline
 from streamcast.ingest.alignment.wall_clock import WallClock
+from streamcast.ingest.counter import Count
 from streamcast.ingest.readings import Current, Flaw, Historical, Notice, Reading, RejectedError
 from streamcast.ingest.settings import FeedSettings
 from streamcast.times import format_time
@@ -45,11 +47,13 @@ class Admission:
         self._prelude = Prelude(state.get("prelude"))
         self._quarantine = Quarantine(self._max_jump, state.get("quarantine"))
         self.holds = Holds(timeline, roster.sources, settings.step_seconds, state.get("holds"))
+        self._screens = Screens(roster.sources, state.get("screens"))
         self.saved_parts: dict[str, SavedPart] = {
             "roster": roster,
             "prelude": self._prelude,
             "quarantine": self._quarantine,
             "holds": self.holds,
+            "screens": self._screens,
         }
         self.clock = GatewayClock(settings.step_seconds, settings.grace, self._max_skew)
         self._cadence = Cadence()
@@ -175,6 +179,8 @@ class Admission:
         if isnan(value) and not self._roster.knows(reading):
             return None
         source = self._place(reading, second)
+        if source.is_counter and not isnan(value):
+            self._screen(source, reading, second)
         if isinstance(reading, Current):
             second = self._in_order_of_arrival(source, second)
             self.holds.renew(source, second, value)
@@ -192,6 +198,12 @@ class Admission:
         if is_news and source.is_counter:
             timeline.check_count(source, second, value)
         return source
+
+    def _screen(self, source: Source, reading: Reading, second: int) -> None:
+        if objection := self._screens.objection(source, Count(second, reading.value)):
+            if source.hold_seconds:
+                self._put(reading._replace(value=nan), second)
+            raise RejectedError(Flaw.IMPLAUSIBLE, objection)
 
     def _in_order_of_arrival(self, source: Source, second: int) -> int:
         newest = self.holds.newest_second(source)

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from math import nan
 
 from streamcast.engine.settings import WIND_SPEED_CEILING_MS
-from streamcast.ingest.counter import ENERGY_UNITS_KWH, Count
-from streamcast.ingest.counter_screen import CounterScreen
+from streamcast.ingest.counter import ENERGY_UNITS_KWH
 from streamcast.ingest.plausibility import (
     NEGATIVE_SENTINELS,
     NO_VALUE_CODES,
@@ -56,12 +55,10 @@ class Scale:
             "curtailed": lambda sent, *_: float(sent != 0),
             "wind_speed": self._wind_ms,
         }
-        self._check = checks.get(measure, self._power_kw)
-        self._is_counter = feed.is_counter
+        self._check = self._energy_kwh if feed.is_counter else checks.get(measure, self._power_kw)
         self._previous: dict[str, float] = {}
-        self._screens: dict[str, CounterScreen] = {}
 
-    def read(self, item: Item, name: str, time: float) -> float:
+    def read(self, item: Item, name: str) -> float:
         if item.fault:
             raise RejectedError(Flaw.BAD_QUALITY, f"the gateway reports {item.fault}")
         if isinstance(item.value, Rejection):
@@ -69,22 +66,13 @@ class Scale:
         sent = self._read_number(item.value)
         if sent in self._codes:
             raise _code(sent)
-        value = sent * self._factor + 0.0
-        if self._is_counter:
-            return self._energy_kwh(sent, Count(round(time), value), name)
-        return self._check(sent, value, name)
+        return self._check(sent, sent * self._factor + 0.0, name)
 
-    def _energy_kwh(self, sent: float, count: Count, name: str) -> float:
+    def _energy_kwh(self, sent: float, energy_kwh: float, _name: str) -> float:
+        """Only the readings before and after can show that one is wrong."""
         if abs(sent) > LARGEST_NUMBER:
             raise _code(sent)
-        screens = self._screens
-        if name not in screens:
-            if len(screens) > MAX_REMEMBERED_NAMES:
-                screens.clear()
-            screens[name] = CounterScreen(self._capacities_kw.get(name, self._capacity_kw))
-        if objection := screens[name].objection(count):
-            raise RejectedError(Flaw.IMPLAUSIBLE, objection)
-        return count.kwh
+        return energy_kwh
 
     def _wind_ms(self, sent: float, wind_ms: float, name: str) -> float:
         if not is_plausible_wind(wind_ms):

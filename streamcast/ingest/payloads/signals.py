@@ -91,8 +91,7 @@ class Signal:
                 time = read_stamp(
                     item.stamp, self._time_unit, self._zone, arrival - self._delay_seconds
                 )
-            value = self._scale.read(item, name, time or arrival)
-            entries.append(kind(self.number, name, time, value))
+            entries.append(kind(self.number, name, time, self._scale.read(item, name)))
         except RejectedError as error:
             rejection = error.rejection
             if item.tag:

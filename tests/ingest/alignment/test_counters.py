@@ -98,9 +98,12 @@ def test_turbines_counters_are_summed_and_a_bad_value_ends_no_span():
 
 @pytest.mark.parametrize("shown", [0, 2**32 - 1, 6553.5])
 @pytest.mark.parametrize("hold", [None, "forever"])
-def test_a_meter_that_cannot_be_read_is_no_calm(shown, hold):
+@pytest.mark.parametrize("restart_at", [None, 2, 3])
+def test_a_meter_that_cannot_be_read_is_no_calm(shown, hold, restart_at):
     feed = Feed(COUNTER | {"hold": hold})
     for number in range(8):
+        if number == restart_at:
+            feed.restart()
         count(feed, T0 + number * STEP, shown if 2 <= number <= 4 else 4e6 + 250 * number)
     found = [value for _, value in values(feed.window.values())]
     assert (found, feed.rejected) == ([1500, *[None] * 4, 1500, 1500], ["implausible"] * 3)
