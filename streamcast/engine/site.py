@@ -98,9 +98,9 @@ class SiteEngine(Engine):
         self.model.refit(self._window({}))
 
     def _answer(self, interval: Interval) -> Forecast:
-        self.availability.advance(self._advance(interval.start + self.grid.step_seconds), interval)
-        if isfinite(interval.value):  # a gap may be filled in long after its time
-            self.weather.advance(self._end)
+        end = interval.start + self.grid.step_seconds
+        self.weather.advance(self.end, end)
+        self.availability.advance(self._advance(end), interval)
         held = self.availability.during(interval)
         reasons = self._append(interval, held)
         if self.history.silent_steps() * self.grid.step_seconds > self.settings.stale_after_seconds:

@@ -1,12 +1,24 @@
 """The best forecast for each moment from each weather source, by the runs that have arrived."""
 
 from collections.abc import Sequence
+from copy import copy
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcast.arrays import Array
+from streamcast.arrays import Array, Indices
 from streamcast.engine.events import WeatherRun
+from streamcast.engine.run_points import (
+    ISSUED_AT,
+    ROWS,
+    VALID_AT,
+    VALUES,
+    points_of,
+    side_by_side,
+    taken_apart,
+)
+from streamcast.engine.waiting_runs import ArrivedRun, WaitingRuns
 from streamcast.models.runs import MOST_SOURCES, Variable
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
@@ -18,54 +30,58 @@ KEPT_AHEAD_SECONDS = 16 * DAY
 OLD_AFTER_SECONDS = 36 * HOUR
 """Every weather model runs at least daily, so a run of this age has missed its successor."""
 EARLIER_RUNS_FADE_SECONDS = 15 * HOUR
-
-_VALID_AT, _VALUES = 0, slice(1, None)
-_ISSUED_AT = 1 + Variable.ISSUED_AT
+REMEMBERED_RUNS = 16 * MOST_SOURCES
 
 
 class WeatherTimeline(Stateful):
     """One source."""
 
-    saved = ("points",)
+    saved = ("points", "last_issued_at")
 
     def __init__(self) -> None:
-        self.points: Array = np.empty((1 + len(Variable), 0))
+        self.points: Array = np.empty((ROWS, 0))
         """The valid time and then each Variable, in order of valid time."""
+        self.last_issued_at = 0
 
     @property
     def valid_at(self) -> Array:
-        return np.asarray(self.points[_VALID_AT])
+        return np.asarray(self.points[VALID_AT])
 
     @property
     def issued_at(self) -> int:
-        """Of the newest run that still has a point here."""
-        return int(self.points[_ISSUED_AT].max(initial=0))
+        """Of the newest run that still has a point here, or else of the last that came."""
+        return int(self.points[ISSUED_AT].max()) if self.points.size else self.last_issued_at
 
     def receive(self, run: WeatherRun, now: int | None) -> None:
+        if (points := points_of(run)).size:
+            self.merge(points, now)
+
+    def merge(self, new: Array, now: int | None) -> None:
         """Within the span of a run it replaces earlier runs, and gives way to later ones."""
-        now = run.issued_at if now is None else now
-        new = self._points_of(run)
-        if not new.size:
-            return
-        valid_at, new_at = self.points[_VALID_AT], new[_VALID_AT]
+        issued_at = self.last_issued_at = int(new[ISSUED_AT, 0])
+        now, new = issued_at if now is None else now, new.copy()
+        if self.points.size:
+            said_before = self._said_before(issued_at, new[VALID_AT])
+            new[VALUES][Variable.REVISION_MS] = new[VALUES][Variable.WIND_MS] - said_before
+        valid_at, new_at = self.points[VALID_AT], new[VALID_AT]
         # A run cannot be newer than its arrival, or a bad stamp would block all runs after it.
-        is_later = np.minimum(self.points[_ISSUED_AT], now) > run.issued_at
+        is_later = np.minimum(self.points[ISSUED_AT], now) > issued_at
         kept = self.points[:, is_later | (valid_at < new_at[0]) | (valid_at > new_at[-1])]
         if is_later.any():
             later = valid_at[is_later]
             new = new[:, (new_at < later[0]) | (new_at > later[-1])]
         merged = np.hstack([kept, new])
         # `now` may lag by weeks, as after an import, so it cannot say what lies too far ahead.
-        is_near = merged[_VALID_AT] - merged[_ISSUED_AT] <= KEPT_AHEAD_SECONDS
-        merged = merged[:, is_near & (merged[_VALID_AT] >= now - KEPT_PAST_SECONDS)]
-        self.points = merged[:, np.argsort(merged[_VALID_AT])]
+        is_near = merged[VALID_AT] - merged[ISSUED_AT] <= KEPT_AHEAD_SECONDS
+        merged = merged[:, is_near & (merged[VALID_AT] >= now - KEPT_PAST_SECONDS)]
+        self.points = merged[:, np.argsort(merged[VALID_AT])]
 
     def cap_issue_times(self, now: int) -> None:
-        np.minimum(self.points[_ISSUED_AT], now, out=self.points[_ISSUED_AT])
+        np.minimum(self.points[ISSUED_AT], now, out=self.points[ISSUED_AT])
 
     def sample(self, times: Array) -> Array:
         """Shape (variables, times); NaN wherever no run reaches."""
-        valid_at, values = self.points[_VALID_AT], self.points[_VALUES]
+        valid_at, values = self.points[VALID_AT], self.points[VALUES]
         if not len(valid_at):
             return np.full((len(Variable), len(times)), np.nan)
         place = np.interp(times, valid_at, np.arange(len(valid_at)))
@@ -78,47 +94,67 @@ class WeatherTimeline(Stateful):
     def wind_ms(self, times: Array) -> Array:
         return np.asarray(self.sample(times)[Variable.WIND_MS])
 
-    def _points_of(self, run: WeatherRun) -> Array:
-        points = np.full((len(self.points), len(run.valid_at)), np.nan)
-        points[_VALID_AT], values = run.valid_at, points[_VALUES]
-        values[Variable.ISSUED_AT] = run.issued_at
-        for variable, given in (
-            (Variable.WIND_MS, run.wind_ms),
-            (Variable.WIND_10M_MS, run.wind_10m_ms),
-            (Variable.GUST_MS, run.gust_ms),
-            (Variable.TEMPERATURE_C, run.temperature_c),
-            (Variable.PRESSURE_HPA, run.pressure_hpa),
-        ):
-            values[variable] = given or np.nan
-        wind_ms = values[Variable.WIND_MS]
-        if run.direction_deg:
-            angle = np.radians(run.direction_deg)
-            values[Variable.FROM_EAST_MS] = wind_ms * np.sin(angle)
-            values[Variable.FROM_NORTH_MS] = wind_ms * np.cos(angle)
-        if self.points.size:
-            values[Variable.REVISION_MS] = wind_ms - self._said_before(run)
-        return points[:, np.isfinite(wind_ms)]
-
-    def _said_before(self, run: WeatherRun) -> Array:
+    def _said_before(self, issued_at: int, times: Array) -> Array:
         """The earlier runs' mean wind, fading with age. Sending a run again changes nothing."""
-        values = self.points[_VALUES]
-        ages = np.maximum(run.issued_at - values[Variable.ISSUED_AT], 0)
+        values = self.points[VALUES]
+        ages = np.maximum(issued_at - values[Variable.ISSUED_AT], 0)
         kept = np.exp(-ages / EARLIER_RUNS_FADE_SECONDS)
         mean = values[Variable.WIND_MS] - kept * np.nan_to_num(values[Variable.REVISION_MS])
-        return np.asarray(np.interp(run.valid_at, self.valid_at, mean, left=np.nan, right=np.nan))
+        return np.asarray(np.interp(times, self.valid_at, mean, left=np.nan, right=np.nan))
 
 
 class WeatherSources(Stateful):
     """A timeline for each source. When there are too many, the one longest silent makes room."""
 
-    saved = ("received", "capped", "saved_names", "saved_points")
+    saved = (
+        "received", "capped", "checksums", "waiting",
+        "saved_names", "saved_points", "saved_issue_times",
+    )  # fmt: skip
 
     def __init__(self) -> None:
         self.names: list[str] = []
         self.timelines: list[WeatherTimeline] = []
         self.received = self.capped = 0
+        self.checksums: Indices = np.empty(0, np.int64)
+        self.waiting = WaitingRuns()
 
     def receive(self, run: WeatherRun, now: int | None) -> None:
+        """`now` is the end of the newest interval. A run that was issued later waits."""
+        arrived = ArrivedRun(run.source, points_of(run))
+        if not arrived.points.size or self._is_repeat(arrived):
+            return
+        # A run that is stamped after all its points is a replay, stamped when it was sent.
+        if (now is None or now < run.issued_at) and run.issued_at <= run.valid_at[-1]:
+            self.waiting.hold(arrived)
+        else:
+            self._merge(arrived, now)
+
+    def advance(self, now: int | None, end: int) -> None:
+        """Takes in the runs that the forecast issued at `end` is the first to have."""
+        for run in self.waiting.release(end):
+            self._merge(run, now)
+        if self.capped != self.received:
+            self.capped = self.received
+            for timeline in self.timelines:
+                timeline.cap_issue_times(end)
+
+    def as_arrived(self, now: int | None) -> "WeatherSources":
+        """A copy to show, which has each source's newest run even if that still waits."""
+        shown = WeatherSources()
+        shown.names, shown.timelines = [*self.names], [*map(copy, self.timelines)]
+        for run in self.waiting.newest():
+            shown._merge(run, now)
+        return shown
+
+    def _is_repeat(self, run: ArrivedRun) -> bool:
+        """A run may be imported twice, or imported and also sent. It must count once."""
+        checksum = crc32(run.source.encode() + np.fmax(run.points, -np.inf).tobytes())
+        if checksum in self.checksums:
+            return True
+        self.checksums = np.append(self.checksums, checksum)[-REMEMBERED_RUNS:]
+        return False
+
+    def _merge(self, run: ArrivedRun, now: int | None) -> None:
         self.received += 1
         if run.source not in self.names:
             place = len(self.names)
@@ -126,14 +162,7 @@ class WeatherSources(Stateful):
                 place = int(np.argmin([timeline.issued_at for timeline in self.timelines]))
             self.names[place : place + 1] = [run.source]
             self.timelines[place : place + 1] = [WeatherTimeline()]
-        self.timelines[self.names.index(run.source)].receive(run, now)
-
-    def advance(self, now: int) -> None:
-        """An interval has ended at `now`, so no run that came before it was issued later."""
-        if self.capped != self.received:
-            self.capped = self.received
-            for timeline in self.timelines:
-                timeline.cap_issue_times(now)
+        self.timelines[self.names.index(run.source)].merge(run.points, now)
 
     def sample(self, times: Array) -> Array:
         return np.stack([timeline.sample(times) for timeline in self.timelines], axis=1)
@@ -153,15 +182,21 @@ class WeatherSources(Stateful):
 
     @property
     def saved_points(self) -> Array:
-        """All timelines side by side, under a row that says whose each point is."""
-        owned = [
-            np.vstack([np.full(timeline.points.shape[1], place), timeline.points])
-            for place, timeline in enumerate(self.timelines)
-        ]
-        return np.hstack([np.empty((2 + len(Variable), 0)), *owned])
+        return side_by_side([timeline.points for timeline in self.timelines])
 
     @saved_points.setter
     def saved_points(self, owned: Array) -> None:
         self.timelines = [WeatherTimeline() for _ in self.names]
-        for place, timeline in enumerate(self.timelines):
-            timeline.points = owned[1:, owned[0] == place]
+        for timeline, points in zip(
+            self.timelines, taken_apart(owned, len(self.names)), strict=True
+        ):
+            timeline.points = points
+
+    @property
+    def saved_issue_times(self) -> Indices:
+        return np.array([timeline.last_issued_at for timeline in self.timelines], np.int64)
+
+    @saved_issue_times.setter
+    def saved_issue_times(self, times: Indices) -> None:
+        for timeline, time in zip(self.timelines, times.tolist(), strict=True):
+            timeline.last_issued_at = time

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
-from streamcast.engine.events import Event, Interval, OutagePlan
+from streamcast.engine.events import Event, Interval, OutagePlan, WeatherRun
 from streamcast.engine.settings import ForecastSettings
 from streamcast.store import record, retention
 from streamcast.store.capacities import ALWAYS, Capacities, Capacity
@@ -227,9 +227,9 @@ class Journal(JournalReader):
     def append(
         self, events: Iterable[Event], now: int | None, imported: bool = False, queued: bool = False
     ) -> None:
-        """A run or a plan arrives `now`; without a clock, at the end of the newest interval.
+        """A plan arrives `now`; without a clock, at the end of the newest interval.
 
-        So does a plan that was `queued` at the broker, ahead of the readings that it explains.
+        So does one that was `queued` at the broker, ahead of the readings that it explains.
         """
         with self.store.transaction():
             if imported:
@@ -241,7 +241,7 @@ class Journal(JournalReader):
                 elif isinstance(event, OutagePlan):
                     known_at, self._last_plan = self._time_of_plan(None if queued else now), None
                 else:
-                    known_at = now or self.newest_end() or event.issued_at
+                    known_at = self._time_of_run(event, now)
                 self.insert([self._row(event, known_at)], Origin.LIVE)
 
     def imported_rows(self, events: Sequence[Event]) -> list[Row]:
@@ -312,6 +312,13 @@ class Journal(JournalReader):
             retention.prune_record(
                 self.store, site, settings, retention_seconds, forecast_retention_seconds
             )
+
+    def _time_of_run(self, run: WeatherRun, now: int | None) -> int:
+        """Ahead of the first forecast that uses it, which may be long past after a downtime."""
+        end = self.newest_end()
+        if now is None:
+            return end or run.issued_at
+        return min(now, max(end or 1, run.issued_at - 1))
 
     def _time_of_plan(self, now: int | None) -> int:
         """Never before the plan that it replaces, or a rebuild would end with that one.

@@ -101,6 +101,14 @@ def test_a_rebuild_meets_imported_runs_where_a_backtest_does(store):
     assert repr(whole(journal_of(store))) == repr(events)
 
 
+def test_a_rebuild_meets_a_run_from_a_downtime_among_the_backlog(store):
+    journal = journal_of(store)
+    add(journal, [1])
+    journal.append([WeatherRun(START + 3 * STEP, (START + DAY,), (5.0,))], now=START + DAY)
+    add(journal, [2, 3], start=START + STEP)
+    assert [getattr(event, "value", "run") for event in whole(journal)] == [1, 2, "run", 3]
+
+
 def test_a_weather_run_is_seen_only_after_it_arrived(store):
     journal = journal_of(store)
     late = WeatherRun(START - DAY, (START,), (5.0,))

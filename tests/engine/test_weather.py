@@ -5,6 +5,7 @@ from numpy.testing import assert_array_equal
 from streamcast.engine.events import Interval, WeatherRun
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
+from streamcast.engine.waiting_runs import MOST_WAITING_POINTS
 from streamcast.engine.weather import WeatherTimeline
 from streamcast.models.runs import Variable
 from streamcast.times import DAY, HOUR
@@ -69,3 +70,36 @@ def test_a_revision_is_from_all_earlier_runs_and_outlasts_a_run_that_is_sent_aga
     assert revisions[1] == 8 - 4
     assert 9 - 8 < revisions[2] < 9 - 6
     assert revisions[3] == pytest.approx(revisions[2])
+
+
+def hourly_engine(*events):
+    engine = SiteEngine(ForecastSettings(capacity_kw=8200, step="1h"))
+    for event in events:
+        engine.apply(event)
+    return engine
+
+
+def issue_hours(engine):
+    return {source.name: source.issued_at / HOUR for source in engine.view().weather}
+
+
+def test_a_run_that_overtakes_a_backlog_keeps_its_issue_time_across_a_restart():
+    engine = hourly_engine()
+    engine.restore(hourly_engine(Interval(0, 1000), run(72, range(72, 96), [7] * 24)).state())
+    for hour in range(1, 74):
+        assert issue_hours(engine) == {"weather": 72}
+        engine.apply(Interval(hour * HOUR, 1000 + hour))
+
+
+def test_a_run_that_is_over_when_it_arrives_has_its_true_age():
+    engine = hourly_engine()
+    engine.restore(hourly_engine(Interval(200 * HOUR, 1000), run(9, [10, 11], [7, 8])).state())
+    assert issue_hours(engine) == {"weather": 9}
+
+
+def test_runs_do_not_pile_up_while_the_power_feed_is_dead():
+    rare = WeatherRun(2 * HOUR, (3 * HOUR,), (5.0,), "rare")
+    hourly = (run(hour, range(hour, hour + 300), [7] * 300) for hour in range(3, 400))
+    engine = hourly_engine(Interval(0, 1000), rare, *hourly)
+    assert sum(run.points.shape[1] for run in engine.weather.waiting.runs) <= MOST_WAITING_POINTS
+    assert issue_hours(engine) == {"rare": 2, "weather": 399}

@@ -280,3 +280,28 @@ def test_earlier_runs_count_as_far_as_they_help(newest_error_ms, least, most):
     skill = engine.model.weather.guesser.skill
     [[from_earlier]] = 8 - skill.steadied(np.array([[8.0]]), revisions_ms=np.ones((1, 1)))
     assert least <= from_earlier <= most
+
+
+def means_after_training(later):
+    engine = new_engine(**SETTINGS)
+    engine.restore(trained()[0])
+    return [forecast.mean.tolist() for forecast in feed(engine, later)]
+
+
+def next_days():
+    return list(filter(is_later, events()))[:60]
+
+
+def test_runs_that_overtake_the_readings_change_no_earlier_forecast():
+    runs_first = sorted(next_days(), key=lambda event: isinstance(event, Interval))
+    in_order = sorted(
+        runs_first, key=lambda e: e.start + HOUR if isinstance(e, Interval) else e.issued_at
+    )
+    assert means_after_training(runs_first) == means_after_training(in_order)
+
+
+def test_a_run_that_comes_again_changes_nothing():
+    later = next_days()
+    again = [*later[:8], later[0], *later[8:]]
+    assert isinstance(later[0], WeatherRun)
+    assert means_after_training(again) == means_after_training(later)
