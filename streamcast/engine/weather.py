@@ -7,7 +7,7 @@ from zlib import crc32
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcast.arrays import Array, Indices
+from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.events import WeatherRun
 from streamcast.engine.run_points import (
     ISSUED_AT,
@@ -31,6 +31,13 @@ OLD_AFTER_SECONDS = 36 * HOUR
 """Every weather model runs at least daily, so a run of this age has missed its successor."""
 EARLIER_RUNS_FADE_SECONDS = 15 * HOUR
 REMEMBERED_RUNS = 16 * MOST_SOURCES
+
+
+def _is_beyond(valid_at: Array, times: Array) -> Mask:
+    """Whether each time lies outside the points, or in a gap between them."""
+    edges = np.concatenate([[-np.inf], valid_at, [np.inf]])
+    before, after = np.searchsorted(valid_at, times, "right"), np.searchsorted(valid_at, times) + 1
+    return np.asarray(edges[after] - edges[before] > LONGEST_SPACING_SECONDS)
 
 
 class WeatherTimeline(Stateful):
@@ -57,7 +64,7 @@ class WeatherTimeline(Stateful):
             self.merge(points, now)
 
     def merge(self, new: Array, now: int | None) -> None:
-        """Within the span of a run it replaces earlier runs, and gives way to later ones."""
+        """Wherever a run reaches, it replaces earlier runs, and gives way to later ones."""
         issued_at = self.last_issued_at = int(new[ISSUED_AT, 0])
         now, new = issued_at if now is None else now, new.copy()
         if self.points.size:
@@ -66,10 +73,9 @@ class WeatherTimeline(Stateful):
         valid_at, new_at = self.points[VALID_AT], new[VALID_AT]
         # A run cannot be newer than its arrival, or a bad stamp would block all runs after it.
         is_later = np.minimum(self.points[ISSUED_AT], now) > issued_at
-        kept = self.points[:, is_later | (valid_at < new_at[0]) | (valid_at > new_at[-1])]
+        kept = self.points[:, is_later | _is_beyond(new_at, valid_at)]
         if is_later.any():
-            later = valid_at[is_later]
-            new = new[:, (new_at < later[0]) | (new_at > later[-1])]
+            new = new[:, _is_beyond(valid_at[is_later], new_at)]
         merged = np.hstack([kept, new])
         # `now` may lag by weeks, as after an import, so it cannot say what lies too far ahead.
         is_near = merged[VALID_AT] - merged[ISSUED_AT] <= KEPT_AHEAD_SECONDS
@@ -86,10 +92,9 @@ class WeatherTimeline(Stateful):
             return np.full((len(Variable), len(times)), np.nan)
         place = np.interp(times, valid_at, np.arange(len(valid_at)))
         before, after = place.astype(int), np.ceil(place).astype(int)
-        has_gap = valid_at[after] - valid_at[before] > LONGEST_SPACING_SECONDS
-        is_beyond = has_gap | (times < valid_at[0]) | (times > valid_at[-1])
+        share = np.where(_is_beyond(valid_at, times), np.nan, place - before)
         first = values[:, before]
-        return first + (values[:, after] - first) * np.where(is_beyond, np.nan, place - before)
+        return first + (values[:, after] - first) * share
 
     def wind_ms(self, times: Array) -> Array:
         return np.asarray(self.sample(times)[Variable.WIND_MS])

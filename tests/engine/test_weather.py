@@ -39,6 +39,11 @@ def test_no_line_is_drawn_across_a_long_gap():
     assert_array_equal(winds(runs, [1, 15, 30]), [5, np.nan, 9])
 
 
+def test_a_run_replaces_nothing_in_its_gaps():
+    older, stray = run(0, [1, 2, 3], [5] * 3), run(1, [-9000, 9000], [9, 9])
+    assert_array_equal(winds([older, stray], [1, 2, 3]), [5, 5, 5])
+
+
 def test_a_run_stamped_far_ahead_cannot_block_those_after_it():
     runs = [run(10_000, [1, 2], [30, 30]), run(1, [1, 2], [5, 5])]
     assert_array_equal(winds(runs, [1, 2]), [5, 5])
