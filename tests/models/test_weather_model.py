@@ -191,6 +191,14 @@ def test_a_source_that_goes_wrong_is_dropped(fault, hours):
     assert band(forecasts)[1] > 0.7
 
 
+def test_a_run_of_zeros_is_dropped_from_its_first_forecast():
+    engine = new_engine(**SETTINGS)
+    engine.restore(trained()[0])
+    best, *others = next_days()[:4]
+    (forecast,) = feed(engine, [replace(best, wind_ms=(0.0,) * RUN_HOURS), *others])
+    assert names(forecast) == ["low", "poor"]
+
+
 def test_a_restored_engine_goes_on_exactly():
     engine = new_engine(**SETTINGS)
     engine.restore(trained()[0])

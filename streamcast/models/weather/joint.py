@@ -42,6 +42,8 @@ def join(samples: Array, skill: SourceSkill, now: int, present: int) -> Joint:
     grid, count = skill.grid, samples.shape[1]
     judged = samples[Variable.WIND_MS, :, present - grid.steps(JUDGED_PAST_SECONDS) :]
     roughness = _roughness(judged, grid.steps(HOUR), grid.steps(LEAST_JUDGED_SECONDS))
+    coming = samples[Variable.WIND_MS, :, present + grid.steps(HOUR) + 1 :]
+    roughness[_is_zeros(coming, grid.steps(LEAST_JUDGED_SECONDS))] = 0
     samples[:, skill.is_garbage(roughness)] = np.nan
     wind_ms, revisions_ms = samples[[Variable.WIND_MS, Variable.REVISION_MS]]
     samples[Variable.WIND_MS] = skill.steadied(wind_ms, revisions_ms)
@@ -80,6 +82,11 @@ def _roughness(wind_ms: Array, hour: int, least_steps: int) -> Array:
     mean = np.nansum(bends, axis=1) / np.where(counts + 2 * hour > least_steps, counts, np.nan)
     is_flat = np.fmax.reduce(wind_ms, axis=1) == np.fmin.reduce(wind_ms, axis=1)
     return np.asarray((mean + 1e-9) * ~is_flat)
+
+
+def _is_zeros(wind_ms: Array, least_steps: int) -> Mask:
+    """As from a publisher that has no data. The sound hours before would hide that it is flat."""
+    return np.asarray((wind_ms == 0).sum(axis=1) >= least_steps) & ~(wind_ms > 0).any(axis=1)
 
 
 def _held_beyond_reach(weather: Array) -> Array:
