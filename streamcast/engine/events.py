@@ -66,6 +66,11 @@ class WeatherRun:
     temperature_c: tuple[float, ...] = ()
     pressure_hpa: tuple[float, ...] = ()
 
+    @property
+    def is_replayed(self) -> bool:
+        """It is stamped after all its points, and so with the time when it was sent."""
+        return self.issued_at > self.valid_at[-1]
+
 
 class Outage(NamedTuple):
     """Where outages overlap, the lowest figure of each kind holds."""

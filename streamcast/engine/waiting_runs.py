@@ -1,6 +1,6 @@
 """Weather runs that have arrived, until a forecast is issued at or after their time.
 
-A run comes early when it overtakes readings: within the grace period, or ahead of a backlog.
+A run comes early when it overtakes readings: in the grace period, a backlog or a replay.
 """
 
 from bisect import bisect_right, insort

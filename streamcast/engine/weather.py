@@ -128,8 +128,7 @@ class WeatherSources(Stateful):
         arrived = ArrivedRun(run.source, points_of(run))
         if not arrived.points.size or self._is_repeat(arrived):
             return
-        # A run that is stamped after all its points is a replay, stamped when it was sent.
-        if (now is None or now < run.issued_at) and run.issued_at <= run.valid_at[-1]:
+        if (now is None or now < run.issued_at) and not run.is_replayed:
             self.waiting.hold(arrived)
         else:
             self._merge(arrived, now)

@@ -316,9 +316,9 @@ class Journal(JournalReader):
     def _time_of_run(self, run: WeatherRun, now: int | None) -> int:
         """Ahead of the first forecast that uses it, which may be long past after a downtime."""
         end = self.newest_end()
-        if now is None:
-            return end or run.issued_at
-        return min(now, max(end or 1, run.issued_at - 1))
+        if now is None and run.is_replayed:
+            return end or run.valid_at[0]
+        return min(now or FOREVER, max(end or 1, run.issued_at - 1))
 
     def _time_of_plan(self, now: int | None) -> int:
         """Never before the plan that it replaces, or a rebuild would end with that one.

@@ -38,7 +38,7 @@ class Aligner:
         history_end: int | None = None,
     ) -> None:
         """`state` is what `take_changes` has given so far, and `history_end` the engine's end."""
-        self._step, self._max_skew_seconds = settings.step_seconds, settings.max_skew_seconds
+        self._max_skew_seconds = settings.max_skew_seconds
         self._changes: Changes = {}
         if state.get("layout") != (layout := Layout.of(settings)).save():
             adapted = adapt(state, layout)
@@ -78,8 +78,6 @@ class Aligner:
             self._admission.feel_pulse()
         elif readings or aligned.rejections:
             self._add_readings(readings, arrival, aligned)
-        if aligned.events:
-            aligned.events = self._weather.early.among(aligned.events, self._step)
         aligned.advice = self._admission.take_advice()
         return aligned
 
@@ -133,8 +131,7 @@ class Aligner:
 
     def _admit_weather(self, report: WeatherReport) -> list[WeatherRun]:
         if not self._wall:
-            end = self._timeline.end
-            return self._weather.admit(report, end or report.valid_at[0], readings_end=end)
+            return self._weather.admit(report, self._timeline.end or report.valid_at[0])
         if report.issued_at and report.issued_at > self._wall.now + self._max_skew_seconds:
             raise ahead(report.issued_at, "the clock")
         return self._weather.admit(report, int(self._wall.now))

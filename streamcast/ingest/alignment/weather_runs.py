@@ -6,7 +6,6 @@ from typing import NamedTuple
 from zlib import crc32
 
 from streamcast.engine.events import DEFAULT_SOURCE, MOST_SOURCES, WeatherRun
-from streamcast.ingest.alignment.early_runs import EarlyRuns
 from streamcast.ingest.readings import Flaw, RejectedError, quote
 from streamcast.ingest.weather.report import WeatherReport
 from streamcast.times import DAY, format_duration
@@ -30,47 +29,31 @@ class WeatherRuns:
     def __init__(self, saved: bytes | None) -> None:
         state = json.loads(saved) if saved else []
         if isinstance(state, list):  # As state format 1 has it.
-            state = {"seen": [], "newest": {}, "early": [], "seen_in_format_1": state}
+            state = {"seen": [], "newest": {}, "seen_in_format_1": state}
         self._seen: list[int] = state["seen"]
         self._seen_in_format_1: list[int] = state["seen_in_format_1"]
         self._newest = {source: _Newest(*row) for source, row in state["newest"].items()}
-        self.early = EarlyRuns(state["early"])
-        self._changed = False
+        self.changed = False
 
-    @property
-    def changed(self) -> bool:
-        return self._changed or self.early.changed
-
-    def admit(
-        self, report: WeatherReport, now: int, readings_end: int | None = None
-    ) -> list[WeatherRun]:
-        """The run, if it is new. Raises RejectedError if there is no room for it.
-
-        With `readings_end`, a run that was issued after that time goes to `early` instead.
-        """
+    def admit(self, report: WeatherReport, now: int) -> list[WeatherRun]:
+        """The run, if it is new. Raises RejectedError if there is no room for it."""
         checksum = crc32(repr(report).encode())
         if checksum in self._seen or _format_1_checksum(report) in self._seen_in_format_1:
             return []
         run = report.as_run(arrived_at=now)
         self._make_room_for(report.source, now)
-        # A run that is stamped after all its points is a replay, stamped when it was sent.
-        is_early = (
-            readings_end is not None and readings_end < (report.issued_at or 0) <= run.valid_at[-1]
-        )
-        if is_early:
-            self.early.hold(run)
-        elif report.issued_at is None and self._is_the_newest_slid_on(report):
+        if report.issued_at is None and self._is_the_newest_slid_on(report):
             run = replace(run, issued_at=self._newest[run.source].issued_at)
         kept = slice(COMPARED_POINTS if report.slides else 0)
         points = list(run.valid_at[kept]), list(run.wind_ms[kept])
         self._newest[run.source] = _Newest(now, run.issued_at, *points)
         self._seen = [*self._seen, checksum][-REMEMBERED_RUNS:]
-        self._changed = True
-        return [] if is_early else [run]
+        self.changed = True
+        return [run]
 
     def save(self) -> bytes:
-        self._changed = False
-        state = {"seen": self._seen, "newest": self._newest, "early": self.early.save()}
+        self.changed = False
+        state = {"seen": self._seen, "newest": self._newest}
         return json.dumps(state | {"seen_in_format_1": self._seen_in_format_1}).encode()
 
     def _is_the_newest_slid_on(self, report: WeatherReport) -> bool:

@@ -86,7 +86,7 @@ def _roughness(wind_ms: Array, hour: int, least_steps: int) -> Array:
 
 def _is_zeros(wind_ms: Array, least_steps: int) -> Mask:
     """As from a publisher that has no data. The sound hours before would hide that it is flat."""
-    return np.asarray((wind_ms == 0).sum(axis=1) >= least_steps) & ~(wind_ms > 0).any(axis=1)
+    return np.asarray(((wind_ms == 0).sum(axis=1) >= least_steps) & ~(wind_ms > 0).any(axis=1))
 
 
 def _held_beyond_reach(weather: Array) -> Array:

@@ -122,13 +122,3 @@ def test_a_run_that_format_1_has_seen_is_not_new():
     feed.stored["aligner"]["weather"] = b"[596260995]"
     feed.restart()
     assert feed.send("w", OPEN_METEO, retained=True) == []
-
-
-def test_under_the_event_clock_an_early_run_waits_for_its_time_across_a_restart():
-    feed = Feed(weather={"topic": "w"})
-    feed.send("w", PLAIN | {"issued_at": T0 + 1200})
-    feed.restart()
-    for step in range(3):
-        feed.power(T0 + 600 * step, 1000)
-    run = WeatherRun(T0 + 1200, (T0, T0 + 10800), (7.5, 8))
-    assert (feed.events.index(run), len(feed.events)) == (1, 4)
