@@ -1,7 +1,7 @@
 import logging
 import threading
 from collections import Counter
-from urllib.parse import urlsplit
+from urllib.parse import urlencode, urlsplit
 
 import numpy as np
 import pytest
@@ -11,7 +11,12 @@ from streamcast.ingest.weather.open_meteo import service
 from streamcast.ingest.weather.open_meteo.fetcher import Fetcher
 from streamcast.ingest.weather.open_meteo.query import Query
 from streamcast.ingest.weather.open_meteo.rota import Rota
-from streamcast.ingest.weather.open_meteo.service import RequestRefusedError, ServiceError, fetch
+from streamcast.ingest.weather.open_meteo.service import (
+    NoDataError,
+    RequestRefusedError,
+    ServiceError,
+    fetch,
+)
 from streamcast.ingest.weather.settings import OpenMeteoSettings, WeatherSettings
 from streamcast.times import DAY, HOUR, MINUTE
 from tests.support.feed import Feed
@@ -109,6 +114,26 @@ def test_a_failure_names_its_cause_and_never_the_key(
     assert "s3cr" not in str(error.value)
     assert isinstance(error.value, RequestRefusedError) == is_refusal
     assert error.value.wait_seconds == wait_seconds
+
+
+@pytest.mark.parametrize("keys", [{}, {"api_key": KEY}])
+@pytest.mark.parametrize(
+    ("status", "reason", "kind", "advice"),
+    [
+        (404, "Cannot GET", RequestRefusedError, "Check models and url"),
+        (400, "The requested model run is not available:", NoDataError, "not available"),
+    ],
+)
+def test_an_echo_of_the_request_is_not_taken_for_the_cause(
+    server, keys, status, reason, kind, advice
+):
+    server.fault = lambda asked: (
+        status,
+        f"{reason} /v1?{urlencode({key: asked[key] for key in ('run', 'apikey') if key in asked})}",
+    )
+    with pytest.raises(ServiceError, match=advice) as error:
+        fetch(Query(OpenMeteoSettings(**server.table(**keys)), "ecmwf_ifs", run_start=0))
+    assert type(error.value) is kind
 
 
 def test_a_server_that_is_gone_or_hangs(server, monkeypatch):

@@ -29,6 +29,8 @@ TIMEOUT_SECONDS = 30
 _THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
 _QUOTED_CHARACTERS = 200
 _NO_SUCH_RUN = re.compile(r"not available|unavailable|no data|(?<!['\w])run\b", re.IGNORECASE)
+_ECHOED_REQUEST = re.compile(r"[^\s\"']*=[^\s\"']*")
+"""Its `apikey=` and `run=` say nothing of what went wrong."""
 
 
 class ServiceError(OperationError):
@@ -133,9 +135,10 @@ def _failure(query: Query, status: int, retry_after: str, said: str) -> ServiceE
         return ServiceError(f"{answered}. {advice}", asked_seconds or usual_seconds)
     if status >= HTTPStatus.INTERNAL_SERVER_ERROR or status == HTTPStatus.REQUEST_TIMEOUT:
         return ServiceError(answered, asked_seconds)
-    if status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN) or "key" in said.lower():
+    words = _ECHOED_REQUEST.sub("", said)
+    if status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN) or "key" in words.lower():
         return RequestRefusedError(f"{answered}. Check api_key, and what its plan includes")
-    if query.run_start is not None and _NO_SUCH_RUN.search(said):
+    if query.run_start is not None and _NO_SUCH_RUN.search(words):
         return NoDataError(answered)
     if status == HTTPStatus.OK:
         return ServiceError(f"the reply of {query.server} is not whole JSON; it ends {said!r}")
