@@ -48,6 +48,8 @@ class EmbeddedBroker:
                 }
             )
             _mend_retained_delivery(broker)
+            _mend_greeting(broker)
+            _mend_takeover(broker)
             await broker.start()
             return broker
 
@@ -84,3 +86,35 @@ def _mend_retained_delivery(broker: Any) -> None:
             await deliver(subscription, session)
 
     broker._publish_retained_messages_for_subscription = deliver_if_subscribed
+
+
+def _mend_greeting(broker: Any) -> None:
+    """amqtt 0.12 reads past the end of an MQTT 5 greeting, and waits there without an answer."""
+    from amqtt.adapters import BufferReader
+    from amqtt.mqtt.packet import MQTTFixedHeader
+
+    greet = getattr(broker, "_initialize_client_session", None)
+
+    async def greet_from_one_packet(reader: Any, *rest: Any) -> Any:
+        header = await MQTTFixedHeader.from_stream(reader)
+        packet = header.to_bytes() + await reader.read(header.remaining_length) if header else b""
+        return greet and await greet(BufferReader(packet), *rest)
+
+    broker._initialize_client_session = greet_from_one_packet
+
+
+def _mend_takeover(broker: Any) -> None:
+    """amqtt 0.12 ends a client's old connection late, and so marks its new one as gone."""
+    serve = getattr(broker, "_handle_client_session", None)
+    connections: dict[str, tuple[Any, asyncio.Task[Any]]] = {}
+
+    async def serve_alone(reader: Any, writer: Any, session: Any, handler: Any, *rest: Any) -> None:
+        while (old := connections.get(session.client_id)) and not old[1].done():
+            await old[0].handle_connection_closed()
+            await asyncio.wait([old[1]], timeout=0.1)
+        if serve:
+            task = asyncio.create_task(serve(reader, writer, session, handler, *rest))
+            connections[session.client_id] = handler, task
+            await task
+
+    broker._handle_client_session = serve_alone

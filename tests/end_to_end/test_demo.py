@@ -7,8 +7,13 @@ import sys
 from contextlib import closing
 from http.client import HTTPConnection
 
+from paho.mqtt.client import Client, MQTTv5
+from paho.mqtt.enums import CallbackAPIVersion
+
+from streamcast.daemon.mqtt.connection import connect, drop
 from streamcast.demo import made_up
 from streamcast.demo.embedded_broker import HOST, EmbeddedBroker
+from streamcast.settings.mqtt import MqttSettings
 from tests.support.broker import Peer
 from tests.support.daemon import patched, streamcast
 from tests.support.ports import free_port
@@ -70,6 +75,31 @@ def test_the_embedded_broker_sends_a_client_only_what_it_subscribed_to():
         with Peer(broker.url, "forecast") as second:
             wait_for(lambda: second.messages("forecast"), "the retained message")
             assert second.messages("status") == []
+
+
+def test_the_embedded_broker_moves_a_session_to_its_new_connection():
+    heard = []
+
+    def listen(client):
+        client.on_message = lambda _client, _data, message: heard.append(message.payload)
+
+    with EmbeddedBroker(free_port()) as broker, Peer(broker.url) as plant:
+        settings = MqttSettings(url=broker.url, protocol="3.1.1")
+        old, new = (connect(settings, "daemon", listen) for _ in range(2))
+        new.subscribe("power", qos=1)
+        wait_for(lambda: plant.publish("power", "1") or new.loop(0.1) or heard, "a reading")
+        assert heard[:1] == [b"1"]
+        drop(old)
+        drop(new)
+
+
+def test_the_embedded_broker_ends_an_mqtt_5_attempt_by_itself():
+    with EmbeddedBroker(port := free_port()):
+        client = Client(CallbackAPIVersion.VERSION2, "daemon", protocol=MQTTv5)
+        client.will_set("status", "offline")
+        client.connect(HOST, port, keepalive=0)
+        wait_for(lambda: client.loop(0.1), "the broker to hang up")
+        assert not client.is_connected()
 
 
 def test_the_demo_ends_after_its_duration():
