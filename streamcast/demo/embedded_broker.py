@@ -18,7 +18,7 @@ def free_port() -> int:
 
 
 class EmbeddedBroker:
-    """Speaks MQTT 3.1.1 only, and lets anyone in."""
+    """Speaks MQTT 3.1.1 only, lets anyone in, and queues nothing for a client that is away."""
 
     def __init__(self, port: int) -> None:
         self.url = f"mqtt://{HOST}:{port}"
@@ -111,6 +111,7 @@ def _mend_takeover(broker: Any) -> None:
     async def serve_alone(reader: Any, writer: Any, session: Any, handler: Any, *rest: Any) -> None:
         while (old := connections.get(session.client_id)) and not old[1].done():
             await old[0].handle_connection_closed()
+            await old[0].stop()
             await asyncio.wait([old[1]], timeout=0.1)
         if serve:
             task = asyncio.create_task(serve(reader, writer, session, handler, *rest))

@@ -9,6 +9,7 @@ from streamcast.ingest.series import Series
 from streamcast.settings.config import SiteSettings
 from tests.support import farm, plant
 from tests.support.daemon import TOPIC, DaemonProcess, issue_time, patched, readings, site
+from tests.support.tools import require
 
 VALUES = farm.power_kw(days=2)
 NORTH, SOUTH = (site(name, model="new-reference") for name in ("north", "south"))
@@ -35,6 +36,7 @@ def test_sighup_changes_a_large_fleet_and_a_mistake_changes_nothing(tmp_path, br
 
 
 def test_reloads_amid_readings_change_no_forecast(here):
+    require("mosquitto")  # The embedded broker drops what comes while the daemon is away.
     here.start(sites=[NORTH])
     versions = [[NORTH, SOUTH], [SOUTH, NORTH | {"stale_after": "2h"}], [NORTH]]
     for number, first in enumerate(range(0, len(VALUES), 48)):

@@ -13,6 +13,7 @@ from streamcast.times import HOUR, MINUTE, format_time
 from tests.support import farm, fleet
 from tests.support.daemon import TOPIC, DaemonProcess, clock_at, patched, readings, site
 from tests.support.fleet import hour
+from tests.support.tools import require
 from tests.support.waiting import wait_for
 
 FIGURES = ("mean", "p05", "p10", "p25", "p50", "p75", "p90", "p95")
@@ -125,6 +126,7 @@ def test_a_dead_site_holds_up_neither_its_neighbour_nor_its_portfolio(tmp_path, 
 def test_gates_that_pass_while_the_daemon_is_down_are_missed_and_fixed_blocks_stand(
     tmp_path, broker, peer
 ):
+    require("mosquitto")  # The embedded broker drops what comes while the daemon is away.
     messages, now = readings(farm.power_kw(1)), hour(2)
 
     def daemon_at(moment, **keys):
