@@ -78,11 +78,11 @@ class EmbeddedBroker:
 
 def _mend_retained_delivery(broker: Any) -> None:
     """amqtt 0.12 sends each new client the retained messages of everyone's subscriptions."""
-    deliver = getattr(broker, "_publish_retained_messages_for_subscription", None)
+    deliver: Any = getattr(broker, "_publish_retained_messages_for_subscription", None)
 
     async def deliver_if_subscribed(subscription: tuple[str, int], session: Any) -> None:
         subscribers = broker.subscriptions.get(subscription[0], ())
-        if deliver and any(other.client_id == session.client_id for other, _ in subscribers):
+        if any(other.client_id == session.client_id for other, _ in subscribers):
             await deliver(subscription, session)
 
     broker._publish_retained_messages_for_subscription = deliver_if_subscribed
@@ -93,19 +93,19 @@ def _mend_greeting(broker: Any) -> None:
     from amqtt.adapters import BufferReader
     from amqtt.mqtt.packet import MQTTFixedHeader
 
-    greet = getattr(broker, "_initialize_client_session", None)
+    greet: Any = getattr(broker, "_initialize_client_session", None)
 
     async def greet_from_one_packet(reader: Any, *rest: Any) -> Any:
         header = await MQTTFixedHeader.from_stream(reader)
         packet = header.to_bytes() + await reader.read(header.remaining_length) if header else b""
-        return greet and await greet(BufferReader(packet), *rest)
+        return await greet(BufferReader(packet), *rest)
 
     broker._initialize_client_session = greet_from_one_packet
 
 
 def _mend_takeover(broker: Any) -> None:
     """amqtt 0.12 ends a client's old connection late, and so marks its new one as gone."""
-    serve = getattr(broker, "_handle_client_session", None)
+    serve: Any = getattr(broker, "_handle_client_session", None)
     connections: dict[str, tuple[Any, asyncio.Task[Any]]] = {}
 
     async def serve_alone(reader: Any, writer: Any, session: Any, handler: Any, *rest: Any) -> None:
@@ -113,9 +113,8 @@ def _mend_takeover(broker: Any) -> None:
             await old[0].handle_connection_closed()
             await old[0].stop()
             await asyncio.wait([old[1]], timeout=0.1)
-        if serve:
-            task = asyncio.create_task(serve(reader, writer, session, handler, *rest))
-            connections[session.client_id] = handler, task
-            await task
+        task = asyncio.create_task(serve(reader, writer, session, handler, *rest))
+        connections[session.client_id] = handler, task
+        await task
 
     broker._handle_client_session = serve_alone
