@@ -4,9 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from streamcast.errors import InputError
-from streamcast.moved import keep_old_imports
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "BacktestResult",
     "Forecast",
@@ -46,6 +45,3 @@ else:
 
     def __dir__():
         return sorted({*globals(), *__all__})
-
-
-keep_old_imports()
