@@ -35,6 +35,7 @@ from streamcast.times import DAY, format_time
 from tests.end_to_end.test_released_states import KILLED_SITE, sample_path
 from tests.support import farm, plant
 from tests.support.daemon import issue_time, readings, site, write_config
+from tests.support.engines import answer
 
 DAYS_PER_KILL = 0.5
 SOUTH_STEPS_PER_KILL = 6
@@ -172,7 +173,7 @@ def check_south(trial, values, last_readings):
     )
     engine = SiteEngine(settings)
     for event in history(JournalReader(archive, "south", settings), FOREVER, since=0):
-        expected = engine.apply(event)
+        expected = answer(engine, event)
     faults["rebuilt models that differ from a backtest"] += (
         expected.message("south", settings) != last
     )

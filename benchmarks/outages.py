@@ -20,6 +20,7 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
 from streamcast.ingest.resample import intervals
 from streamcast.times import DAY, HOUR, WEEK, format_duration
+from tests.support.engines import answer
 
 KINDS = {
     "25 to 75% in service": [(0.25, None), (0.5, None), (0.75, None)],
@@ -48,12 +49,12 @@ def outages_over(events, kinds, capacity_kw):
 
 def points_of(site, events, outages=()):
     """Shape (rows, leads, 1 + levels), in shares of capacity."""
-    engine, rows = SiteEngine(site, keeps_scores=False), []
+    engine, rows = SiteEngine(site), []
     for event in events:
         known = tuple(o for o in outages if o.start - DAY <= event.start < o.end)
         if known != engine.availability.outages:
-            engine.apply(OutagePlan(event.start, known))
-        forecast = engine.apply(event)
+            answer(engine, OutagePlan(event.start, known))
+        forecast = answer(engine, event)
         points = np.column_stack([forecast.mean, forecast.quantiles]) / site.capacity
         rows.append(points if len(points) else np.full((site.grid.leads, 8), np.nan))
     return np.array(rows)

@@ -24,8 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    from streamcast.engine.event_codec import OUTAGES, WEATHER
     from streamcast.settings.config import load_settings
-    from streamcast.store.codec import OUTAGES, WEATHER
     from streamcast.store.retention import forget_events
 
     period_of(args)

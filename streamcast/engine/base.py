@@ -9,8 +9,7 @@ from streamcast.arrays import Array
 from streamcast.engine.forecast import Block, Ramps
 from streamcast.engine.history import History
 from streamcast.engine.schedules.blocks import BlockForecaster, Outlook
-from streamcast.engine.scorekeeper import NEVER, Scorekeeper
-from streamcast.engine.scores import ERROR_COLUMNS, RAMP_COLUMNS, ErrorSums, RampSums
+from streamcast.engine.scorekeeper import NEVER
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import EngineView
 from streamcast.models.ramps import ramp_steps
@@ -32,19 +31,17 @@ class Engine(Stateful, ABC):
         "_refitted_at",
         "_owes_refit",
         "history",
-        "scores",
         "schedules",
     )
 
     fingerprint: str
     """A checkpoint fits only an engine with the same fingerprint."""
 
-    def __init__(self, settings: ForecastSettings, keeps_scores: bool) -> None:
+    def __init__(self, settings: ForecastSettings) -> None:
         self.settings = settings
         self.grid = settings.grid
         self.history = History(self.grid.window_steps)
         """What was metered."""
-        self.scores = Scorekeeper(self.grid, settings.ramp_share) if keeps_scores else None
         self.schedules = {s.id: BlockForecaster(s, settings) for s in settings.schedules}
         ramp = np.array(settings.ramp_share * settings.capacity)
         self._ramp_threshold = float(settings.rounded(ramp))
@@ -76,24 +73,9 @@ class Engine(Stateful, ABC):
         return nan
 
     def view(self) -> EngineView:
-        scores, capacity, end = self.scores, self.settings.capacity, self._end
-        no_errors, no_ramps = (
-            np.zeros((self.grid.leads, ERROR_COLUMNS)),
-            np.zeros((2, RAMP_COLUMNS)),
-        )
-        means = scores.means_for(end - self.grid.step_seconds) if scores else no_errors[:, 0] * nan
-        return EngineView(
-            end=self.end,
-            recent=self.history.values[-self.grid.steps(DAY) :] * capacity,
-            forecast_for_newest=means * capacity,
-            rolling=ErrorSums(scores.errors.past_week(end) if scores else no_errors),
-            total=ErrorSums(scores.errors.total.copy() if scores else no_errors),
-            rolling_ramps=RampSums(scores.ramps.past_week(end) if scores else no_ramps),
-            total_ramps=RampSums(scores.ramps.total.copy() if scores else no_ramps),
-            weights={},
-            failures={},
-            refitted_at=None if self._refitted_at == NEVER else self._refitted_at,
-        )
+        recent = self.history.values[-self.grid.steps(DAY) :] * self.settings.capacity
+        refitted_at = None if self._refitted_at == NEVER else self._refitted_at
+        return EngineView.unscored(self.grid.leads, self.end, recent, refitted_at)
 
     @abstractmethod
     def _refit(self) -> None: ...
@@ -117,22 +99,16 @@ class Engine(Stateful, ABC):
     def _take_outcome(self) -> None:
         """The newest interval is written, and known to be sound or not."""
         history, end = self.history, self._end
-        if self.scores and history.measured[-1]:
-            self.scores.score(end - self.grid.step_seconds, history.values[-1], end)
-            self.scores.score_ramps(history, end)
         for schedule in self.schedules.values():
             schedule.learn(history, end)
 
     def _issue(self, points: Array, chances: Array) -> Ramps:
         """Note a forecast, with its points as they are published."""
-        settings, history = self.settings, self.history
+        settings = self.settings
         self._owes_refit = (
             self._end // settings.refit_seconds > self._refitted_at // settings.refit_seconds
         )
         rise, fall = [round(chance * 1e4) / 1e4 for chance in chances.tolist()]
-        if self.scores:
-            persistence = history.values[-1] if history.measured[-1] else nan
-            self.scores.record(self._end, persistence, points / settings.capacity, (rise, fall))
         return Ramps(rise, fall, self._ramp_threshold, self._ramp_seconds)
 
     def _propose(self, outlook: Outlook) -> tuple[Block, ...]:

@@ -1,6 +1,10 @@
-"""What goes into a site's engine. Values are in the site's unit: kW, or m/s for wind speed."""
+"""What goes into a site's engine. Values are in the site's unit: kW, or m/s for wind speed.
 
-from dataclasses import dataclass
+An event's `known_at` is when it reached us, where that is later than the time that it states.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from math import nan
 from typing import NamedTuple
 
@@ -44,6 +48,7 @@ class Interval:
     neighbours: tuple[Sighting, ...] = ()
     refused: float = nan
     """The mean of the readings that were refused as impossible, scaled to the whole farm."""
+    known_at: int | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,11 +70,48 @@ class WeatherRun:
     gust_ms: tuple[float, ...] = ()
     temperature_c: tuple[float, ...] = ()
     pressure_hpa: tuple[float, ...] = ()
+    known_at: int | None = field(default=None, compare=False)
 
     @property
     def is_replayed(self) -> bool:
         """It is stamped after all its points, and so with the time when it was sent."""
         return self.issued_at > self.valid_at[-1]
+
+
+@dataclass(frozen=True, slots=True)
+class ProviderRun:
+    """A forecast of the farm's power that someone else made."""
+
+    issued_at: int
+    source: str
+    start: tuple[int, ...]
+    """Increasing. A value is the mean until the next start. The last lasts as the one before."""
+    power_kw: tuple[float, ...]
+    """NaN is a gap."""
+    known_at: int | None = field(default=None, compare=False)
+
+    @property
+    def is_replayed(self) -> bool:
+        return self.issued_at > self.start[-1]
+
+
+class Price(NamedTuple):
+    """Per MWh, and NaN where it is not given. With one imbalance price, both sides have it."""
+
+    start: int
+    end: int
+    price: float = nan
+    surplus_price: float = nan
+    shortfall_price: float = nan
+
+
+@dataclass(frozen=True, slots=True)
+class PriceList:
+    """Prices that became known together. Each adds to what is known of its period."""
+
+    issued_at: int
+    prices: tuple[Price, ...]
+    known_at: int | None = field(default=None, compare=False)
 
 
 class Outage(NamedTuple):
@@ -90,9 +132,45 @@ class OutagePlan:
     issued_at: int
     """When it was announced."""
     outages: tuple[Outage, ...] = ()
+    known_at: int | None = field(default=None, compare=False)
 
 
-Event = Interval | WeatherRun | OutagePlan
+@dataclass(frozen=True, slots=True)
+class Issue:
+    """The clock's tick: a forecast is due, from all that was known by this time."""
+
+    issued_at: int
+
+
+News = Interval | WeatherRun | ProviderRun | PriceList | OutagePlan
+Event = News | Issue
+
+
+def time_known(event: Event, step_seconds: int) -> int:
+    """The earliest issue time whose forecast may use the event."""
+    match event:
+        case Interval():
+            return max(event.start + step_seconds, event.known_at or 0)
+        case WeatherRun() | ProviderRun():
+            return max(0 if event.is_replayed else event.issued_at, event.known_at or 0)
+        case Issue():
+            return event.issued_at
+    # In a replay, a list is stamped by the wall clock, which is not its place among the readings.
+    return event.issued_at if event.known_at is None else event.known_at
+
+
+def on_the_clock(news: Iterable[News], issue_times: range) -> Iterator[Event]:
+    """An issue at each of the times, among news in the order in which it became known.
+
+    News from after the last issue is left out.
+    """
+    coming = iter(news)
+    event = next(coming, None)
+    for issued_at in issue_times:
+        while event and time_known(event, issue_times.step) <= issued_at:
+            yield event
+            event = next(coming, None)
+        yield Issue(issued_at)
 
 
 def gap_starts(end: int, next_start: int, step_seconds: int) -> range:

@@ -1,13 +1,14 @@
 """What comes out of a site's engine, and the message that carries it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcast.arrays import Array
+from streamcast.arrays import Array, Indices
+from streamcast.engine.events import Price
 from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.times import format_time, parse_time
@@ -36,9 +37,20 @@ class Reason(StrEnum):
     MEMBER_MISSING = "member_missing"
     REBUILDING = "rebuilding"
     WEATHER_OLD = "weather_old"
+    NO_FEED = "no_feed"
+    NO_WEATHER = "no_weather"
 
 
-INPUT_NAMES = ("power", "samples", "wind_speed", "turbines", "weather", "neighbours", "outages")
+INPUT_NAMES = (
+    "power",
+    "samples",
+    "wind_speed",
+    "turbines",
+    "weather",
+    "providers",
+    "neighbours",
+    "outages",
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,6 +71,26 @@ class Newest(NamedTuple):
     """The capacity that was in service."""
     is_sound: bool
     """False if it was curtailed, largely estimated or suspect. It is then not scored."""
+
+
+class Outcome(NamedTuple):
+    """An interval that has become known, on time or late, or whose soundness has changed."""
+
+    start: int
+    value: float
+    available: float
+    is_sound: bool
+
+
+class StormWarning(NamedTuple):
+    start: int
+    end: int
+    chance: float
+    """That the turbines stop, at the worst moment."""
+
+    def message(self) -> dict[str, Any]:
+        period = {"start": format_time(self.start), "end": format_time(self.end)}
+        return {"kind": "storm", **period, "chance": self.chance}
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,8 +149,23 @@ class Forecast:
     """None at a site that has never been told of its availability."""
     missing: tuple[str, ...] = ()
     """The members of a portfolio that gave no forecast."""
+    edges: Indices = field(default_factory=lambda: np.empty(0, np.int64))
+    """The start of each point, and the end of the last."""
+    warnings: tuple[StormWarning, ...] = ()
+    dependence: tuple[float, ...] = ()
+    """The parameters of the copula that joins the points into scenarios."""
+
+    # The rest is not part of the message. A stale forecast has outcomes and prices too.
+    outcomes: tuple[Outcome, ...] = ()
+    """All that became known since the issue before, `newest` included, in order of arrival."""
+    prices: tuple[Price, ...] = ()
+    """Likewise."""
+    providers: Mapping[str, Array] = field(default_factory=dict)
+    """What each provider says of each point, as it was known at the issue time; NaN for nothing."""
     blocks: tuple[Block, ...] = ()
-    """Proposed for the schedules whose gates have come. They are not part of the message."""
+    """Proposed for the schedules whose gates have come."""
+    drafts: tuple[Block, ...] = ()
+    """What the next gate of each schedule would fix now."""
 
     @classmethod
     def stale(cls, issued_at: int, reason: Reason = Reason.NO_DATA) -> "Forecast":
@@ -153,10 +200,16 @@ class Forecast:
             newest=newest and Newest(newest["value"], newest["available"], newest["sound"]),
             potential=Potential(*columns(*_POTENTIAL_KEYS).T) if has_potential else None,
             missing=tuple(message.get("missing", ())),
+            edges=_edges_of(message),
+            warnings=tuple(
+                StormWarning(parse_time(each["start"]), parse_time(each["end"]), each["chance"])
+                for each in message.get("warnings", ())
+            ),
+            dependence=tuple(message.get("dependence", ())),
         )
 
     def message(self, site: str, settings: ForecastSettings) -> dict[str, Any]:
-        step = settings.step_seconds
+        times = [format_time(edge) for edge in self.edges.tolist()]
         keys, columns = ["mean", *QUANTILE_NAMES], [self.mean, self.quantiles]
         if self.potential:
             keys += _POTENTIAL_KEYS
@@ -165,7 +218,7 @@ class Forecast:
             "schema": MESSAGE_SCHEMA,
             "site": site,
             "issued_at": format_time(self.issued_at),
-            "step_seconds": step,
+            "step_seconds": settings.step_seconds,
             "quantity": settings.quantity,
             "unit": settings.unit,
             "status": self.status.value,
@@ -191,9 +244,18 @@ class Forecast:
                 "rise": self.ramps.rise,
                 "fall": self.ramps.fall,
             },
+            "warnings": [warning.message() for warning in self.warnings],
+            "dependence": list(self.dependence),
             "points": [
-                {"start": format_time(self.issued_at + lead * step)}
-                | dict(zip(keys, row, strict=True))
+                {"start": times[lead], "end": times[lead + 1]} | dict(zip(keys, row, strict=True))
                 for lead, row in enumerate(np.column_stack(columns).tolist())
             ],
         }
+
+
+def _edges_of(message: Mapping[str, Any]) -> Indices:
+    edges = [parse_time(point["start"]) for point in message["points"]]
+    if edges:
+        end = message["points"][-1].get("end")
+        edges.append(parse_time(end) if end else edges[-1] + message["step_seconds"])
+    return np.array(edges, np.int64)

@@ -10,7 +10,15 @@ import numpy as np
 from streamcast.arrays import Array, Indices
 from streamcast.engine.base import MEASURED_FROM_REPORTING, Engine
 from streamcast.engine.distribution import MEAN, QUANTILES, Calibration, spread
-from streamcast.engine.forecast import INPUT_NAMES, Forecast, Newest, Potential, Reason, Status
+from streamcast.engine.forecast import (
+    INPUT_NAMES,
+    Forecast,
+    Newest,
+    Outcome,
+    Potential,
+    Reason,
+    Status,
+)
 from streamcast.engine.restrictions import Restrictions
 from streamcast.engine.schedules.blocks import Outlook
 from streamcast.engine.scorekeeper import NEVER
@@ -40,8 +48,8 @@ class PortfolioEngine(Engine):
 
     saved = (*Engine.saved, "in_service", "calibration", "issued_at", "issued", "context", "ramps")
 
-    def __init__(self, settings: PortfolioSite, *, keeps_scores: bool = True) -> None:
-        super().__init__(settings, keeps_scores)
+    def __init__(self, settings: PortfolioSite) -> None:
+        super().__init__(settings)
         leads, memory = self.grid.leads, Memory.of(settings.memory_seconds, self.grid)
         self.members = tuple(settings.members_kw)
         self.sizes = np.array([*settings.members_kw.values()]) / settings.capacity
@@ -69,7 +77,8 @@ class PortfolioEngine(Engine):
         if not present or not self.history.length:
             reasons = (Reason.NO_DATA, *[Reason.MEMBER_MISSING] * bool(missing))
             return replace(Forecast.stale(issued_at), reasons=reasons, missing=missing)
-        return replace(self._forecast(present, missing), newest=newest)
+        outcomes = (Outcome(issued_at - self.grid.step_seconds, *newest),) if newest else ()
+        return replace(self._forecast(present, missing), newest=newest, outcomes=outcomes)
 
     def _refit(self) -> None:
         self.ramps.refit(self._window())
@@ -127,6 +136,7 @@ class PortfolioEngine(Engine):
         potential = settings.rounded(np.array([possible, available, ceiling]) * capacity, capacity)
         return Forecast(
             issued_at=self._end,
+            edges=self._end + self.grid.edges,
             status=_status(forecasts, has_reasons=bool(reasons)),
             mean=points[:, MEAN],
             quantiles=points[:, QUANTILES],

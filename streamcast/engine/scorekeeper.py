@@ -3,8 +3,7 @@
 import numpy as np
 
 from streamcast.arrays import Array, Indices
-from streamcast.engine.history import History
-from streamcast.engine.scores import ERROR_COLUMNS, RAMP_COLUMNS, error_terms, ramp_terms
+from streamcast.engine.scores import RAMP_COLUMNS, error_terms, ramp_terms
 from streamcast.models.interface import LEVELS, Grid
 from streamcast.models.ramps import ramp_events, ramp_steps
 from streamcast.stateful import Stateful
@@ -102,23 +101,3 @@ class PendingForecasts(Stateful):
         leads = (start - self.issued_at) // self.grid.step_seconds
         slots = np.flatnonzero((leads >= 0) & (leads < self.grid.leads))
         return slots, leads[slots]
-
-
-class Scorekeeper(PendingForecasts):
-    """Scores in memory, in shares of capacity. The daemon's scores are in its record instead."""
-
-    saved = (*PendingForecasts.saved, "errors", "ramps")
-
-    def __init__(self, grid: Grid, ramp_share: float) -> None:
-        super().__init__(grid, ramp_share)
-        self.errors = RollingSums(grid.leads, ERROR_COLUMNS)
-        self.ramps = RollingSums(2, RAMP_COLUMNS)
-
-    def score(self, start: int, outcome: float, now: int) -> None:
-        self.errors.add(now, *self.error_terms(start, outcome, capacity=1))
-
-    def score_ramps(self, history: History, now: int) -> None:
-        steps = ramp_steps(self.grid)
-        course = np.where(history.measured[-steps - 1 :], history.values[-steps - 1 :], np.nan)
-        issued_at = now - steps * self.grid.step_seconds
-        self.ramps.add(now, slice(None), self.ramp_terms(issued_at, course))

@@ -10,12 +10,21 @@ import numpy as np
 
 from streamcast.arrays import Array, Indices
 from streamcast.engine.availability import Availability
-from streamcast.engine.base import MEASURED_FROM_REPORTING, Engine
+from streamcast.engine.base import Engine
 from streamcast.engine.diagnosis import Diagnosis
 from streamcast.engine.distribution import MEAN, QUANTILES, ramp_chances
-from streamcast.engine.events import Event, Interval, OutagePlan, WeatherRun
+from streamcast.engine.event_queue import EventQueue
+from streamcast.engine.events import (
+    Event,
+    Interval,
+    Issue,
+    OutagePlan,
+    Price,
+    PriceList,
+    WeatherRun,
+)
 from streamcast.engine.extras import optional_inputs
-from streamcast.engine.forecast import Forecast, Newest, Potential, Reason, Status
+from streamcast.engine.forecast import Forecast, Newest, Outcome, Potential, Reason, Status
 from streamcast.engine.restrictions import Restrictions
 from streamcast.engine.schedules.blocks import Outlook
 from streamcast.engine.settings import ForecastSettings
@@ -30,22 +39,18 @@ from streamcast.models.published.recipe import Recipe
 from streamcast.models.ramps import ramp_steps
 from streamcast.times import format_duration, format_time
 
-__all__ = ["MEASURED_FROM_REPORTING", "SiteEngine"]
-
 
 class SiteEngine(Engine):
-    saved = (*Engine.saved, "availability", "diagnosis", "weather", "model")
+    saved = (*Engine.saved, "queue", "availability", "diagnosis", "weather", "model")
 
     def __init__(
         self,
         settings: ForecastSettings,
         recipes: Mapping[str, Recipe] = MappingProxyType({}),
         design: OnlineDesign = DEFAULT_DESIGN,
-        *,
-        keeps_scores: bool = True,
     ) -> None:
-        """Whoever scores the forecasts elsewhere saves time without `keeps_scores`."""
-        super().__init__(settings, keeps_scores)
+        super().__init__(settings)
+        self.queue = EventQueue(self.grid.step_seconds)
         self.availability = Availability(settings)
         self.diagnosis = Diagnosis(settings)
         self._lead_edges = self.grid.step_seconds * np.arange(self.grid.leads + 1)
@@ -66,30 +71,65 @@ class SiteEngine(Engine):
         self.fingerprint = sha256(repr(shapes).encode()).hexdigest()
 
     def apply(self, event: Event) -> Forecast | None:
-        """A new interval gives a forecast. An earlier one repairs the window for those to come.
+        """An issue gives a forecast, unless it is not after the one before. News waits for it.
 
         An event that makes no sense raises InputError, and changes nothing.
         """
-        if isinstance(event, Interval) and event.start % self.grid.step_seconds:
-            step = format_duration(self.grid.step_seconds)
-            raise InputError(f"{format_time(event.start)} is not the start of a step of {step}")
+        step = self.grid.step_seconds
+        if isinstance(event, Interval | Issue):
+            time = event.start if isinstance(event, Interval) else event.issued_at
+            if time % step:
+                raise InputError(
+                    f"{format_time(time)} is not the start of a step of {format_duration(step)}"
+                )
+        if not isinstance(event, Issue):
+            self.queue.put(event)
+            return None
+        if event.issued_at <= self._end:
+            return None
+        return self._forecast_at(event.issued_at)
+
+    def _forecast_at(self, issued_at: int) -> Forecast:
+        step = self.grid.step_seconds
         self.refit_if_owed()
-        if isinstance(event, WeatherRun):
-            self.weather.receive(event, self.end)
-        elif isinstance(event, OutagePlan):
-            self.availability.receive(event)
-        elif event.start < self._end:
-            self._repair(event)
-        else:
-            return self._answer(event)
-        return None
+        intervals: dict[int, Interval] = {}
+        prices: list[Price] = []
+        for news in self.queue.release(issued_at):
+            if isinstance(news, WeatherRun):
+                self.weather.receive(news, self.end)
+            elif isinstance(news, OutagePlan):
+                self.availability.receive(news)
+            elif isinstance(news, PriceList):
+                prices += news.prices
+            elif isinstance(news, Interval):
+                intervals[news.start] = news
+        newest = intervals.pop(issued_at - step, None) or Interval(issued_at - step)
+        for start, late in intervals.items():
+            if start < self._end:
+                self._repair(late)
+        forecast, capacity = self._answer(newest), self.settings.capacity
+        outcomes = [
+            Outcome(start, late.value, capacity, isfinite(self.outcome(start)))
+            for start, late in intervals.items()
+            if isfinite(late.value)
+        ]
+        if forecast.newest:
+            outcomes.append(Outcome(newest.start, *forecast.newest))
+        return replace(forecast, outcomes=tuple(outcomes), prices=tuple(prices))
 
     def view(self) -> EngineView:
         return replace(
             super().view(),
             weights=self.model.weights(),
             failures=self.model.failures(),
-            weather=source_views(self.weather, self.model.weather, self.end, self.settings),
+            weather=source_views(
+                self.weather.as_arrived(
+                    (e for e in self.queue if isinstance(e, WeatherRun)), self.end
+                ),
+                self.model.weather,
+                self.end,
+                self.settings,
+            ),
             suspicion=self.diagnosis.suspicion,
             outages=tuple(o for o in self.availability.outages if o.end > self._end),
         )
@@ -99,7 +139,7 @@ class SiteEngine(Engine):
 
     def _answer(self, interval: Interval) -> Forecast:
         end = interval.start + self.grid.step_seconds
-        self.weather.advance(self.end, end)
+        self.weather.advance(end)
         self.availability.advance(self._advance(end), interval)
         held = self.availability.during(interval)
         reasons = self._append(interval, held)
@@ -137,8 +177,6 @@ class SiteEngine(Engine):
         if self.diagnosis.suspicion and not was_scored:
             history.measured[-1 - age] = False
         self.availability.write(age, interval, self.availability.during(interval), sound=False)
-        if self.scores and history.measured[-1 - age] and not was_scored:
-            self.scores.score(interval.start, history.values[-1 - age], self._end)
 
     def _write(self, interval: Interval, age: int) -> None:
         known = isfinite(interval.value)
@@ -176,6 +214,7 @@ class SiteEngine(Engine):
             reasons.append(Reason.WEATHER_OLD)
         return Forecast(
             issued_at=self._end,
+            edges=self._end + self.grid.edges,
             status=_status(prediction, reasons),
             mean=points[:, MEAN],
             quantiles=points[:, QUANTILES],

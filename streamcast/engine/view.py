@@ -1,11 +1,13 @@
 """A copy of what one engine knows, safe to hand to another thread."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from streamcast.arrays import Array
 from streamcast.engine.events import Outage
-from streamcast.engine.scores import ErrorSums, RampSums
+from streamcast.engine.scores import ERROR_COLUMNS, RAMP_COLUMNS, ErrorSums, RampSums
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +25,16 @@ class SourceView:
     curve_wind_ms: Array
     curve_power: Array
     """What the farm has made at each of `curve_wind_ms` from this source, in the site's unit."""
+
+
+@dataclass(frozen=True, slots=True)
+class ProviderView:
+    name: str
+    issued_at: int
+    """Of its newest run."""
+    reaches_until: int
+    weight: float
+    """Its share among the providers in the newest forecast. Zero if it is not used."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,3 +60,16 @@ class EngineView:
     """Why the feed is not believed, as a sentence for the user. Empty while it is."""
     outages: tuple[Outage, ...] = ()
     """The announced outages and limits that have not ended, in order of their starts."""
+    view_weights: Mapping[str, Array] = field(default_factory=dict)
+    """The weight of each view that the newest forecast rests on, at each of its points."""
+    providers: tuple[ProviderView, ...] = ()
+
+    @classmethod
+    def unscored(
+        cls, leads: int, end: int | None, recent: Array, refitted_at: int | None
+    ) -> "EngineView":
+        """The scores are of what was published, so the record fills them in."""
+        errors = ErrorSums(np.zeros((leads, ERROR_COLUMNS)))
+        ramps = RampSums(np.zeros((2, RAMP_COLUMNS)))
+        unknown = np.full(leads, np.nan)
+        return cls(end, recent, unknown, errors, errors, ramps, ramps, {}, {}, refitted_at)

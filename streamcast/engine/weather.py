@@ -1,6 +1,6 @@
 """The best forecast for each moment from each weather source, by the runs that have arrived."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from zlib import crc32
 
@@ -18,7 +18,6 @@ from streamcast.engine.run_points import (
     side_by_side,
     taken_apart,
 )
-from streamcast.engine.waiting_runs import ArrivedRun, WaitingRuns
 from streamcast.models.runs import MOST_SOURCES, Variable
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
@@ -112,7 +111,7 @@ class WeatherSources(Stateful):
     """A timeline for each source. When there are too many, the one longest silent makes room."""
 
     saved = (
-        "received", "capped", "checksums", "waiting",
+        "received", "capped", "checksums",
         "saved_names", "saved_points", "saved_issue_times",
     )  # fmt: skip
 
@@ -121,52 +120,44 @@ class WeatherSources(Stateful):
         self.timelines: list[WeatherTimeline] = []
         self.received = self.capped = 0
         self.checksums: Indices = np.empty(0, np.int64)
-        self.waiting = WaitingRuns()
 
     def receive(self, run: WeatherRun, now: int | None) -> None:
-        """`now` is the end of the newest interval. A run that was issued later waits."""
-        arrived = ArrivedRun(run.source, points_of(run))
-        if not arrived.points.size or self._is_repeat(arrived):
-            return
-        if (now is None or now < run.issued_at) and not run.is_replayed:
-            self.waiting.hold(arrived)
-        else:
-            self._merge(arrived, now)
+        """`now` is the latest issue time."""
+        points = points_of(run)
+        if points.size and not self._is_repeat(run.source, points):
+            self._merge(run.source, points, now)
 
-    def advance(self, now: int | None, end: int) -> None:
-        """Takes in the runs that the forecast issued at `end` is the first to have."""
-        for run in self.waiting.release(end):
-            self._merge(run, now)
+    def advance(self, end: int) -> None:
         if self.capped != self.received:
             self.capped = self.received
             for timeline in self.timelines:
                 timeline.cap_issue_times(end)
 
-    def as_arrived(self, now: int | None) -> "WeatherSources":
+    def as_arrived(self, waiting: Iterable[WeatherRun], now: int | None) -> "WeatherSources":
         """A copy to show, which has each source's newest run even if that still waits."""
         shown = WeatherSources()
         shown.names, shown.timelines = [*self.names], [*map(copy, self.timelines)]
-        for run in self.waiting.newest():
-            shown._merge(run, now)
+        for run in {run.source: run for run in waiting}.values():
+            shown.receive(run, now)
         return shown
 
-    def _is_repeat(self, run: ArrivedRun) -> bool:
+    def _is_repeat(self, source: str, points: Array) -> bool:
         """A run may be imported twice, or imported and also sent. It must count once."""
-        checksum = crc32(run.source.encode() + np.fmax(run.points, -np.inf).tobytes())
+        checksum = crc32(source.encode() + np.fmax(points, -np.inf).tobytes())
         if checksum in self.checksums:
             return True
         self.checksums = np.append(self.checksums, checksum)[-REMEMBERED_RUNS:]
         return False
 
-    def _merge(self, run: ArrivedRun, now: int | None) -> None:
+    def _merge(self, source: str, points: Array, now: int | None) -> None:
         self.received += 1
-        if run.source not in self.names:
+        if source not in self.names:
             place = len(self.names)
             if place == MOST_SOURCES:
                 place = int(np.argmin([timeline.issued_at for timeline in self.timelines]))
-            self.names[place : place + 1] = [run.source]
+            self.names[place : place + 1] = [source]
             self.timelines[place : place + 1] = [WeatherTimeline()]
-        self.timelines[self.names.index(run.source)].merge(run.points, now)
+        self.timelines[self.names.index(source)].merge(points, now)
 
     def sample(self, times: Array) -> Array:
         return np.stack([timeline.sample(times) for timeline in self.timelines], axis=1)

@@ -16,7 +16,6 @@ def source_views(
     now: int | None,
     settings: ForecastSettings,
 ) -> tuple[SourceView, ...]:
-    sources = sources.as_arrived(now)
     views, used = [], model.sources_used.tolist() if model else []
     for name, timeline in zip(sources.names, sources.timelines, strict=True):
         present = timeline.issued_at if now is None else now

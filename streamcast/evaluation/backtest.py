@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamcast.arrays import Array, Indices, Mask
-from streamcast.engine.events import Event, Interval, WeatherRun
+from streamcast.engine.events import Event, Interval, Issue, WeatherRun
 from streamcast.engine.forecast import Forecast, Status
 from streamcast.engine.scores import ErrorSums, RampSums, error_terms, ramp_terms
 from streamcast.engine.settings import ForecastSettings
@@ -115,7 +115,7 @@ def run_backtest(
     """Scores begin after the first window, by default. `progress` gets 1 for each interval."""
     step, weather = settings.step_seconds, weather.with_column_of(series)
     first = series.start // step * step
-    walk = Walk(SiteEngine(settings, recipes, design, keeps_scores=False), weather)
+    walk = Walk(SiteEngine(settings, recipes, design), weather)
     collector = Collector(settings, first, count_intervals(series, step))
     for forecast in walk.forecasts(series_events(series, settings, min_reporting, weather)):
         collector.add(forecast)
@@ -175,6 +175,8 @@ class Walk:
     def forecasts(self, events: Iterable[Event]) -> Iterator[Forecast]:
         for event in events:
             forecast = self._engine.apply(event)
+            if isinstance(event, Interval):
+                forecast = self._engine.apply(Issue(event.start + self._engine.grid.step_seconds))
             if isinstance(event, WeatherRun):
                 self._unheard.discard(event.source)
             if forecast and isinstance(event, Interval):

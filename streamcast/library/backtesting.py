@@ -104,7 +104,7 @@ def backtest(
 
     files = SiteFiles(site, history, archive.with_column_of(history), plans)
     period = Period(files.first, files.rows, files.first + unscored_seconds + site.step_seconds)
-    walk = Walk(SiteEngine(site, site.recipes, keeps_scores=False), files.weather)
+    walk = Walk(SiteEngine(site, site.recipes), files.weather)
     with arguments.flags_as_keywords(), one_blas_thread():
         books = keep_books(site.id, site, period, walk.forecasts(files.events({})), count, walk)
     if warm_up is None:

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from hashlib import sha256
 from operator import attrgetter
 
-from streamcast.engine.events import Event, Interval, OutagePlan, WeatherRun
-from streamcast.store.codec import OUTAGES, decode_event, encode_event, kind_of
+from streamcast.engine.event_codec import OUTAGES, decode_event, encode_event, kind_of
+from streamcast.engine.events import Event, OutagePlan, WeatherRun
 from streamcast.times import DAY
 
 RETENTION_SECONDS = 400 * DAY
@@ -50,7 +50,7 @@ class Waiting:
 
     def __init__(self, lines: Iterable[Line] = (), seen: Iterable[str] = ()) -> None:
         events = (decode_event(kind, body) for _, kind, body in lines)
-        self._events = [event for event in events if not isinstance(event, Interval)]
+        self._events = [event for event in events if isinstance(event, WeatherRun | OutagePlan)]
         self.seen = set(seen)
         """A digest of each run so far. The engine would take a repeat for an unchanged forecast."""
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from streamcast.daemon.sites.fingerprint import fingerprint_of
 from streamcast.engine import forecast as engine
-from streamcast.engine.events import Interval, OutagePlan, WeatherRun, gap_starts
+from streamcast.engine.events import Event, Interval, Issue, OutagePlan, WeatherRun, gap_starts
 from streamcast.engine.schedules.book import ScheduleBook
 from streamcast.engine.site import SiteEngine
 from streamcast.engine.weather import KEPT_AHEAD_SECONDS, KEPT_PAST_SECONDS
@@ -38,7 +38,7 @@ class Forecaster:
 
     def __init__(self, capacity_kw: float | None = None, **settings: Any) -> None:
         self._site = site = site_from(settings | {"capacity_kw": capacity_kw})
-        self._engine = SiteEngine(site, site.recipes, keeps_scores=False)
+        self._engine = SiteEngine(site, site.recipes)
         self._fingerprint = fingerprint_of(self._engine)
         self._meter = PowerGauge(site)
         self._books = [ScheduleBook(site.id, schedule, site) for schedule in site.schedules]
@@ -175,8 +175,14 @@ class Forecaster:
             )
         with one_blas_thread():
             for event in events:
-                farm._engine.apply(event)
+                farm._apply(event)
         return farm
+
+    def _apply(self, event: Event) -> engine.Forecast | None:
+        self._engine.apply(event)
+        if isinstance(event, Interval):
+            return self._engine.apply(Issue(event.start + self._site.step_seconds))
+        return None
 
     def _records(self) -> dict[str, Stateful]:
         """What is kept as it is through an upgrade: a block that was filed stays fixed."""
@@ -220,7 +226,7 @@ class Forecaster:
                     continue  # It was over before the history began.
                 if event.issued_at == AT_ONCE:
                     event = replace(event, issued_at=now or event.valid_at[0])
-            self._latest = self._engine.apply(event)
+            self._latest = self._apply(event)
             self._log.append(end, event)
         self._meter.note(interval)
         assert self._latest

@@ -3,23 +3,36 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
-from streamcast.arrays import Array, Mask
+from streamcast.arrays import Array, Indices, Mask
 from streamcast.models.runs import Runs
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
 
 LEVELS = np.array([0.05, 0.10, 0.25, 0.50, 0.75, 0.90, 0.95])
 QUANTILE_NAMES = tuple(f"p{round(100 * level):02d}" for level in LEVELS)
+FINE_SECONDS = 2 * DAY
+"""Up to this lead, a forecast has a point for each step. Further points are hourly."""
 
 
 @dataclass(frozen=True, slots=True)
 class Grid:
     step_seconds: int
-    leads: int
+    horizon_steps: int
     window_steps: int
+
+    @property
+    def edges(self) -> Indices:
+        """Where a forecast's points begin, and where the last ends, in seconds from its issue."""
+        return _edges(self.step_seconds, self.horizon_steps)
+
+    @property
+    def leads(self) -> int:
+        """The number of points."""
+        return len(self.edges) - 1
 
     def steps(self, seconds: float) -> int:
         """The number of steps nearest to a duration, and at least one."""
@@ -27,7 +40,14 @@ class Grid:
 
     @property
     def lead_hours(self) -> Array:
-        return np.arange(1.0, self.leads + 1) * self.step_seconds / HOUR
+        return self.edges[1:] / HOUR
+
+
+@cache
+def _edges(step_seconds: int, horizon_steps: int) -> Indices:
+    fine = min(horizon_steps, FINE_SECONDS // step_seconds)
+    steps = np.r_[:fine, fine : horizon_steps : HOUR // step_seconds, horizon_steps]
+    return np.asarray(step_seconds * steps, np.int64)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,73 +1,38 @@
-"""Events as JSON and checkpoints as plain arrays, so that stored state never runs code."""
+"""Checkpoints as plain arrays, so that stored state never runs code."""
 
 import io
 import json
-from dataclasses import asdict, fields
-from math import isnan, nan, prod
+from dataclasses import asdict, replace
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from streamcast.engine.events import Event, Interval, Outage, OutagePlan, Sighting, WeatherRun
-from streamcast.engine.forecast import Forecast, Newest, Potential, Ramps, Reason, Status
+from streamcast.engine.forecast import (
+    Forecast,
+    Newest,
+    Potential,
+    Ramps,
+    Reason,
+    Status,
+    StormWarning,
+)
 from streamcast.models.interface import LEVELS
 from streamcast.stateful import State
 
-WEATHER = "weather"
-OUTAGES = "outages"
-"""The kinds of a weather run and of an outage plan. An interval's kind is its quantity."""
-
-_TYPES: dict[str, type[Event]] = {WEATHER: WeatherRun, OUTAGES: OutagePlan}
-_ROW_TYPES = {"neighbours": Sighting, "outages": Outage}
-"""The fields that hold named tuples."""
+_NOT_KEPT: dict[str, Any] = {
+    "blocks": (),
+    "drafts": (),
+    "outcomes": (),
+    "prices": (),
+    "providers": {},
+}
 _FORECAST, _LAYOUT, _BYTES = "<latest forecast>", "<layout>", "<bytes>"
-
-
-def kind_of(event: Event, quantity: str) -> str:
-    return next((kind for kind, type_ in _TYPES.items() if isinstance(event, type_)), quantity)
-
-
-def encode_event(event: Event) -> str:
-    """What is not known is left out, or null within a list."""
-    body: dict[str, Any] = {}
-    for field in fields(event):
-        value = getattr(event, field.name)
-        if isinstance(value, tuple):
-            if value != field.default:
-                body[field.name] = [None if _is_nan(part) else part for part in value]
-        elif not _is_nan(value):
-            body[field.name] = value
-    return json.dumps(body, separators=(",", ":"), default=_plain)
-
-
-def decode_event(kind: str, text: str) -> Event:
-    """Raises ValueError if the text is damaged."""
-    try:
-        body = {name: _field(name, value) for name, value in json.loads(text).items()}
-        event = _TYPES.get(kind, Interval)(**body)
-    except (TypeError, AttributeError) as error:
-        raise ValueError(error) from None
-    if isinstance(event, WeatherRun) and len(event.valid_at) != len(event.wind_ms):
-        raise ValueError("the run's times and wind speeds differ in number")
-    return event
-
-
-def _field(name: str, value: Any) -> Any:
-    if name in _ROW_TYPES:
-        return tuple(_ROW_TYPES[name](*row) for row in value)
-    if isinstance(value, list):
-        return tuple(nan if part is None else part + 0 for part in value)
-    # Adding zero refuses what is no number.
-    return value if name == "source" or isinstance(value, bool) else value + 0
-
-
-def _is_nan(value: object) -> bool:
-    return isinstance(value, float | np.floating) and isnan(value)
 
 
 def encode_checkpoint(state: State, latest: Forecast | None) -> bytes:
     """The hundreds of arrays share one member of the archive, which loads twenty times faster."""
-    forecast = json.dumps(latest and asdict(latest), default=_plain)
+    forecast = json.dumps(latest and asdict(replace(latest, **_NOT_KEPT)), default=_plain)
     # An array's order in memory decides how its products are rounded, so that is kept too.
     layout = [
         (name, array.dtype.str, array.shape, "F" if np.isfortran(array) else "C")
@@ -117,8 +82,10 @@ def _forecast(body: dict[str, Any]) -> Forecast:
         "potential": body.get("potential")
         and Potential(**{name: np.array(row) for name, row in body["potential"].items()}),
         "missing": tuple(body.get("missing", ())),
-        "blocks": (),
-    }
+        "dependence": tuple(body.get("dependence", ())),
+        "edges": np.array(body.get("edges", ()), np.int64),
+        "warnings": tuple(StormWarning(*each) for each in body.get("warnings", ())),
+    } | _NOT_KEPT
     return Forecast(**body)
 
 

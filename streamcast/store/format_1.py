@@ -7,12 +7,13 @@ from math import isfinite, nan
 import numpy as np
 
 from streamcast.engine.base import MEASURED_FROM_REPORTING
+from streamcast.engine.event_codec import WEATHER
 from streamcast.engine.events import Interval
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.scorekeeper import NEVER
 from streamcast.engine.settings import ForecastSettings
 from streamcast.stateful import State
-from streamcast.store.codec import WEATHER, decode_checkpoint
+from streamcast.store.codec import decode_checkpoint
 from streamcast.store.journal import Journal
 from streamcast.store.record import PERIOD_SECONDS, Issued, Record, read_forecast
 from streamcast.store.sums import Sums

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
+from streamcast.engine.event_codec import OUTAGES, WEATHER, decode_event, encode_event, kind_of
 from streamcast.engine.events import Event, Interval, OutagePlan, WeatherRun
 from streamcast.engine.settings import ForecastSettings
 from streamcast.store import record, retention
 from streamcast.store.capacities import ALWAYS, Capacities, Capacity
 from streamcast.store.checkpoints import Checkpoint, Checkpoints
-from streamcast.store.codec import OUTAGES, WEATHER, decode_event, encode_event, kind_of
 from streamcast.store.record import Issued
 from streamcast.store.store import Store
 from streamcast.times import DAY
@@ -240,8 +240,10 @@ class Journal(JournalReader):
                     known_at = event.start + self.step_seconds
                 elif isinstance(event, OutagePlan):
                     known_at, self._last_plan = self._time_of_plan(None if queued else now), None
-                else:
+                elif isinstance(event, WeatherRun):
                     known_at = self._time_of_run(event, now)
+                else:
+                    known_at = event.issued_at
                 self.insert([self._row(event, known_at)], Origin.LIVE)
 
     def imported_rows(self, events: Sequence[Event]) -> list[Row]:

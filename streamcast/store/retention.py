@@ -5,8 +5,8 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import NamedTuple
 
+from streamcast.engine.event_codec import OUTAGES, WEATHER
 from streamcast.engine.settings import ForecastSettings
-from streamcast.store.codec import OUTAGES, WEATHER
 from streamcast.store.store import Store
 from streamcast.times import HOUR
 

@@ -18,12 +18,12 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamcast.demo.script import script, topics_of
+from streamcast.engine.event_codec import WEATHER, decode_event
 from streamcast.engine.site import SiteEngine
 from streamcast.evaluation.backtest import run_backtest
 from streamcast.ingest import resample
 from streamcast.settings.config import SiteSettings
 from streamcast.store import schema
-from streamcast.store.codec import WEATHER, decode_event
 from streamcast.store.database import FILE_NAME
 from streamcast.store.format_1 import inherit_scores
 from streamcast.store.journal import Journal

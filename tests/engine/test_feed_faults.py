@@ -11,7 +11,7 @@ from streamcast.engine.events import Interval
 from streamcast.engine.forecast import Reason, Status
 from streamcast.ingest.plausibility import is_plausible_power
 from tests.support import farm
-from tests.support.engines import feed, new_engine, site_settings
+from tests.support.engines import answer, feed, new_engine, site_settings
 from tests.support.farm import CAPACITY_KW, START, STEP
 from tests.support.farm import STEPS_PER_DAY as DAY
 from tests.support.feed import T0, Feed
@@ -300,7 +300,7 @@ def test_readings_that_the_intake_refuses_are_explained(name):
 def test_a_mended_fault_leaves_a_gap_and_no_wrong_values(name):
     engine, sent = new_engine(model="persistence"), received(spoilt(FAULTS[name][0]))
     for interval in sent[: MENDED + HOUR]:
-        engine.apply(interval)
+        answer(engine, interval)
     window_kw = engine.history.values[-MENDED - HOUR :] * CAPACITY_KW
     known = ~np.isnan(window_kw)
     assert known[ONSET - DAY : ONSET - 1].all()

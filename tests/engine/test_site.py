@@ -9,7 +9,7 @@ from streamcast.engine.forecast import Reason, Status
 from streamcast.errors import InputError, NumericalError
 from streamcast.times import DAY, format_time
 from tests.support import farm
-from tests.support.engines import as_intervals, as_messages, feed, new_engine, site_settings
+from tests.support.engines import answer, as_intervals, as_messages, feed, new_engine, site_settings
 
 DAYS = 3
 NEXT = DAYS * farm.STEPS_PER_DAY
@@ -80,7 +80,7 @@ def test_a_late_interval_repairs_the_window_and_is_scored_once(trained):
     assert feed(repaired, [events[1], events[1]]) == []
     assert repaired.view().total.count.sum() == before + 24
     assert repaired.view().recent[-2] == pytest.approx(6000)
-    assert repaired.apply(events[3]).mean[0] > unrepaired.apply(events[3]).mean[0]
+    assert answer(repaired, events[3]).mean[0] > answer(unrepaired, events[3]).mean[0]
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,15 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from streamcast.engine.waiting_runs import MOST_WAITING_POINTS
 
 from streamcast.engine.events import Interval, WeatherRun
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
-from streamcast.engine.waiting_runs import MOST_WAITING_POINTS
 from streamcast.engine.weather import WeatherTimeline
 from streamcast.models.runs import Variable
 from streamcast.times import DAY, HOUR
+from tests.support.engines import answer
 
 
 def run(issued_hour, hours, speeds):
@@ -59,11 +60,11 @@ def test_old_points_are_dropped():
 def test_a_run_that_arrives_before_a_gap_is_filled_keeps_its_issue_time():
     """As at the first start after an import: the fetch comes before the first live reading."""
     engine = SiteEngine(ForecastSettings(capacity_kw=8200, step="1h"))
-    engine.apply(Interval(0, 1000))
-    engine.apply(run(72, range(72, 96), [7] * 24))
+    answer(engine, Interval(0, 1000))
+    answer(engine, run(72, range(72, 96), [7] * 24))
     for hour in range(1, 72):
-        engine.apply(Interval(hour * HOUR, np.nan))
-    engine.apply(Interval(72 * HOUR, 1000))
+        answer(engine, Interval(hour * HOUR, np.nan))
+    answer(engine, Interval(72 * HOUR, 1000))
     assert [source.issued_at for source in engine.view().weather] == [72 * HOUR]
 
 
@@ -80,7 +81,7 @@ def test_a_revision_is_from_all_earlier_runs_and_outlasts_a_run_that_is_sent_aga
 def hourly_engine(*events):
     engine = SiteEngine(ForecastSettings(capacity_kw=8200, step="1h"))
     for event in events:
-        engine.apply(event)
+        answer(engine, event)
     return engine
 
 
@@ -93,7 +94,7 @@ def test_a_run_that_overtakes_a_backlog_keeps_its_issue_time_across_a_restart():
     engine.restore(hourly_engine(Interval(0, 1000), run(72, range(72, 96), [7] * 24)).state())
     for hour in range(1, 74):
         assert issue_hours(engine) == {"weather": 72}
-        engine.apply(Interval(hour * HOUR, 1000 + hour))
+        answer(engine, Interval(hour * HOUR, 1000 + hour))
 
 
 def test_a_run_that_is_over_when_it_arrives_has_its_true_age():

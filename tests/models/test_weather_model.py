@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from streamcast.engine.events import MOST_SOURCES, Interval, WeatherRun
 from streamcast.engine.forecast import Reason, Status
 from streamcast.times import DAY, HOUR
-from tests.support.engines import feed, new_engine
+from tests.support.engines import answer, feed, new_engine
 from tests.support.farm import CAPACITY_KW, START
 
 TRAINED_DAYS, LATER_DAYS, LEADS, RUN_HOURS = 40, 14, 24, 96
@@ -216,8 +216,8 @@ def test_a_run_that_comes_weeks_after_the_newest_interval_is_fresh():
     engine = new_engine(**SETTINGS)
     engine.restore(trained()[0])
     now = FAULT_AT + 30 * DAY
-    engine.apply(WeatherRun(now, (now, now + 6 * HOUR, now + 12 * HOUR), (5, 9, 6), "best"))
-    assert engine.apply(Interval(now, 1000)).weather == (("best", now),)
+    answer(engine, WeatherRun(now, (now, now + 6 * HOUR, now + 12 * HOUR), (5, 9, 6), "best"))
+    assert answer(engine, Interval(now, 1000)).weather == (("best", now),)
 
 
 def test_the_view_has_each_sources_wind_and_learned_curve():
@@ -234,8 +234,8 @@ def test_a_source_past_the_limit_takes_the_place_of_the_longest_silent():
     engine = new_engine(**SETTINGS)
     for hour in range(MOST_SOURCES + 2):
         start = START + hour * HOUR
-        engine.apply(WeatherRun(start, (start, start + 9 * HOUR), (5, 9), f"source {hour}"))
-        engine.apply(Interval(start, 1000 + hour))
+        answer(engine, WeatherRun(start, (start, start + 9 * HOUR), (5, 9), f"source {hour}"))
+        answer(engine, Interval(start, 1000 + hour))
     kept = {view.name for view in engine.view().weather}
     assert kept == {f"source {hour}" for hour in range(2, MOST_SOURCES + 2)}
 
@@ -264,9 +264,9 @@ def test_random_runs_and_gaps_give_sound_numbers_at_any_step(step, horizon):
             ]
             wind = tuple(rng.choice([0, 60, *[7] * 9]) + rng.random(len(valid_at)))
             run = WeatherRun(start, tuple(valid_at.tolist()), wind, rng.choice(["a", "b"]), *others)
-            engine.apply(run)
+            answer(engine, run)
         power = rng.choice([np.nan, 0, -30, CAPACITY_KW, *rng.uniform(0, CAPACITY_KW, 30)])
-        forecast = engine.apply(Interval(start, power))
+        forecast = answer(engine, Interval(start, power))
         used += bool(forecast.weather)
         assert np.isfinite(forecast.mean).all()
         assert (np.diff(forecast.quantiles) >= 0).all()
@@ -283,8 +283,8 @@ def test_earlier_runs_count_as_far_as_they_help(newest_error_ms, least, most):
         if hour % 12 == 0:
             speeds = np.abs(wind[hour : hour + 48] + sizes * smooth_noise(rng, 48, 4))
             valid_at = range(start + 1800, start + 48 * HOUR, HOUR)
-            engine.apply(WeatherRun(start, tuple(valid_at), tuple(speeds)))
-        engine.apply(Interval(start, power[hour]))
+            answer(engine, WeatherRun(start, tuple(valid_at), tuple(speeds)))
+        answer(engine, Interval(start, power[hour]))
     skill = engine.model.weather.guesser.skill
     [[from_earlier]] = 8 - skill.steadied(np.array([[8.0]]), revisions_ms=np.ones((1, 1)))
     assert least <= from_earlier <= most

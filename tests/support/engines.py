@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamcast.engine.events import Interval, WeatherRun
+from streamcast.engine.events import Interval, Issue, WeatherRun
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
 from tests.support.farm import CAPACITY_KW, START, STEP
@@ -23,8 +23,16 @@ def as_intervals(values, step=STEP, first=0, **same_for_all):
     ]
 
 
+def answer(engine, event):
+    """Applies an event. An interval is followed by the issue at its end, as on a healthy feed."""
+    forecast = engine.apply(event)
+    if isinstance(event, Interval):
+        return engine.apply(Issue(event.start + engine.settings.step_seconds))
+    return forecast
+
+
 def feed(engine, events):
-    return [forecast for event in events if (forecast := engine.apply(event))]
+    return [forecast for event in events if (forecast := answer(engine, event))]
 
 
 def as_messages(engine, events):

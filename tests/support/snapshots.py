@@ -5,6 +5,8 @@ import json
 import time
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -18,29 +20,43 @@ from streamcast.ingest.weather.open_meteo.fetcher import FetcherHealth
 from streamcast.settings.config import SiteSettings
 from streamcast.store.archive import Archive
 from streamcast.store.journal import Journal
-from streamcast.store.record import Issued
+from streamcast.store.record import Issued, Record
 from streamcast.store.schedules import ScheduleRecord
 from streamcast.store.store import Store
 from streamcast.times import HOUR
 from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot
 from tests.support import farm
+from tests.support.engines import answer
+
+
+def scored(engine, forecasts):
+    """The engine's view, with the scores that a daemon would have recorded."""
+    with TemporaryDirectory() as folder, Store(Path(folder)) as store:
+        record = Record(store, "site", engine.settings)
+        for forecast in forecasts:
+            newest = forecast.newest
+            persistence = newest.value if newest and newest.is_sound else float("nan")
+            record.observe(forecast.issued_at - engine.settings.step_seconds, persistence)
+            record.add(Issued(forecast.issued_at, 0, "", persistence), forecast)
+        return record.scored(engine.view())
 
 
 @cache
 def site_after(steps, silent_steps=0, **settings):
     """The site after `steps` readings, and then `silent_steps` intervals without one."""
     settings = ForecastSettings(**{"capacity_kw": farm.CAPACITY_KW} | settings)
-    engine, forecast = SiteEngine(settings), None
+    engine, forecast, forecasts = SiteEngine(settings), None, []
     column = farm.power_kw if settings.quantity == "power" else farm.wind_ms
     values = [*column(steps / farm.STEPS_PER_DAY), *[float("nan")] * silent_steps]
     for row, value in enumerate(values):
-        forecast = engine.apply(Interval(farm.START + row * settings.step_seconds, value))
+        forecast = answer(engine, Interval(farm.START + row * settings.step_seconds, value))
+        forecasts.append(forecast)
     moment = time.time() if steps else None
     return SiteSnapshot(
         id="north",
         settings=settings,
         forecast=forecast,
-        engine=engine.view(),
+        engine=scored(engine, forecasts),
         last_reading_at=moment,
         last_forecast_at=moment,
         last_refit_at=moment,
@@ -79,7 +95,7 @@ def busy_history():
     events += (Interval(farm.START + row * HOUR, value) for row, value in enumerate(values))
     engine = SiteEngine(settings)
     books = {ScheduleBook("busy", schedule, settings): None for schedule in settings.schedules}
-    forecasts = [forecast for event in events if (forecast := engine.apply(event))]
+    forecasts = [forecast for event in events if (forecast := answer(engine, event))]
     for forecast, book in itertools.product(forecasts, books):
         if news := book.take(forecast):
             books[book] = news.message
@@ -88,7 +104,9 @@ def busy_history():
         id="busy",
         settings=settings,
         forecast=forecasts[-1],
-        engine=replace(engine.view(), weather=(_source("icon", end, 3), _source("gfs", end, 7))),
+        engine=replace(
+            scored(engine, forecasts), weather=(_source("icon", end, 3), _source("gfs", end, 7))
+        ),
         schedules=tuple(book.view(message) for book, message in books.items()),
         rejected={"malformed": 2, "bad_outages": 1},
         fetcher=FetcherHealth(fetches=4, last_fetch_at=time.time()),

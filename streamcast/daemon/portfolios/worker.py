@@ -33,7 +33,7 @@ class _Run:
 
     def __init__(self, store: Store, site: PortfolioSite, settings: Settings) -> None:
         self.site, self.settings = site, settings
-        self.engine = PortfolioEngine(site, keeps_scores=False)
+        self.engine = PortfolioEngine(site)
         self.latest: Forecast | None = None
         self.unsaved_steps = 0
         self._store, self._fingerprint = store, fingerprint_of(self.engine)
@@ -45,7 +45,7 @@ class _Run:
                 self.engine.restore(state)
             except (KeyError, ValueError):
                 log.warning("portfolio %r: its saved model is damaged, and is relearned", site.id)
-                self.engine, self.latest = PortfolioEngine(site, keeps_scores=False), None
+                self.engine, self.latest = PortfolioEngine(site), None
         self.members = Members(store, site, settings.clock, after=self.engine.end or 0)
 
     def step(self) -> Forecast | None:

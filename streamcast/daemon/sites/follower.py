@@ -3,16 +3,18 @@
 import logging
 import time
 from collections.abc import Iterator, Set
+from dataclasses import replace
 from typing import Self
 
 from streamcast.daemon.sites.fingerprint import fingerprint_of, is_of_other_code
-from streamcast.engine.events import Event, Interval, gap_starts
+from streamcast.engine.event_codec import encode_event
+from streamcast.engine.events import Event, Interval, Issue, OutagePlan, gap_starts
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.site import SiteEngine
 from streamcast.errors import InputError
 from streamcast.settings.config import Settings, SiteSettings
 from streamcast.store.checkpoints import Checkpoint, Draft
-from streamcast.store.codec import decode_checkpoint, encode_checkpoint, encode_event
+from streamcast.store.codec import decode_checkpoint, encode_checkpoint
 from streamcast.store.history import history, history_by_day
 from streamcast.store.journal import Entry, Journal
 
@@ -34,7 +36,7 @@ class Follower:
         self, journal: Journal, site: SiteSettings, settings: Settings, skip: Set[str] = frozenset()
     ) -> None:
         self.site = site
-        self.engine = SiteEngine(site, settings.recipes, keeps_scores=False)
+        self.engine = SiteEngine(site, settings.recipes)
         self.fingerprint = fingerprint_of(self.engine)
         self.position = 0
         self.revision = 0
@@ -143,7 +145,7 @@ class Follower:
             except (KeyError, ValueError) as error:
                 log.warning("site %r: its checkpoint is unusable (%r)", self.site.id, error)
                 self.misfit = DAMAGED
-                self.engine = SiteEngine(self.site, self._settings.recipes, keeps_scores=False)
+                self.engine = SiteEngine(self.site, self._settings.recipes)
                 self.latest = None
                 return False
             self.unsaved_events = self.engine.end is None  # so that its weather is saved again
@@ -159,7 +161,11 @@ class Follower:
         else:
             try:
                 self._pass_gap_before(event)
-                forecast = self.engine.apply(self._capacities.scaled(event, self.site.capacity))
+                if isinstance(event, OutagePlan):
+                    event = replace(event, known_at=0)
+                self.engine.apply(self._capacities.scaled(event, self.site.capacity))
+                if isinstance(event, Interval):
+                    forecast = self.engine.apply(Issue(event.start + self.site.step_seconds))
             except InputError as error:
                 log.warning("site %r: skipped a stored event: %s", self.site.id, error)
         self.applying = None
@@ -173,4 +179,4 @@ class Follower:
         step, end = self.site.step_seconds, self.engine.end
         if isinstance(event, Interval) and end is not None:
             for start in gap_starts(max(end, self._skipped_until), event.start, step):
-                self.engine.apply(Interval(start))
+                self.engine.apply(Issue(start + step))

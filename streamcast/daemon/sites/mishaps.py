@@ -8,8 +8,8 @@ import logging
 import time
 
 from streamcast.daemon.heartbeat import Backoff
+from streamcast.engine.event_codec import encode_event
 from streamcast.engine.events import Event
-from streamcast.store.codec import encode_event
 from streamcast.store.store import StoreError
 
 log = logging.getLogger(__name__)

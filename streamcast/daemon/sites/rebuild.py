@@ -12,11 +12,11 @@ from hashlib import sha256
 from pathlib import Path
 
 from streamcast.daemon.sites.follower import Follower
+from streamcast.engine.event_codec import encode_event
 from streamcast.engine.events import Event
 from streamcast.engine.forecast import Forecast
 from streamcast.errors import OperationError
 from streamcast.settings.config import Settings, SiteSettings
-from streamcast.store.codec import encode_event
 from streamcast.store.database import hand_to_owner
 from streamcast.store.journal import Journal
 from streamcast.store.store import StoreError

@@ -18,7 +18,6 @@ from streamcast.daemon.sites.outlets import Outlet
 from streamcast.daemon.sites.rebuilder import Rebuilder
 from streamcast.daemon.sites.recorder import Recorder
 from streamcast.daemon.sites.succession import Succession
-from streamcast.engine.events import Interval
 from streamcast.engine.forecast import Forecast, Reason, Status
 from streamcast.engine.view import EngineView
 from streamcast.settings.config import Settings, SiteSettings
@@ -210,11 +209,10 @@ class SiteWorker:
             for entry in self._neighbourhood.show(self.site.id, entries, recorder.answered):
                 self._refit(follower)
                 forecast = follower.follow(entry)
-                if entry.position > recorder.answered:
-                    if isinstance(event := entry.event, Interval):
-                        recorder.observe(event.start, follower.engine.outcome(event.start))
-                    if forecast:
-                        forecasts.append(self._marked(forecast))
+                if entry.position > recorder.answered and forecast:
+                    for outcome in forecast.outcomes:
+                        recorder.observe(outcome.start, follower.engine.outcome(outcome.start))
+                    forecasts.append(self._marked(forecast))
                 if time.monotonic() > deadline:
                     break
         finally:

@@ -79,7 +79,7 @@ def _run_site(
     scoring: Scoring,
     progress: Progress,
 ) -> Result:
-    walk = Walk(SiteEngine(files.site, recipes, keeps_scores=False), files.weather)
+    walk = Walk(SiteEngine(files.site, recipes), files.weather)
     forecasts = walk.forecasts(files.events(neighbours))
     return scoring.run(_recording(forecasts, tape) if tape else forecasts, progress, walk)
 
@@ -90,7 +90,7 @@ def _run_portfolio(
     def issue_time(named: tuple[str, Forecast]) -> int:
         return named[1].issued_at
 
-    engine = PortfolioEngine(portfolio, keeps_scores=False)
+    engine = PortfolioEngine(portfolio)
     members = merge(*(_replaying(name, tape) for name, tape in tapes.items()), key=issue_time)
     forecasts = (engine.apply(time, dict(named)) for time, named in groupby(members, issue_time))
     return scoring.run(forecasts, progress)

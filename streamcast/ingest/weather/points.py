@@ -60,7 +60,7 @@ class Points:
 
     def as_run(self, source: str, issued_at: int) -> WeatherRun:
         valid_at = tuple(self.valid_at.tolist())
-        return WeatherRun(issued_at, valid_at, source=source, **self._filled_variables())
+        return WeatherRun(issued_at, valid_at, source=source, known_at=None, **self._filled_variables())
 
     def _filled_variables(self) -> dict[str, tuple[float, ...]]:
         columns = {name: tuple(column.tolist()) for name, column in self.values.items()}

@@ -4,6 +4,7 @@ import pytest
 
 from streamcast.engine.forecast import Status
 from streamcast.engine.site import SiteEngine
+from tests.support.engines import answer
 from tests.support.feed import NOW, STEP, T0, Feed, site, values
 
 DAY = 86400
@@ -35,7 +36,7 @@ def test_one_value_then_silence_ends_stale_and_goes_on():
     feed = live()
     feed.run_until(T0 + 30 * STEP + 300)
     engine = SiteEngine(site(model="persistence"))
-    statuses = [engine.apply(event).status for event in feed.events]
+    statuses = [answer(engine, event).status for event in feed.events]
     assert (len(statuses), statuses[-1]) == (30, Status.STALE)
 
 
