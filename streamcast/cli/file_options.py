@@ -1,4 +1,4 @@
-"""The flags of every command that reads history files."""
+"""The flags of every command that reads files."""
 
 import argparse
 import sys
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from streamcast.engine.events import PriceList, ProviderRun
     from streamcast.ingest.files import ReadOptions
     from streamcast.ingest.series import Series
 
@@ -98,3 +99,51 @@ def read_options(args: argparse.Namespace, **known: Any) -> "ReadOptions":
     chosen |= {name: tuple(chosen[name] or ()) for name in ("missing", "where")} | known
     given: dict[str, Any] = {name: value for name, value in chosen.items() if value is not None}
     return ReadOptions(**given)
+
+
+def add_provider_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--provider",
+        dest="provider_files",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a provider's past forecasts, as issued_at,start,source,power_kw; may be repeated",
+    )
+
+
+def add_prices_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--prices",
+        dest="price_files",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="prices per MWh, as start,price,imbalance_price; may be repeated",
+    )
+
+
+def read_provider_runs(
+    args: argparse.Namespace, capacity_kw: float, default_timezone: str | None = None
+) -> "list[ProviderRun]":
+    """Reads the files of `--provider`, and prints how to stderr."""
+    from streamcast.ingest.files import Notes, read_provider_files
+
+    notes, options = Notes(), read_options(args, default_timezone=default_timezone)
+    runs = read_provider_files(args.provider_files, capacity_kw, options, notes)
+    sys.stderr.writelines(f"{line}\n" for line in notes.lines)
+    return runs
+
+
+def read_price_lists(
+    args: argparse.Namespace, default_timezone: str | None = None
+) -> "list[PriceList]":
+    """Reads the files of `--prices`, and prints how to stderr."""
+    from streamcast.ingest.files import Notes, read_price_files
+
+    notes, options = Notes(), read_options(args, default_timezone=default_timezone)
+    lists = read_price_files(args.price_files, options, notes)
+    sys.stderr.writelines(f"{line}\n" for line in notes.lines)
+    return lists

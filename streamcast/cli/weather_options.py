@@ -30,6 +30,11 @@ def add_weather_options(parser: argparse.ArgumentParser) -> None:
         help="add this to issued_at, where a file gives the model's start time: 5h",
     )
     add(
+        "--weather-known-ahead",
+        metavar="DURATION",
+        help="how long before its time each value was known, where there is no issued_at: 24h",
+    )
+    add(
         "--weather-timezone",
         metavar="ZONE",
         help="the zone of weather times that name none (default: as for the history)",
@@ -46,10 +51,8 @@ def read_weather_archive(
 
     if args.weather_delay and not args.weather_files:
         raise InputError("--weather-delay adds to the issue times of --weather FILE; give one")
-    try:
-        delay_seconds = parse_duration(args.weather_delay or "0s")
-    except InputError as error:
-        raise InputError(f"--weather-delay: {error}") from None
+    delay_seconds = _duration("--weather-delay", args.weather_delay) or 0
+    ahead_seconds = _duration("--weather-known-ahead", args.weather_known_ahead)
     options = ReadOptions(
         timezone=args.weather_timezone or args.timezone,
         default_timezone=default_timezone,
@@ -65,7 +68,14 @@ def read_weather_archive(
         raise InputError(_with_own_flag(str(error))) from None
     for line in notes.lines:
         print(_with_own_flag(line), file=sys.stderr)
-    return archive
+    return archive.known_ahead(ahead_seconds)
+
+
+def _duration(flag: str, text: str | None) -> int | None:
+    try:
+        return None if text is None else parse_duration(text)
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None
 
 
 def _with_own_flag(advice: str) -> str:

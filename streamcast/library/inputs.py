@@ -1,15 +1,17 @@
-"""Weather runs and outages, from tables or from files, by the rules of the files."""
+"""Weather, outages, providers and prices, from tables or files, by the rules of the files."""
 
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from streamcast.engine.events import DEFAULT_SOURCE, OutagePlan
+from streamcast.engine.events import DEFAULT_SOURCE, OutagePlan, PriceList, ProviderRun
 from streamcast.errors import InputError
-from streamcast.ingest.files import ReadOptions
+from streamcast.ingest.files import ReadOptions, read_price_files, read_provider_files
 from streamcast.ingest.files.notes import Notes
 from streamcast.ingest.files.outages import plans_from, read_outage_file
+from streamcast.ingest.files.schemas import price_lists, provider_runs
 from streamcast.ingest.outages import OUTAGE_FIGURES
+from streamcast.ingest.providers_and_prices import PRICE_COLUMNS
 from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.ingest.weather.file_rows import FileRows, number_sources
 from streamcast.ingest.weather.files import archive_of, read_weather_files
@@ -29,19 +31,23 @@ from streamcast.library.site import StandaloneSite
 
 Weather: TypeAlias = "Rows | FilePath | list[FilePath]"
 Outages: TypeAlias = "Rows | FilePath"
+Providers: TypeAlias = "Rows | FilePath | list[FilePath]"
+Prices: TypeAlias = "Rows | FilePath | list[FilePath]"
 
+_PROVIDER_COLUMNS = ("issued_at", "start", "source", "power_kw")
+_PRICE_TIMES = ("start", "end", "known_at")
 _WEATHER_COLUMNS = ("issued_at", "valid_at", "source", *VARIABLES)
 _OUTAGE_COLUMNS = ("announced_at", "start", "end", *OUTAGE_FIGURES)
 
 
-def weather_of(weather: Weather, site: StandaloneSite, delay_seconds: int) -> WeatherArchive:
+def weather_of(weather: Weather, site: StandaloneSite, delay_seconds: int | None) -> WeatherArchive:
     notes = Notes()
     with flags_as_keywords():
         if paths := paths_in(weather):
             options = ReadOptions(default_timezone=site.timezone)
-            archive = read_weather_files(paths, options, delay_seconds, notes)
+            archive = read_weather_files(paths, options, delay_seconds or 0, notes)
         else:
-            archive = archive_of(_weather_rows(weather, notes), delay_seconds, notes)
+            archive = archive_of(_weather_rows(weather, notes), delay_seconds or 0, notes)
     report(notes.lines)
     return archive
 
@@ -110,3 +116,45 @@ def plans_of(outages: Outages, site: StandaloneSite, now: int | None) -> list[Ou
     spans = (columns.times(name, may_be_empty=True) for name in ("start", "end"))
     names = (f"outage {number}" for number in range(1, len(columns) + 1))
     return plans_from(names, [announced_at, *spans, *figures], site.capacity)
+
+
+def provider_runs_of(providers: Providers, site: StandaloneSite) -> list[ProviderRun]:
+    """In the order in which they became known."""
+    if site.quantity != "power":
+        raise InputError("a site that forecasts wind speed has no providers")
+    notes = Notes()
+    with flags_as_keywords():
+        if paths := paths_in(providers):
+            options = ReadOptions(default_timezone=site.timezone)
+            runs = read_provider_files(paths, site.capacity, options, notes)
+        elif len(columns := NamedValues(providers, "providers", _PROVIDER_COLUMNS)):
+            labels = columns.cells("source") if "source" in columns else [None] * len(columns)
+            sources = ["provider" if is_missing(label) else str(label) for label in labels]
+            times = columns.times("issued_at"), columns.times("start")
+            runs = provider_runs(sources, *times, columns.numbers("power_kw"), site.capacity, notes)
+        else:
+            runs = []
+    report(notes.lines)
+    return runs
+
+
+def price_lists_of(
+    prices: Prices, site: StandaloneSite, block_seconds: int | None = None
+) -> list[PriceList]:
+    """In the order in which they became known. A lone row with no end lasts `block_seconds`."""
+    notes = Notes()
+    with flags_as_keywords():
+        if paths := paths_in(prices):
+            lists = read_price_files(paths, ReadOptions(default_timezone=site.timezone), notes)
+        elif len(given := NamedValues(prices, "prices", (*_PRICE_TIMES, *PRICE_COLUMNS))):
+            columns = {name: given.numbers(name) for name in PRICE_COLUMNS if name in given}
+            columns |= {
+                name: given.times(name, may_be_empty=name == "known_at")
+                for name in _PRICE_TIMES
+                if name in given or name == "start"
+            }
+            lists = price_lists(columns, block_seconds)
+        else:
+            lists = []
+    report(notes.lines)
+    return lists

@@ -1,7 +1,18 @@
-"""The one reader of history files: bytes, then a table, then readings, then the grid."""
+"""The one reader of files: bytes, then a table, then what each kind of file holds."""
 
 from streamcast.ingest.files.history import read_history
+from streamcast.ingest.files.notes import Notes
 from streamcast.ingest.files.options import ReadOptions
+from streamcast.ingest.files.outages import read_outage_file
 from streamcast.ingest.files.plain_table import PlainTable
+from streamcast.ingest.files.schemas import read_price_files, read_provider_files
 
-__all__ = ["PlainTable", "ReadOptions", "read_history"]
+__all__ = [
+    "Notes",
+    "PlainTable",
+    "ReadOptions",
+    "read_history",
+    "read_outage_file",
+    "read_price_files",
+    "read_provider_files",
+]

@@ -10,14 +10,13 @@ import numpy as np
 
 from streamcast.engine.events import DEFAULT_SOURCE, Interval, WeatherRun
 from streamcast.engine.settings import ForecastSettings
+from streamcast.errors import InputError
 from streamcast.ingest.series import Series
 from streamcast.ingest.weather.points import Points
-from streamcast.times import DAY, HOUR
+from streamcast.times import DAY, HOUR, format_duration
 
-WEATHER_ASSUMPTION = (
-    "The weather has no issue times, so each value is taken as known one horizon in advance. "
-    "If it was not, these scores are too good."
-)
+SAFE_AHEAD_SECONDS = 6 * HOUR
+"""Weather models run this often, so even a blend of the newest runs was known about so early."""
 LONGEST_HOLD_SECONDS = 6 * HOUR
 
 
@@ -27,6 +26,8 @@ class WeatherArchive:
     """In order of issue time."""
     undated: Mapping[str, Points] = field(default_factory=dict)
     """By source, the values that came without an issue time, in order of time."""
+    ahead_seconds: int | None = None
+    """How long before its time each of those was known, where the user has said."""
 
     @property
     def sources(self) -> list[str]:
@@ -35,7 +36,28 @@ class WeatherArchive:
     @property
     def assumptions(self) -> tuple[str, ...]:
         """For every output to show."""
-        return (WEATHER_ASSUMPTION,) if self.undated else ()
+        if not self.undated:
+            return ()
+        ahead = format_duration(self.ahead_seconds) if self.ahead_seconds else "one horizon"
+        return (
+            f"The weather has no issue times, so each value is taken as known {ahead} in advance. "
+            "If it was not, these scores are too good.",
+        )
+
+    def known_ahead(self, seconds: int | None) -> "WeatherArchive":
+        if seconds == 0:
+            raise InputError("--weather-known-ahead must be above 0")
+        return replace(self, ahead_seconds=seconds)
+
+    def check_known_ahead(self, horizon_seconds: int) -> None:
+        """A backtest calls this first: a blend of fresh runs would flatter its long leads."""
+        if self.undated and not self.ahead_seconds and horizon_seconds > SAFE_AHEAD_SECONDS:
+            raise InputError(
+                f"the weather {', '.join(map(repr, self.undated))} has no issue times, and the "
+                f"horizon is past {format_duration(SAFE_AHEAD_SECONDS)}. Say how long before its "
+                "time each value was known, as with --weather-known-ahead 24h, "
+                "or give a weather file with a column issued_at"
+            )
 
     def with_column_of(self, series: Series) -> "WeatherArchive":
         """The history's own weather column is one more source, valid in mid-interval."""
@@ -47,7 +69,11 @@ class WeatherArchive:
 
     def runs(self, settings: ForecastSettings, since: int) -> Iterator[WeatherRun]:
         """In order of issue time, without those that were over a day before `since`."""
-        revealed = (_revealed(source, points, settings) for source, points in self.undated.items())
+        ahead = min(self.ahead_seconds or settings.horizon_seconds, settings.horizon_seconds)
+        revealed = (
+            _revealed(source, points, settings.step_seconds, ahead)
+            for source, points in self.undated.items()
+        )
         runs = merge(self.dated, *revealed, key=attrgetter("issued_at"))
         return (run for run in runs if run.valid_at[-1] >= since - DAY)
 
@@ -70,21 +96,20 @@ def interleave(
         yield interval
 
 
-def _revealed(source: str, points: Points, settings: ForecastSettings) -> Iterator[WeatherRun]:
-    """At each step, a small run of the points that have come within one horizon.
+def _revealed(source: str, points: Points, step: int, ahead: int) -> Iterator[WeatherRun]:
+    """At each step, a small run of the points that have come within `ahead` seconds.
 
     Where points are further apart than steps, the last leads lie beyond the newest one. Its value
     is then held until the next is due, and the next run replaces that stand-in.
     """
-    step, horizon = settings.step_seconds, settings.horizon_seconds
-    known_at = -((horizon - points.valid_at) // step) * step
+    known_at = -((ahead - points.valid_at) // step) * step
     firsts = np.flatnonzero(np.diff(known_at, prepend=-np.inf)).tolist()
     spacings = np.diff(points.valid_at, prepend=points.valid_at[:1] - step)
     for first, end in pairwise([*firsts, len(points)]):
         issued_at, newest = int(known_at[first]), end - 1
         # The shorter of two spacings, so that a gap in the file does not pass for its rhythm.
         spacing = min(*spacings[max(newest - 1, 0) : end].tolist(), LONGEST_HOLD_SECONDS)
-        last_middle = issued_at + horizon - step / 2
+        last_middle = issued_at + ahead - step / 2
         rows = np.arange(max(first - 1, 0), end)
         if spacing > step or points.valid_at[newest] < last_middle:
             held = points[np.append(rows, newest)]
