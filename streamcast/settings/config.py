@@ -94,6 +94,9 @@ class Settings(BaseSettings, Section):
     def schedule_topic(self, site: str, schedule: str) -> str:
         return f"{self.mqtt.topic_prefix}/{site}/schedule/{schedule}"
 
+    def draft_topic(self, site: str, schedule: str) -> str:
+        return f"{self.mqtt.topic_prefix}/{site}/draft/{schedule}"
+
     @property
     def status_topic(self) -> str:
         """Named after the first site, which no other process of a fleet has."""

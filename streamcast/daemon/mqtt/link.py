@@ -3,13 +3,17 @@
 import logging
 import threading
 import time
+from collections.abc import Collection
+from concurrent.futures import Future
 from contextlib import suppress
 from queue import SimpleQueue
 
 from streamcast.daemon.heartbeat import Backoff, Heartbeat
+from streamcast.daemon.mqtt.delivery import Outcome
 from streamcast.daemon.mqtt.findings import Findings
 from streamcast.daemon.mqtt.identity import Identity
 from streamcast.daemon.mqtt.inbox import Inbox
+from streamcast.daemon.mqtt.outbox import Outbox
 from streamcast.daemon.mqtt.session import ConnectionLostError, Session
 from streamcast.errors import InputError, OperationError
 from streamcast.settings.mqtt import MqttSettings
@@ -30,6 +34,7 @@ class Link:
     def __init__(self, settings: MqttSettings, identity: Identity, inbox: Inbox) -> None:
         self.session: Session | None = None
         self.heartbeat = Heartbeat()
+        self.outbox = Outbox()
         self._settings = settings
         self._identity = identity
         self._inbox = inbox
@@ -41,6 +46,31 @@ class Link:
         """The last attempt connected, and was ended with no reason given."""
         self._stopping = threading.Event()
         self._backoff = Backoff(0.5, 15)
+
+    @property
+    def is_connected(self) -> bool:
+        return self.session is not None
+
+    @property
+    def is_subscribed(self) -> bool:
+        return (session := self.session) is not None and session.is_subscribed
+
+    def fetch_retained(self, topics: Collection[str]) -> Future[dict[str, bytes]]:
+        future: Future[dict[str, bytes]] = Future()
+        future.set_result({})
+        return future
+
+    def _pump(self, session: Session) -> None:
+        while each := self.outbox.take():
+            expiry = max(1, round(each.expires_at - time.time())) if each.expires_at else 0
+            session.retain(
+                each.topic,
+                each.payload.decode(),
+                expiry,
+                lambda outcome, each=each: (  # type: ignore[misc]
+                    outcome is Outcome.LOST or self.outbox.settle(each, outcome is Outcome.ACCEPTED)
+                ),
+            )
 
     def health(self) -> LinkHealth:
         return self._findings.health()
@@ -78,7 +108,8 @@ class Link:
             self._begin(session)
             while not self._stopping.is_set():
                 self.heartbeat.beat()
-                session.serve(0.2)
+                self._pump(session)
+                session.serve(0.01)
                 if self._take_changes():
                     if (session.settings, session.identity.client_id) != (
                         self._settings,
@@ -89,6 +120,7 @@ class Link:
                 while self._awaiting_change and not session.subscriptions.unanswered:
                     self._awaiting_change.pop().set()
             with suppress(OperationError):
+                self._pump(session)
                 session.say_goodbye(timeout_seconds=3)
         except OperationError as error:
             self._findings.lost_connections += 1
@@ -112,6 +144,7 @@ class Link:
                 "dies; give this user write access to that topic in its ACL",
                 self._identity.status_topic,
             )
+        self.outbox.restart()
         session.say_hello()
         self._findings.unreachable = ""
         self.session = session
