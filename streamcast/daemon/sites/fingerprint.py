@@ -1,5 +1,7 @@
 """Tells whether a checkpoint fits an engine, with no version number for anybody to raise."""
 
+import ast
+import tomllib
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
@@ -21,7 +23,7 @@ def code_fingerprint() -> str:
     for part in _SHAPING:
         for path in sorted([root / part, *(root / part).rglob("*")]):
             if path.suffix in (".py", ".toml"):
-                digest.update(f"{path.relative_to(root)}\0".encode() + path.read_bytes())
+                digest.update(f"{path.relative_to(root)}\0{_meaning(path)}".encode())
     return digest.hexdigest()[:16]
 
 
@@ -33,3 +35,21 @@ def fingerprint_of(new_engine: Engine) -> str:
 
 def is_of_other_code(fingerprint: str) -> bool:
     return not fingerprint.startswith(code_fingerprint())
+
+
+def _meaning(path: Path) -> str:
+    """A file's content without its comments, docstrings and layout."""
+    text = path.read_text(encoding="utf-8")
+    return repr(tomllib.loads(text)) if path.suffix == ".toml" else _meaning_of_source(text)
+
+
+def _meaning_of_source(text: str) -> str:
+    tree = ast.parse(text)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+            node.body = [each for each in node.body if not _is_docstring(each)]
+    return ast.dump(tree)
+
+
+def _is_docstring(statement: ast.stmt) -> bool:
+    return isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Constant)

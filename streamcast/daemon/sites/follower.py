@@ -163,7 +163,7 @@ class Follower:
                 self._pass_gap_before(event)
                 if isinstance(event, OutagePlan):
                     event = replace(event, known_at=0)
-                self.engine.apply(self._capacities.scaled(event, self.site.capacity))
+                forecast = self.engine.apply(self._capacities.scaled(event, self.site.capacity))
                 if isinstance(event, Interval):
                     forecast = self.engine.apply(Issue(event.start + self.site.step_seconds))
             except InputError as error:
