@@ -1,1 +1,1 @@
-"""SVG drawing, shared by the status page and the reports."""
+"""HTML templates and charts, for the page and the reports."""

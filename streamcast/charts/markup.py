@@ -10,7 +10,7 @@ from importlib.resources import files
 UNKNOWN = "\N{EN DASH}"
 UNIT_SPACE = "\N{NO-BREAK SPACE}"
 
-_STYLE = files("streamcast.charts").joinpath("style.css").read_text(encoding="utf-8")
+_STYLE = files("streamcast.charts").joinpath("old.css").read_text(encoding="utf-8")
 _READOUT = files("streamcast.charts").joinpath("readout.js").read_text(encoding="utf-8")
 
 
@@ -19,7 +19,7 @@ class Html(str):
 
 
 def join(parts: Iterable[str]) -> Html:
-    return Html("".join(part if isinstance(part, Html) else escape(part) for part in parts))
+    return Html("".join(part if isinstance(part, Html) or hasattr(part, '__html__') else escape(part) for part in parts))
 
 
 def tag(name: str, /, *children: str, **attributes: str | float) -> Html:

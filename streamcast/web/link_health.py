@@ -12,6 +12,7 @@ class BrokerFault(StrEnum):
     PUBLISH_REFUSED = "publish_refused"
     SUBSCRIPTION_REFUSED = "subscription_refused"
     CLIENT_ID_SHARED = "client_id_shared"
+    TOPIC_UNMATCHED = "topic_unmatched"
 
 
 class BrokerLimit(StrEnum):
@@ -33,6 +34,8 @@ class LinkHealth:
     refused_topics: tuple[str, ...] = ()
     refused_filters: tuple[str, ...] = ()
     refused_publishes: int = 0
+    unmatched_messages: int = 0
+    """Those on a topic that no input reads."""
     lost_connections: int = 0
     lost_sessions: int = 0
     """Times that the broker had forgotten the daemon, and with it the readings meanwhile."""

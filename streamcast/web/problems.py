@@ -39,6 +39,7 @@ _BROKER_FAULTS = {
     BrokerFault.PUBLISH_REFUSED: "The broker refuses what streamcast publishes",
     BrokerFault.SUBSCRIPTION_REFUSED: "Connected, but not subscribed to every input",
     BrokerFault.CLIENT_ID_SHARED: "Another client has the same id",
+    BrokerFault.TOPIC_UNMATCHED: "Messages arrive on a topic that no input reads",
 }
 _CHECK = "Run `streamcast check` to see what arrives."
 _REASONS = {
@@ -86,6 +87,8 @@ _REASONS = {
     Reason.WEATHER_OLD: Problem(
         Severity.WARNING, "No fresh weather", "The forecast rests on old runs alone."
     ),
+    Reason.NO_FEED: Problem(Severity.WARNING, "No live readings", _CHECK),
+    Reason.NO_WEATHER: Problem(Severity.WARNING, "No weather", "The forecast is less exact."),
     Reason.DAEMON_OFFLINE: Problem(Severity.FAULT, "The daemon is stopping", "Start it again."),
 }
 

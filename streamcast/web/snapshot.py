@@ -58,6 +58,8 @@ class SiteSnapshot:
     schedules: tuple[ScheduleView, ...] = ()
     last_rejections: Mapping[str, tuple[float, str]] = field(default_factory=dict)
     """For each reason, when the newest message was rejected for it, and the explanation."""
+    feed_problems: Mapping[str, str] = field(default_factory=dict)
+    """What else somebody must mend: each title, with its advice."""
     made_up: str = ""
     """A sentence that says which inputs the demo made up. The page then shows no accuracy."""
 
