@@ -37,19 +37,23 @@ def is_of_other_code(fingerprint: str) -> bool:
     return not fingerprint.startswith(code_fingerprint())
 
 
-def _meaning(path: Path) -> str:
+def _meaning(path: Path) -> object:
     """A file's content without its comments, docstrings and layout."""
     text = path.read_text(encoding="utf-8")
-    return repr(tomllib.loads(text)) if path.suffix == ".toml" else _meaning_of_source(text)
+    return tomllib.loads(text) if path.suffix == ".toml" else _outline(ast.parse(text))
 
 
-def _meaning_of_source(text: str) -> str:
-    tree = ast.parse(text)
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
-            node.body = [each for each in node.body if not _is_docstring(each)]
-    return ast.dump(tree)
+def _outline(node: object) -> object:
+    """Unlike `ast.dump`, it leaves out empty fields, which differ between versions of Python."""
+    if isinstance(node, list):
+        return [_outline(each) for each in node if not _is_docstring(each)]
+    if isinstance(node, ast.Constant):
+        return node.value
+    if isinstance(node, ast.AST):
+        fields = [(name, value) for name in node._fields if (value := getattr(node, name))]
+        return type(node).__name__, [(name, _outline(value)) for name, value in fields]
+    return node
 
 
-def _is_docstring(statement: ast.stmt) -> bool:
-    return isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Constant)
+def _is_docstring(node: object) -> bool:
+    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
