@@ -21,7 +21,7 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.store.capacities import ALWAYS
 from streamcast.store.database import connect_read_only, known_version
-from streamcast.store.history import history_by_day
+from streamcast.store.history import intervals_between
 from streamcast.store.journal import FOREVER, JournalReader
 from streamcast.store.schedules import fixed_blocks
 from streamcast.store.store import StoreError
@@ -144,17 +144,12 @@ def _bounds(start: int | None, end: int | None) -> tuple[int, int]:
 def _intervals(journal: JournalReader, start: int, end: int) -> Iterator[Interval]:
     """From the first one with a value to the last."""
     step, due = journal.step_seconds, None
-    for _, events in history_by_day(journal, FOREVER, start - start % DAY, weather=False):
-        for event in events:
-            if not isinstance(event, Interval) or event.start < start:
-                continue
-            if event.start >= end:
-                return
-            if isfinite(event.value) or isfinite(event.wind_ms):
-                if due is not None and event.start - due <= _LONGEST_FILLED_GAP_SECONDS:
-                    yield from map(Interval, range(due, event.start, step))
-                yield event
-                due = event.start + step
+    for interval in intervals_between(journal, start, end):
+        if isfinite(interval.value) or isfinite(interval.wind_ms):
+            if due is not None and interval.start - due <= _LONGEST_FILLED_GAP_SECONDS:
+                yield from map(Interval, range(due, interval.start, step))
+            yield interval
+            due = interval.start + step
 
 
 def _totals(members: Sequence[JournalReader], start: int, end: int) -> Iterator[Interval]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from streamcast.engine.events import Event, Interval, OutagePlan
+from streamcast.engine.events import Event, Interval, OutagePlan, ProviderRun
 
 ALWAYS = -(2**62)
 
@@ -48,6 +48,9 @@ class Capacities:
         if isinstance(event, Interval) and (factor := self._factor(event.start, to_kw)) != 1:
             scaled = {name: factor * getattr(event, name) for name in _IN_KW}
             return replace(event, turbines=tuple(factor * kw for kw in event.turbines), **scaled)
+        if isinstance(event, ProviderRun):
+            points = zip(event.start, event.power_kw, strict=True)
+            return replace(event, power_kw=tuple(self._factor(t, to_kw) * kw for t, kw in points))
         if isinstance(event, OutagePlan):
             outages = []
             for outage in event.outages:

@@ -1,23 +1,28 @@
 """A site's history in order of time, at its present step, for a rebuild or an export."""
 
+from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
 from math import isfinite, nan
+from operator import itemgetter
 
 import numpy as np
 
-from streamcast.engine.events import Event, Interval
+from streamcast.engine.events import Event, Interval, Issue, Outage, OutagePlan
 from streamcast.ingest.resample import intervals
 from streamcast.ingest.series import Series
-from streamcast.store.journal import Entry, JournalReader
+from streamcast.store.journal import FOREVER, Entry, JournalReader, announced_late
 from streamcast.times import DAY
+
+_LONGEST_ISSUED_GAP_SECONDS = 16 * DAY
+"""No run reaches further, so later issues in a gap would all be stale."""
 
 
 def history(
     journal: JournalReader, through_position: int, since: int, weather: bool = True
 ) -> Iterator[Event]:
-    """The best version of each interval, with each run and plan where it arrived among them."""
+    """The best version of each interval and all other news, with an issue at every step."""
     for _, events in history_by_day(journal, through_position, since, weather):
         yield from events
 
@@ -25,66 +30,90 @@ def history(
 def history_by_day(
     journal: JournalReader, through_position: int, since: int, weather: bool = True
 ) -> Iterator[tuple[int, list[Event]]]:
-    """The end of each day that has events, and those."""
-    step = journal.step_seconds
-    for entries in filter(None, journal.days(through_position, since, weather)):
+    """The end of each day that has news, and the events up to then."""
+    step, issue_times = journal.step_seconds, journal.issue_times(through_position)
+    plans = _plans_in_hindsight(journal.plans(through_position))
+
+    def issues(after: int, through: int) -> list[tuple[int, Event]]:
+        first = max(after - after % step + step, issue_times.start)
+        return [(t, Issue(t)) for t in range(first, min(through + 1, issue_times.stop), step)]
+
+    def plans_between(after: int, through: int) -> list[tuple[int, Event]]:
+        first, last = (bisect_right(plans, t, key=itemgetter(0)) for t in (after, through))
+        return [(time + 1, plan) for time, plan in plans[first:last]]
+
+    for day_end, entries in journal.days(through_position, since, weather):
         timed: list[tuple[int, Event]] = [
-            (interval.start + step, interval) for interval in _best(entries, step)
+            (entry.known_at + 1, entry.event)
+            for entry in entries
+            if not isinstance(entry.event, Interval | OutagePlan)
         ]
-        timed += [(e.known_at, e.event) for e in entries if not isinstance(e.event, Interval)]
-        # The sort is stable: a run that arrived as an interval ended comes after that interval.
-        timed.sort(key=lambda pair: pair[0])
-        yield -(-entries[0].known_at // DAY) * DAY, [event for _, event in timed]
+        timed += plans_between(since, day_end)
+        timed += [(interval.start + step, interval) for interval in best_intervals(entries, step)]
+        day_start = max(since, day_end - DAY)
+        timed += issues(since, min(since + _LONGEST_ISSUED_GAP_SECONDS, day_start))
+        timed += issues(day_start, day_end)
+        timed.sort(key=itemgetter(0))  # which is stable, so an issue follows the news of its time
+        yield day_end, [event for _, event in timed]
+        since = day_end
+    last = issue_times.stop - 1
+    gap_end = min(since + _LONGEST_ISSUED_GAP_SECONDS, last)
+    if rest := issues(since, gap_end) + issues(max(since, gap_end, last - step), last):
+        yield last, [event for _, event in rest]
 
 
-def _best(entries: Sequence[Entry], step: int) -> list[Interval]:
-    """The most complete version wins; among equals the live one, and then the finer step.
+def intervals_between(journal: JournalReader, start: int, end: int) -> Iterator[Interval]:
+    """The best version of each stored interval that starts in the period, in order."""
+    for day_end, entries in journal.days(FOREVER, start - start % DAY, weather=False):
+        day = sorted(best_intervals(entries, journal.step_seconds), key=lambda each: each.start)
+        yield from (interval for interval in day if start <= interval.start < end)
+        if day_end >= end:
+            return
 
-    Where an import was told to overwrite, the live versions do not count.
+
+def best_intervals(entries: Sequence[Entry], step: int) -> list[Interval]:
+    """Of one day. Each is known at its end, however late it came.
+
+    An import that was told to overwrite wins. Otherwise the most complete version does; among
+    equals the live one, and then the one from the finer step.
     """
-    best: dict[int, Interval] = {}
-    overwritten = {
-        entry.event.start - entry.event.start % step
-        for entry in entries
-        if entry.overwrites and isinstance(entry.event, Interval) and isfinite(entry.event.value)
-    }
-    ranks: dict[int, tuple[bool, float]] = {}
-    for (imported, own_step), group in groupby(sorted(entries, key=_source), key=_source):
-        latest: dict[int, Interval] = {}
-        for entry in group:
-            # A later import may have gaps that an earlier one filled.
-            if isinstance(event := entry.event, Interval) and (
-                isfinite(event.value) or not imported or event.start not in latest
-            ):
-                latest[event.start] = event
-        for interval in _at_step(list(latest.values()), own_step, step):
-            start = interval.start
-            rank = imported and start in overwritten, _completeness(interval)
-            if start not in best or rank > ranks[start]:
-                best[start], ranks[start] = interval, rank
+    stored = [(e, e.event) for e in entries if isinstance(e.event, Interval)]
+    overwritten = {i.start - i.start % step for e, i in stored if e.overwrites and _has_value(i)}
+    candidates = defaultdict(list)
+    for (imported, own_step), versions in _latest_versions(stored).items():
+        for interval in _at_step(versions, own_step, step):
+            completeness = interval.reporting if _has_value(interval) else -1
+            rank = imported and interval.start in overwritten, completeness, not imported, -own_step
+            candidates[interval.start].append((rank, interval))
     # A file holds no neighbours, so what the site saw of them stands whichever version wins.
-    for entry in entries:
-        seen = entry.event
-        if isinstance(seen, Interval) and seen.neighbours and entry.step_seconds == step:
-            winner = best[seen.start]
-            if not winner.neighbours:
-                best[seen.start] = replace(winner, neighbours=seen.neighbours)
-    return list(best.values())
+    seen = {i.start: i.neighbours for e, i in reversed(stored) if i.neighbours}
+    best = (max(ranked, key=itemgetter(0))[1] for ranked in candidates.values())
+    return [
+        replace(i, known_at=None, neighbours=i.neighbours or seen.get(i.start, ())) for i in best
+    ]
 
 
-def _source(entry: Entry) -> tuple[bool, int]:
-    return entry.imported, entry.step_seconds
+def _latest_versions(
+    stored: Sequence[tuple[Entry, Interval]],
+) -> dict[tuple[bool, int], list[Interval]]:
+    """For each origin and step. A gap in a later import leaves what an earlier one had."""
+    latest: defaultdict[tuple[bool, int], dict[int, Interval]] = defaultdict(dict)
+    for entry, interval in stored:
+        versions = latest[entry.imported, entry.step_seconds]
+        if _has_value(interval) or not entry.imported or interval.start not in versions:
+            versions[interval.start] = interval
+    return {origin: list(versions.values()) for origin, versions in latest.items()}
 
 
-def _completeness(interval: Interval) -> float:
-    return interval.reporting if isfinite(interval.value) else -1
+def _has_value(interval: Interval) -> bool:
+    return isfinite(interval.value)
 
 
 def _at_step(one_day: list[Interval], own_step: int, step: int) -> Sequence[Interval]:
     """Finer intervals are averaged. Coarser ones cannot be split, and are left out."""
     if own_step == step:
         return one_day
-    if step % own_step or not one_day:
+    if step % own_step:
         return []
     start = one_day[0].start // DAY * DAY
     values, wind_ms, reporting, available_kw = np.full((4, DAY // own_step), nan)
@@ -103,8 +132,21 @@ def _at_step(one_day: list[Interval], own_step: int, step: int) -> Sequence[Inte
     )
     # A coarse interval that the history reaches only partly into is still to come.
     end = max(interval.start for interval in one_day) + own_step
-    return [
-        interval
-        for interval in intervals(series, step)
-        if isfinite(interval.value) and interval.start + step <= end
-    ]
+    return [i for i in intervals(series, step) if _has_value(i) and i.start + step <= end]
+
+
+def _plans_in_hindsight(plans: Sequence[tuple[int, OutagePlan]]) -> list[tuple[int, OutagePlan]]:
+    """The plan in force after each time, had every outage been announced before it began."""
+    begun: defaultdict[int, list[Outage]] = defaultdict(list)
+    before = OutagePlan(0)
+    for time, plan in plans:
+        for outage in announced_late(plan, time, before):
+            begun[outage.start - 1].append(outage)
+        before = plan
+    announced = dict(plans)
+    in_force, late, changes = OutagePlan(0), list[Outage](), []
+    for time in sorted({*announced, *begun}):
+        in_force = announced.get(time, in_force)
+        late = [outage for outage in (*late, *begun.get(time, ())) if outage.end > time]
+        changes.append((time, replace(in_force, outages=(*in_force.outages, *late), known_at=time)))
+    return changes

@@ -2,22 +2,47 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from enum import IntEnum
+from math import isfinite
 from typing import Any, NamedTuple, Protocol
 
-from streamcast.engine.event_codec import OUTAGES, WEATHER, decode_event, encode_event, kind_of
-from streamcast.engine.events import Event, Interval, OutagePlan, WeatherRun
+from streamcast.engine.event_codec import (
+    ISSUE,
+    OUTAGES,
+    PRICES,
+    PROVIDER,
+    WEATHER,
+    decode_event,
+    encode_event,
+    kind_of,
+)
+from streamcast.engine.events import (
+    Event,
+    Interval,
+    Issue,
+    Outage,
+    OutagePlan,
+    PriceList,
+    ProviderRun,
+    WeatherRun,
+)
 from streamcast.engine.settings import ForecastSettings
 from streamcast.store import record, retention
 from streamcast.store.capacities import ALWAYS, Capacities, Capacity
 from streamcast.store.checkpoints import Checkpoint, Checkpoints
 from streamcast.store.record import Issued
 from streamcast.store.store import Store
-from streamcast.times import DAY
+from streamcast.times import DAY, HOUR
 
 log = logging.getLogger(__name__)
 
 FOREVER = 2**62
+
+DOCUMENTS = f"'{WEATHER}', '{PROVIDER}', '{PRICES}', '{OUTAGES}'"
+"""For SQL, the kinds of news that hold at any step."""
+_MENDED_LIVE_SECONDS = 6 * HOUR
+"""An outage that is announced later than this after its start is worth a rebuild."""
 
 
 class Origin(IntEnum):
@@ -33,6 +58,7 @@ class Entry(NamedTuple):
     position: int
     step_seconds: int
     known_at: int
+    """An interval's end, or an issue's time. Other news arrived just after this time."""
     imported: bool
     event: Event
     overwrites: bool = False
@@ -57,7 +83,23 @@ class Queryable(Protocol):
     def query(self, statement: str, *parameters: object) -> Sequence[Any]: ...
 
 
-_ENTRIES = "SELECT position, step_seconds, known_at, imported, kind, body FROM events"
+_COLUMNS = "position, step_seconds, known_at, imported, kind, body"
+_ENTRIES = f"SELECT {_COLUMNS} FROM events"
+
+
+def announced_late(plan: OutagePlan, time: int, before: OutagePlan) -> list[Outage]:
+    """The parts of its outages that were past when it came, and that the plan before lacked."""
+    past = (o._replace(end=min(o.end, time)) for o in plan.outages if o.start < time)
+    return [
+        outage
+        for outage in past
+        if not any(
+            (known.available_kw, known.limit_kw) == (outage.available_kw, outage.limit_kw)
+            and known.start <= outage.start
+            and outage.end <= known.end
+            for known in before.outages
+        )
+    ]
 
 
 class JournalReader:
@@ -70,19 +112,76 @@ class JournalReader:
         self._query = source.query
 
     def newest_end(self, at_most: int = FOREVER) -> int | None:
-        return self._end_of_interval("<=", at_most, "DESC")
+        condition = "kind = ? AND known_at <= ? ORDER BY known_at DESC"
+        return self._time_of(condition, self.quantity, at_most)
 
     def oldest_end(self, at_least: int = ALWAYS) -> int | None:
-        return self._end_of_interval(">=", at_least, "ASC")
+        return self._time_of(
+            "kind = ? AND known_at >= ? ORDER BY known_at", self.quantity, at_least
+        )
+
+    def newest_value_end(self) -> int | None:
+        """The end of the newest interval that has a value."""
+        condition = "kind = ? AND body LIKE '%\"value\"%' ORDER BY known_at DESC"
+        return self._time_of(condition, self.quantity)
+
+    def newest_issue(self, through_position: int = FOREVER) -> int | None:
+        condition = "kind = ? AND position <= ? ORDER BY known_at DESC"
+        return self._time_of(condition, ISSUE, through_position)
+
+    def newest_run(self) -> int | None:
+        """When the newest weather or provider run arrived."""
+        return self._time_of("kind IN (?, ?) ORDER BY known_at DESC", WEATHER, PROVIDER)
+
+    def interval_at(self, start: int) -> Interval | None:
+        """The newest version with a value: of an overwriting import, live, or imported."""
+        versions = self._query(
+            f"{_ENTRIES} WHERE site = ? AND kind = ? AND known_at = ? AND step_seconds = ? "
+            f"ORDER BY imported = {Origin.OVERWRITING:d} DESC, imported, position DESC",
+            *(self.site, self.quantity, start + self.step_seconds, self.step_seconds),
+        )
+        stored = [e.event for e in self._decode(versions) if isinstance(e.event, Interval)]
+        return next((i for i in stored if isfinite(i.value)), stored[0] if stored else None)
+
+    def issue_times(self, through_position: int) -> range:
+        """Those of a rebuild: none that the events after `through_position` will still ask for."""
+        step, issue = self.step_seconds, f"kind = '{ISSUE}' AND step_seconds = ?"
+        first = self.oldest_end() or self._time_of(f"kind IN ({DOCUMENTS}) ORDER BY known_at")
+        if first is None:
+            return range(0)
+        newest = "ORDER BY known_at DESC"
+        answered = self._time_of(f"{issue} AND position <= ? {newest}", step, through_position)
+        # Once a site has issues, a live interval's own issue is among them, or is yet to come.
+        measured = self._time_of(
+            f"kind = ? AND (imported OR step_seconds != ? OR position <= ?) {newest}",
+            *(self.quantity, step, through_position if answered is None else 0),
+        )
+        owed = self._time_of(
+            f"{issue} AND position > ? AND known_at > ? ORDER BY known_at",
+            *(step, through_position, answered or ALWAYS),
+        )
+        return range(first, min(max(answered or 0, measured or 0) + 1, owed or FOREVER))
+
+    def plans(self, through_position: int) -> list[tuple[int, OutagePlan]]:
+        """Each outage plan with its time, in order, but for those that only repeat the last."""
+        rows = self._query(
+            "WITH plans AS (SELECT *, iif(json_valid(body), json_extract(body, '$.outages'), '') "
+            "AS outages FROM events WHERE site = ? AND kind = ? AND (position <= ? OR imported)) "
+            f"SELECT {_COLUMNS} FROM (SELECT *, lag(outages, 1, '') "
+            "OVER (ORDER BY known_at, position) AS former FROM plans) "
+            "WHERE outages IS NOT former ORDER BY known_at, position",
+            *(self.site, OUTAGES, through_position),
+        )
+        entries = self._decode(rows)
+        return [(e.known_at, e.event) for e in entries if isinstance(e.event, OutagePlan)]
 
     def after(self, position: int, most: int, live_only: bool = False) -> list[Entry]:
         """The next entries. Fewer than `most` does not mean that there are no more; none does."""
         while rows := self._query(
             f"{_ENTRIES} INDEXED BY events_in_order WHERE site = ? AND position > ? "
-            "AND (kind IN (?, ?) OR kind = ? AND step_seconds = ?) AND NOT (imported AND ?) "
-            "ORDER BY position LIMIT ?",
-            *(self.site, position, WEATHER, OUTAGES, self.quantity, self.step_seconds),
-            *(live_only, most),
+            f"AND (kind IN ({DOCUMENTS}) OR kind IN (?, ?) AND step_seconds = ?) "
+            "AND NOT (imported AND ?) ORDER BY position LIMIT ?",
+            *(self.site, position, self.quantity, ISSUE, self.step_seconds, live_only, most),
         ):
             if entries := self._decode(rows):
                 return entries
@@ -91,25 +190,28 @@ class JournalReader:
 
     def days(
         self, through_position: int, since: int = 0, weather: bool = True
-    ) -> Iterator[list[Entry]]:
-        """The entries of all steps, grouped by the day that they belong to.
+    ) -> Iterator[tuple[int, list[Entry]]]:
+        """The end of each day that has news, and that news, of all steps.
 
-        It leaves out only what `after(through_position, live_only=True)` gives.
+        It leaves out only what `after(through_position, live_only=True)` gives. Without `weather`
+        it has only intervals and outage plans.
         """
-        where = "INDEXED BY events_by_time WHERE site = ?1 AND known_at > ?2"
+        others = DOCUMENTS if weather else f"'{OUTAGES}'"
+        where = (
+            "INDEXED BY events_by_time WHERE site = ?1 AND known_at > ?2 "
+            f"AND kind IN (?3, {others}) "
+            "AND (position <= ?4 OR imported OR kind = ?3 AND step_seconds != ?5)"
+        )
+        rest = self.quantity, through_position, self.step_seconds
         while first := self._query(
-            f"SELECT known_at FROM events {where} ORDER BY known_at LIMIT 1", self.site, since
+            f"SELECT known_at FROM events {where} ORDER BY known_at LIMIT 1",
+            self.site,
+            since,
+            *rest,
         ):
             end = -(-first[0][0] // DAY) * DAY
-            yield self._decode(
-                self._query(
-                    f"{_ENTRIES} {where} AND known_at <= ?3 AND kind IN (?4, ?5, ?6) "
-                    "AND (position <= ?7 OR imported OR kind = ?4 AND step_seconds != ?8) "
-                    "ORDER BY position",
-                    *(self.site, since, end, self.quantity, OUTAGES, WEATHER if weather else None),
-                    *(through_position, self.step_seconds),
-                )
-            )
+            query = f"{_ENTRIES} {where} AND known_at <= ?6 ORDER BY position"
+            yield end, self._decode(self._query(query, self.site, since, *rest, end))
             since = end
 
     def interval_ending_by(self, time: int) -> Interval | None:
@@ -133,7 +235,7 @@ class JournalReader:
     def count_history(self, most: int) -> int:
         """The events that a rebuild would begin with, counted up to `most`."""
         ((count,),) = self._query(
-            "SELECT count(*) FROM (SELECT 1 FROM events WHERE site = ? "
+            f"SELECT count(*) FROM (SELECT 1 FROM events WHERE site = ? AND kind != '{ISSUE}' "
             "AND (position <= ? OR imported OR step_seconds != ?) LIMIT ?)",
             *(self.site, self.issued_position(), self.step_seconds, most),
         )
@@ -169,11 +271,11 @@ class JournalReader:
         )
         return max(position or 0, self.issued_position())
 
-    def _end_of_interval(self, comparison: str, time: int, order: str) -> int | None:
+    def _time_of(self, condition: str, *parameters: object) -> int | None:
         rows = self._query(
-            f"SELECT known_at FROM events WHERE site = ? AND kind = ? AND known_at {comparison} ? "
-            f"ORDER BY known_at {order} LIMIT 1",
-            *(self.site, self.quantity, time),
+            "SELECT known_at FROM events INDEXED BY events_by_time "
+            f"WHERE site = ? AND {condition} LIMIT 1",
+            *(self.site, *parameters),
         )
         return rows[0][0] if rows else None
 
@@ -197,6 +299,8 @@ class JournalReader:
                     *(self.site, position, error),
                 )
             else:
+                if isinstance(event, OutagePlan) and event.known_at is None:
+                    event = replace(event, known_at=known_at)
                 overwrites = origin == Origin.OVERWRITING
                 entries.append(
                     Entry(position, step_seconds, known_at, bool(origin), event, overwrites)
@@ -227,36 +331,25 @@ class Journal(JournalReader):
     def append(
         self, events: Iterable[Event], now: int | None, imported: bool = False, queued: bool = False
     ) -> None:
-        """A plan arrives `now`; without a clock, at the end of the newest interval.
+        """News that states no `known_at` arrives `now`, or without a clock at the newest issue.
 
-        So does one that was `queued` at the broker, ahead of the readings that it explains.
+        So does a plan that was `queued` at the broker, ahead of the readings that it explains.
         """
         with self.store.transaction():
             if imported:
-                self.insert(self.imported_rows(list(events)), Origin.IMPORTED)
+                self.insert(self.imported_rows(events), Origin.IMPORTED)
                 return
             for event in events:
-                if isinstance(event, Interval):
-                    known_at = event.start + self.step_seconds
-                elif isinstance(event, OutagePlan):
-                    known_at, self._last_plan = self._time_of_plan(None if queued else now), None
-                elif isinstance(event, WeatherRun):
-                    known_at = self._time_of_run(event, now)
+                if isinstance(event, OutagePlan):
+                    time = self._take_plan(event, None if queued else now)
+                elif isinstance(event, Interval | Issue) or event.known_at is not None:
+                    time = self._stated_time(event)
                 else:
-                    known_at = event.issued_at
-                self.insert([self._row(event, known_at)], Origin.LIVE)
+                    time = self._time_of_arrival(event, now)
+                self.insert([self._row(event, time)], Origin.LIVE)
 
-    def imported_rows(self, events: Sequence[Event]) -> list[Row]:
-        """Timed so that a rebuild meets the events in this order."""
-        rows, end = [], ALWAYS
-        for event in events:
-            if isinstance(event, Interval):
-                end = event.start + self.step_seconds
-                rows.append(self._row(event, end))
-            else:
-                # A second early, since the forecast that is issued at the same time may use it.
-                rows.append(self._row(event, max(event.issued_at - 1, end)))
-        return rows
+    def imported_rows(self, events: Iterable[Event]) -> list[Row]:
+        return [self._row(e, self._stated_time(e)) for e in events if not isinstance(e, Issue)]
 
     def insert(self, rows: Iterable[Row], origin: Origin) -> None:
         with self.store.transaction() as database:
@@ -291,6 +384,12 @@ class Journal(JournalReader):
                 ((self.site, *change) for change in capacities.changes),
             )
 
+    def drop_issues_after(self, time: int) -> None:
+        """The clock was ahead."""
+        with self.store.transaction() as database:
+            query = "DELETE FROM events WHERE site = ? AND kind = ? AND known_at > ?"
+            database.execute(query, (self.site, ISSUE, time))
+
     def drop_imports(self) -> None:
         with self.store.transaction() as database:
             database.execute("DELETE FROM events WHERE site = ? AND imported", (self.site,))
@@ -315,20 +414,42 @@ class Journal(JournalReader):
                 self.store, site, settings, retention_seconds, forecast_retention_seconds
             )
 
-    def _time_of_run(self, run: WeatherRun, now: int | None) -> int:
+    def _stated_time(self, event: Event) -> int:
+        if isinstance(event, Interval):
+            return event.start + self.step_seconds
+        if isinstance(event, Issue):
+            return event.issued_at
+        # A second early, since the forecast that is issued at the same time may use it.
+        return max(1, (event.known_at or event.issued_at) - 1)
+
+    def _clock(self) -> int | None:
+        """How far the journal has come."""
+        return self._time_of("kind IN (?, ?) ORDER BY known_at DESC", self.quantity, ISSUE)
+
+    def _time_of_arrival(self, news: WeatherRun | ProviderRun | PriceList, now: int | None) -> int:
         """Ahead of the first forecast that uses it, which may be long past after a downtime."""
-        end = self.newest_end()
-        if now is None and run.is_replayed:
-            return end or run.valid_at[0]
-        return min(now or FOREVER, max(end or 1, run.issued_at - 1))
+        clock = self._clock()
+        if now is None and not isinstance(news, PriceList) and news.is_replayed:
+            return clock or (news.valid_at if isinstance(news, WeatherRun) else news.start)[0]
+        return min(now or FOREVER, max(clock or 1, news.issued_at - 1))
 
-    def _time_of_plan(self, now: int | None) -> int:
-        """Never before the plan that it replaces, or a rebuild would end with that one.
+    def _take_plan(self, plan: OutagePlan, now: int | None) -> int:
+        """Its time: never before the plan that it replaces, or a rebuild would end with that one.
 
-        Its own time is the wall clock's, which is not its place in a replay.
+        Its `issued_at` is the wall clock's, which is not its place in a replay.
         """
-        before = [entry.known_at for entry in self._newest("kind = ?", OUTAGES)]
-        return max([now or self.newest_end() or 1, *before])
+        time = self._stated_time(plan) if plan.known_at else now or self._clock() or 1
+        before = OutagePlan(0)
+        for entry in self._newest("kind = ?", OUTAGES):
+            if isinstance(entry.event, OutagePlan):
+                time, before = max(time, entry.known_at), entry.event
+        for outage in announced_late(plan, time, before):
+            is_learned = (self.newest_end(outage.end) or ALWAYS) > outage.start
+            if is_learned and outage.start < time - _MENDED_LIVE_SECONDS:
+                self.revise("an outage was announced after it began")
+                break
+        self._last_plan = None
+        return time
 
     def _row(self, event: Event, known_at: int) -> Row:
         return Row(kind_of(event, self.quantity), known_at, encode_event(event))

@@ -5,13 +5,14 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import NamedTuple
 
-from streamcast.engine.event_codec import OUTAGES, WEATHER
+from streamcast.engine.event_codec import ISSUE, OUTAGES, PRICES, PROVIDER, WEATHER
 from streamcast.engine.settings import ForecastSettings
 from streamcast.store.store import Store
 from streamcast.times import HOUR
 
 _RUNS_THAT_TELL_THE_TIME = 8
 _ROWS_AT_ONCE = 2000
+_QUANTITIES = "'power', 'wind_speed'"
 
 _IS_LEARNED = (
     "EXISTS (SELECT 1 FROM checkpoints c WHERE c.site = ?1 "
@@ -32,7 +33,9 @@ def prune_history(store: Store, site: str, settings: ForecastSettings, seconds: 
     """
     ends = "SELECT known_at FROM events WHERE site = ? AND kind = ? ORDER BY known_at DESC LIMIT 1"
     with store.transaction(synced=False) as database:
-        _prune_weather(store, site, seconds)
+        _prune_issues(store, site)
+        for kind in (WEATHER, PROVIDER, PRICES):
+            _prune_runs(store, site, kind, seconds)
         by_count = store.query(
             f"{ends} OFFSET ?", site, settings.quantity, seconds // settings.step_seconds
         )
@@ -40,7 +43,8 @@ def prune_history(store: Store, site: str, settings: ForecastSettings, seconds: 
             cut = min(by_count[0][0], store.query(ends, site, settings.quantity)[0][0] - seconds)
             database.execute(
                 "DELETE FROM events INDEXED BY events_by_time WHERE site = ?1 AND known_at <= ?2 "
-                f"AND {_IS_LEARNED} AND position IS NOT {_plan_in_force('?2')}",
+                f"AND kind IN ({_QUANTITIES}, '{OUTAGES}') AND {_IS_LEARNED} "
+                f"AND position IS NOT {_plan_in_force('?2')}",
                 (site, cut),
             )
 
@@ -138,11 +142,25 @@ def _plan_in_force(time: str) -> str:
     )
 
 
-def _prune_weather(store: Store, site: str, seconds: int) -> None:
+def _prune_issues(store: Store, site: str) -> None:
+    """A rebuild makes its own. The newest that every model has passed says where those end."""
+    with store.transaction() as database:
+        database.execute(
+            "DELETE FROM events INDEXED BY events_by_time WHERE site = ?1 AND kind = ?2 "
+            "AND known_at < (SELECT known_at FROM events INDEXED BY events_by_time "
+            f"WHERE site = ?1 AND kind = ?2 AND {_IS_LEARNED} "
+            "AND NOT EXISTS (SELECT 1 FROM drafts d WHERE d.site = ?1 "
+            "AND d.position < events.position) "
+            f"ORDER BY known_at DESC) AND {_IS_LEARNED}",
+            (site, ISSUE),
+        )
+
+
+def _prune_runs(store: Store, site: str, kind: str, seconds: int) -> None:
     """Runs age by their own time, since the intervals stand still while the power feed is dead."""
     runs = (
         "SELECT position, known_at, body FROM events INDEXED BY events_by_time "
-        f"WHERE site = ?1 AND kind = '{WEATHER}'"
+        f"WHERE site = ?1 AND kind = '{kind}'"
     )
     newest = store.query(
         f"{runs} ORDER BY known_at DESC, position DESC LIMIT {_RUNS_THAT_TELL_THE_TIME}", site

@@ -110,6 +110,28 @@ MIGRATIONS = (
         PRIMARY KEY (site, schedule, start)
     );
     """,
+    """
+    -- An interval no longer asks for a forecast: an event of the kind 'issue' does. So what still
+    -- awaits an answer is stored anew, with an issue after each interval.
+    CREATE TEMP TABLE unanswered AS SELECT * FROM events WHERE NOT imported
+        AND position > coalesce((SELECT position FROM records WHERE site = events.site), 0);
+    DELETE FROM events WHERE position IN (SELECT position FROM unanswered);
+    INSERT INTO events SELECT NULL, site, kind, step_seconds, known_at, 0, body FROM (
+        SELECT *, 0 AS part FROM unanswered UNION ALL
+        SELECT position, site, 'issue', step_seconds, known_at, 0,
+            json_object('issued_at', known_at), 1
+        FROM unanswered WHERE kind NOT IN ('weather', 'outages')
+    ) ORDER BY position, part;
+    DROP TABLE unanswered;
+
+    DROP INDEX events_by_time;
+    CREATE INDEX events_by_time ON events (site, kind, known_at);
+
+    -- A source has one name, however it is capitalised.
+    UPDATE events SET body = json_set(body, '$.source', lower(json_extract(body, '$.source')))
+    WHERE kind = 'weather' AND json_valid(body)
+        AND json_extract(body, '$.source') != lower(json_extract(body, '$.source'));
+    """,
 )
 """Append only: a released entry never changes."""
 

@@ -8,7 +8,7 @@ import pytest
 
 from streamcast.daemon.importing import add_history, count_unused, events_to_import
 from streamcast.daemon.sites.feed import Feed
-from streamcast.engine.events import Interval, OutagePlan, Sighting, WeatherRun
+from streamcast.engine.events import Interval, Issue, Outage, OutagePlan, Sighting, WeatherRun
 from streamcast.errors import InputError
 from streamcast.ingest.series import Series
 from streamcast.ingest.weather.archive import WeatherArchive
@@ -39,7 +39,7 @@ def add(journal, values, start=START, **options):
 
 
 def whole(journal):
-    return list(history(journal, through_position=10**9, since=0))
+    return [e for e in history(journal, 10**9, since=0) if not isinstance(e, Issue)]
 
 
 def values(journal):
@@ -130,7 +130,7 @@ def test_a_weather_run_is_seen_only_after_it_arrived(store):
 def test_a_rebuild_ends_with_the_newest_plan_though_the_history_has_become_shorter(store):
     journal = journal_of(store)
     add(journal, [1, 2, 3])
-    journal.append([OutagePlan(1)], now=None)
+    journal.append([OutagePlan(1, (Outage(START + DAY, START + 2 * DAY, 0.0),))], now=None)
     forget_events(store, "north", START + STEP, START + DAY, keep_weather=False)
     journal.append([OutagePlan(2)], now=None)
     assert whole(journal)[-1] == journal.newest_plan() == OutagePlan(2)
@@ -143,7 +143,7 @@ def test_a_rebuild_meets_a_plan_that_the_broker_had_queued_before_its_outage(sto
     feed = Feed(settings, "wall", journal)
     for is_listening, start in ((False, START + STEP), (True, START + 2 * STEP)):
         feed.tick(now, is_listening)
-        feed.add([OutagePlan(now)], "plan", now)
+        feed.add([OutagePlan(now, (Outage(now, start + DAY, 0.0),))], "plan", now)
         feed.save(now)
         feed.mark_saved()
         add(journal, [0], start=start)
@@ -182,3 +182,41 @@ def test_an_import_stops_at_the_last_interval_that_is_over(monkeypatch):
     monkeypatch.setattr(time, "time", lambda: START - HOUR)
     with pytest.raises(InputError, match="in the future; check --timezone"):
         events_to_import(series, settings.sites[0], settings)
+
+
+def issue_times(journal, through_position=10**9):
+    events = history(journal, through_position, since=0)
+    return [event.issued_at for event in events if isinstance(event, Issue)]
+
+
+def test_a_rebuild_issues_at_every_step_also_without_intervals(store):
+    journal = journal_of(store)
+    run = WeatherRun(START + 1, (START + 9 * DAY,), (5.0,))
+    journal.append([run, Issue(START + STEP), Issue(START + 3 * DAY)], now=None)
+    assert issue_times(journal) == list(range(START, START + 3 * DAY + 1, STEP))
+
+
+def test_a_rebuild_leaves_the_issues_that_are_still_owed_and_skips_years_of_nothing(store):
+    journal, later = journal_of(store), START + 3650 * DAY
+    add(journal, [1], imported=True)
+    journal.append([Issue(later), Interval(later, 2.0), Issue(later + STEP)], now=None)
+    *_, interval, issue = journal.after(0, 9)
+    assert issue_times(journal, interval.position)[-1] == later
+    assert issue_times(journal, issue.position)[-1] == later + STEP
+    assert len(issue_times(journal)) < 20 * DAY // STEP
+
+
+@pytest.mark.parametrize(("hours_late", "revisions"), [(1, 0), (30, 1)])
+def test_an_outage_that_is_announced_late_counts_from_its_start(store, hours_late, revisions):
+    journal, began = journal_of(store), START + 2 * HOUR
+    add(journal, [0] * ((2 + hours_late) * HOUR // STEP))
+    now = began + hours_late * HOUR
+    for minute in range(3):
+        plan = OutagePlan(now + 60 * minute, (Outage(began, now + DAY, available_kw=0.0),))
+        journal.append([plan], now=plan.issued_at)
+    events = whole(journal)
+    place = next(n for n, event in enumerate(events) if isinstance(event, OutagePlan))
+    assert events[place].outages == (Outage(began, now, available_kw=0.0),)
+    assert events[place].known_at < began
+    assert events[place + 1].start <= began
+    assert journal.revision().number == revisions

@@ -8,7 +8,17 @@ import pytest
 
 from streamcast.daemon.mqtt.inbox import Message
 from streamcast.daemon.receipts import Receipts
-from streamcast.engine.events import Interval, Outage, OutagePlan, Sighting, WeatherRun
+from streamcast.engine.events import (
+    Interval,
+    Issue,
+    Outage,
+    OutagePlan,
+    Price,
+    PriceList,
+    ProviderRun,
+    Sighting,
+    WeatherRun,
+)
 from streamcast.errors import OperationError
 from streamcast.settings.config import SiteSettings
 from streamcast.store import database as database_module
@@ -43,7 +53,10 @@ def test_events_come_back_exactly_and_only_to_their_site(tmp_path):
         WeatherRun(START, (START, START + 3600), (nan, 4.5)),
         WeatherRun(START, (START,), (4.5,), "ecmwf", direction_deg=(250.0,), gust_ms=(nan,)),
         Interval(START, refused=9e4, neighbours=(Sighting("south", START, 0.5),)),
-        OutagePlan(START, (Outage(START, START + DAY, limit_kw=0.0),)),
+        OutagePlan(START, (Outage(START, START + DAY, limit_kw=0.0),), known_at=START),
+        ProviderRun(START, "acme", (START, START + DAY), (1.0, nan)),
+        PriceList(START, (Price(START, START + 900, -5.0),), known_at=START + 1),
+        Issue(START),
     ]
     with Store(tmp_path) as store:
         journal_of(store).append(events, now=None)
