@@ -4,10 +4,10 @@ from math import isfinite
 
 from streamcast.engine.events import Outage, OutagePlan
 from streamcast.errors import InputError
-from streamcast.ingest.readings import Flaw, RejectedError, quote
+from streamcast.ingest.readings import RejectedError, quote
 from streamcast.ingest.syntax.stamps import read_stamp
 from streamcast.ingest.syntax.text import read_json, read_text
-from streamcast.section import nearest
+from streamcast.section import suggest
 
 MOST_OUTAGES = 2000
 MOST_BYTES = 1 << 20
@@ -16,14 +16,7 @@ OUTAGE_FIGURES = ("available_kw", "limit_kw")
 _EXAMPLE = '{"outages": [{"start": ..., "end": ..., "available_kw": 4100}]}'
 
 
-def read_outages(payload: bytes, arrived_at: float, capacity_kw: float) -> list[OutagePlan]:
-    try:
-        return [parse_outages(payload, capacity_kw, arrived_at)]
-    except InputError as error:
-        raise RejectedError(Flaw.BAD_OUTAGES, f"{error}. The list before it stays") from None
-
-
-def parse_outages(payload: bytes, capacity_kw: float, arrived_at: float) -> OutagePlan:
+def parse_outages(payload: bytes, capacity_kw: float, arrived_at: float = 0) -> OutagePlan:
     """Raises InputError with the cause. One bad outage refuses the list: half a plan misleads."""
     if len(payload) > MOST_BYTES:
         raise InputError(f"the list of outages is larger than {MOST_BYTES >> 20} MiB")
@@ -45,7 +38,9 @@ def parse_outages(payload: bytes, capacity_kw: float, arrived_at: float) -> Outa
             outages.append(check_outage(_read_outage(entry), capacity_kw))
         except InputError as error:
             raise InputError(f"outage {number}: {error}") from None
-    return OutagePlan(int(arrived_at), tuple(outages))
+    stamp = document.get("issued_at")
+    issued_at = int(arrived_at) if stamp is None else _read_time("issued_at", stamp)
+    return OutagePlan(issued_at, tuple(outages))
 
 
 def check_outage(outage: Outage, capacity_kw: float) -> Outage:
@@ -70,8 +65,7 @@ def _read_outage(entry: object) -> Outage:
     for key in entry.keys() - OUTAGE_FIGURES:
         # Ignoring a misspelt figure would leave a forecast that is too high.
         if key.lower().startswith(("avail", "limit")):
-            meant = nearest(key, [*OUTAGE_FIGURES])
-            raise InputError(f"unknown key {quote(key)}; did you mean {meant}?")
+            raise InputError(f"unknown key {quote(key)}; {suggest(key, [*OUTAGE_FIGURES])}")
     figures = [_read_kw(key, entry.get(key)) for key in OUTAGE_FIGURES]
     if figures == [None, None]:
         raise InputError("it needs available_kw or limit_kw; for a full stop, available_kw is 0")

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
+from streamcast.engine.events import OutagePlan, PriceList, ProviderRun, WeatherRun
+
 
 class Flaw(StrEnum):
     """Why something was refused. Its value is the `reason` label of the metrics."""
@@ -22,7 +24,11 @@ class Flaw(StrEnum):
     UNKNOWN_TURBINE = "unknown_turbine"
     FUTURE = "future"
     TOO_LATE = "too_late"
+    UNSTAMPED = "unstamped"
+    OUTDATED = "outdated"
     BAD_OUTAGES = "bad_outages"
+    BAD_PROVIDER = "bad_provider"
+    BAD_PRICES = "bad_prices"
 
 
 class Reading(NamedTuple):
@@ -79,6 +85,28 @@ class Rejection:
     reading: Reading | None = None
     """Where a source has said that it has no good value. NaN, or a power that is out of range."""
 
+
+DocumentNews = WeatherRun | ProviderRun | PriceList | OutagePlan
+
+
+@dataclass(frozen=True, slots=True)
+class Document:
+    """News that is read whole. It holds no reading."""
+
+    news: DocumentNews
+    """Its `issued_at` is zero where the message does not say."""
+    retained: bool = False
+    slides: bool = False
+    """The sender cuts its newest run to a window that moves on, so a new end is no new run."""
+
+    @property
+    def source(self) -> str:
+        """Of a run. Empty for other news."""
+        return self.news.source if isinstance(self.news, WeatherRun | ProviderRun) else ""
+
+
+Entry = Reading | Notice | Rejection | Document
+"""All that a message can be decoded into."""
 
 Changes = dict[str, bytes | None]
 """Keys of saved state to write, or with None to delete. Later changes merge with `update`."""

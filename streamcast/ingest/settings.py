@@ -1,6 +1,7 @@
 """The settings of a site's feed: its inputs, and how their readings reach the grid."""
 
 from typing import Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import Field, model_validator
 
@@ -12,7 +13,7 @@ from streamcast.ingest.weather.settings import WeatherSettings
 from streamcast.section import Duration, Section
 from streamcast.times import HOUR, MINUTE, format_duration
 
-__all__ = ["Clock", "FeedSettings", "InputSettings", "OutageSettings", "WeatherSettings"]
+__all__ = ["Clock", "FeedSettings", "InputSettings", "TopicSettings", "WeatherSettings"]
 
 Clock = Literal["wall", "event"]
 
@@ -20,9 +21,9 @@ SAMPLES_GRACE_SECONDS = 5
 AVERAGES_GRACE_SECONDS = 3 * MINUTE
 
 
-class OutageSettings(Section):
+class TopicSettings(Section):
     topic: TopicFilter
-    """The MQTT topic of the list of planned outages. Each message replaces the list before it."""
+    """The MQTT topic that carries the messages."""
 
 
 class FeedSettings(ForecastSettings):
@@ -46,12 +47,30 @@ class FeedSettings(ForecastSettings):
     """With the "event" clock, a reading this far after the last waits until others confirm it."""
     kept_readings: int = Field(50_000, ge=1000)
     """How many past readings are kept, so that a late one can still correct its interval."""
-    inputs: tuple[InputSettings, ...] = Field(min_length=1)
-    """One table for each signal from the plant. Those that measure power are summed."""
+    inputs: tuple[InputSettings, ...] = ()
+    """One table for each signal from the plant. Those that measure power are summed.
+
+    A site whose meter data is only imported needs none.
+    """
     weather: WeatherSettings | None = None
     """Where weather forecasts come from."""
-    outages: OutageSettings | None = None
-    """Where planned outages and export limits are announced."""
+    outages: TopicSettings | None = None
+    """Where planned outages and export limits are announced. Each list replaces the one before."""
+    providers: TopicSettings | None = None
+    """Where forecasts of the farm's power arrive that someone else has made."""
+    prices: TopicSettings | None = None
+    """Where market and imbalance prices arrive."""
+
+    @property
+    def document_topics(self) -> dict[str, str]:
+        """The topics of messages that are read whole, by the name of their table."""
+        kinds = ("weather", "providers", "prices", "outages")
+        tables = {kind: getattr(self, kind) for kind in kinds}
+        return {kind: table.topic for kind, table in tables.items() if table and table.topic}
+
+    @property
+    def zone(self) -> ZoneInfo | None:
+        return ZoneInfo(self.timezone) if self.timezone else None
 
     @property
     def period(self) -> int:
@@ -59,6 +78,8 @@ class FeedSettings(ForecastSettings):
 
     @property
     def grace(self) -> int:
+        if not self.inputs:
+            return 0
         if self.grace_seconds is not None:
             return self.grace_seconds
         if self.readings == "samples":
@@ -102,9 +123,14 @@ class FeedSettings(ForecastSettings):
                     f"Input {number} reads the same signal as input {first}, which would be "
                     "counted twice. Remove one"
                 )
-        if self.outages and self.quantity != "power":
-            raise ValueError("A site that forecasts wind speed has no outages. Remove that table")
-        if all(self.measure(feed) != self.quantity for feed in self.inputs):
+        for kind in ("outages", "providers", "prices"):
+            if getattr(self, kind) and self.quantity != "power":
+                raise ValueError(
+                    f"A site that forecasts wind speed has no {kind}. Remove that table"
+                )
+        if len(set(topics := self.document_topics.values())) < len(topics):
+            raise ValueError(f"{' and '.join(self.document_topics)} each need a topic of their own")
+        if self.inputs and all(self.measure(feed) != self.quantity for feed in self.inputs):
             raise ValueError(f"no input measures the site's {self.quantity}. Add one that does")
         return self
 

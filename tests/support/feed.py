@@ -2,7 +2,7 @@
 
 import json
 
-from streamcast.engine.events import Interval
+from streamcast.engine.events import Interval, Issue, OutagePlan, ProviderRun, WeatherRun
 from streamcast.ingest.alignment.aligner import Aligner
 from streamcast.ingest.payloads.decoder import Decoder
 from streamcast.ingest.readings import Notice, Reading, Rejection
@@ -43,6 +43,8 @@ class Feed:
         self.history_end = history_end
         self.stored = {"decoder": {}, "aligner": {}}
         self.events, self.rejected, self.advice, self.written = [], [], [], 0
+        self.journal = []
+        """The events, with the issues among them."""
         self.now = T0 if clock == "wall" else NOW
         self.restart()
 
@@ -50,7 +52,30 @@ class Feed:
         """Keeps only what was committed."""
         self.decoder = Decoder({"s": self.settings}, dict(self.stored["decoder"]))
         state = dict(self.stored["aligner"])
-        self.aligner = Aligner(self.settings, self.clock, state, self.history_end)
+        self.aligner = Aligner(self.settings, self.clock, state, self)
+
+    def newest_end(self):
+        return self.history_end
+
+    def newest_value_end(self):
+        return max((e.start + STEP for e in self.window.values() if e.value >= 0), default=None)
+
+    def newest_issue(self):
+        return max(self.issues, default=None)
+
+    def newest_run(self):
+        runs = [e for e in self.events if isinstance(e, WeatherRun | ProviderRun)]
+        return max((run.issued_at for run in runs), default=None)
+
+    def newest_plan(self):
+        return next((e for e in self.events[::-1] if isinstance(e, OutagePlan)), None)
+
+    def interval_at(self, start):
+        return next((e for e in self.events[::-1] if getattr(e, "start", 0) == start), None)
+
+    @property
+    def issues(self):
+        return [event.issued_at for event in self.journal if isinstance(event, Issue)]
 
     def reconnect(self, away_seconds=0, restart=True):
         """After a restart of the daemon, or only of the broker."""
@@ -95,6 +120,8 @@ class Feed:
                 else:
                     stored[key] = blob
                     self.written += len(blob)
+        self.journal += events
+        events = [event for event in events if not isinstance(event, Issue)]
         self.events += events
         ends = [e.start + self.settings.step_seconds for e in events if isinstance(e, Interval)]
         self.history_end = max([self.history_end or 0, *ends]) or None

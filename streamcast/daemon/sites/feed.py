@@ -6,8 +6,7 @@ from collections.abc import Sequence
 
 from streamcast.engine.events import Event
 from streamcast.ingest.alignment.aligner import Aligner
-from streamcast.ingest.entries import Entry
-from streamcast.ingest.readings import Changes, Flaw, Rejection, quote
+from streamcast.ingest.readings import Changes, Entry, Flaw, Rejection, quote
 from streamcast.ingest.settings import Clock
 from streamcast.settings.config import SiteSettings
 from streamcast.store.journal import Journal
@@ -41,13 +40,13 @@ class Feed:
         self._changes: Changes = {}
         self._is_listening = False
         self._complained_at: dict[str, float] = {}
-        state, history_end = journal.store.notes(journal.notes_owner), journal.newest_end()
+        state = journal.store.notes(journal.notes_owner)
         try:
-            self._aligner = Aligner(site, clock, state, history_end)
+            self._aligner = Aligner(site, clock, state, journal)
         except Exception:
             self._fail("the readings of its unfinished intervals are damaged, and were dropped")
             self._changes = dict.fromkeys(state)
-            self._aligner = Aligner(site, clock, {}, history_end)
+            self._aligner = Aligner(site, clock, {}, journal)
 
     @property
     def clock_offset_seconds(self) -> float | None:
@@ -58,6 +57,11 @@ class Feed:
     def clock_problem(self) -> str:
         problem = self._aligner.clock.problem
         return problem and f"{problem[0].upper()}{problem[1:]}."
+
+    @property
+    def problems(self) -> dict[str, str]:
+        """What a person must act on: advice by title."""
+        return {}
 
     def add(self, entries: Sequence[Entry], topic: str, arrived_at: float) -> None:
         try:

@@ -4,18 +4,26 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from math import inf, isnan
 
-from streamcast.engine.events import Event, WeatherRun
+from streamcast.engine.events import Event
 from streamcast.ingest.alignment.admission import Admission, ahead
+from streamcast.ingest.alignment.history import History, NoHistory
+from streamcast.ingest.alignment.issues import IssueClock, WallIssueClock
 from streamcast.ingest.alignment.layout import Layout, adapt
+from streamcast.ingest.alignment.news import NewsFilter
 from streamcast.ingest.alignment.pace import Pace, WallPace
 from streamcast.ingest.alignment.progress import Progress
 from streamcast.ingest.alignment.sources import Roster
 from streamcast.ingest.alignment.timeline import Timeline
-from streamcast.ingest.alignment.weather_runs import WeatherRuns
-from streamcast.ingest.entries import Entry
-from streamcast.ingest.readings import Changes, Notice, Reading, RejectedError, Rejection
+from streamcast.ingest.readings import (
+    Changes,
+    Document,
+    Entry,
+    Notice,
+    Reading,
+    RejectedError,
+    Rejection,
+)
 from streamcast.ingest.settings import Clock, FeedSettings
-from streamcast.ingest.weather.report import WeatherReport
 
 
 @dataclass(slots=True)
@@ -35,9 +43,11 @@ class Aligner:
         settings: FeedSettings,
         clock: Clock,
         state: Mapping[str, bytes] = {},
-        history_end: int | None = None,
+        history: History | None = None,
     ) -> None:
-        """`state` is what `take_changes` has given so far, and `history_end` the engine's end."""
+        """`state` is what `take_changes` has given so far."""
+        history = history or NoHistory()
+        self._has_inputs = bool(settings.inputs)
         self._max_skew_seconds = settings.max_skew_seconds
         self._changes: Changes = {}
         if state.get("layout") != (layout := Layout.of(settings)).save():
@@ -46,17 +56,20 @@ class Aligner:
             self._changes |= {key: new for key, new in adapted.items() if new != state.get(key)}
             state = adapted
         roster = Roster(settings, state.get("roster"))
-        self._weather = WeatherRuns(state.get("weather"))
+        self._news = NewsFilter(state, history.newest_plan() if settings.outages else None)
         self._timeline = timeline = Timeline(settings, roster.sources, state)
-        timeline.follow(history_end or 0)
+        if self._has_inputs:
+            timeline.follow(history.newest_end() or 0)
         progress = Progress(roster.sources, timeline.open_buckets())
         self._wall = WallPace(settings, timeline, progress) if clock == "wall" else None
         self._pace = self._wall or Pace(settings, timeline, progress)
+        self._wall_issues = WallIssueClock(settings, history) if self._wall else None
+        self._issues = self._wall_issues or IssueClock(settings, history)
         wall_clock = self._wall.wall if self._wall else None
         self._admission = Admission(settings, roster, timeline, progress, wall_clock, state)
         self.clock = self._admission.clock
         """What the readings' stamps say of the gateway's clock."""
-        self._saved_parts = self._admission.saved_parts | {"weather": self._weather}
+        self._saved_parts = self._admission.saved_parts | self._news.saved_parts
 
     @property
     def awaits_sparkplug_values(self) -> bool:
@@ -66,8 +79,9 @@ class Aligner:
     def add(self, entries: Iterable[Entry], arrival: float) -> Aligned:
         """Takes one message's entries, even if none. No interval closes before all are in."""
         aligned, readings, is_empty = Aligned([], []), [], True
-        if self._wall:
+        if self._wall and self._wall_issues:
             self._wall.observe(arrival)
+            self._wall_issues.now = self._wall.now
         for entry in entries:
             is_empty = False
             if isinstance(entry, Reading):
@@ -86,7 +100,17 @@ class Aligner:
 
         While nobody is `listening` the broker may be queueing readings, so time closes nothing.
         """
-        return [*self._wall.tick(now, listening)] if self._wall else []
+        if not (self._wall and (issues := self._wall_issues)):
+            return []
+        end = self._timeline.end
+        closed = self._wall.tick(now, listening) if self._has_inputs else []
+        self._wall.observe(now)
+        issues.now = self._wall.now
+        events = [*issues.with_intervals(closed, end)]
+        if issues.is_due(self._wall.awaits_readings):
+            events += issues.with_intervals(self._timeline.repairs(), self._timeline.end)
+            events.append(issues.issue())
+        return events
 
     def take_changes(self) -> Changes:
         changes, self._changes = self._changes | self._timeline.take_changes(), {}
@@ -114,24 +138,24 @@ class Aligner:
             is_any_unstamped |= reading.time is None
             self._admission.add_refused(reading, arrival)
         if readings or refused:
-            aligned.events += self._pace.after_readings(is_any_unstamped)
+            end = self._timeline.end
+            if closed := self._pace.after_readings(is_any_unstamped):
+                aligned.events += self._issues.with_intervals(closed, end)
 
     def _add_other(self, entry: Entry, aligned: Aligned) -> None:
         if isinstance(entry, Rejection):
             aligned.rejections.append(entry)
         elif isinstance(entry, Notice):
             self._admission.add_notice(entry)
-        elif isinstance(entry, WeatherReport):
+        elif isinstance(entry, Document):
             try:
-                aligned.events += self._admit_weather(entry)
+                aligned.events += self._add_document(entry)
             except RejectedError as error:
                 aligned.rejections.append(error.rejection)
-        elif not isinstance(entry, Reading):
-            aligned.events.append(entry)
 
-    def _admit_weather(self, report: WeatherReport) -> list[WeatherRun]:
-        if not self._wall:
-            return self._weather.admit(report, self._timeline.end or report.valid_at[0])
-        if report.issued_at and report.issued_at > self._wall.now + self._max_skew_seconds:
-            raise ahead(report.issued_at, "the clock")
-        return self._weather.admit(report, int(self._wall.now))
+    def _add_document(self, document: Document) -> Iterable[Event]:
+        now = int(self._wall.now) if self._wall else self._timeline.end or self._issues.last
+        if self._wall and document.news.issued_at > now + self._max_skew_seconds:
+            raise ahead(document.news.issued_at, "the clock")
+        news = self._news.admit(document, now)
+        return self._issues.with_document(news) if news else ()

@@ -31,7 +31,7 @@ class Assembly:
         self._main = [source for source in sources if source.is_main]
         self._carrying = [s for s in sources if s.hold_seconds or not s.period_seconds]
         self._capacities = {m: settings.capacities(m) for m in {s.measure for s in sources}}
-        capacities = self._capacities[settings.quantity]
+        capacities = self._capacities.get(settings.quantity, [])
         self._summariser = Summariser(
             step,
             finer=settings.readings == "samples" or settings.period < step,
@@ -40,7 +40,9 @@ class Assembly:
             summed=settings.quantity == "power",
         )
         self.frozen = FrozenTurbines(capacities, step)
-        can_be_idle = self._summariser.summed and (len(self._main) > 1 or self._main[0].is_sampled)
+        can_be_idle = self._summariser.summed and (
+            len(self._main) > 1 or any(source.is_sampled for source in self._main)
+        )
         self.silence = Silence(self._main, step) if can_be_idle else None
 
     def interval(self, bucket: Bucket, is_new: bool) -> Interval:

@@ -6,6 +6,7 @@ from itertools import accumulate
 from typing import NamedTuple, Self
 
 from streamcast.ingest.alignment.bucket import Lane
+from streamcast.ingest.alignment.news import NOTE_KEYS
 from streamcast.ingest.alignment.shelf import Shelf
 from streamcast.ingest.alignment.sources import sources_by_input
 from streamcast.ingest.alignment.timeline import Position
@@ -75,7 +76,7 @@ class Layout(NamedTuple):
 
 def adapt(state: Mapping[str, bytes], layout: Layout) -> dict[str, bytes]:
     """An input that is unchanged keeps its readings, the value that it holds, and its turbines."""
-    adapted: Changes = {"layout": layout.save(), "weather": state.get("weather")}
+    adapted: Changes = {"layout": layout.save()} | {key: state.get(key) for key in NOTE_KEYS}
     former = Layout.load(state["layout"]) if "layout" in state else None
     if former and layout.continues(former):
         return {**state, "layout": layout.save()}

@@ -89,6 +89,10 @@ class WallPace(Pace):
     def now(self) -> float:
         return self.wall.now
 
+    @property
+    def awaits_readings(self) -> bool:
+        return self.state in (State.AWAY, State.CATCHING_UP)
+
     def observe(self, time: float) -> None:
         self.wall.observe(time)
         if self.state is State.AWAY and 0 < self._timeline.end <= self.now - 2 * self._step:

@@ -24,7 +24,7 @@ class Progress:
 
     @property
     def main_reach(self) -> int:
-        return min(self._main.values())
+        return min(self._main.values(), default=0)
 
     @property
     def extras_reach(self) -> float:

@@ -126,7 +126,7 @@ class Timeline:
         """The intervals that end by `limit`, after any repairs of earlier ones."""
         step, intervals = self._step, []
         if self.end + step <= limit or self._shelf.over_budget:
-            intervals += self._repairs()
+            intervals += self.repairs()
         while self.end + step <= limit:
             intervals.append(self._close_next(unheard=self.end + step <= unheard_until))
             if limit - self.end > self._window:
@@ -209,7 +209,7 @@ class Timeline:
         self._shelf.drop(bucket.start - self._window)
         return interval
 
-    def _repairs(self) -> list[Interval]:
+    def repairs(self) -> list[Interval]:
         """Gathered until the next forecast needs them, so that a burst costs one for each step."""
         repairs = []
         while self._shelf.outdated:

@@ -2,15 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 
-from streamcast.ingest.entries import Entry
-from streamcast.ingest.payloads.documents import document_readers
+from streamcast.ingest.payloads.documents import read_documents
 from streamcast.ingest.payloads.line_protocol import read_lines
 from streamcast.ingest.payloads.presets import mapping_for
 from streamcast.ingest.payloads.routes import Routes
 from streamcast.ingest.payloads.signals import Signal, SiteSignal
 from streamcast.ingest.payloads.sparkplug_host import SparkplugHost
-from streamcast.ingest.readings import Changes, RejectedError, Rejection
+from streamcast.ingest.readings import Changes, Entry, RejectedError, Rejection
 from streamcast.ingest.settings import FeedSettings
 from streamcast.ingest.syntax.items import MAX_PAYLOAD_BYTES, UNREADABLE, Item, by_tag, check_size
 
@@ -41,9 +41,9 @@ class Decoder:
             e for e in listeners if e.signal.settings.format != "sparkplug"
         )
         documents = [
-            (topic, (site, read))
+            (topic, (site, settings, kind))
             for site, settings in sites.items()
-            for topic, read in document_readers(settings)
+            for kind, topic in settings.document_topics.items()
         ]
         self._plain, self._documents = Routes(plain), Routes(documents)
         filters = [*dict(plain), *self._host.topics, *dict(documents)]
@@ -64,9 +64,10 @@ class Decoder:
                     _merge(decoded, [(site, entries)])
         if self._host.topics and self._host.routes.match(topic):
             _merge(decoded, self._host.decode(topic, payload, retained, arrival))
-        for (site, read_document), _ in self._documents.match(topic):
+        for (site, settings, kind), _ in self._documents.match(topic):
             try:
-                _merge(decoded, [(site, list(read_document(check_size(payload), arrival)))])
+                documents = read_documents(kind, check_size(payload), settings)
+                _merge(decoded, [(site, [replace(each, retained=retained) for each in documents])])
             except RejectedError as error:
                 _merge(decoded, [(site, [error.rejection])])
         return decoded

@@ -1,20 +1,157 @@
-"""Messages that are read whole, such as a weather run. They hold no reading and move no time."""
+"""Messages that are read whole: weather runs, providers' runs, prices and lists of outages."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections import defaultdict
+from collections.abc import Callable
+from datetime import tzinfo
+from typing import Any
 
-from streamcast.ingest.entries import Entry
-from streamcast.ingest.outages import read_outages
-from streamcast.ingest.payloads.weather import read_weather_message
+from streamcast.engine.events import DEFAULT_SOURCE, MOST_SOURCES, PriceList
+from streamcast.errors import InputError
+from streamcast.ingest.outages import parse_outages
+from streamcast.ingest.providers_and_prices import (
+    MOST_POINTS,
+    PRICE_COLUMNS,
+    prices_of,
+    provider_run,
+    source_name,
+)
+from streamcast.ingest.readings import Document, Flaw, RejectedError, quote
 from streamcast.ingest.settings import FeedSettings
+from streamcast.ingest.syntax.text import read_json, read_text
+from streamcast.ingest.weather import message_parts as parts
+from streamcast.ingest.weather.open_meteo.reply import read_place
+from streamcast.ingest.weather.variables import COMPONENTS, VARIABLES
 
-DocumentReader = Callable[[bytes, float], Sequence[Entry]]
-"""Takes a payload, retained or not, and when it arrived. May raise RejectedError."""
+DEFAULT_PROVIDER = "provider"
+
+Body = dict[str, Any]
 
 
-def document_readers(site: FeedSettings) -> Iterator[tuple[str, DocumentReader]]:
-    """Each topic filter of the site's documents, with its reader."""
-    if site.weather and site.weather.topic:
-        yield site.weather.topic, lambda payload, _: read_weather_message(payload, site)
-    if site.outages:
-        yield site.outages.topic, partial(read_outages, capacity_kw=site.capacity)
+def read_documents(kind: str, payload: bytes, site: FeedSettings) -> list[Document]:
+    """All that the message holds, or RejectedError. `kind` is a key of `site.document_topics`."""
+    read, flaw, consequence = _READERS[kind]
+    try:
+        return read(payload, site)
+    except (InputError, RejectedError) as error:
+        own = error.rejection.reason if isinstance(error, RejectedError) else Flaw.MALFORMED
+        raise RejectedError(flaw or own, f"{error}. {consequence}") from None
+
+
+def _outages(payload: bytes, site: FeedSettings) -> list[Document]:
+    return [Document(parse_outages(payload, site.capacity))]
+
+
+def _weather(payload: bytes, site: FeedSettings) -> list[Document]:
+    """Plain JSON, Open-Meteo's reply, or a list of either."""
+    documents: list[Document] = []
+    for number, body in enumerate(_bodies(payload, MOST_SOURCES), start=1):
+        is_plain = "valid_at" in body
+        documents += [_plain_run(body, site)] if is_plain else _open_meteo_runs(body, number, site)
+    return _distinct_runs(documents)
+
+
+def _plain_run(body: Body, site: FeedSettings) -> Document:
+    valid_at = parts.read_times("valid_at", body["valid_at"], site.zone)
+    given = {
+        name: parts.read_values(name, body[name], len(valid_at))
+        for name in VARIABLES
+        if body.get(name) not in (None, [])
+    }
+    if "wind_ms" not in given and not all(name in given for name in COMPONENTS):
+        raise InputError("the run needs a list wind_ms, or both u_ms and v_ms")
+    points = parts.usable_points(valid_at, given)
+    return Document(points.as_run(_source(body) or DEFAULT_SOURCE, _issued_at(body, site.zone)))
+
+
+def _open_meteo_runs(body: Body, number: int, site: FeedSettings) -> list[Document]:
+    """A source is named by its model, and from the second place on by that place's number."""
+    source, issued_at, documents = _source(body), _issued_at(body, site.zone), []
+    for model, points in read_place(body, site.weather and site.weather.variable).items():
+        name = "/".join(filter(None, [source, model])) or DEFAULT_SOURCE
+        name += f"/{number}" if number > 1 and not source else ""
+        documents.append(Document(points.as_run(source_name(name), issued_at), slides=True))
+    return documents
+
+
+def _providers(payload: bytes, site: FeedSettings) -> list[Document]:
+    documents = []
+    for body in _bodies(payload, MOST_SOURCES):
+        start = parts.read_times("start", body.get("start"), site.zone)
+        power_kw = parts.read_values("power_kw", body.get("power_kw"), len(start))
+        source, issued_at = _source(body) or DEFAULT_PROVIDER, _issued_at(body, site.zone)
+        run = provider_run(issued_at, source, start.tolist(), power_kw, site.capacity)
+        documents.append(Document(run))
+    return _distinct_runs(documents)
+
+
+def _prices(payload: bytes, site: FeedSettings) -> list[Document]:
+    """An object of lists, an object with one block's prices, or a list of such objects."""
+    rows = [row for body in _bodies(payload, MOST_POINTS) for row in _price_rows(body)]
+    if len(rows) > MOST_POINTS:
+        raise InputError(f"it has {len(rows):,} blocks, and the limit is {MOST_POINTS:,}")
+    start = parts.read_times("start", [row["start"] for row in rows], site.zone)
+    ends = [row.get("end") for row in rows]
+    end = parts.read_times("end", ends, site.zone).tolist() if any(ends) else None
+    columns = {
+        name: parts.read_values(name, [row.get(name) for row in rows], len(rows))
+        for name in PRICE_COLUMNS
+    }
+    lone_seconds = min((each.interval_seconds for each in site.schedules), default=None)
+    if not (prices := prices_of(start.tolist(), columns, end, lone_seconds)):
+        raise InputError(f"it has no value of {' or '.join(PRICE_COLUMNS)}")
+    issued_at = dict(zip(start.tolist(), (_issued_at(row, site.zone) for row in rows), strict=True))
+    by_issue = defaultdict(list)
+    for price in prices:
+        by_issue[issued_at[price.start]].append(price)
+    return [Document(PriceList(at, tuple(by_issue[at]))) for at in sorted(by_issue)]
+
+
+def _price_rows(body: Body) -> list[Body]:
+    if "start" not in body:
+        raise InputError('it has no start; it must look like {"start": [...], "price": [...]}')
+    body = {"issued_at": body.get("known_at")} | body
+    if not isinstance(starts := body["start"], list):
+        return [body]
+    if not isinstance(body["issued_at"], list):
+        body["issued_at"] = [body["issued_at"]] * len(starts)
+    names = [name for name in ("start", "end", "issued_at", *PRICE_COLUMNS) if name in body]
+    columns = [parts.check_list(name, body[name], len(starts)) for name in names]
+    return [dict(zip(names, cells, strict=True)) for cells in zip(*columns, strict=True)]
+
+
+def _bodies(payload: bytes, most: int) -> list[Body]:
+    message = read_json(read_text(payload))
+    bodies = message if isinstance(message, list) else [message]
+    if not bodies or not all(isinstance(body, dict) for body in bodies):
+        raise InputError("the message must be a JSON object, or a list of them")
+    if len(bodies) > most:
+        raise RejectedError(Flaw.TOO_LARGE, f"the message has over {most:,} objects")
+    return bodies
+
+
+def _distinct_runs(documents: list[Document]) -> list[Document]:
+    if len(documents) > MOST_SOURCES:
+        raise RejectedError(Flaw.TOO_LARGE, f"the message has over {MOST_SOURCES} runs")
+    if len({(each.source, each.news.issued_at) for each in documents}) < len(documents):
+        raise InputError("two runs in the message have the same source; give each its own")
+    return documents
+
+
+def _source(body: Body) -> str | None:
+    if (name := body.get("source")) in (None, ""):
+        return None
+    if not isinstance(name, str):
+        raise InputError(f"source must be text, not {quote(name)}")
+    return source_name(name)
+
+
+def _issued_at(body: Body, zone: tzinfo | None) -> int:
+    return 0 if body.get("issued_at") is None else parts.read_time(body["issued_at"], zone)
+
+
+_READERS: dict[str, tuple[Callable[[bytes, FeedSettings], list[Document]], Flaw | None, str]] = {
+    "weather": (_weather, None, "The runs before it stay"),
+    "providers": (_providers, Flaw.BAD_PROVIDER, "The runs before it stay"),
+    "prices": (_prices, Flaw.BAD_PRICES, "The prices before it stay"),
+    "outages": (_outages, Flaw.BAD_OUTAGES, "The list before it stays"),
+}

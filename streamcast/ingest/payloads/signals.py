@@ -6,10 +6,10 @@ from math import nan
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from streamcast.ingest.entries import Entry
 from streamcast.ingest.payloads.scale import MAX_REMEMBERED_NAMES, OutOfRangeError, Scale
 from streamcast.ingest.readings import (
     Current,
+    Entry,
     Flaw,
     Historical,
     Reading,

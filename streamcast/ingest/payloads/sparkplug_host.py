@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from streamcast.ingest.entries import Entry
 from streamcast.ingest.payloads.births import node_of
 from streamcast.ingest.payloads.rebirths import Rebirths
 from streamcast.ingest.payloads.routes import Routes
@@ -16,6 +15,7 @@ from streamcast.ingest.payloads.sparkplug import (
 )
 from streamcast.ingest.readings import (
     Changes,
+    Entry,
     Flaw,
     HoldVerdict,
     Notice,

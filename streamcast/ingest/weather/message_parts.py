@@ -7,15 +7,11 @@ from math import nan
 import numpy as np
 
 from streamcast.arrays import Array, Indices
+from streamcast.ingest.providers_and_prices import MOST_POINTS
 from streamcast.ingest.readings import Flaw, RejectedError, quote
 from streamcast.ingest.syntax.stamps import read_stamp
 from streamcast.ingest.syntax.values import read_number
-from streamcast.ingest.weather.points import (
-    MAX_WEATHER_POINTS,
-    SOURCE_RULE,
-    Points,
-    is_source_name,
-)
+from streamcast.ingest.weather.points import Points
 from streamcast.times import format_time
 
 
@@ -25,25 +21,23 @@ def read_time(stamp: object, zone: tzinfo | None) -> int:
 
 def read_times(name: str, stamps: object, zone: tzinfo | None) -> Indices:
     if not isinstance(stamps, list):
-        raise malformed(f"the run's {name} must be a list of times")
-    if len(stamps) > MAX_WEATHER_POINTS:
+        raise malformed(f"{name} must be a list of times")
+    if len(stamps) > MOST_POINTS:
         raise RejectedError(
             Flaw.TOO_LARGE,
-            f"the run has {len(stamps):,} points, and the limit is {MAX_WEATHER_POINTS:,}",
+            f"it has {len(stamps):,} points, and the limit is {MOST_POINTS:,}",
         )
     return np.array([read_time(stamp, zone) for stamp in stamps], np.int64)
 
 
 def read_values(name: str, values: object, count: int) -> Array:
+    return np.array([_number_or_gap(name, one) for one in check_list(name, values, count)], float)
+
+
+def check_list(name: str, values: object, count: int) -> list[object]:
     if not (isinstance(values, list) and len(values) == count):
         raise malformed(f"{quote(name)} must be a list with a value for each of the {count} times")
-    return np.array([_number_or_gap(name, value) for value in values], float)
-
-
-def read_source(name: object) -> str:
-    if not (isinstance(name, str) and is_source_name(name.strip())):
-        raise malformed(f"{quote(name)} cannot name a source: {SOURCE_RULE}")
-    return name.strip()
+    return values
 
 
 def usable_points(valid_at: Indices, given: Mapping[str, Array]) -> Points:

@@ -9,7 +9,6 @@ import numpy as np
 
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.events import WeatherRun
-from streamcast.ingest.weather.report import WeatherReport
 from streamcast.ingest.weather.variables import RUN_VARIABLES, VARIABLES
 
 MAX_WEATHER_POINTS = 10_000
@@ -53,14 +52,11 @@ class Points:
     def has_wind(self) -> Mask:
         return ~np.isnan(self.values["wind_ms"])
 
-    def as_report(self, source: str, issued_at: int | None, slides: bool = False) -> WeatherReport:
-        valid_at = tuple(self.valid_at.tolist())
-        variables = self._filled_variables()
-        return WeatherReport(issued_at, valid_at, source=source, slides=slides, **variables)
-
     def as_run(self, source: str, issued_at: int) -> WeatherRun:
         valid_at = tuple(self.valid_at.tolist())
-        return WeatherRun(issued_at, valid_at, source=source, known_at=None, **self._filled_variables())
+        return WeatherRun(
+            issued_at, valid_at, source=source, known_at=None, **self._filled_variables()
+        )
 
     def _filled_variables(self) -> dict[str, tuple[float, ...]]:
         columns = {name: tuple(column.tolist()) for name, column in self.values.items()}

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
+from streamcast.ingest.readings import Document
 from streamcast.ingest.weather.open_meteo import service
 from streamcast.ingest.weather.open_meteo.fetcher import Fetcher
 from streamcast.ingest.weather.open_meteo.query import Query
@@ -162,7 +163,7 @@ def test_an_unchanged_reply_is_no_new_run_and_keeps_its_age(server):
 
     def issue_times():
         points = fetch(query(server, "gfs_global"))["gfs_global"]
-        runs = feed.take([points.as_report("gfs_global", None, slides=True)])
+        runs = feed.take([Document(points.as_run("gfs_global", 0), slides=True)])
         feed.restart()
         feed.run_until(feed.now + MINUTE)
         return [run.issued_at - first_fetched_at for run in runs]

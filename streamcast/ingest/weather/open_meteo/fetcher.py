@@ -8,16 +8,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from queue import Empty, SimpleQueue
 
+from streamcast.ingest.readings import Document
 from streamcast.ingest.weather.open_meteo.rota import Rota, Turn
 from streamcast.ingest.weather.open_meteo.service import CREDIT, FREE_TERMS, ServiceError, fetch
-from streamcast.ingest.weather.report import WeatherReport
 from streamcast.ingest.weather.settings import WeatherSettings
 from streamcast.times import format_duration
 
 log = logging.getLogger(__name__)
 
 Sites = Mapping[str, WeatherSettings]
-Deliver = Callable[[str, list[WeatherReport]], object]
+Deliver = Callable[[str, list[Document]], object]
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,7 +91,7 @@ class Fetcher:
         error, had_failed = None, turn.failures_in_a_row > 0
         try:
             found = fetch(turn.query).items()
-            reports = [points.as_report(source, None, slides=True) for source, points in found]
+            reports = [Document(points.as_run(source, 0), slides=True) for source, points in found]
             if not self._stopped:
                 self._deliver(turn.site, reports)
         except ServiceError as failure:
