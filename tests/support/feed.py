@@ -1,6 +1,7 @@
 """A site's decoder and aligner, driven as the daemon drives them, with no broker."""
 
 import json
+from dataclasses import replace
 
 from streamcast.engine.events import Interval, Issue, OutagePlan, ProviderRun, WeatherRun
 from streamcast.ingest.alignment.aligner import Aligner
@@ -110,7 +111,8 @@ class Feed:
     def window(self):
         """Each interval as it finally stands, by its number of steps from T0."""
         step = self.settings.step_seconds
-        return {(e.start - T0) // step: e for e in self.events if isinstance(e, Interval)}
+        intervals = (e for e in self.events if isinstance(e, Interval))
+        return {(e.start - T0) // step: replace(e, known_at=None) for e in intervals}
 
     def _commit(self, events):
         for owner, stored in self.stored.items():

@@ -91,7 +91,9 @@ class WallPace(Pace):
 
     @property
     def awaits_readings(self) -> bool:
-        return self.state in (State.AWAY, State.CATCHING_UP)
+        end = self._timeline.end
+        is_closing = self.state is State.LIVE and 0 < end <= self.now - self._step
+        return is_closing or self.state in (State.AWAY, State.CATCHING_UP)
 
     def observe(self, time: float) -> None:
         self.wall.observe(time)

@@ -31,6 +31,8 @@ def rough_traffic(rng, spacing):
 
 def run(traffic, crashes, **settings):
     feed = Feed(*INPUTS, weather={"topic": "weather"}, kept_readings=1000, **settings)
+    feed.send("weather", {"valid_at": [T0], "wind_ms": [1]})
+    feed.run_until(T0 + 5)  # A new site's first forecast is not tied to a reading.
     for position, (arrival, topic, message) in enumerate(traffic):
         if feed.clock == "wall":
             feed.run_until(arrival, every=300)

@@ -37,7 +37,7 @@ def test_a_list_is_read_with_the_senders_own_keys_left_aside():
         ({"available_kw": -1}, "zero or more"),
         ({"available_kw": float("nan")}, "zero or more"),
         ({"available_kw": "4100"}, "number of kW"),
-        ({"limit_mw": 3}, "did you mean limit_kw"),
+        ({"limit_mw": 3}, "did you mean 'limit_kw'"),
     ],
 )
 def test_one_bad_outage_refuses_the_list_and_names_the_cause(change, cause):
