@@ -1,7 +1,7 @@
 """A forecast's seven quantiles as a whole distribution, and learning to correct them."""
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import expit, logit, ndtri
 
 from streamcast.arrays import Array, Indices
 from streamcast.models.interface import LEVELS
@@ -16,6 +16,11 @@ ROUGHNESS = 2 / 3
 """The variance of a change in wind grows with this power of the time that it takes (Kolmogorov)."""
 
 _OUTCOMES = 100
+_TAIL = 12
+"""How many positions the tails reach past the outer quantiles."""
+_POSITIONS = np.r_[-_TAIL, : len(LEVELS), len(LEVELS) - 1 + _TAIL]
+_LOG_ODDS = np.pad(logit(LEVELS), 1, "edge")
+_LOG_ODDS[[0, -1]] += _TAIL * (_LOG_ODDS[[1, -2]] - _LOG_ODDS[[2, -3]])
 _NORMAL = ndtri(LEVELS)
 _NORMAL_DENSITY = np.exp(-(_NORMAL**2) / 2) / np.sqrt(2 * np.pi)
 
@@ -25,15 +30,24 @@ LAST_RESPONSE_SECONDS = 10 * DAY
 NEAR_BOUND_SPREADS = 0.25
 
 
+def positions_of(levels: Array) -> Array:
+    """Where levels lie among the quantiles: 0 at the first, 1 at the second, and so on.
+
+    Between and beyond them, quantiles follow a logistic's, whose tails suit wind.
+    """
+    return np.asarray(np.interp(logit(levels), _LOG_ODDS, _POSITIONS))
+
+
+def levels_at(positions: Array) -> Array:
+    return np.asarray(expit(np.interp(positions, _POSITIONS, _LOG_ODDS)))
+
+
 def _outcome_weights() -> Array:
-    """Between and beyond the levels, quantiles follow a logistic's, whose tails suit wind."""
-    levels = (np.arange(_OUTCOMES) + 0.5) / _OUTCOMES
-    known, wanted = np.log(LEVELS / (1 - LEVELS)), np.log(levels / (1 - levels))
-    below = (np.searchsorted(known, wanted) - 1).clip(0, len(known) - 2)
-    along = (wanted - known[below]) / (known[below + 1] - known[below])
+    positions = positions_of((np.arange(_OUTCOMES) + 0.5) / _OUTCOMES)
+    below = positions.astype(int).clip(0, len(LEVELS) - 2)
     weights = np.zeros((len(LEVELS), _OUTCOMES))
-    weights[below, np.arange(_OUTCOMES)] = 1 - along
-    weights[below + 1, np.arange(_OUTCOMES)] = along
+    weights[below, np.arange(_OUTCOMES)] = 1 - (positions - below)
+    weights[below + 1, np.arange(_OUTCOMES)] = positions - below
     return weights
 
 

@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from streamcast.engine.market.calendar import Calendar
+from streamcast.engine.market.blocks import Calendar
 from streamcast.engine.market.cost import Bands, CostRule
 from streamcast.models.interface import Grid
 from streamcast.section import Duration, Section
@@ -37,6 +37,8 @@ class ScheduleSettings(Section):
     """The length of a block, from 1min to 1d. Blocks count from midnight."""
     notice_seconds: Duration | None = Field(None, alias="notice")
     """For a rolling schedule: how long before its start each block is fixed."""
+    every_seconds: Duration | None = Field(None, alias="every")
+    """For a rolling schedule: a gate only this often, which fixes the blocks of that long."""
     gate: str | None = None
     """For a day-ahead schedule: the time, such as "09:00", when all of the next day is fixed."""
     timezone: TimeZone | None = None
@@ -47,11 +49,20 @@ class ScheduleSettings(Section):
     From that share of available capacity on, each further kWh costs that price.
     """
     shortfall: Bands = ()
-    """The same for producing less. With neither key, the cost is the squared error."""
+    """The same for producing less. With neither key, the costs are learned from the prices.
+
+    With no prices either, the mean is filed.
+    """
+    band_base: float = Field(1, ge=0, le=1)
+    """Bands are shares of this times the available capacity, plus the rest times the value."""
+    revises: str | None = None
+    """The id of the schedule whose blocks these replace, such as a day-ahead one."""
+    stops_below: float | None = None
+    """The farm stops while the price per MWh is under this."""
 
     @property
     def rule(self) -> CostRule:
-        return CostRule(self.surplus, self.shortfall)
+        return CostRule(self.surplus, self.shortfall, self.band_base)
 
     def calendar(self, site_timezone: str | None) -> Calendar:
         name = self.timezone or site_timezone
@@ -60,6 +71,7 @@ class ScheduleSettings(Section):
             self.interval_seconds,
             self.notice_seconds or 0,
             time.fromisoformat(self.gate) if self.gate else None,
+            self.every_seconds or 0,
         )
 
     @field_validator("id")
@@ -114,8 +126,15 @@ class ScheduleSettings(Section):
                 "interval must be whole minutes that divide a day evenly, "
                 f"which {format_duration(length)} is not"
             )
-        if (self.notice_seconds or 0) > 2 * DAY:
-            raise ValueError("notice must be under 2d, which is the longest horizon")
+        if (self.notice_seconds or 0) >= 15 * DAY:
+            raise ValueError("notice must be under 15d, which is the longest horizon")
+        if (every := self.every_seconds) is not None:
+            if self.gate:
+                raise ValueError("every is for a rolling schedule: one with a gate has one a day")
+            if not 0 < every <= DAY or every % length:
+                raise ValueError(
+                    f"every must be a whole number of blocks of {format_duration(length)}, up to 1d"
+                )
         return self
 
 
@@ -128,14 +147,32 @@ def check_schedules(
     name, count = Counter(schedule.id for schedule in schedules).most_common(1)[0]
     if count > 1:
         raise ValueError(f"{count} schedules have the id {name!r}")
+    _check_revisions(schedules, timezone)
     step = grid.step_seconds
     reach, name = max((s.calendar(timezone).reach_seconds(step), s.id) for s in schedules)
-    if reach <= grid.leads * step:
+    if reach <= grid.horizon_steps * step:
         return
-    needed, horizon = format_duration(reach), format_duration(grid.leads * step)
+    needed, horizon = format_duration(reach), format_duration(grid.horizon_steps * step)
     problem = f"the schedule {name!r} reaches {needed} ahead, past the horizon of {horizon}"
     if reach <= longest_seconds:
         raise ValueError(f'{problem}. Set horizon = "{needed}"')
-    if reach <= 2 * DAY:
+    if reach <= 15 * DAY:
         raise ValueError(f'{problem}. Set horizon = "{needed}", with a step of 5min or more')
-    raise ValueError(f"{problem}. No horizon is longer than 48h, so fix the blocks later")
+    raise ValueError(f"{problem}. No horizon is longer than 15d, so fix the blocks later")
+
+
+def _check_revisions(schedules: Sequence[ScheduleSettings], timezone: str | None) -> None:
+    originals = {schedule.id: schedule for schedule in schedules if schedule.revises is None}
+    for schedule in schedules:
+        if schedule.revises is None:
+            continue
+        problem = f"the schedule {schedule.id!r} revises {schedule.revises!r}"
+        if not (original := originals.get(schedule.revises)):
+            choices = " or ".join(map(repr, originals)) or "one with a gate"
+            raise ValueError(f"{problem}, but must name a schedule that revises none: {choices}")
+        if original.interval_seconds % schedule.interval_seconds:
+            raise ValueError(f"{problem}, so its interval must divide that one's evenly")
+        if original.calendar(timezone).zone != schedule.calendar(timezone).zone:
+            raise ValueError(f"{problem}, so both must have the same timezone")
+        if schedule.gate and schedule.gate <= (original.gate or "24:00"):
+            raise ValueError(f"{problem}, so its gate must come later than that one's")

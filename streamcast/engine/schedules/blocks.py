@@ -13,11 +13,9 @@ from streamcast.engine.distribution import (
     QUANTILES,
     ROUGHNESS,
     Calibration,
-    likely_outcomes,
 )
-from streamcast.engine.forecast import Block
 from streamcast.engine.history import History
-from streamcast.engine.market.calendar import Slot
+from streamcast.engine.market.blocks import Block, Slot
 from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.engine.restrictions import Restrictions
 from streamcast.engine.settings import ForecastSettings
@@ -87,8 +85,8 @@ class BlockForecaster(Stateful):
         mean, quantiles = min(float(point[MEAN]), ceiling), point[QUANTILES]
         if slot.start % step or slot.end - slot.start != step:
             quantiles = self._calibrated(quantiles, slot, now, ceiling)
-        outcomes_kw = likely_outcomes(quantiles, ceiling) * capacity
-        value_kw = self.rule.best_value(outcomes_kw, mean * capacity, available * capacity)
+        row = np.r_[mean, quantiles][None] * capacity
+        (value_kw,) = self.rule.best_values(row, *np.array([[available], [ceiling]]) * capacity)
         figures_kw = np.r_[value_kw, mean * capacity, quantiles * capacity]
         value_kw, mean_kw, *quantiles_kw = self.site.rounded(
             figures_kw, ceiling * capacity

@@ -1,13 +1,22 @@
-"""Fixed blocks as CSV, from a backtest and from the record alike."""
+"""Fixed blocks as CSV, from a backtest and from the record alike: all of them, or a day to file."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from datetime import date, datetime
+from itertools import repeat
+from math import isnan
 from typing import TextIO
 
-from streamcast.engine.forecast import Block
+from streamcast.arrays import Array
+from streamcast.engine.market.blocks import Block
+from streamcast.engine.market.settings import ScheduleSettings
+from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.times import format_time
 
 BLOCK_COLUMNS = ("issued_at", "start", "value", "mean", *QUANTILE_NAMES)
+UPLOAD_COLUMNS = ("block", "start", "end", "value_mw", "available_mw", "revision")
+
+UploadRow = tuple[int, str, str, float | None, float | None, int | None]
 
 
 def block_row(block: Block) -> tuple[str | float, ...]:
@@ -15,7 +24,48 @@ def block_row(block: Block) -> tuple[str | float, ...]:
     return *times, block.value, block.mean, *block.quantiles
 
 
-def write_blocks(blocks: Iterable[Block], file: TextIO) -> None:
-    file.write(",".join(BLOCK_COLUMNS) + "\n")
-    for row in map(block_row, blocks):
-        file.write(",".join(c if isinstance(c, str) else f"{c:.10g}" for c in row) + "\n")
+def write_blocks(blocks: Iterable[Block], file: TextIO, earned: Array | None = None) -> None:
+    """`earned` adds a column, with an entry for each block."""
+    _write_row(BLOCK_COLUMNS if earned is None else (*BLOCK_COLUMNS, "earned"), file)
+    further = repeat(()) if earned is None else zip(earned.tolist(), strict=True)
+    for block, cells in zip(blocks, further, strict=False):
+        _write_row((*block_row(block), *cells), file)
+
+
+def upload_rows(
+    site: ForecastSettings,
+    schedule: ScheduleSettings,
+    day: date,
+    fixed_blocks: Callable[[str, int, int], Iterable[Block]],
+) -> list[UploadRow]:
+    """Every block of a local day as it now stands, with None where nothing is fixed yet.
+
+    `fixed_blocks(schedule id, start, end)` gives the blocks that begin in a period.
+    """
+    calendar = schedule.calendar(site.timezone)
+    slots = calendar.day(day)
+    names = [schedule.id, schedule.revises] if schedule.revises else [schedule.id]
+    blocks = [b for name in names for b in fixed_blocks(name, slots[0].start, slots[-1].end)]
+    rows: list[UploadRow] = []
+    for number, slot in enumerate(slots, 1):
+        start, end = (datetime.fromtimestamp(t, calendar.zone).isoformat() for t in slot[:2])
+        if block := next((b for b in blocks if b.start <= slot.start and slot.end <= b.end), None):
+            available = site.capacity if block.available is None else block.available
+            value_mw, available_mw = round(block.value / 1000, 7), round(available / 1000, 7)
+            rows.append((number, start, end, value_mw, available_mw, block.revision))
+        else:
+            rows.append((number, start, end, None, None, None))
+    return rows
+
+
+def write_upload(rows: Iterable[UploadRow], file: TextIO) -> None:
+    for row in (UPLOAD_COLUMNS, *rows):
+        _write_row(row, file)
+
+
+def _write_row(cells: Iterable[str | float | None], file: TextIO) -> None:
+    texts = (
+        cell if isinstance(cell, str) else "" if cell is None or isnan(cell) else f"{cell:.10g}"
+        for cell in cells
+    )
+    file.write(",".join(texts) + "\n")

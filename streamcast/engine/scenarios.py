@@ -1,0 +1,303 @@
+"""The one sampler: whole paths that agree with a forecast's quantiles, and what follows from them.
+
+A Gaussian copula joins the points. Its normal scores are a weighted sum of Ornstein-Uhlenbeck
+processes, which start from zero at the newest reading. So errors grow like a random walk at first,
+and forget each other further ahead. `Forecast.dependence` has the weights, and then the hours by
+which the processes started earlier than that.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from math import isnan
+from typing import Any, NamedTuple
+from zlib import crc32
+
+import numpy as np
+from scipy.special import ndtr
+
+from streamcast.arrays import Array, Indices
+from streamcast.decompose.compilation import Matrices, Matrix, Vector, kernel
+from streamcast.engine.distribution import MEAN, QUANTILES, positions_of
+from streamcast.engine.forecast import Forecast
+from streamcast.engine.restrictions import Restrictions
+from streamcast.errors import InputError
+from streamcast.models.interface import LEVELS, QUANTILE_NAMES, Grid
+from streamcast.times import HOUR, format_duration, format_time
+
+TIME_SCALES_HOURS = np.array([0.25, 1.5, 6.0, 36.0])
+USUAL_WEIGHTS = (0.06, 0.5, 1.0, 0.25)
+NO_READING_HOURS = 240.0
+"""The head start of a forecast that rests on no reading: long enough to have been forgotten."""
+
+MOST_SCENARIOS = 10_000
+DRAWS = 250
+"""The paths behind a block's quantiles or a ramp's chance."""
+
+RestrictionsFor = Callable[[Indices], Restrictions]
+"""Gives the capacity in service and the limits for the periods between any edges."""
+
+
+class Energy(NamedTuple):
+    """Of a coming period, in MWh."""
+
+    start: int
+    end: int
+    mean: float
+    quantiles: tuple[float, ...]
+
+    def message(self) -> dict[str, Any]:
+        period = {"start": format_time(self.start), "end": format_time(self.end), "unit": "MWh"}
+        return period | {"mean": self.mean} | dict(zip(QUANTILE_NAMES, self.quantiles, strict=True))
+
+
+class Averages(NamedTuple):
+    """Of some periods, in the site's unit."""
+
+    points: Array
+    """A mean and quantiles for each."""
+    available: Array
+    ceiling: Array
+
+
+def scenarios(forecast: Forecast, capacity: float, count: int) -> Array:
+    """Shape (count, points): equally likely paths. The same forecast gives the same ones."""
+    if not 1 <= count <= MOST_SCENARIOS:
+        raise InputError(f"count must be from 1 to {MOST_SCENARIOS}, not {count}")
+    if not len(forecast.mean):
+        return np.empty((count, 0))
+    seed = crc32(forecast.quantiles.tobytes(), forecast.issued_at % 2**32)
+    hours = hours_ahead(forecast.edges - forecast.issued_at)
+    positions = _draw(_dependence(forecast), hours, count, seed)
+    return look_up(forecast.quantiles, _limits(forecast, capacity)[1], positions).T
+
+
+def energy(
+    forecast: Forecast, capacity: float, start: int | None = None, end: int | None = None
+) -> Energy:
+    """By default of all that the forecast covers. Raises InputError for a period outside that."""
+    start, end = _period(forecast, start, end)
+    (point,) = averages(forecast, capacity, np.array([start, end]), draws=4 * DRAWS).points
+    mean, *quantiles = (point * (end - start) / HOUR / 1000).round(4).tolist()
+    return Energy(start, end, mean, tuple(quantiles))
+
+
+def calmest_window(
+    forecast: Forecast,
+    capacity: float,
+    seconds: int,
+    start: int | None = None,
+    end: int | None = None,
+) -> Energy:
+    """The window within a period in which a stop loses least, with the energy that it puts at risk.
+
+    Of equally calm ones, it is the first.
+    """
+    start, end = _period(forecast, start, end)
+    if not 0 < seconds <= end - start:
+        raise InputError(
+            f"the window must be longer than 0s, and at most the {format_duration(end - start)} "
+            f"from {format_time(start)} to {format_time(end)}"
+        )
+    edges = forecast.edges
+    starts = np.unique(np.r_[edges, edges - seconds].clip(start, end - seconds))
+    until = np.r_[0, (forecast.mean * np.diff(edges)).cumsum()]
+    means = (np.interp(starts + seconds, edges, until) - np.interp(starts, edges, until)) / seconds
+    first = int(starts[means.round(6).argmin()])
+    return energy(forecast, capacity, first, first + seconds)
+
+
+def _period(forecast: Forecast, start: int | None, end: int | None) -> tuple[int, int]:
+    if not len(forecast.mean):
+        raise InputError("the forecast is stale, so it covers no period")
+    first, last = forecast.edges[[0, -1]].tolist()
+    start, end = first if start is None else start, last if end is None else end
+    if not first <= start < end <= last:
+        raise InputError(
+            "the period must end after it starts, and lie within the forecast: "
+            f"from {format_time(first)} to {format_time(last)}"
+        )
+    return start, end
+
+
+def averages(
+    forecast: Forecast,
+    capacity: float,
+    edges: Indices,
+    restrictions: RestrictionsFor | None = None,
+    draws: int = DRAWS,
+) -> Averages:
+    """Of the periods between `edges`. `restrictions` tells where in a point an outage begins."""
+    cuts = cut_at_points(forecast, edges)
+    leads = forecast.edges.searchsorted(cuts[:-1], "right") - 1
+    seconds, starts, ends = cuts[1:] - cuts[:-1], forecast.edges[leads], forecast.edges[leads + 1]
+    available, ceiling = (each[leads] for each in _limits(forecast, capacity))
+    pieces = np.column_stack([forecast.mean[leads], forecast.quantiles[leads]])
+    if (seconds < ends - starts).any():
+        into_point = (cuts[:-1] + seconds / 2 - starts) / (ends - starts)
+        pieces += (_slopes(forecast.mean)[leads] * (into_point - 0.5))[:, None]
+        pieces = pieces.clip(0, ceiling[:, None])
+    if restrictions:
+        held = restrictions(cuts)
+        differs = np.abs(held.ceiling * capacity - ceiling) > 1e-3 * capacity
+        if differs.any():
+            possible = forecast.potential.possible if forecast.potential else forecast.mean
+            whole = (pieces + 1e-9) * (possible[leads] / (forecast.mean[leads] + 1e-9))[:, None]
+            pieces[differs] = held.apply((whole / capacity).clip(0, 1))[differs] * capacity
+        available, ceiling = held.available * capacity, held.ceiling * capacity
+    if len(cuts) == len(edges):
+        return Averages(pieces, available, ceiling)
+
+    hours = hours_ahead(forecast.edges - forecast.issued_at)[leads[0] : leads[-1] + 1]
+    cached = fixed_draws if len(hours) * draws <= 16 * DRAWS else fixed_draws.__wrapped__
+    positions = cached(_dependence(forecast), tuple(hours.tolist()), draws)[leads - leads[0]]
+    paths = look_up(pieces[:, QUANTILES], ceiling, positions)
+    columns = np.column_stack([pieces[:, MEAN], available, ceiling, paths]) * seconds[:, None]
+    means = np.add.reduceat(columns, cuts.searchsorted(edges[:-1])) / np.diff(edges)[:, None]
+    points = np.column_stack([means[:, 0], quantiles_of(means[:, 3:])])
+    return Averages(points, means[:, 1], means[:, 2])
+
+
+def cut_at_points(forecast: Forecast, edges: Indices) -> Indices:
+    """`edges`, and those of the forecast that lie between them."""
+    first, last = forecast.edges.searchsorted(edges[[0, -1]] + (1, 0)).tolist()
+    return np.union1d(edges, forecast.edges[first:last]) if first < last else edges
+
+
+def _slopes(mean: Array) -> Array:
+    """The gentler of the changes on either side, and none at a turn, overshoots no other point."""
+    changes = np.diff(np.concatenate([mean[:1], mean, mean[-1:]]))
+    before, after = changes[:-1], changes[1:]
+    return np.asarray(np.maximum(np.minimum(before, after), np.maximum(before, after).clip(max=0)))
+
+
+def _limits(forecast: Forecast, capacity: float) -> tuple[Array, Array]:
+    """The capacity in service and the ceiling, at each point."""
+    if forecast.potential:
+        return forecast.potential.available, forecast.potential.ceiling
+    whole = np.full(len(forecast.mean), float(capacity))
+    return whole, whole
+
+
+def _dependence(forecast: Forecast) -> tuple[float, ...]:
+    return forecast.dependence or (*USUAL_WEIGHTS, 0.0)
+
+
+def ramp_steps(grid: Grid) -> int:
+    return grid.steps(HOUR)
+
+
+def ramp_events(changes: Array, share: float) -> Array:
+    """1 or 0 for a rise and for a fall, from the changes since the issue time on the last axis."""
+    return np.array([changes.max(axis=-1) > share, changes.min(axis=-1) < -share], float).T
+
+
+def ramp_chances(
+    quantiles: Array, positions: Array, level: float, threshold: float, capacity: float
+) -> tuple[float, float]:
+    """The shares of paths that rise and that fall by `threshold`.
+
+    Where `level` is NaN, each path is measured from its own first point.
+    """
+    counts = np.zeros(2)
+    _count_ramps(np.ascontiguousarray(quantiles), positions, level, threshold, capacity, counts)
+    rises, falls = counts.tolist()
+    return rises / positions.shape[1], falls / positions.shape[1]
+
+
+def hours_ahead(edges: Indices) -> Array:
+    """From the middle of the newest interval to that of each point. `edges` start at zero."""
+    return np.asarray((edges[:-1] + edges[1:] + edges[1]) / (2 * HOUR))
+
+
+def variances(hours: Array) -> Array:
+    """Of each process, so long after it started. The time scales make a new first axis."""
+    return np.asarray(-np.expm1(-2 * np.multiply.outer(1 / TIME_SCALES_HOURS, hours)))
+
+
+@lru_cache(maxsize=512)
+def fixed_draws(dependence: tuple[float, ...], hours: tuple[float, ...], count: int) -> Array:
+    """The same at every issue, so that a block or a chance changes only as the forecast does."""
+    return _draw(dependence, np.array(hours), count, seed=0)
+
+
+def _draw(dependence: tuple[float, ...], hours: Array, count: int, seed: int) -> Array:
+    """Shape (points, count): where each path lies among the quantiles."""
+    weights, ages = np.array(dependence[:-1]), hours + dependence[-1]
+    used = weights > 0
+    renewed = variances(np.diff(ages, prepend=0))[used]
+    noise = np.random.default_rng(seed).standard_normal((len(renewed), len(hours), count))
+    scores = np.zeros((len(hours), count))
+    _add_processes(noise, np.sqrt(1 - renewed), np.sqrt(renewed * weights[used, None]), scores)
+    return stratified(scores / np.sqrt(weights @ variances(ages))[:, None])
+
+
+def stratified(scores: Array) -> Array:
+    """Positions from normal scores, with one of each row in every equal slice of the levels.
+
+    So even a few paths have the published quantiles (Latin hypercube sampling).
+    """
+    count = scores.shape[1]
+    ranks = np.empty(scores.shape)
+    np.put_along_axis(ranks, scores.argsort(), np.arange(count), axis=1)
+    # Few paths have wide slices. Another path's level is a smooth and even place within one.
+    within = ndtr(np.roll(scores, 1, axis=1)) if count < 50 else 0.5
+    return positions_of((ranks + within) / count)
+
+
+def look_up(quantiles: Array, ceiling: Array, positions: Array) -> Array:
+    """The values at some positions, with a row for each row of quantiles."""
+    values = np.empty(positions.shape)
+    _look_up(np.ascontiguousarray(quantiles), np.array(ceiling, float), positions, values)
+    return values
+
+
+def quantiles_of(paths: Array) -> Array:
+    """In place of the last axis."""
+    ordered, places = np.sort(paths), LEVELS * paths.shape[-1] - 0.5
+    below, above = np.floor(places + 1e-9).astype(int), np.ceil(places - 1e-9).astype(int)
+    return np.asarray((ordered[..., below] + ordered[..., above]) / 2)
+
+
+@kernel
+def _add_processes(noise: Matrices, kept: Matrix, gains: Matrix, scores: Matrix) -> None:
+    processes, points, count = noise.shape
+    for process in range(processes):
+        state = np.zeros(count)
+        for point in range(points):
+            for path in range(count):
+                state[path] *= kept[process, point]
+                state[path] += gains[process, point] * noise[process, point, path]
+                scores[point, path] += state[path]
+
+
+@kernel
+def _look_up(quantiles: Matrix, ceiling: Vector, positions: Matrix, values: Matrix) -> None:
+    for row in range(len(positions)):
+        for path in range(positions.shape[1]):
+            below = min(max(int(positions[row, path]), 0), quantiles.shape[1] - 2)
+            low, high = quantiles[row, below], quantiles[row, below + 1]
+            value = low + (positions[row, path] - below) * (high - low)
+            values[row, path] = min(max(value, 0.0), ceiling[row])
+
+
+@kernel
+def _count_ramps(
+    quantiles: Matrix,
+    positions: Matrix,
+    level: float,
+    threshold: float,
+    capacity: float,
+    counts: Vector,
+) -> None:
+    points, count = positions.shape
+    # A horizon that is shorter than a ramp's reach is continued at its last point.
+    rows = quantiles[np.minimum(np.arange(points), len(quantiles) - 1)]
+    values = np.empty((points, count))
+    _look_up(rows, np.full(points, capacity), positions, values)
+    for path in range(count):
+        lowest = highest = values[0, path]
+        for point in range(1, points):
+            lowest, highest = min(lowest, values[point, path]), max(highest, values[point, path])
+        start = values[0, path] if isnan(level) else level
+        counts[0] += highest - start > threshold
+        counts[1] += start - lowest > threshold

@@ -1,0 +1,327 @@
+"""Adds to a forecast all that follows from its quantiles: dependence, ramps, blocks and drafts."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from math import isnan, nan
+from typing import Any
+
+import numpy as np
+
+from streamcast.arrays import Array, Indices
+from streamcast.engine.dependence import LATEST_OUTCOME_SECONDS, DependenceLearner
+from streamcast.engine.distribution import MEAN, QUANTILES
+from streamcast.engine.events import Outage, Price
+from streamcast.engine.forecast import Forecast, Potential, Ramps, Status
+from streamcast.engine.market.blocks import Block, Slot
+from streamcast.engine.market.settings import ScheduleSettings
+from streamcast.engine.restrictions import Restrictions
+from streamcast.engine.scenarios import (
+    DRAWS,
+    RestrictionsFor,
+    averages,
+    cut_at_points,
+    fixed_draws,
+    ramp_chances,
+    ramp_steps,
+)
+from streamcast.engine.schedules.settlement import Prices, Track
+from streamcast.engine.settings import ForecastSettings
+from streamcast.models.interface import LEVELS
+from streamcast.stateful import Stateful
+from streamcast.times import DAY, HOUR
+
+LEARNED_LEVELS = (0.25, 0.75)
+"""Imbalance prices have heavy tails and their side is hard to foresee, so bids stay moderate."""
+COST_HALF_LIFE_SECONDS = 14 * DAY
+PRIOR_SECONDS = DAY
+"""Costs count as equal on both sides for so long, before the first price."""
+SPIKE_MEANS = 5.0
+"""A deviation's cost counts up to this many times its usual size."""
+
+
+def bid(
+    forecast: Forecast,
+    site: ForecastSettings,
+    schedule: ScheduleSettings,
+    slots: Sequence[Slot],
+    level: float | None = None,
+    restrictions: RestrictionsFor | None = None,
+) -> list[Block]:
+    """The blocks for those of some consecutive slots that the forecast covers.
+
+    `level` is that of the quantile which the prices call for. Stated costs overrule it.
+    """
+    if not (slots := _covered(forecast, slots)):
+        return []
+    edges, rule = _edges(slots), schedule.rule
+    points, available, ceiling = averages(forecast, site.capacity, edges, restrictions)
+    level = level if rule.is_squared else None
+    if level is None:
+        values = rule.best_values(points, available, ceiling)
+    else:
+        values = np.array([np.interp(level, LEVELS, row) for row in points[:, QUANTILES]])
+    figures = site.rounded(np.column_stack([values, points]), ceiling[:, None]).tolist()
+    providers = {
+        name: Track(forecast.edges, kw).means(edges[:-1], edges[1:]).round(3).tolist()
+        for name, kw in forecast.providers.items()
+    }
+    return [
+        Block(
+            *(schedule.id, slot.start, slot.end, forecast.issued_at, value, mean, tuple(quantiles)),
+            available=round(float(available[n]), 3),
+            revision=slot.gate_number if schedule.revises else 0,
+            level=level,
+            providers={name: kw[n] for name, kw in providers.items() if not isnan(kw[n])} or None,
+        )
+        for n, (slot, (value, mean, *quantiles)) in enumerate(zip(slots, figures, strict=True))
+    ]
+
+
+def with_parts(blocks: Sequence[Block], means_kw: Mapping[str, Track]) -> list[Block]:
+    """A portfolio's blocks, with each value split among the sites in proportion to their means."""
+    starts, ends = np.array([(b.start, b.end) for b in blocks], np.int64).reshape(-1, 2).T
+    means = np.array([track.means(starts, ends) for track in means_kw.values()]) + 1e-9
+    # Rounding the running sum makes the parts add up to the value.
+    running = (means.cumsum(axis=0) / means.sum(axis=0) * [b.value for b in blocks]).round(4)
+    parts = np.diff(running, axis=0, prepend=0).round(4).T.tolist()
+    return [
+        block._replace(parts=dict(zip(means_kw, row, strict=True)))
+        for block, row in zip(blocks, parts, strict=True)
+    ]
+
+
+def _covered(forecast: Forecast, slots: Sequence[Slot]) -> list[Slot]:
+    if not (slots and len(forecast.mean)):
+        return []
+    first, last = int(forecast.edges[0]), int(forecast.edges[-1])
+    return [slot for slot in slots if first <= slot.start and slot.end <= last]
+
+
+def _edges(slots: Sequence[Slot]) -> Indices:
+    return np.array([*(slot.start for slot in slots), slots[-1].end])
+
+
+@dataclass(frozen=True, eq=False)
+class Drafts(Sequence[Block]):
+    """Blocks that are worked out when they are first read, as a backtest never does."""
+
+    work_out: Callable[[], Sequence[Block]]
+
+    @cached_property
+    def _blocks(self) -> tuple[Block, ...]:
+        return tuple(self.work_out())
+
+    def __len__(self) -> int:
+        return len(self._blocks)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._blocks[index]
+
+    def __iter__(self) -> Iterator[Block]:
+        return iter(self._blocks)
+
+
+class Bidder(Stateful):
+    """A site's or a portfolio's. It proposes blocks; only a ScheduleBook fixes them."""
+
+    saved = ("dependence", "costs", "planned_stops", "last")
+
+    def __init__(self, settings: ForecastSettings) -> None:
+        self._site, grid = settings, settings.grid
+        self._calendars = [(s, s.calendar(settings.timezone)) for s in settings.schedules]
+        threshold = float(settings.rounded(np.array(settings.ramp_share * settings.capacity)))
+        steps, step = ramp_steps(grid), grid.step_seconds
+        self._ramps = partial(Ramps, threshold=threshold, within_seconds=steps * step)
+        self._ramp_threshold = threshold
+        self._ramp_hours = tuple(lead * step / HOUR for lead in range(1, steps + 1))
+        self.dependence = DependenceLearner(grid, settings.capacity)
+        learns = any(schedule.rule.is_squared for schedule in settings.schedules)
+        self.costs = CostLearner() if learns else None
+        below = [s.stops_below for s in settings.schedules if s.stops_below is not None]
+        self.planned_stops = PlannedStops(max(below)) if below else None
+        self.last = LastForecast() if settings.schedules else None
+        self.shape = (grid, bool(settings.schedules), learns, max(below, default=None))
+        """What the saved state depends on. All else in the schedules can change at no cost."""
+
+    def take_prices(self, prices: Sequence[Price]) -> None:
+        """As they become known, and before the forecast that may use them is made."""
+        if self.costs:
+            self.costs.take(prices)
+        if self.planned_stops:
+            self.planned_stops.take(prices)
+
+    def stops(self) -> tuple[Outage, ...]:
+        """The stops for low prices, as export limits of zero, with those of the recent past."""
+        return self.planned_stops.outages if self.planned_stops else ()
+
+    def complete(self, forecast: Forecast, restrictions: RestrictionsFor) -> Forecast:
+        """Call it on every forecast in turn, stale ones too."""
+        now, dependence = forecast.issued_at, self.dependence.update(forecast)
+        if len(forecast.mean):
+            ramps = self._ramp_chances(forecast, dependence)
+            forecast = replace(forecast, dependence=dependence, ramps=ramps)
+        if not self.last:
+            return forecast
+        if self.planned_stops:
+            self.planned_stops.forget_before(now - LATEST_OUTCOME_SECONDS)
+        site, basis, until = self._site, self.last.or_newer(forecast), now + self._site.step_seconds
+        level = self.costs.level_at(now) if self.costs else None
+        told = basis.potential
+        is_plain = basis is forecast and (not told or told.ceiling.min() >= site.capacity)
+        blocks: list[Block] = []
+        drafts = []
+        for schedule, calendar in self._calendars:
+            due = calendar.slots(now, until)
+            blocks += bid(basis, site, schedule, due, level, None if is_plain else restrictions)
+            # A draft is read later, when the engine behind `restrictions` may have moved on.
+            coming = [] if is_plain else _covered(basis, calendar.next_gate(until))
+            held = restrictions(cut_at_points(basis, _edges(coming))) if coming else None
+            drafts.append(partial(_draft, basis, site, schedule, until, level, held))
+        return replace(forecast, blocks=tuple(blocks), drafts=Drafts(partial(_all, drafts)))
+
+    def _ramp_chances(self, forecast: Forecast, dependence: tuple[float, ...]) -> Ramps:
+        level = forecast.newest.value if forecast.newest else nan
+        positions = fixed_draws(dependence, self._ramp_hours, DRAWS)
+        return self._ramps(
+            *ramp_chances(
+                forecast.quantiles[: len(positions)],
+                positions,
+                level,
+                self._ramp_threshold,
+                self._site.capacity,
+            )
+        )
+
+
+def _draft(
+    forecast: Forecast,
+    site: ForecastSettings,
+    schedule: ScheduleSettings,
+    gates_from: int,
+    level: float | None,
+    held: Restrictions | None,
+) -> list[Block]:
+    slots = schedule.calendar(site.timezone).next_gate(gates_from)
+    return bid(forecast, site, schedule, slots, level, (lambda _: held) if held else None)
+
+
+def _all(drafts: Sequence[Callable[[], list[Block]]]) -> list[Block]:
+    return [block for draft in drafts for block in draft()]
+
+
+class LastForecast(Stateful):
+    """The newest one that had points. It serves the gates that come while the site is stale."""
+
+    saved = ("table", "dependence")
+
+    def __init__(self) -> None:
+        self._forecast = Forecast.stale(0)
+        self.dependence: Array = np.empty(0)
+
+    def or_newer(self, forecast: Forecast) -> Forecast:
+        if not len(forecast.mean):
+            return replace(self._forecast, dependence=tuple(self.dependence.tolist()), providers={})
+        self._forecast, self.dependence = forecast, np.array(forecast.dependence)
+        return forecast
+
+    @property
+    def table(self) -> Array:
+        """For each point: its start and end, its mean and quantiles, and any potential."""
+        last, told = self._forecast, self._forecast.potential
+        potential = [told.possible, told.available, told.ceiling] if told else []
+        periods = [last.edges[:-1], last.edges[1:]]
+        return np.column_stack([*periods, last.mean, last.quantiles, *potential])
+
+    @table.setter
+    def table(self, table: Array) -> None:
+        periods, points, potential = np.split(table, [2, 3 + len(LEVELS)], axis=1)
+        edges = np.unique(periods).astype(np.int64)
+        self._forecast = Forecast(
+            issued_at=int(edges[0]) if len(edges) else 0,
+            status=Status.DEGRADED,
+            mean=points[:, MEAN],
+            quantiles=points[:, QUANTILES],
+            potential=Potential(*potential.T) if potential.size else None,
+            edges=edges,
+        )
+
+
+class CostLearner(Stateful):
+    """Finds the quantile to file from what a surplus and a shortfall have lately cost."""
+
+    saved = ("known", "arrivals", "level", "learned_at")
+
+    def __init__(self) -> None:
+        self.known: Array = np.empty((0, len(Price._fields)))
+        """Rows of Price that do not overlap."""
+        self._arrived: list[Price] = []
+        self.level = nan
+        self.learned_at = 0
+
+    @property
+    def arrivals(self) -> Array:
+        return np.array(self._arrived, float).reshape(-1, len(Price._fields))
+
+    @arrivals.setter
+    def arrivals(self, rows: Array) -> None:
+        self._arrived = [Price(int(start), int(end), *rest) for start, end, *rest in rows.tolist()]
+
+    def take(self, prices: Sequence[Price]) -> None:
+        self._arrived += prices
+
+    def level_at(self, now: int) -> float | None:
+        """None until a period has all its prices. It learns daily, or from a long list at once."""
+        if self._arrived and (now // DAY > self.learned_at // DAY or len(self._arrived) > 300):
+            self._learn(now)
+        return None if isnan(self.level) else self.level
+
+    def _learn(self, now: int) -> None:
+        rows = np.concatenate([self.known, self.arrivals])
+        edges = np.unique(rows[:, :2]).astype(np.int64)
+        table = np.column_stack(
+            [edges[:-1], edges[1:], *Prices.of(rows).over(edges[:-1], edges[1:])]
+        )
+        self.known = table[edges[1:] > min(now, edges[-1]) - LATEST_OUTCOME_SECONDS]
+        self._arrived, self.learned_at = [], now
+        starts, ends, price, surplus, shortfall = self.known[~np.isnan(self.known).any(axis=1)].T
+        if not len(starts):
+            return
+        weights = (ends - starts) * 0.5 ** ((ends[-1] - ends) / COST_HALF_LIFE_SECONDS)
+        # With one imbalance price, what one side loses the other gains. Only losses count.
+        costs = np.maximum([price - surplus, shortfall - price], 0)
+        usual = np.average(costs.sum(axis=0), weights=weights) + 1e-9
+        long, short = np.minimum(costs, SPIKE_MEANS * usual) @ weights + PRIOR_SECONDS * usual / 2
+        self.level = round(float(np.clip(long / (long + short), *LEARNED_LEVELS)), 3)
+
+
+class PlannedStops(Stateful):
+    """The periods whose price is known to lie under a threshold."""
+
+    saved = ("periods",)
+
+    def __init__(self, below: float) -> None:
+        self._below = below
+        self.outages: tuple[Outage, ...] = ()
+
+    @property
+    def periods(self) -> Indices:
+        return np.array([outage[:2] for outage in self.outages], np.int64).reshape(-1, 2)
+
+    @periods.setter
+    def periods(self, periods: Indices) -> None:
+        self.outages = tuple(Outage(start, end, limit_kw=0.0) for start, end in periods.tolist())
+
+    def take(self, prices: Sequence[Price]) -> None:
+        last_end = self.outages[-1].end if self.outages else 0
+        if not any(row.price < self._below or row.start < last_end for row in prices):
+            return
+        rows = [(outage.start, outage.end, True) for outage in self.outages]
+        rows += [(p.start, p.end, p.price < self._below) for p in prices if not isnan(p.price)]
+        track = Track.of(*np.array(rows).T)
+        changes = np.diff(np.nan_to_num(track.values), prepend=0, append=0)
+        self.periods = track.edges[changes != 0].reshape(-1, 2)
+
+    def forget_before(self, time: int) -> None:
+        while self.outages and self.outages[0].end < time:
+            self.outages = self.outages[1:]
