@@ -41,6 +41,7 @@ class PortfolioSite(ForecastSettings):
     """Each member's capacity."""
     grace: int = 0
     """How many seconds after its issue time a forecast may still be waiting for a member."""
+    prices_topic: str | None = None
 
 
 class PortfolioEngine(Engine):

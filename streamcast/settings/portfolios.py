@@ -9,8 +9,8 @@ from pydantic import AfterValidator, Field, ValidationError
 
 from streamcast.engine.market.settings import ScheduleSettings, TimeZone
 from streamcast.engine.portfolio import PortfolioSite
-from streamcast.ingest.settings import FeedSettings
-from streamcast.section import Section, nearest
+from streamcast.ingest.settings import FeedSettings, TopicSettings
+from streamcast.section import Section, suggest
 from streamcast.times import format_duration
 
 MEMBERS_PATIENCE_SECONDS = 20
@@ -39,6 +39,8 @@ class PortfolioSettings(Section):
     """The zone of its schedules. By default that of its sites."""
     schedules: tuple[ScheduleSettings, ...] = ()
     """What is filed for the sum, written as for a site."""
+    prices: TopicSettings | None = None
+    """Where the prices come that settle its schedules."""
 
     def as_site(self, sites: Mapping[str, FeedSettings]) -> PortfolioSite:
         """It reaches as far as all its members do. Raises ValueError if they do not fit."""
@@ -58,6 +60,7 @@ class PortfolioSettings(Section):
         members_kw = {name: site.capacity for name, site in members.items()}
         keys |= {"id": self.id, "members_kw": members_kw, "capacity_kw": sum(members_kw.values())}
         keys |= {"timezone": self.timezone or next(iter(zones), None), "schedules": self.schedules}
+        keys["prices_topic"] = self.prices.topic if self.prices else None
         keys["grace"] = max(site.grace for site in members.values()) + MEMBERS_PATIENCE_SECONDS
         try:
             return PortfolioSite.model_validate(keys | {"model": "portfolio"})
@@ -75,7 +78,6 @@ _FROM_A_MEMBER = (
 def check_named_sites(key: str, names: tuple[str, ...], sites: Mapping[str, object]) -> None:
     for name, count in Counter(names).items():
         if name not in sites:
-            closest = nearest(name, list(sites))
-            raise ValueError(f"{key}: there is no site {name!r}; did you mean {closest!r}?")
+            raise ValueError(f"{key}: there is no site {name!r}; {suggest(name, sites)}")
         if count > 1:
             raise ValueError(f"{key}: {name!r} is named twice")
