@@ -59,6 +59,14 @@ groups:
           summary: Another MQTT client has the same id as {{ $labels.instance }}.
           runbook: docs/monitoring.md#streamcastclientidshared
 
+      - alert: StreamcastTopicUnmatched
+        expr: streamcast_broker_fault{kind="topic_unmatched"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Messages reach {{ $labels.instance }} on a topic that no input reads.
+          runbook: docs/monitoring.md#streamcasttopicunmatched
+
       - alert: StreamcastSessionLost
         # A session that is found lost at the start is counted before the first scrape.
         expr: |
@@ -95,20 +103,44 @@ groups:
     rules:
       - alert: StreamcastInputStale
         # A new daemon gets two steps to make its first forecast.
-        # A lost broker and a portfolio have alerts of their own.
+        # A lost broker, a suspect feed and a portfolio have alerts of their own.
         expr: |
-          streamcast_status{status="stale"} == 1
+          max without (status, reason) (
+            streamcast_status{status="stale"} or streamcast_status_reason{reason="no_feed"}
+          ) == 1
           and on (instance, site) (
             2 * streamcast_step_seconds
               < on (instance) group_left () time() - process_start_time_seconds{job="streamcast"}
           )
           unless on (instance) streamcast_broker_subscribed == 0
           unless on (instance, site) streamcast_site_info{model="portfolio"}
+          unless on (instance, site) streamcast_site_without_feed == 1
+          unless on (instance, site) streamcast_status_reason{reason="suspect_feed"} == 1
         for: 5m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.site }} has no usable readings, and so no forecast."
+          summary: "{{ $labels.site }} has no usable readings."
           runbook: docs/monitoring.md#streamcastinputstale
+
+      - alert: StreamcastNoForecast
+        # For a site with no inputs. It gets an hour to make its first forecast.
+        expr: |
+          streamcast_status{status="stale"} == 1
+          and on (instance, site) streamcast_site_without_feed == 1
+          unless on (instance) streamcast_broker_subscribed == 0
+        for: 1h
+        labels: { severity: critical }
+        annotations:
+          summary: No weather and no provider covers the time ahead at {{ $labels.site }}.
+          runbook: docs/monitoring.md#streamcastnoforecast
+
+      - alert: StreamcastFeedProblem
+        expr: streamcast_feed_problem == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The feed of {{ $labels.site }} has a problem, which the page names.
+          runbook: docs/monitoring.md#streamcastfeedproblem
 
       - alert: StreamcastManyRejections
         expr: |
@@ -143,7 +175,7 @@ groups:
         for: 15m
         labels: { severity: critical }
         annotations:
-          summary: The readings of {{ $labels.site }} look wrong, so its forecast is not to be trusted.
+          summary: The readings of {{ $labels.site }} look wrong.
           runbook: docs/monitoring.md#streamcastsuspectfeed
 
       - alert: StreamcastGatewayClockWrong
@@ -170,6 +202,39 @@ groups:
         annotations:
           summary: The weather for {{ $labels.site }} cannot be fetched from Open-Meteo.
           runbook: docs/monitoring.md#streamcastweatherfetchfailing
+
+      - alert: StreamcastNoWeather
+        expr: streamcast_status_reason{reason="no_weather"} == 1
+        for: 3h
+        labels: { severity: warning }
+        annotations:
+          summary: Part or all of the forecast of {{ $labels.site }} has no weather.
+          runbook: docs/monitoring.md#streamcastnoweather
+
+      - alert: StreamcastStormAhead
+        # Over an hour, so that a warning that comes and goes is one alert.
+        expr: max_over_time(streamcast_storm_probability_ratio[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A storm may stop {{ $labels.site }}, with a chance of {{ $value | humanizePercentage }}.
+          runbook: docs/monitoring.md#streamcaststormahead
+
+      - alert: StreamcastProviderSilent
+        expr: streamcast_provider_age_seconds > 26 * 3600
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The newest run of the provider {{ $labels.source }} for {{ $labels.site }} is {{ $value | humanizeDuration }} old.
+          runbook: docs/monitoring.md#streamcastprovidersilent
+
+      - alert: StreamcastDocumentRefused
+        expr: |
+          increase(streamcast_rejected_messages_total{reason="bad_provider"}[1h]) > 0
+          or increase(streamcast_rejected_messages_total{reason="bad_prices"}[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.site }} refused a provider's run or a list of prices ({{ $labels.reason }})."
+          runbook: docs/monitoring.md#streamcastdocumentrefused
 
       - alert: StreamcastOutagesRefused
         expr: increase(streamcast_rejected_messages_total{reason="bad_outages"}[1h]) > 0

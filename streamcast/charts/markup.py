@@ -19,7 +19,12 @@ class Html(str):
 
 
 def join(parts: Iterable[str]) -> Html:
-    return Html("".join(part if isinstance(part, Html) or hasattr(part, '__html__') else escape(part) for part in parts))
+    return Html(
+        "".join(
+            part if isinstance(part, Html) or hasattr(part, "__html__") else escape(part)
+            for part in parts
+        )
+    )
 
 
 def tag(name: str, /, *children: str, **attributes: str | float) -> Html:

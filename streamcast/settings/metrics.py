@@ -7,11 +7,12 @@ from typing import Literal, Self
 from pydantic import SecretStr, field_validator, model_validator
 
 from streamcast.errors import InputError
-from streamcast.section import Section
+from streamcast.section import Section, read_secret
 
 Detail = Literal["full", "summary"]
 
 _LISTEN = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):(\d{1,5})", re.ASCII)
+_HOST = re.compile(r"[\w.-]+|\[[0-9a-f:.]+\]", re.ASCII)
 _TOKEN = re.compile(r"[!-~]+")
 _TOKEN_RULE = "must be one word of ASCII letters, digits or signs, as from `openssl rand -hex 24`"
 
@@ -25,6 +26,8 @@ class MetricsSettings(Section):
     """If set, every request but a health check must give this secret."""
     token_file: Path | None = None
     """A file that holds the token instead. It is read again for each request."""
+    hosts: tuple[str, ...] = ()
+    """Without a token: the host names that a request may use besides localhost, as a proxy's."""
 
     @property
     def address(self) -> tuple[str, int]:
@@ -35,14 +38,9 @@ class MetricsSettings(Section):
         """None if no token is asked for."""
         if self.token_file is None:
             return self.token.get_secret_value() if self.token else None
-        try:
-            token = self.token_file.read_text(encoding="utf-8-sig", errors="replace").strip()
-        except OSError as error:
-            raise InputError(
-                f"metrics.token_file: cannot read {self.token_file}: {error.strerror}"
-            ) from None
+        token = read_secret(self.token_file, "metrics.token_file").strip()
         if not _TOKEN.fullmatch(token):
-            raise InputError(f"metrics.token_file: the text in {self.token_file} {_TOKEN_RULE}")
+            raise InputError(f"metrics.token_file: the text in the file {_TOKEN_RULE}")
         return token
 
     @field_validator("listen")
@@ -52,6 +50,14 @@ class MetricsSettings(Section):
         if not match or int(match[2]) > 65535:
             raise ValueError(f'must be a host and a port, like "127.0.0.1:9464", not {listen!r}')
         return listen
+
+    @field_validator("hosts")
+    @classmethod
+    def _check_hosts(cls, hosts: tuple[str, ...]) -> tuple[str, ...]:
+        for host in hosts:
+            if not _HOST.fullmatch(host.lower()):
+                raise ValueError(f'give each name alone, like "wind.example.com", not {host!r}')
+        return tuple(host.lower().rstrip(".") for host in hosts)
 
     @field_validator("token")
     @classmethod

@@ -1,93 +1,213 @@
-"""The routes that tell how each site stands at this moment, as JSON."""
+"""The API: how each site stands now, and any period from the database, as JSON or CSV."""
 
+import json
 import math
 import time
-from collections.abc import Iterator
-from typing import Annotated, Any
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from datetime import UTC, date, datetime
+from typing import Annotated, Any, Literal, Self, TypeVar
+from urllib.parse import quote
 
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, Depends, Path, Query, Request
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 from starlette.responses import JSONResponse, Response, StreamingResponse
 
 from streamcast.engine.portfolio import PortfolioSite
+from streamcast.engine.schedules.book import ScheduleView
 from streamcast.engine.schedules.export import BLOCK_COLUMNS, block_row
 from streamcast.engine.scores import BANDS, ErrorSums
 from streamcast.models.interface import QUANTILE_NAMES
-from streamcast.store.archive import Listing
+from streamcast.store.archive import Archive, Listing, csv_lines
 from streamcast.times import format_time
 from streamcast.web import replies
-from streamcast.web.backend import (
-    REFUSALS,
-    SITES_PATH,
-    GivenBackend,
-    SiteId,
-    find_schedule,
-    not_found,
-)
-from streamcast.web.downloads import AS_CSV, JsonOnly, JsonOrCsv, csv_reply, json_list
+from streamcast.web.backend import SITES_PATH, Backend, GivenBackend, not_found
 from streamcast.web.problems import site_problems
-from streamcast.web.schedules import newest_blocks
-from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot
+from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot, blocks_of
 
-router = APIRouter(prefix=SITES_PATH, tags=["sites"])
+Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Response]])
 
-AskedJson = Annotated[JsonOnly, Query()]
-AskedFormat = Annotated[JsonOrCsv, Query()]
+router = APIRouter(
+    prefix=SITES_PATH,
+    tags=["sites"],
+    responses={
+        404: {"description": "It does not exist, or not yet.", "content": replies.REFUSAL},
+        422: {"description": "A parameter is wrong.", "content": replies.REFUSAL},
+    },
+)
 
 _POINT_COLUMNS = ("start", "mean", *QUANTILE_NAMES)
+_TIME_ADVICE = "write a time with its zone, like 2026-01-01T00:00:00Z; in a URL, + is %2B"
 
 
-@router.get("", response_model=list[replies.SiteReply], responses={422: REFUSALS[422]})
+def _moment(text: str) -> datetime:
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise ValueError(f"{text[:40]!r} is not a time; {_TIME_ADVICE}") from None
+    if moment.tzinfo:
+        return moment
+    try:
+        date.fromisoformat(text)
+    except ValueError:
+        raise ValueError(f"{text[:40]!r} has no zone; {_TIME_ADVICE}") from None
+    return moment.replace(tzinfo=UTC)
+
+
+class Parameters(BaseModel):
+    # A misspelt `from` would otherwise give the whole history without a word.
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+
+
+class JsonOnly(Parameters):
+    format: Literal["json"] = "json"
+
+
+class JsonOrCsv(Parameters):
+    format: Literal["json", "csv"] = "json"
+
+
+class Download(JsonOrCsv):
+    start: Annotated[datetime | None, BeforeValidator(_moment)] = Field(None, alias="from")
+    """The period's start, which it includes. A date alone means midnight UTC."""
+    end: Annotated[datetime | None, BeforeValidator(_moment)] = Field(None, alias="to")
+    """The period's end, which it excludes."""
+
+    @property
+    def period(self) -> tuple[int | None, int | None]:
+        start, end = (math.ceil(at.timestamp()) if at else None for at in (self.start, self.end))
+        return start, end
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.start and self.end and self.start > self.end:
+            raise ValueError("`from` is after `to`; swap them")
+        return self
+
+
+class CsvResponse(Response):
+    media_type = "text/csv"
+
+
+async def _is_csv(request: Request) -> bool:
+    is_csv_route = request.scope["route"].response_class is CsvResponse
+    return is_csv_route or request.query_params.get("format") == "csv"
+
+
+SiteId = Annotated[str, Path(alias="id", description="A site's or a portfolio's, percent-encoded.")]
+AskedJson = Annotated[JsonOnly, Query()]
+AskedFormat = Annotated[JsonOrCsv, Query()]
+AskedPeriod = Annotated[Download, Query()]
+IsCsv = Annotated[bool, Depends(_is_csv)]
+
+
+def _json_and_csv(path: str, model: Any) -> Callable[[Handler], Handler]:
+    """A route, and its twin under /csv."""
+
+    def add(handler: Handler) -> Handler:
+        router.get(path, response_model=model)(handler)
+        name = f"{handler.__name__}_csv"
+        router.get(f"{path}/csv", name=name, response_class=CsvResponse)(handler)
+        return handler
+
+    return add
+
+
+@router.get("", response_model=list[replies.SiteReply])
 async def sites(backend: GivenBackend, asked: AskedJson) -> Response:
     """Every site and portfolio, in the order of the settings."""
-    texts = await backend.queue.read(lambda snapshot: json_list(_sites(snapshot)))
+    texts = await backend.queue.read(lambda snapshot: _json_list(_sites(snapshot)))
     return StreamingResponse(await backend.queue.stream(texts), media_type="application/json")
 
 
-@router.get("/{id}/forecast", response_model=replies.ForecastMessage, responses=REFUSALS | AS_CSV)
-async def forecast(backend: GivenBackend, name: SiteId, asked: AskedFormat) -> Response:
+@_json_and_csv("/{id}/forecast", replies.ForecastMessage)
+async def forecast(
+    backend: GivenBackend, name: SiteId, asked: AskedFormat, is_csv: IsCsv
+) -> Response:
     """The newest forecast message, as on MQTT; or its points as CSV."""
 
     def reply(site: SiteSnapshot) -> Response:
         message = _forecast(site)
-        if asked.format == "json":
+        if not is_csv:
             return JSONResponse(message)
         rows = (
             (message["issued_at"], *(point[key] for key in _POINT_COLUMNS))
             for point in message["points"]
         )
-        return csv_reply(Listing(("issued_at", *_POINT_COLUMNS), rows), name, "forecast")
+        return _csv_reply(Listing(("issued_at", *_POINT_COLUMNS), rows), name, "forecast")
 
     return await backend.read_site(name, reply)
 
 
-@router.get("/{id}/scores", response_model=replies.Scores, responses=REFUSALS)
+@router.get("/{id}/scores", response_model=replies.Scores)
 async def scores(backend: GivenBackend, name: SiteId, asked: AskedJson) -> Response:
     """Live accuracy by lead."""
     return await backend.read_site(name, lambda site: JSONResponse(_scores(site)))
 
 
-@router.get(
-    "/{id}/schedules/{schedule}",
-    response_model=replies.ScheduleMessage,
-    responses=REFUSALS | AS_CSV,
-)
+@_json_and_csv("/{id}/schedules/{schedule}", replies.ScheduleMessage)
 async def schedule(
-    backend: GivenBackend, name: SiteId, schedule: str, asked: AskedFormat
+    backend: GivenBackend, name: SiteId, schedule: str, asked: AskedFormat, is_csv: IsCsv
 ) -> Response:
     """The newest schedule message, as on MQTT; or its blocks as CSV."""
 
     def reply(site: SiteSnapshot) -> Response:
-        found = find_schedule(site, schedule)
+        found = _find_schedule(site, schedule)
         if found.message is None:
             raise not_found(
                 f"Schedule {schedule!r} has no blocks yet. They come at its first gate."
             )
-        if asked.format == "json":
+        if not is_csv:
             return JSONResponse(found.message)
-        blocks = Listing(BLOCK_COLUMNS, map(block_row, newest_blocks(found)))
-        return csv_reply(blocks, name, schedule)
+        blocks = Listing(BLOCK_COLUMNS, map(block_row, blocks_of(found.message)))
+        return _csv_reply(blocks, name, schedule)
 
     return await backend.read_site(name, reply)
+
+
+@_json_and_csv("/{id}/history", list[replies.MeasuredInterval])
+async def history(
+    backend: GivenBackend, name: SiteId, asked: AskedPeriod, is_csv: IsCsv
+) -> Response:
+    """The measured intervals that start in the period, oldest first. Streamed."""
+
+    def texts(archive: Archive, site: SiteSnapshot) -> Iterator[str]:
+        return _formatted(archive.history(site.settings, *asked.period), is_csv)
+
+    return await _download(backend, name, "history", is_csv, texts)
+
+
+@_json_and_csv("/{id}/forecasts", list[replies.ForecastMessage])
+async def forecasts(
+    backend: GivenBackend, name: SiteId, asked: AskedPeriod, is_csv: IsCsv
+) -> Response:
+    """The forecasts that were issued in the period, oldest first. Streamed."""
+
+    def texts(archive: Archive, site: SiteSnapshot) -> Iterator[str]:
+        if is_csv:
+            return csv_lines(archive.forecasts(site.id, *asked.period))
+        return _json_list(archive.messages(site.id, *asked.period))
+
+    return await _download(backend, name, "forecasts", is_csv, texts)
+
+
+@_json_and_csv("/{id}/schedules/{schedule}/blocks", list[replies.FixedBlock])
+async def blocks(
+    backend: GivenBackend, name: SiteId, schedule: str, asked: AskedPeriod, is_csv: IsCsv
+) -> Response:
+    """The schedule's fixed blocks that start in the period, oldest first. Streamed."""
+
+    def texts(archive: Archive, site: SiteSnapshot) -> Iterator[str]:
+        _find_schedule(site, schedule)
+        return _formatted(archive.schedules(site.id, schedule, *asked.period), is_csv)
+
+    return await _download(backend, name, f"{schedule}-blocks", is_csv, texts)
+
+
+def _find_schedule(site: SiteSnapshot, name: str) -> ScheduleView:
+    for schedule in site.schedules:
+        if schedule.settings.id == name:
+            return schedule
+    raise not_found(f"{site.id!r} has no schedule {name!r}. {SITES_PATH} lists those it has.")
 
 
 def _sites(snapshot: DaemonSnapshot) -> Iterator[dict[str, Any]]:
@@ -116,17 +236,17 @@ def _sites(snapshot: DaemonSnapshot) -> Iterator[dict[str, Any]]:
 
 def _forecast(site: SiteSnapshot) -> dict[str, Any]:
     if site.forecast is None:
-        detail = f"{site.id!r} has no forecast yet. It comes with the first complete interval."
+        detail = f"{site.id!r} has no forecast yet. It comes with the first reading or weather run."
         raise not_found(detail)
     return site.forecast.message(site.id, site.settings)
 
 
 def _scores(site: SiteSnapshot) -> dict[str, Any]:
-    view, step = site.engine, site.settings.step_seconds
+    view, leads = site.engine, site.settings.grid.edges[1:].tolist()
     return {
         "site": site.id,
-        "leads": _by_lead(view.rolling, step) if view else [],
-        "all_time": _by_lead(view.total, step) if view else [],
+        "leads": _by_lead(view.rolling, leads) if view else [],
+        "all_time": _by_lead(view.total, leads) if view else [],
         "schedules": [
             {
                 "id": schedule.settings.id,
@@ -139,11 +259,11 @@ def _scores(site: SiteSnapshot) -> dict[str, Any]:
     }
 
 
-def _by_lead(sums: ErrorSums, step_seconds: int) -> list[dict[str, Any]]:
+def _by_lead(sums: ErrorSums, leads_seconds: list[int]) -> list[dict[str, Any]]:
     names = ("nmae", "nrmse", "bias", "persistence_nmae", "persistence_nrmse", "skill")
     columns, coverage = {name: getattr(sums, name) for name in names}, sums.coverage
     return [
-        {"lead_seconds": (lead + 1) * step_seconds, "count": round(count)}
+        {"lead_seconds": leads_seconds[lead], "count": round(count)}
         | {name: _known(column[lead]) for name, column in columns.items()}
         | {"coverage": {f"{b:g}": _known(c) for b, c in zip(BANDS, coverage[lead], strict=True)}}
         for lead, count in enumerate(sums.count.tolist())
@@ -152,3 +272,46 @@ def _by_lead(sums: ErrorSums, step_seconds: int) -> list[dict[str, Any]]:
 
 def _known(score: float) -> float | None:
     return float(score) if math.isfinite(score) else None
+
+
+def _attachment(site: str, what: str) -> dict[str, str]:
+    """The header that has a browser save a CSV."""
+    file_name = quote(f"{site}-{what}.csv", safe="")
+    return {"Content-Disposition": f"attachment; filename*=UTF-8''{file_name}"}
+
+
+def _csv_reply(table: Listing, site: str, what: str) -> Response:
+    return Response(
+        "".join(csv_lines(table)), headers=_attachment(site, what), media_type="text/csv"
+    )
+
+
+def _json_list(items: Iterable[dict[str, Any]]) -> Iterator[str]:
+    encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
+    yield "["
+    for index, item in enumerate(items):
+        yield f",\n{encode(item)}" if index else encode(item)
+    yield "]\n"
+
+
+def _formatted(table: Listing, is_csv: bool) -> Iterator[str]:
+    if is_csv:
+        return csv_lines(table)
+    return _json_list(dict(zip(table.columns, row, strict=True)) for row in table.rows)
+
+
+async def _download(
+    backend: Backend,
+    name: str,
+    what: str,
+    is_csv: bool,
+    texts: Callable[[Archive, SiteSnapshot], Iterator[str]],
+) -> Response:
+    if (archive := backend.archive) is None:
+        raise not_found("This server has no database.")
+    pieces = await backend.queue.stream(
+        await backend.read_site(name, lambda site: texts(archive, site))
+    )
+    if not is_csv:
+        return StreamingResponse(pieces, media_type="application/json")
+    return StreamingResponse(pieces, headers=_attachment(name, what), media_type="text/csv")

@@ -1,5 +1,6 @@
-"""One site's metrics, in full."""
+"""One site's metrics, in full or in summary."""
 
+import math
 from collections.abc import Iterator
 
 from streamcast.engine.forecast import INPUT_NAMES, Forecast, Reason, Status
@@ -9,14 +10,16 @@ from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, ErrorSums
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import EngineView
 from streamcast.models.interface import LEVELS
-from streamcast.times import DAY, HOUR, MINUTE, format_duration, parse_duration
-from streamcast.web.schedules import missed_periods, weekly_losses
-from streamcast.web.snapshot import SiteSnapshot
+from streamcast.settings.config import SiteSettings
+from streamcast.times import HOUR, MINUTE, format_duration, parse_duration
+from streamcast.web.problems import REFUSED_DOCUMENTS
+from streamcast.web.snapshot import SiteSnapshot, missed_periods, weekly_losses
 
-BASE_UNITS = {"power": ("power_watts", 1000), "wind_speed": ("wind_speed_meters_per_second", 1)}
+_BASE_UNITS = {"power": ("power_watts", 1000), "wind_speed": ("wind_speed_meters_per_second", 1)}
 """For each quantity, the ending of its metrics' names, and the factor from the site's unit."""
 
-_LANDMARK_LEADS_SECONDS = (30 * MINUTE, HOUR, 2 * HOUR, 4 * HOUR, 12 * HOUR, DAY)
+_LANDMARK_LEADS_SECONDS = (30 * MINUTE, *(h * HOUR for h in (1, 2, 4, 12, 24, 48, 72, 168)))
+_BAND = 0.8
 _LEVEL_LABELS = [f"{level:g}" for level in LEVELS]
 
 Samples = Iterator[tuple[str, dict[str, str], float | None]]
@@ -25,9 +28,9 @@ Samples = Iterator[tuple[str, dict[str, str], float | None]]
 
 def chosen_leads(settings: ForecastSettings) -> dict[str, int]:
     """The first, the last and a few round leads, by label. A lead runs to its interval's end."""
-    step, horizon = settings.step_seconds, settings.horizon_seconds
-    landmarks = {lead for lead in _LANDMARK_LEADS_SECONDS if lead < horizon and lead % step == 0}
-    return {format_duration(lead): lead // step - 1 for lead in sorted({step, horizon} | landmarks)}
+    leads = settings.grid.edges[1:].tolist()
+    chosen = {leads[0], leads[-1], *set(_LANDMARK_LEADS_SECONDS).intersection(leads)}
+    return {format_duration(lead): leads.index(lead) for lead in sorted(chosen)}
 
 
 def headline_lead(leads: dict[str, int]) -> str:
@@ -35,7 +38,7 @@ def headline_lead(leads: dict[str, int]) -> str:
     return min(leads, key=lambda label: abs(parse_duration(label) - HOUR))
 
 
-def essentials(site: SiteSnapshot) -> Samples:
+def _essentials(site: SiteSnapshot, moment: float) -> Samples:
     """What is the same at every level of detail."""
     settings = site.settings
     yield "site_info", {"model": settings.model, "quantity": settings.quantity}, 1
@@ -48,12 +51,22 @@ def essentials(site: SiteSnapshot) -> Samples:
     yield "site_errors_total", {}, site.errors
     if site.rebuild:
         yield "rebuild_progress_ratio", {}, site.rebuild.share_done
-    if site.engine and len(site.engine.recent):
-        quantity, scale = BASE_UNITS[settings.quantity]
+    for source, age in site.provider_ages_seconds(moment).items():
+        yield "provider_age_seconds", {"source": source}, round(age)
+    if site.forecast and (storms := site.forecast.warnings):
+        yield "storm_probability_ratio", {}, max(storm.chance for storm in storms)
+        yield "storm_start_timestamp_seconds", {}, storms[0].start
+    if site.engine and len(site.engine.recent) and _is_measured(site):
+        quantity, scale = _BASE_UNITS[settings.quantity]
         yield f"measured_{quantity}", {}, scale * site.engine.recent[-1]
 
 
-def flags(site: SiteSnapshot, moment: float) -> Samples:
+def _is_measured(site: SiteSnapshot) -> bool:
+    """False once forecasts go on without readings, so that the last one is not repeated."""
+    return site.forecast is None or site.forecast.newest is not None
+
+
+def _flags(site: SiteSnapshot, moment: float) -> Samples:
     """Each is 1 or 0."""
     status, reasons = site.status, site.forecast.reasons if site.forecast else None
     for each in Status:
@@ -62,6 +75,8 @@ def flags(site: SiteSnapshot, moment: float) -> Samples:
         for reason in Reason:
             yield "status_reason", {"reason": reason.value}, reason in reasons
     yield "site_cannot_forecast", {}, bool(site.failure)
+    yield "site_without_feed", {}, isinstance(site.settings, SiteSettings) and not site.has_feed
+    yield "feed_problem", {}, bool(site.feed_problems)
     yield "gateway_clock_wrong", {}, bool(site.clock_problem)
     if site.fetcher:
         yield "weather_fetch_failing", {}, bool(site.fetcher.problem)
@@ -72,8 +87,8 @@ def flags(site: SiteSnapshot, moment: float) -> Samples:
 
 def in_full(site: SiteSnapshot, moment: float) -> Samples:
     settings = site.settings
-    yield from essentials(site)
-    yield from flags(site, moment)
+    yield from _essentials(site, moment)
+    yield from _flags(site, moment)
     yield "last_refit_timestamp_seconds", {}, site.last_refit_at
     yield "refit_duration_seconds", {}, site.refit_duration_seconds
     yield "messages_unread_total", {}, site.unread
@@ -82,8 +97,10 @@ def in_full(site: SiteSnapshot, moment: float) -> Samples:
     yield "gateway_clock_offset_seconds", {}, site.clock_offset_seconds
     for reason, count in site.rejected.items():
         yield "rejected_messages_total", {"reason": reason}, count
-    for label, lead in chosen_leads(settings).items():
-        yield "lead_seconds", {"lead": label}, (lead + 1) * settings.step_seconds
+    for label in chosen_leads(settings):
+        yield "lead_seconds", {"lead": label}, parse_duration(label)
+    for provider in site.engine.providers if site.engine else ():
+        yield "provider_weight_ratio", {"source": provider.name}, provider.weight
     yield from _weather(site, site.weather_ages_seconds(moment))
     for schedule in site.schedules:
         yield from _labelled(_schedule(schedule, settings), schedule=schedule.settings.id)
@@ -128,7 +145,7 @@ def _forecast(forecast: Forecast, settings: ForecastSettings) -> Samples:
         yield "ramp_probability_ratio", {"direction": "fall"}, forecast.ramps.fall
     if forecast.status is Status.STALE:
         return
-    quantity, scale = BASE_UNITS[settings.quantity]
+    quantity, scale = _BASE_UNITS[settings.quantity]
     for label, lead in chosen_leads(settings).items():
         yield f"forecast_{quantity}", {"lead": label}, scale * forecast.mean[lead]
         if potential := forecast.potential:
@@ -139,13 +156,15 @@ def _forecast(forecast: Forecast, settings: ForecastSettings) -> Samples:
 
 
 def _engine(view: EngineView, settings: ForecastSettings) -> Samples:
-    quantity, scale = BASE_UNITS[settings.quantity]
+    quantity, scale = _BASE_UNITS[settings.quantity]
     for label, lead in chosen_leads(settings).items():
         yield f"past_forecast_{quantity}", {"lead": label}, scale * view.forecast_for_newest[lead]
         yield from _labelled(_rolling_scores(ErrorSums(view.rolling.table[[lead]])), lead=label)
         yield from _labelled(_error_sums(ErrorSums(view.total.table[[lead]])), lead=label)
         for member, weights in view.weights.items():
             yield "member_weight_ratio", {"member": member, "lead": label}, weights[lead]
+        for name, weights in view.view_weights.items():
+            yield "view_weight_ratio", {"view": name, "lead": label}, weights[lead]
     yield "announced_outages", {}, len(view.outages)
     for member, count in view.failures.items():
         yield "member_failures_total", {"member": member}, count
@@ -178,3 +197,56 @@ def _error_sums(one_lead: ErrorSums) -> Samples:
     # Not the counts within bands: as differences of floats they can dip, which reads as a reset.
     for level, count in zip(_LEVEL_LABELS, one_lead.below[0], strict=True):
         yield "outcomes_below_total", {"level": level}, count
+
+
+def in_summary(site: SiteSnapshot, moment: float) -> Samples:
+    """What the alerts and a fleet's overview need, and no more.
+
+    Names are those of the full detail. A label that is left off has been summed or averaged over,
+    in the way that the alerts would, so that they fire alike on both.
+    """
+    yield from _essentials(site, moment)
+    yield from ((name, labels, is_set) for name, labels, is_set in _flags(site, moment) if is_set)
+    yield from _rejections(site)
+    for schedule in site.schedules:
+        labels, total = {"schedule": schedule.settings.id}, schedule.total
+        yield "schedule_scored_blocks_total", labels, total.blocks
+        yield "schedule_cost_total", labels | {"filed": "value"}, total.value
+        yield "schedule_cost_total", labels | {"filed": "persistence"}, total.persistence
+    if weather_ages := site.weather_ages_seconds(moment):
+        oldest = max(weather_ages, key=weather_ages.__getitem__)
+        yield "weather_age_seconds", {"source": oldest}, round(weather_ages[oldest])
+    leads = chosen_leads(site.settings)
+    if site.forecast and len(site.forecast.mean):
+        label = headline_lead(leads)
+        quantity, scale = _BASE_UNITS[site.settings.quantity]
+        yield f"forecast_{quantity}", {"lead": label}, scale * site.forecast.mean[leads[label]]
+    if site.engine:
+        yield from _accuracy(site.engine, list(leads.values()))
+
+
+def _rejections(site: SiteSnapshot) -> Samples:
+    """A refused document has an alert of its own, and so keeps its reason."""
+    counts = dict(site.rejected)
+    topics = site.settings.document_topics if isinstance(site.settings, SiteSettings) else {}
+    for reason, (kind, _) in REFUSED_DOCUMENTS.items():
+        if kind in topics:
+            yield "rejected_messages_total", {"reason": reason}, counts.pop(reason, 0)
+    yield "rejected_messages_total", {}, sum(counts.values())
+
+
+def _accuracy(view: EngineView, leads: list[int]) -> Samples:
+    yield "member_failures_total", {}, sum(view.failures.values())
+    week = ErrorSums(view.rolling.table[leads])
+    yield "skill_ratio", {}, _mean(week.skill.tolist())
+    coverage = week.coverage[:, BANDS.index(_BAND)]
+    yield "coverage_ratio", {"band": f"{_BAND:g}"}, _mean(coverage.tolist())
+    total = ErrorSums(view.total.table[leads].sum(axis=0, keepdims=True) / len(leads))
+    yield "scored_forecasts_total", {}, total.count[0]
+    yield "squared_error_total", {"forecaster": "model"}, total.squared[0]
+    yield "squared_error_total", {"forecaster": "persistence"}, total.persistence_squared[0]
+
+
+def _mean(scores: list[float]) -> float | None:
+    known = [score for score in scores if math.isfinite(score)]
+    return round(sum(known) / len(known), 4) if known else None

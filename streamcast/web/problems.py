@@ -4,17 +4,23 @@ from collections.abc import Iterator, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from streamcast.charts.axes import time_name
+from streamcast.charts.text import period_name, time_name
 from streamcast.engine.forecast import Reason, Status
-from streamcast.ingest.readings import Flaw
+from streamcast.engine.portfolio import PortfolioSite
 from streamcast.settings.config import SiteSettings
 from streamcast.times import HOUR
 from streamcast.web.link_health import BrokerFault
-from streamcast.web.schedules import missed_periods
-from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot
+from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot, missed_periods
 
-OLD_WEATHER_SECONDS = 26 * HOUR
-"""Even a source with one run a day should have sent another. The shipped alert uses the same."""
+REFUSED_DOCUMENTS = {
+    "bad_outages": ("outages", "A list of outages"),
+    "bad_provider": ("providers", "A provider's run"),
+    "bad_prices": ("prices", "A list of prices"),
+}
+"""For each such reason for a rejection, the table in the settings, and what was refused."""
+
+_OLD_RUN_SECONDS = 26 * HOUR
+"""Even a source with one run a day should have sent another. The shipped alerts use the same."""
 
 _REJECTION_SHOWN_SECONDS = HOUR
 _NAMES_SHOWN = 20
@@ -45,18 +51,28 @@ _CHECK = "Run `streamcast check` to see what arrives."
 _REASONS = {
     Reason.NO_DATA: Problem(
         Severity.FAULT,
+        "Nothing to forecast from",
+        f"There is no recent reading, and no weather or provider covers the time ahead. {_CHECK}",
+    ),
+    Reason.NO_FEED: Problem(
+        Severity.FAULT,
         "No readings",
-        f"No usable reading has come for too long, so there is no forecast. {_CHECK}",
+        f"The forecast goes on without them, and is less sharp in its first hours. {_CHECK}",
+    ),
+    Reason.NO_WEATHER: Problem(
+        Severity.WARNING,
+        "Part or all of the forecast has no weather",
+        "The runs have stopped, look wrong, or end before `horizon`. Check what sends them.",
     ),
     Reason.SUSPECT_FEED: Problem(
         Severity.FAULT,
         "The readings look wrong",
-        "Do not act on this forecast. Compare the readings with the plant's own meter.",
+        "Compare them with the plant's own meter.",
     ),
     Reason.INPUT_FILLED: Problem(
         Severity.WARNING,
         "The newest interval is missing",
-        f"It was filled in. If this lasts, the forecasts will stop. {_CHECK}",
+        f"It was filled in. {_CHECK}",
     ),
     Reason.INPUT_PARTIAL: Problem(
         Severity.WARNING,
@@ -87,10 +103,11 @@ _REASONS = {
     Reason.WEATHER_OLD: Problem(
         Severity.WARNING, "No fresh weather", "The forecast rests on old runs alone."
     ),
-    Reason.NO_FEED: Problem(Severity.WARNING, "No live readings", _CHECK),
-    Reason.NO_WEATHER: Problem(Severity.WARNING, "No weather", "The forecast is less exact."),
     Reason.DAEMON_OFFLINE: Problem(Severity.FAULT, "The daemon is stopping", "Start it again."),
 }
+_WITHOUT_FEED = Problem(
+    Severity.NOTICE, "This site has no live feed", "It learns from what `streamcast import` adds."
+)
 
 
 def some_of(names: Sequence[str]) -> str:
@@ -115,7 +132,7 @@ def site_problems(site: SiteSnapshot, clock: str, now: float) -> list[Problem]:
     """The worst first."""
     moment = site.moment(clock, now)
     found = [*_of_forecast(site), *_of_inputs(site, moment), *_of_schedules(site, moment)]
-    found += _of_rejections(site, now)
+    found += [*_of_storms(site), *_of_providers(site, moment), *_of_rejections(site, now)]
     return sorted(found, key=lambda problem: -problem.severity)
 
 
@@ -141,11 +158,14 @@ def _of_forecast(site: SiteSnapshot) -> Iterator[Problem]:
     if site.failure:
         yield Problem(Severity.FAULT, "The site cannot forecast", _sentence(site.failure))
     elif site.forecast is None:
-        advice = f"It comes once the first interval is complete. {_CHECK}"
+        advice = f"It comes with the first readings, weather or provider's run. {_CHECK}"
         yield Problem(Severity.WARNING, "No forecast yet", advice)
-    for reason in site.forecast.reasons if site.forecast else ():
-        if not (reason is Reason.REBUILDING and site.rebuild):
-            yield _of_reason(reason, site)
+    reasons = site.forecast.reasons if site.forecast else ()
+    told_otherwise = {
+        Reason.REBUILDING: site.rebuild,
+        Reason.NO_FEED: Reason.SUSPECT_FEED in reasons,
+    }
+    yield from (_of_reason(reason, site) for reason in reasons if not told_otherwise.get(reason))
     if site.rebuild:
         cause = f"That is because {site.rebuild.cause}. " if site.rebuild.cause else ""
         advice = f"{cause}Meanwhile the old model, or a simple one, answers."
@@ -161,6 +181,10 @@ def _of_forecast(site: SiteSnapshot) -> Iterator[Problem]:
 
 def _of_reason(reason: Reason, site: SiteSnapshot) -> Problem:
     problem, details = _REASONS[reason], ""
+    if reason is Reason.NO_FEED and isinstance(site.settings, SiteSettings) and not site.has_feed:
+        return _WITHOUT_FEED
+    if reason is Reason.NO_FEED and isinstance(site.settings, PortfolioSite):
+        return Problem(Severity.NOTICE, "A site has no readings", "Its forecast goes on without.")
     if reason is Reason.SUSPECT_FEED and site.engine:
         details = site.engine.suspicion
     elif reason is Reason.MEMBER_MISSING and site.forecast:
@@ -168,13 +192,22 @@ def _of_reason(reason: Reason, site: SiteSnapshot) -> Problem:
     return problem._replace(advice=f"{_sentence(details)} {problem.advice}") if details else problem
 
 
+def _of_storms(site: SiteSnapshot) -> Iterator[Problem]:
+    for storm in site.forecast.warnings if site.forecast else ():
+        title = f"Storm warning for {period_name(storm.start, storm.end, site.zone)}"
+        advice = (
+            f"The chance that the turbines stop is {storm.chance:.0%}. The forecast allows for it."
+        )
+        yield Problem(Severity.WARNING, title, advice)
+
+
 def _of_schedules(site: SiteSnapshot, moment: float) -> Iterator[Problem]:
     for schedule in site.schedules:
         if periods := missed_periods(schedule, moment):
-            spans = [" to ".join(time_name(at, site.zone) for at in span) for span in periods]
+            spans = [period_name(*span, site.zone) for span in periods]
             advice = (
-                f"Nothing was fixed for {some_of(spans)}, because there was no forecast at the "
-                "gate. File those blocks yourself."
+                f"Nothing was fixed for {some_of(spans)}, because no forecast before the gate "
+                "covered it. File those blocks yourself."
             )
             yield Problem(Severity.FAULT, f"Schedule {schedule.settings.id} missed a gate", advice)
 
@@ -183,9 +216,10 @@ def _of_rejections(site: SiteSnapshot, now: float) -> Iterator[Problem]:
     for reason, (rejected_at, explanation) in site.last_rejections.items():
         if now - rejected_at < _REJECTION_SHOWN_SECONDS:
             when = time_name(rejected_at, site.zone)
-            if reason == Flaw.BAD_OUTAGES:
+            if reason in REFUSED_DOCUMENTS:
                 advice = f"{_sentence(explanation)} It needs to be sent again, mended."
-                yield Problem(Severity.WARNING, f"A list of outages was refused on {when}", advice)
+                title = f"{REFUSED_DOCUMENTS[reason][1]} was refused on {when}"
+                yield Problem(Severity.WARNING, title, advice)
             else:
                 title = f"A message was rejected on {when}"
                 yield Problem(Severity.NOTICE, title, _sentence(explanation))
@@ -196,6 +230,8 @@ def _of_inputs(site: SiteSnapshot, moment: float) -> Iterator[Problem]:
         yield Problem(
             Severity.WARNING, "The gateway's clock is wrong", _sentence(site.clock_problem)
         )
+    for title, advice in site.feed_problems.items():
+        yield Problem(Severity.WARNING, title, _sentence(advice))
     yield from _of_weather(site, moment)
 
 
@@ -212,9 +248,23 @@ def _of_weather(site: SiteSnapshot, moment: float) -> Iterator[Problem]:
         )
         yield Problem(Severity.WARNING, "No weather yet", advice)
     ages = site.weather_ages_seconds(moment)
-    if old := [source for source, age in ages.items() if age > OLD_WEATHER_SECONDS]:
+    if old := [source for source, age in ages.items() if age > _OLD_RUN_SECONDS]:
         advice = (
             f"No new run has come from {', '.join(old)} for over a day, so forecasts are less "
             "exact. Check the program or the service that sends it."
         )
         yield Problem(Severity.WARNING, "A weather source has stopped", advice)
+
+
+def _of_providers(site: SiteSnapshot, moment: float) -> Iterator[Problem]:
+    wanted = site.settings.providers if isinstance(site.settings, SiteSettings) else None
+    ages = site.provider_ages_seconds(moment)
+    if wanted and site.engine and not ages:
+        advice = f"None has come on {wanted.topic}. Check the topic, and the program that sends it."
+        yield Problem(Severity.WARNING, "No provider's run yet", advice)
+    if silent := [source for source, age in ages.items() if age > _OLD_RUN_SECONDS]:
+        advice = (
+            f"No new run has come from {some_of(silent)} for over a day. "
+            "Ask the provider, and check the program that passes its runs on."
+        )
+        yield Problem(Severity.WARNING, "A provider has gone silent", advice)

@@ -7,6 +7,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from streamcast.engine.forecast import Status
 
+REFUSAL = {"application/json": {"schema": {"$ref": "#/components/schemas/Refusal"}}}
+
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -61,6 +63,8 @@ class Distribution(Reply):
 class PointReply(Distribution):
     """The last three keys are there once a site has been told of its availability."""
 
+    end: datetime | None = None
+    """Points past 48 hours are hourly. Only forecasts stored by earlier releases lack it."""
     possible: float | None = None
     """The mean that the whole farm would make, with no outage and no limit."""
     available: float | None = None
@@ -90,13 +94,21 @@ class WeatherSource(Reply):
     age_seconds: int
 
 
+class StormReply(Reply):
+    kind: Literal["storm"]
+    start: datetime
+    end: datetime
+    chance: Share
+    """That the turbines stop, at the worst moment."""
+
+
 class ForecastMessage(Reply):
     """The message on streamcast/<site>/forecast."""
 
     schema_: int = Field(alias="schema")
     site: str
     issued_at: datetime
-    """The end of the newest interval used."""
+    """The forecast uses only what was known by then."""
     step_seconds: int
     quantity: Literal["power", "wind_speed"]
     unit: Literal["kW", "m/s"]
@@ -112,6 +124,9 @@ class ForecastMessage(Reply):
     """The members of a portfolio that gave no forecast."""
     newest: NewestInterval | None = None
     ramps: RampsReply | None
+    warnings: list[StormReply] = []
+    dependence: list[float] = []
+    """The parameters of the copula that joins the points into scenarios."""
     points: list[PointReply]
     """Consecutive intervals from `issued_at` on. Empty while stale."""
 

@@ -11,20 +11,27 @@ from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, R
 
 from streamcast import __version__
 from streamcast.errors import OperationError
-from streamcast.web import api, downloads
+from streamcast.web import api
+from streamcast.web.access import HEALTH_PATHS, Access, refusal
 from streamcast.web.backend import Backend, GivenBackend
-from streamcast.web.gate import HEALTH_PATHS, refusal
 from streamcast.web.metrics import CONTENT_TYPE, exposition
 from streamcast.web.page import Choices, render
 from streamcast.web.problems import some_of
+from streamcast.web.replies import REFUSAL, Refusal
 from streamcast.web.snapshot import DaemonSnapshot
 
 log = logging.getLogger(__name__)
 
 _DESCRIPTION = (
     "Read-only. Times are UTC, and an interval is named by its start. "
+    "In place of /csv, a route also takes ?format=csv. "
     "A token is needed only if the daemon's settings give one."
 )
+_ACCESS_REFUSALS = {
+    "401": "The token is missing or wrong.",
+    "403": "No token is set, and the host's name is not in metrics.hosts.",
+    "503": "The database or the token file cannot be read.",
+}
 _CHECK: dict[int | str, dict[str, Any]] = {
     503: {
         "description": "What is wrong.",
@@ -35,7 +42,7 @@ _CHECK: dict[int | str, dict[str, Any]] = {
 router = APIRouter(tags=["monitoring"], default_response_class=PlainTextResponse)
 
 
-def application(backend: Backend) -> FastAPI:
+def application(backend: Backend, access: Access) -> FastAPI:
     app = FastAPI(
         title="streamcast",
         version=__version__,
@@ -50,17 +57,17 @@ def application(backend: Backend) -> FastAPI:
             Exception: _bug,
         },
     )
-    app.state.backend = backend
+    app.state.backend, app.state.access = backend, access
     app.add_middleware(GZipMiddleware, minimum_size=1024, compresslevel=1)
-    for routes in (api.router, downloads.router, router):
+    for routes in (api.router, router):
         app.include_router(routes)
     return app
 
 
 @router.get("/healthz", responses=_CHECK)
-async def health(backend: GivenBackend) -> Response:
+async def health(backend: GivenBackend, request: Request) -> Response:
     """200 while every loop makes progress and every site is able to forecast."""
-    return _verdict(await backend.health_queue.read(_unhealthy))
+    return _verdict(await backend.health_queue.read(lambda snapshot: _unhealthy(snapshot, request)))
 
 
 @router.get("/readyz", responses=_CHECK)
@@ -86,7 +93,7 @@ async def status_page(backend: GivenBackend, choices: Annotated[Choices, Query()
 
 @router.get("/openapi.json", include_in_schema=False)
 async def description(backend: GivenBackend, request: Request) -> Response:
-    return await backend.queue.do(lambda: JSONResponse(_with_token(request.app.openapi())))
+    return await backend.queue.do(lambda: JSONResponse(_completed(request.app.openapi())))
 
 
 @router.get("/{path:path}", include_in_schema=False)
@@ -95,10 +102,15 @@ async def anything_else() -> Response:
     return refusal(HTTPStatus.NOT_FOUND, detail)
 
 
-def _unhealthy(snapshot: DaemonSnapshot) -> list[str]:
+def _unhealthy(snapshot: DaemonSnapshot, request: Request) -> list[str]:
+    """Anyone may ask, but only one who may read the rest is told names."""
     failing = [site.id for site in snapshot.sites if site.failure]
     found = {"stuck": snapshot.stuck_loops, "cannot forecast": failing}
-    return [f"{fault}: {some_of(names)}" for fault, names in found.items() if names]
+    return [
+        fault if request.app.state.access.refusal(request.scope) else f"{fault}: {some_of(names)}"
+        for fault, names in found.items()
+        if names
+    ]
 
 
 def _unready(snapshot: DaemonSnapshot) -> list[str]:
@@ -112,17 +124,19 @@ def _verdict(faults: list[str]) -> Response:
     return PlainTextResponse("\n".join(faults or ["ok"]) + "\n", status)
 
 
-def _with_token(description: dict[str, Any]) -> dict[str, Any]:
-    """The gate checks the token, so the routes know nothing of it."""
+def _completed(description: dict[str, Any]) -> dict[str, Any]:
+    """With what the middleware does, of which the routes know nothing."""
     description["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
-    refusal_schema = {"schema": {"$ref": "#/components/schemas/Refusal"}}
+    description["components"]["schemas"]["Refusal"] = Refusal.model_json_schema()
     for path, operations in description["paths"].items():
+        operation = operations["get"]
+        # A generated client can parse only one kind of reply to a route, so it must use /csv.
+        offered = operation.get("parameters", [])
+        operation["parameters"] = [each for each in offered if each["name"] != "format"]
         if path not in HEALTH_PATHS:
-            operations["get"]["security"] = [{"token": []}, {}]
-            operations["get"]["responses"]["401"] = {
-                "description": "The token is missing or wrong.",
-                "content": {"application/json": refusal_schema},
-            }
+            operation["security"] = [{"token": []}, {}]
+            for status, words in _ACCESS_REFUSALS.items():
+                operation["responses"][status] = {"description": words, "content": REFUSAL}
     return description
 
 

@@ -6,14 +6,22 @@ what is wrong, why, and what to do. It is empty while all is well.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from math import nan, sqrt
+from typing import Any
 from zoneinfo import ZoneInfo
 
-from streamcast.engine.forecast import Forecast, Status
+from streamcast.engine.forecast import Block, Forecast, Status
 from streamcast.engine.schedules.book import ScheduleView
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import EngineView
 from streamcast.ingest.weather.open_meteo.fetcher import FetcherHealth
+from streamcast.models.interface import QUANTILE_NAMES
+from streamcast.settings.config import SiteSettings
+from streamcast.times import HOUR, parse_time
 from streamcast.web.link_health import LinkHealth
+
+FILINGS = ("value", "mean", "persistence")
+"""What could have been filed: the schedule, the forecast's mean, or the newest reading."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,16 +80,26 @@ class SiteSnapshot:
     def zone(self) -> ZoneInfo:
         return ZoneInfo(self.settings.timezone or "UTC")
 
+    @property
+    def has_feed(self) -> bool:
+        """False for a portfolio, and for a site whose readings come by `import` alone."""
+        return isinstance(self.settings, SiteSettings) and bool(self.settings.inputs)
+
     def moment(self, clock: str, now: float) -> float:
-        """The site's present. Under the event clock, only readings move it."""
+        """The site's present. Under the event clock, only its inputs move it."""
         if clock == "wall":
             return now
-        return (self.engine and self.engine.end) or 0
+        end = self.engine.end if self.engine else None
+        return max(end or 0, self.forecast.issued_at if self.forecast else 0)
 
     def weather_ages_seconds(self, moment: float) -> dict[str, float]:
         """Of each source's newest run."""
         sources = self.engine.weather if self.engine else ()
         return {source.name: max(0, moment - source.issued_at) for source in sources}
+
+    def provider_ages_seconds(self, moment: float) -> dict[str, float]:
+        providers = self.engine.providers if self.engine else ()
+        return {provider.name: max(0, moment - provider.issued_at) for provider in providers}
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,3 +126,38 @@ class DaemonSnapshot:
 
     def site(self, name: str) -> SiteSnapshot | None:
         return next((site for site in self.sites if site.id == name), None)
+
+
+def blocks_of(message: Mapping[str, Any] | None) -> list[Block]:
+    """Those of a schedule's message, or of a draft."""
+    if message is None:
+        return []
+    return [
+        Block(
+            message["schedule"],
+            start=parse_time(point["start"]),
+            end=parse_time(point["end"]),
+            issued_at=parse_time(point["issued_at"]),
+            value=point["value"],
+            mean=point["mean"],
+            quantiles=tuple(point[name] for name in QUANTILE_NAMES),
+        )
+        for point in message["points"]
+    ]
+
+
+def missed_periods(schedule: ScheduleView, moment: float) -> list[tuple[int, int]]:
+    """Those that got no schedule, and have not ended."""
+    missed = schedule.message["missed"] if schedule.message else ()
+    periods = ((parse_time(period["start"]), parse_time(period["end"])) for period in missed)
+    return [(start, end) for start, end in periods if end > moment]
+
+
+def weekly_losses(schedule: ScheduleView, site: ForecastSettings) -> dict[str, float]:
+    """For each of FILINGS, the cost of a kWh; without prices, the RMSE as a share of capacity."""
+    week = schedule.rolling
+    costs = {filing: getattr(week, filing) for filing in FILINGS}
+    if not schedule.settings.rule.is_squared:
+        return {filing: week.loss(cost) for filing, cost in costs.items()}
+    hours = week.blocks * schedule.settings.interval_seconds / HOUR or nan
+    return {filing: sqrt(cost / hours) / site.capacity for filing, cost in costs.items()}

@@ -7,8 +7,7 @@ import yaml
 
 from streamcast.engine.forecast import Forecast, Reason
 from streamcast.ingest.weather.open_meteo.fetcher import FetcherHealth
-from streamcast.web.metrics import exposition
-from streamcast.web.metrics_catalog import DESCRIPTIONS, PREFIX
+from streamcast.web.metrics import DESCRIPTIONS, PREFIX, exposition
 from streamcast.web.snapshot import RebuildProgress
 from tests.deploy.paths import DEPLOY, DOCS
 from tests.support.snapshots import busy_site, daemon_with, portfolio_without, trained_site

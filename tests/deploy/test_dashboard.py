@@ -17,7 +17,7 @@ from streamcast.demo.embedded_broker import HOST
 from streamcast.engine.schedules.book import Costs
 from streamcast.settings.metrics import MetricsSettings
 from streamcast.web import http
-from streamcast.web.metrics_catalog import DESCRIPTIONS, PREFIX
+from streamcast.web.metrics import DESCRIPTIONS, PREFIX
 from streamcast.web.snapshot import RebuildProgress
 from tests.deploy.paths import DEPLOY, DOCS
 from tests.support import farm

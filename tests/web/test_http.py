@@ -14,7 +14,7 @@ import pytest
 from streamcast.errors import InputError, OperationError
 from streamcast.settings.metrics import MetricsSettings
 from streamcast.store.store import StoreError
-from streamcast.web import connections, http, work_queue
+from streamcast.web import backend, http
 from tests.support.client import PATIENCE_SECONDS, ask
 from tests.support.snapshots import daemon_with, site_after, trained_site
 from tests.support.waiting import wait_for
@@ -60,7 +60,7 @@ def request(*arguments, **options):
 def connect(port, path=None):
     client = socket.create_connection(("127.0.0.1", port), timeout=PATIENCE_SECONDS)
     if path:
-        client.sendall(f"GET {path} HTTP/1.1\r\nHost: test\r\n\r\n".encode())
+        client.sendall(f"GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
     return client
 
 
@@ -108,8 +108,8 @@ def test_the_detail_of_the_metrics_follows_the_settings(daemon):
 
 @pytest.mark.parametrize("path", [None, DOWNLOAD], ids=["idle", "not reading"])
 def test_a_crowd_does_not_shut_out_a_health_check(daemon, monkeypatch, path):
-    monkeypatch.setattr(connections, "IDLE_SECONDS", 10 * PATIENCE_SECONDS)
-    monkeypatch.setattr(connections, "MAX_CONNECTIONS", 8)
+    monkeypatch.setattr(http, "IDLE_SECONDS", 10 * PATIENCE_SECONDS)
+    monkeypatch.setattr(http, "MAX_CONNECTIONS", 8)
     with ExitStack() as stack:
         crowd = [stack.enter_context(connect(daemon.port, path)) for _ in range(16)]
         assert request(daemon.port, "/healthz") == (200, b"ok\n")
@@ -130,7 +130,7 @@ def test_a_health_check_waits_for_no_other_work(daemon):
 
 
 def test_a_request_that_is_never_finished_times_out_however_it_trickles(daemon, monkeypatch):
-    monkeypatch.setattr(connections, "IDLE_SECONDS", 0.1)
+    monkeypatch.setattr(http, "IDLE_SECONDS", 0.1)
 
     def is_cut_off():
         try:
@@ -144,7 +144,7 @@ def test_a_request_that_is_never_finished_times_out_however_it_trickles(daemon, 
 
 
 def test_little_is_made_for_a_client_that_does_not_read_and_then_it_is_dropped(daemon, monkeypatch):
-    monkeypatch.setattr(connections, "STALL_SECONDS", 0.2)
+    monkeypatch.setattr(http, "STALL_SECONDS", 0.2)
     with connect(daemon.port, DOWNLOAD):
         wait_for(daemon.archive.was_abandoned, "the download to be given up")
     assert 0 < daemon.archive.made < 2000
@@ -158,7 +158,7 @@ def test_a_download_ends_when_its_client_leaves(daemon, caplog):
 
 
 def test_a_greedy_client_gets_only_a_share_of_the_processor(daemon, monkeypatch):
-    monkeypatch.setattr(work_queue, "SAVED_SECONDS", 0)
+    monkeypatch.setattr(backend, "SAVED_SECONDS", 0)
     spent = []
 
     def costly(*_):
@@ -174,11 +174,11 @@ def test_a_greedy_client_gets_only_a_share_of_the_processor(daemon, monkeypatch)
         while len(spent) < 12:
             assert client.recv(2**16)
     moments, seconds = zip(*spent[:12], strict=True)
-    assert sum(seconds[1:-2]) <= work_queue.WORK_SHARE * (moments[-1] - moments[0])
+    assert sum(seconds[1:-2]) <= backend.WORK_SHARE * (moments[-1] - moments[0])
 
 
 def test_work_waits_for_forecasts_but_a_health_check_does_not(monkeypatch):
-    monkeypatch.setattr(work_queue, "_GIVE_WAY_SECONDS", PATIENCE_SECONDS)
+    monkeypatch.setattr(backend, "_GIVE_WAY_SECONDS", PATIENCE_SECONDS)
     is_waiting, is_done = threading.Event(), threading.Event()
 
     def is_forecasting():
@@ -292,22 +292,53 @@ def test_a_taken_port_names_the_setting(daemon):
         http.serve("127.0.0.1", daemon.port, daemon_with)
 
 
-def test_a_caller_in_the_process_is_answered_without_a_connection():
-    with closing(http.serve("127.0.0.1", 0, lambda: daemon_with(site_after(3)))) as server:
-        assert server.respond("/healthz", "") == (200, "ok\n", "text/plain; charset=utf-8")
-        assert "no site &#x27;west" in server.respond("/", "site=west").body
-        assert '"id":"north"' in server.respond("/api/v1/sites", "").body
+def test_a_closed_server_frees_its_port():
+    with closing(http.serve("127.0.0.1", 0, daemon_with)) as server:
+        assert request(server.port, "/healthz")[0] == 200
+    socket.create_server(("127.0.0.1", server.port)).close()
 
 
-def test_it_can_be_run_and_stopped_like_a_server_of_the_standard_library():
-    server = http.HttpServer(socket.AF_INET, ("127.0.0.1", 0), daemon_with)
-    thread = threading.Thread(target=server.serve_forever)
-    thread.start()
-    assert request(server.server_address[1], "/healthz")[0] == 200
-    server.shutdown()
-    thread.join()
-    server.server_close()
-    socket.create_server(server.server_address).close()
+@pytest.mark.parametrize(
+    ("host", "status"),
+    [
+        *((own, 200) for own in ("localhost", "LOCALHOST.:80", "127.0.0.1:9464", "[::1]:9464")),
+        ("Wind.Example:443", 200),
+        *((other, 403) for other in ("other.example", "127.0.0.1.example", "localhost.example:80")),
+        ("", 403),
+    ],
+)
+def test_on_loopback_without_a_token_only_known_host_names_are_answered(daemon, host, status):
+    daemon.settings = MetricsSettings(hosts=["wind.EXAMPLE"])
+    for path in ("/", "/metrics", "/api/v1/sites"):
+        reply = ask(daemon.port, path, headers={"Host": host})
+        assert (reply.status, b"north" in reply.body) == (status, status == 200)
+    assert request(daemon.port, "/healthz", headers={"Host": host})[0] == 200
+
+
+def test_a_foreign_host_is_refused_by_default_but_not_with_a_token(daemon):
+    headers = {"Host": "other.example", "Authorization": f"Bearer {TOKEN}"}
+    status, body = request(daemon.port, "/metrics", headers=headers)
+    assert (status, b"metrics.hosts" in body) == (403, True)
+    daemon.settings = MetricsSettings(token=TOKEN)
+    assert request(daemon.port, "/metrics", headers=headers)[0] == 200
+
+
+def test_a_health_check_gives_names_only_to_one_who_may_read(daemon):
+    daemon.snapshot = daemon_with(trained_site(failure="a bug"), stuck_loops=("site north",))
+    nameless = (503, b"stuck\ncannot forecast\n")
+    assert request(daemon.port, "/healthz", headers={"Host": "other.example"}) == nameless
+    daemon.settings = MetricsSettings(token=TOKEN)
+    assert request(daemon.port, "/healthz") == nameless
+    named = request(daemon.port, "/healthz", headers={"Authorization": f"Bearer {TOKEN}"})
+    assert named == (503, b"stuck: site north\ncannot forecast: north\n")
+
+
+def test_a_secret_that_is_typed_as_the_token_file_is_never_shown(daemon, caplog):
+    daemon.settings = MetricsSettings(token_file=TOKEN)
+    status, body = request(daemon.port, "/")
+    assert status == 503
+    assert "metrics.token_file" in caplog.text
+    assert TOKEN not in caplog.text + body.decode()
 
 
 def test_ipv6():

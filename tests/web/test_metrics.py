@@ -10,8 +10,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from streamcast.engine.settings import ForecastSettings
 from streamcast.times import HOUR, format_time
-from streamcast.web.metrics import chosen_leads, exposition
-from streamcast.web.metrics_catalog import DESCRIPTIONS, PREFIX
+from streamcast.web.metrics import DESCRIPTIONS, PREFIX, exposition
+from streamcast.web.metrics_site import chosen_leads
 from streamcast.web.snapshot import RebuildProgress
 from tests.support import farm
 from tests.support.snapshots import (

@@ -20,8 +20,7 @@ from streamcast.store.archive import Archive
 from streamcast.store.schedules import fixed_blocks
 from streamcast.times import HOUR
 from streamcast.web.page.choices import csv_link
-from streamcast.web.schedules import newest_blocks, weekly_losses
-from streamcast.web.snapshot import SiteSnapshot
+from streamcast.web.snapshot import SiteSnapshot, blocks_of, weekly_losses
 
 _PAST_SECONDS = 12 * HOUR
 _FILING_NAMES = {"value": "This schedule", "mean": "The mean", "persistence": "Persistence"}
@@ -29,7 +28,7 @@ _FILING_NAMES = {"value": "This schedule", "mean": "The mean", "persistence": "P
 
 def schedules_part(site: SiteSnapshot, view: EngineView, end: int, archive: Archive | None) -> Html:
     def part(schedule: ScheduleView) -> Html:
-        newest = newest_blocks(schedule)
+        newest = blocks_of(schedule.message)
         blocks = [*_earlier_blocks(archive, site, schedule, end, newest), *newest]
         zone = schedule.settings.calendar(site.settings.timezone).zone
         return tag(
