@@ -75,7 +75,7 @@ def api(tmp_path_factory):
 
 def test_the_description_is_valid_and_every_route_answers_as_it_says(api):
     openapi_spec_validator.validate(api.description)
-    assert len(api.description["paths"]) == 10
+    assert len(api.description["paths"]) >= 15
     for route in api.description["paths"]:
         assert api.get(route, id=AWKWARD_ID, schedule="day-ahead")
         if "{id}" in route:
