@@ -5,20 +5,24 @@ import math
 import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from datetime import UTC, date, datetime
+from functools import partial
 from typing import Annotated, Any, Literal, Self, TypeVar
 from urllib.parse import quote
 
 from fastapi import APIRouter, Depends, Path, Query, Request
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 from starlette.responses import JSONResponse, Response, StreamingResponse
 
+from streamcast.engine import scenarios as sampler
+from streamcast.engine.forecast import Forecast
 from streamcast.engine.portfolio import PortfolioSite
 from streamcast.engine.schedules.book import ScheduleView
-from streamcast.engine.schedules.export import BLOCK_COLUMNS, block_row
+from streamcast.engine.schedules.export import BLOCK_COLUMNS, UPLOAD_COLUMNS, block_row, upload_rows
 from streamcast.engine.scores import BANDS, ErrorSums
 from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.store.archive import Archive, Listing, csv_lines
-from streamcast.times import format_time
+from streamcast.store.schedules import fixed_blocks
+from streamcast.times import format_time, parse_duration
 from streamcast.web import replies
 from streamcast.web.backend import SITES_PATH, Backend, GivenBackend, not_found
 from streamcast.web.problems import site_problems
@@ -36,6 +40,7 @@ router = APIRouter(
 )
 
 _POINT_COLUMNS = ("start", "mean", *QUANTILE_NAMES)
+_MOST_SCENARIOS = 1000
 _TIME_ADVICE = "write a time with its zone, like 2026-01-01T00:00:00Z; in a URL, + is %2B"
 
 
@@ -66,7 +71,7 @@ class JsonOrCsv(Parameters):
     format: Literal["json", "csv"] = "json"
 
 
-class Download(JsonOrCsv):
+class Period(Parameters):
     start: Annotated[datetime | None, BeforeValidator(_moment)] = Field(None, alias="from")
     """The period's start, which it includes. A date alone means midnight UTC."""
     end: Annotated[datetime | None, BeforeValidator(_moment)] = Field(None, alias="to")
@@ -82,6 +87,43 @@ class Download(JsonOrCsv):
         if self.start and self.end and self.start > self.end:
             raise ValueError("`from` is after `to`; swap them")
         return self
+
+
+class Download(Period, JsonOrCsv):
+    pass
+
+
+class JsonPeriod(Period, JsonOnly):
+    pass
+
+
+class Window(JsonPeriod):
+    length: str = Field(examples=["8h"])
+    """How long the stop lasts."""
+
+    @field_validator("length")
+    @classmethod
+    def _check_length(cls, length: str) -> str:
+        parse_duration(length)
+        return length
+
+
+class Count(JsonOnly):
+    count: int = Field(50, ge=1, le=_MOST_SCENARIOS)
+    """How many paths to draw."""
+
+
+class Day(Parameters):
+    format: Literal["csv"] = "csv"
+    day: Annotated[date, BeforeValidator(date.fromisoformat)]
+    """The day of delivery, in the schedule's time zone."""
+
+    @field_validator("day")
+    @classmethod
+    def _check_year(cls, day: date) -> date:
+        if not 1970 < day.year < 9999:
+            raise ValueError("give a day of our times, like 2026-01-02")
+        return day
 
 
 class CsvResponse(Response):
@@ -126,7 +168,7 @@ async def forecast(
     """The newest forecast message, as on MQTT; or its points as CSV."""
 
     def reply(site: SiteSnapshot) -> Response:
-        message = _forecast(site)
+        message = _forecast(site).message(site.id, site.settings)
         if not is_csv:
             return JSONResponse(message)
         rows = (
@@ -134,6 +176,53 @@ async def forecast(
             for point in message["points"]
         )
         return _csv_reply(Listing(("issued_at", *_POINT_COLUMNS), rows), name, "forecast")
+
+    return await backend.read_site(name, reply)
+
+
+@router.get("/{id}/scenarios", response_model=replies.Scenarios)
+async def scenarios(
+    backend: GivenBackend, name: SiteId, asked: Annotated[Count, Query()]
+) -> Response:
+    """Equally likely paths through the newest forecast. The same forecast gives the same ones."""
+
+    def reply(site: SiteSnapshot) -> Response:
+        forecast = _with_points(site)
+        paths = sampler.scenarios(forecast, site.settings.capacity, asked.count)
+        times = [format_time(edge) for edge in forecast.edges.tolist()]
+        points = {"unit": site.settings.unit, "start": times[:-1], "end": times[1:]}
+        drawn = {"scenarios": paths.round(2).tolist()}
+        return JSONResponse(_heading(site, forecast) | points | drawn)
+
+    return await backend.read_site(name, reply)
+
+
+@router.get("/{id}/energy", response_model=replies.Energy)
+async def energy(
+    backend: GivenBackend, name: SiteId, asked: Annotated[JsonPeriod, Query()]
+) -> Response:
+    """The energy of a coming period; by default, of the whole forecast."""
+
+    def reply(site: SiteSnapshot) -> Response:
+        forecast = _of_power(site)
+        found = sampler.energy(forecast, site.settings.capacity, *asked.period)
+        return JSONResponse(_heading(site, forecast) | found.message())
+
+    return await backend.read_site(name, reply)
+
+
+@router.get("/{id}/calmest-window", response_model=replies.Energy)
+async def calmest_window(
+    backend: GivenBackend, name: SiteId, asked: Annotated[Window, Query()]
+) -> Response:
+    """When in a coming period a stop loses least, with the energy that it puts at risk."""
+
+    def reply(site: SiteSnapshot) -> Response:
+        forecast, capacity = _of_power(site), site.settings.capacity
+        found = sampler.calmest_window(
+            forecast, capacity, parse_duration(asked.length), *asked.period
+        )
+        return JSONResponse(_heading(site, forecast) | found.message())
 
     return await backend.read_site(name, reply)
 
@@ -156,10 +245,37 @@ async def schedule(
             raise not_found(
                 f"Schedule {schedule!r} has no blocks yet. They come at its first gate."
             )
-        if not is_csv:
-            return JSONResponse(found.message)
-        blocks = Listing(BLOCK_COLUMNS, map(block_row, blocks_of(found.message)))
-        return _csv_reply(blocks, name, schedule)
+        return _blocks_reply(found.message, is_csv, name, schedule)
+
+    return await backend.read_site(name, reply)
+
+
+@_json_and_csv("/{id}/schedules/{schedule}/draft", replies.ScheduleMessage)
+async def draft(
+    backend: GivenBackend, name: SiteId, schedule: str, asked: AskedFormat, is_csv: IsCsv
+) -> Response:
+    """What the next gate would fix now, as on MQTT; or its blocks as CSV."""
+
+    def reply(site: SiteSnapshot) -> Response:
+        if (message := _find_schedule(site, schedule).draft) is None:
+            raise not_found(f"Schedule {schedule!r} has no draft yet. It comes with a forecast.")
+        return _blocks_reply(message, is_csv, name, f"{schedule}-draft")
+
+    return await backend.read_site(name, reply)
+
+
+@router.get("/{id}/schedules/{schedule}/upload", response_class=CsvResponse)
+async def upload(
+    backend: GivenBackend, name: SiteId, schedule: str, asked: Annotated[Day, Query()]
+) -> Response:
+    """A local day as it now stands, in MW, to file. A block that is not fixed has no value."""
+    stored = partial(fixed_blocks, _archive(backend), name)
+
+    def reply(site: SiteSnapshot) -> Response:
+        rows = upload_rows(
+            site.settings, _find_schedule(site, schedule).settings, asked.day, stored
+        )
+        return _csv_reply(Listing(UPLOAD_COLUMNS, iter(rows)), name, f"{schedule}-{asked.day}")
 
     return await backend.read_site(name, reply)
 
@@ -234,11 +350,29 @@ def _sites(snapshot: DaemonSnapshot) -> Iterator[dict[str, Any]]:
         }
 
 
-def _forecast(site: SiteSnapshot) -> dict[str, Any]:
+def _forecast(site: SiteSnapshot) -> Forecast:
     if site.forecast is None:
         detail = f"{site.id!r} has no forecast yet. It comes with the first reading or weather run."
         raise not_found(detail)
-    return site.forecast.message(site.id, site.settings)
+    return site.forecast
+
+
+def _with_points(site: SiteSnapshot) -> Forecast:
+    if not len((forecast := _forecast(site)).mean):
+        raise not_found(f"The forecast of {site.id!r} is stale. {SITES_PATH} says why.")
+    return forecast
+
+
+def _of_power(site: SiteSnapshot) -> Forecast:
+    if site.settings.quantity != "power":
+        raise not_found(f"{site.id!r} forecasts wind speed, so it has no energy.")
+    return _with_points(site)
+
+
+def _heading(site: SiteSnapshot, forecast: Forecast) -> dict[str, Any]:
+    """What a reply that is made from a forecast says of it."""
+    issued_at, reasons = format_time(forecast.issued_at), forecast.reasons
+    return {"site": site.id, "issued_at": issued_at, "status": forecast.status, "reasons": reasons}
 
 
 def _scores(site: SiteSnapshot) -> dict[str, Any]:
@@ -253,6 +387,7 @@ def _scores(site: SiteSnapshot) -> dict[str, Any]:
                 "past_week": schedule.rolling._asdict(),
                 "all_time": schedule.total._asdict(),
                 "missed_gates": schedule.missed_gates,
+                "late_gates": schedule.late_gates,
             }
             for schedule in site.schedules
         ],
@@ -272,6 +407,18 @@ def _by_lead(sums: ErrorSums, leads_seconds: list[int]) -> list[dict[str, Any]]:
 
 def _known(score: float) -> float | None:
     return float(score) if math.isfinite(score) else None
+
+
+def _archive(backend: Backend) -> Archive:
+    if backend.archive is None:
+        raise not_found("This server has no database.")
+    return backend.archive
+
+
+def _blocks_reply(message: dict[str, Any], is_csv: bool, site: str, what: str) -> Response:
+    if not is_csv:
+        return JSONResponse(message)
+    return _csv_reply(Listing(BLOCK_COLUMNS, map(block_row, blocks_of(message))), site, what)
 
 
 def _attachment(site: str, what: str) -> dict[str, str]:
@@ -307,8 +454,7 @@ async def _download(
     is_csv: bool,
     texts: Callable[[Archive, SiteSnapshot], Iterator[str]],
 ) -> Response:
-    if (archive := backend.archive) is None:
-        raise not_found("This server has no database.")
+    archive = _archive(backend)
     pieces = await backend.queue.stream(
         await backend.read_site(name, lambda site: texts(archive, site))
     )

@@ -131,6 +131,26 @@ class ForecastMessage(Reply):
     """Consecutive intervals from `issued_at` on. Empty while stale."""
 
 
+class FromForecast(Reply):
+    site: str
+    issued_at: datetime
+    status: Status
+    reasons: list[str]
+
+
+class Scenarios(FromForecast):
+    unit: Literal["kW", "m/s"]
+    start: list[datetime]
+    end: list[datetime]
+    scenarios: list[list[float]]
+    """Each path has a value for each interval from `start` to `end`."""
+
+
+class Energy(FromForecast, Distribution):
+    end: datetime
+    unit: Literal["MWh"]
+
+
 class FixedBlock(Distribution):
     issued_at: datetime
     """When it was fixed."""
@@ -140,6 +160,11 @@ class FixedBlock(Distribution):
 
 class SchedulePoint(FixedBlock):
     end: datetime
+    available: float | None = None
+    """The capacity in service."""
+    revision: int = 0
+    parts: dict[str, float] | None = None
+    """In a portfolio, each site's part of `value`."""
 
 
 class PeriodReply(Reply):
@@ -148,7 +173,7 @@ class PeriodReply(Reply):
 
 
 class ScheduleMessage(Reply):
-    """The message on streamcast/<site>/schedule/<schedule>."""
+    """The message on streamcast/<site>/schedule/<schedule>, or on .../draft/<schedule>."""
 
     schema_: int = Field(alias="schema")
     site: str
@@ -156,8 +181,14 @@ class ScheduleMessage(Reply):
     issued_at: datetime
     interval_seconds: int
     unit: Literal["kW"]
-    status: Status | Literal["missed"]
+    status: Literal["warming_up", "ok", "degraded", "stale", "missed", "draft"]
     reasons: list[str]
+    late: bool = False
+    """It was fixed after its gate, from the last forecast before that."""
+    revision: int = 0
+    """In a schedule that revises another: which gate of the delivery day this was."""
+    gate: datetime | None = None
+    """In a draft: when it will be fixed."""
     missed: list[PeriodReply]
     """Periods that got no schedule."""
     points: list[SchedulePoint]
@@ -212,6 +243,7 @@ class ScheduleScore(Reply):
     past_week: CostsReply
     all_time: CostsReply
     missed_gates: int
+    late_gates: int
 
 
 class Scores(Reply):

@@ -10,7 +10,7 @@ from starlette.middleware.gzip import GZipMiddleware
 from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, Response
 
 from streamcast import __version__
-from streamcast.errors import OperationError
+from streamcast.errors import InputError, OperationError
 from streamcast.web import api
 from streamcast.web.access import HEALTH_PATHS, Access, refusal
 from streamcast.web.backend import Backend, GivenBackend
@@ -53,6 +53,7 @@ def application(backend: Backend, access: Access) -> FastAPI:
         telemetry={"auto_configure": False, "tracing": False, "metrics": False, "logs": False},
         exception_handlers={
             RequestValidationError: _bad_parameter,
+            InputError: _cannot_be_given,
             OperationError: _store_failure,
             Exception: _bug,
         },
@@ -149,6 +150,10 @@ def _in_words(mistake: dict[str, Any]) -> str:
     if mistake["type"] == "extra_forbidden":
         text = "this address has no such parameter; /openapi.json lists those it has"
     return ": ".join([*map(str, mistake["loc"][1:]), text])
+
+
+async def _cannot_be_given(request: Request, error: InputError) -> Response:
+    return refusal(HTTPStatus.UNPROCESSABLE_ENTITY, str(error))
 
 
 async def _store_failure(request: Request, error: OperationError) -> Response:

@@ -10,12 +10,12 @@ from math import nan, sqrt
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from streamcast.engine.forecast import Block, Forecast, Status
+from streamcast.engine.forecast import Forecast, Status
+from streamcast.engine.market.blocks import Block
 from streamcast.engine.schedules.book import ScheduleView
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import EngineView
 from streamcast.ingest.weather.open_meteo.fetcher import FetcherHealth
-from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.settings.config import SiteSettings
 from streamcast.times import HOUR, parse_time
 from streamcast.web.link_health import LinkHealth
@@ -132,18 +132,7 @@ def blocks_of(message: Mapping[str, Any] | None) -> list[Block]:
     """Those of a schedule's message, or of a draft."""
     if message is None:
         return []
-    return [
-        Block(
-            message["schedule"],
-            start=parse_time(point["start"]),
-            end=parse_time(point["end"]),
-            issued_at=parse_time(point["issued_at"]),
-            value=point["value"],
-            mean=point["mean"],
-            quantiles=tuple(point[name] for name in QUANTILE_NAMES),
-        )
-        for point in message["points"]
-    ]
+    return [Block.from_point(message["schedule"], point) for point in message["points"]]
 
 
 def missed_periods(schedule: ScheduleView, moment: float) -> list[tuple[int, int]]:
