@@ -11,8 +11,8 @@ import time
 import psutil
 
 from benchmarks.rig import arguments, peak_megabytes, power_kw, processor_seconds, rig
-from streamcast.daemon.importing import add_history, train
-from streamcast.daemon.sites.follower import Follower
+from streamcast.daemon.importing import add_history
+from streamcast.daemon.sites.rebuild import Rebuild
 from streamcast.demo.embedded_broker import HOST
 from streamcast.engine.events import Interval
 from streamcast.settings.config import load_settings
@@ -32,12 +32,12 @@ def train_all(settings, values):
     with Store(settings.state_dir) as store:
         first, *others = (Journal(store, site.id, site) for site in settings.sites)
         add_history(first, history)
-        list(train(Follower(first, settings.sites[0], settings)))
-        trained = first.checkpoint()
+        list(Rebuild(first, settings.sites[0], settings, "it is new").steps())
+        trained = first.checkpoints.load()
         with store.transaction():
             for journal in others:
                 add_history(journal, history[-1:])
-                journal.save_checkpoint(trained)
+                journal.checkpoints.save(trained)
 
 
 def seconds_until_at_rest(daemon):

@@ -1,6 +1,6 @@
 """Joins the parts, and watches over them.
 
-    link -> inbox -> intake -> each site's journal -> its worker -> its outlet -> link
+    link -> inbox -> intake -> each site's journal -> its worker -> outbox -> link
 
 The link and the intake each have a thread, and the workers share a pool. The rebuilder and the
 housekeeper use the time that is left. The caller's thread ages the forecasts.
@@ -12,19 +12,19 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Self
 
 from streamcast import __version__
-from streamcast.daemon.fleet import Fleet, Site
+from streamcast.daemon.fleet import AnyWorker, Fleet, Site
 from streamcast.daemon.housekeeper import Housekeeper
 from streamcast.daemon.intake import Intake, load_decoder
 from streamcast.daemon.mqtt.identity import load_identity
 from streamcast.daemon.mqtt.inbox import Inbox
 from streamcast.daemon.mqtt.link import Link
-from streamcast.daemon.pool import Pool
-from streamcast.daemon.portfolios.worker import PortfolioWorker
+from streamcast.daemon.pool import THREADS, Pool
 from streamcast.daemon.sites.fingerprint import code_fingerprint
-from streamcast.daemon.sites.rebuilder import Rebuilder
+from streamcast.daemon.sites.rebuild import Rebuilder
 from streamcast.decompose.compilation import precompile
 from streamcast.errors import InputError, OperationError
 from streamcast.ingest.payloads.decoder import Decoder
@@ -58,7 +58,7 @@ class Daemon:
         self.reload_problem = ""
         self._reloads = self._refused_reloads = 0
         self._inbox = Inbox()
-        self._pool = Pool()
+        self._pool = Pool(THREADS)
         self._working_threads: list[threading.Thread] = []
 
     def __enter__(self) -> Self:
@@ -108,11 +108,8 @@ class Daemon:
                 "storing the readings has failed; restart streamcast. "
                 "No acknowledged reading is lost"
             )
-        for worker in (*self._fleet.workers, *self._fleet.leaving):
-            worker.outlet.refresh()
-            worker.desk.refresh()
-            if worker.desk.is_overdue:
-                worker.wake()
+        for worker in self._fleet.workers:
+            worker.supervise()
 
     def reload(self, load: Callable[[], Settings]) -> bool:
         """False if the new settings are refused, and the old ones stay."""
@@ -142,15 +139,14 @@ class Daemon:
 
     def snapshot(self) -> DaemonSnapshot:
         """Takes no lock, so that it answers even when a loop is stuck."""
-        session = self._link.session
         return DaemonSnapshot(
             sites=(
                 *map(self._site_snapshot, self._fleet),
-                *map(_portfolio_snapshot, self._fleet.portfolios),
+                *map(_snapshot_of, self._fleet.portfolios),
             ),
             stuck_loops=self.stuck_loops(),
-            connected=session is not None,
-            subscribed=session is not None and session.is_subscribed,
+            connected=self._link.is_connected,
+            subscribed=self._link.is_subscribed,
             store_writable=self._store.is_writable,
             store_errors=self._store.errors,
             store_bytes=self._store.size_bytes(),
@@ -201,9 +197,9 @@ class Daemon:
         _join(self._working_threads)
         workers = self._fleet.workers
         for worker in workers:
-            worker.outlet.close()
+            worker.forecasts.mark_offline()
         deadline = time.monotonic() + _STOP_SECONDS / 4
-        while any(w.outlet.is_waiting for w in workers) and time.monotonic() < deadline:
+        while any(w.forecasts.is_waiting for w in workers) and time.monotonic() < deadline:
             time.sleep(0.005)
         deadline = time.monotonic() + _STOP_SECONDS / 2
         for worker in workers:
@@ -213,48 +209,45 @@ class Daemon:
         _join([self._link_thread])
 
     def _site_snapshot(self, site: Site) -> SiteSnapshot:
-        feed, worker, rebuild = site.feed, site.worker, site.worker.succession.rebuild
-        return SiteSnapshot(
-            id=worker.site.id,
-            settings=worker.site,
-            forecast=worker.outlet.current,
-            engine=worker.view,
-            last_reading_at=feed.last_reading_at,
-            last_forecast_at=worker.outlet.published_at,
-            last_refit_at=worker.refitted_at,
-            refit_duration_seconds=worker.refit_seconds,
+        feed, worker, selector = site.feed, site.worker, site.worker.selector
+        model, rebuild = selector.model, selector.rebuild
+        refitted_at, refit_seconds = (model and model.last_refit) or (None, None)
+        return replace(
+            _snapshot_of(worker),
+            last_reading_at=feed.last_reading_at or worker.newest_stored_reading,
+            last_refit_at=refitted_at,
+            refit_duration_seconds=refit_seconds,
             readings=feed.readings,
             rejected=dict(feed.rejected),
-            forecasts=worker.outlet.published,
             errors=feed.errors + worker.errors,
-            failure=worker.failure,
             rebuild=RebuildProgress(rebuild.share_done, rebuild.cause) if rebuild else None,
-            rebuilds=worker.succession.rebuilds,
+            rebuilds=selector.rebuilds,
             clock_offset_seconds=feed.clock_offset_seconds,
             clock_problem=feed.clock_problem,
             unread=feed.unread,
-            schedules=worker.desk.views,
             last_rejections=dict(feed.last_rejections),
+            feed_problems=feed.problems,
             fetcher=self._fetcher.health(worker.site.id),
         )
 
 
-def _portfolio_snapshot(worker: PortfolioWorker) -> SiteSnapshot:
+def _snapshot_of(worker: AnyWorker) -> SiteSnapshot:
+    """What a portfolio has too."""
     return SiteSnapshot(
         id=worker.site.id,
         settings=worker.site,
-        forecast=worker.outlet.current,
+        forecast=worker.forecasts.current,
         engine=worker.view,
         last_reading_at=None,
-        last_forecast_at=worker.outlet.published_at,
+        last_forecast_at=worker.forecasts.published_at,
         last_refit_at=None,
         refit_duration_seconds=None,
         readings=0,
         rejected={},
-        forecasts=worker.outlet.published,
+        forecasts=worker.forecasts.published,
         errors=worker.errors,
         failure=worker.failure,
-        schedules=worker.desk.views,
+        schedules=worker.schedules.views,
     )
 
 

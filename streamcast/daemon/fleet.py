@@ -4,25 +4,24 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 
 from streamcast.daemon.mqtt.link import Link
 from streamcast.daemon.pool import Pool
-from streamcast.daemon.portfolios.worker import PortfolioWorker
+from streamcast.daemon.portfolios import PortfolioWorker
+from streamcast.daemon.retained import RetainedTopics
 from streamcast.daemon.sites.capacity import note_capacity
-from streamcast.daemon.sites.desk import Desk
 from streamcast.daemon.sites.feed import Feed
-from streamcast.daemon.sites.neighbourhood import Neighbourhood
-from streamcast.daemon.sites.outlets import EveryForecast, NewestForecast, Outlet
-from streamcast.daemon.sites.rebuilder import Rebuilder
+from streamcast.daemon.sites.neighbours import Neighbours
+from streamcast.daemon.sites.rebuild import Rebuilder
 from streamcast.daemon.sites.worker import SiteWorker
+from streamcast.daemon.worker import Services
 from streamcast.engine.portfolio import PortfolioSite
 from streamcast.settings.config import Published, Settings, SiteSettings
 from streamcast.store.journal import Journal
 from streamcast.store.retention import note_sites_in_use
 from streamcast.store.store import Store, StoreError
 
-Worker = SiteWorker | PortfolioWorker
+AnyWorker = SiteWorker | PortfolioWorker
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,16 +37,17 @@ class Fleet:
 
     def __init__(self, store: Store, link: Link, pool: Pool, rebuilder: Rebuilder) -> None:
         self.feeds: dict[str, Feed] = {}
-        self._store, self._link, self._pool, self._rebuilder = store, link, pool, rebuilder
+        self.portfolios: tuple[PortfolioWorker, ...] = ()
+        self._store, self._rebuilder = store, rebuilder
+        self._services = Services(store, link, pool, self._wake_portfolios_of)
         self._settings: Settings | None = None
         self._sites: dict[str, Site] = {}
-        self._removed: dict[str, Site] = {}
-        """Kept, so that a site that comes back never has two workers."""
-        self.portfolios: tuple[PortfolioWorker, ...] = ()
-        self._portfolios_ever: dict[str, PortfolioWorker] = {}
-        self.leaving: tuple[Worker, ...] = ()
+        self._workers_ever: dict[str, AnyWorker] = {}
+        """Removed ones too, so that a site that comes back never has two workers."""
+        self._leaving: tuple[AnyWorker, ...] = ()
         """Removed, but still writing. They count as in use, so that nobody prunes them yet."""
-        self._neighbourhood = Neighbourhood()
+        self._neighbours = Neighbours()
+        self._topics = RetainedTopics(store, link)
         self._others_version = store.others_version()
         self._revisions = self._stored_revisions()
 
@@ -55,56 +55,72 @@ class Fleet:
         return iter(self._sites.values())
 
     @property
-    def workers(self) -> list[Worker]:
+    def workers(self) -> list[AnyWorker]:
         return [*(site.worker for site in self), *self.portfolios]
 
     def wake(self, site: str) -> None:
+        """Its journal has grown."""
         with suppress(StoreError):
-            self._neighbourhood.note_news(site)
-        self._sites[site].worker.wake()
+            self._neighbours.note_news(site)
+        self._workers_ever[site].wake()
 
     def apply(self, settings: Settings) -> None:
         """Sites whose settings are the same go on undisturbed. On a StoreError, all do."""
-        former, sites = self._settings, {}
-        is_all_new = former is None or _shared(former) != _shared(settings)
-        wanted = {site.id for site in settings.sites} | {p.id for p in settings.portfolios}
-        leaving = tuple(w for w in (*self.leaving, *self.workers) if w.site.id not in wanted)
+        pools = settings.portfolio_sites()
+        published: list[Published] = [*settings.sites, *pools]
+        wanted = {each.id for each in published}
+        leaving = tuple(w for w in (*self._leaving, *self.workers) if w.site.id not in wanted)
         with self._store.transaction():
+            obsolete = self._topics.note(published, settings)
             self._note_in_use(wanted, leaving)
-            for site in settings.sites:
-                known = self._sites.get(site.id)
-                is_same = known and known.settings == site and not is_all_new
-                sites[site.id] = known if known and is_same else self._open(site, settings)
-            portfolios = {
-                site.id: (
-                    site,
-                    self._portfolios_ever.get(site.id) or self._new_portfolio(site, settings),
-                )
-                for site in settings.portfolio_sites()
-            }
-        self._neighbourhood.arrange(
-            {n: (s.settings, s.journal, s.worker.wake) for n, s in sites.items()}
+            sites = {site.id: self._site(site, settings) for site in settings.sites}
+            portfolios = tuple(self._portfolio_worker(each, settings) for each in pools)
+        retained = self._topics.use(published, settings, obsolete)
+        self._neighbours.arrange(
+            {name: (s.settings, s.journal, s.worker.wake) for name, s in sites.items()}
         )
-        self._run_portfolios(portfolios, settings)
-        for name, running in sites.items():
-            if running is not self._sites.get(name):
-                self._removed.pop(name, None)
-                running.worker.change(running.settings, settings, running.journal)
-        for name in self._sites.keys() - sites.keys():
-            self._removed[name] = self._sites[name]
-            self._sites[name].worker.close()
-        self._settings, self.leaving = settings, leaving
+        for worker in {*self.workers} - {*(site.worker for site in sites.values()), *portfolios}:
+            worker.remove()
+        for name, site in sites.items():
+            if site is not self._sites.get(name):
+                site.worker.change(site.settings, settings, retained)
+        for portfolio, worker in zip(pools, portfolios, strict=True):
+            worker.change(portfolio, settings, retained)
+        self._settings, self._leaving, self.portfolios = settings, leaving, portfolios
         self._replace(sites)
+        self._workers_ever |= {worker.site.id: worker for worker in self.workers}
 
     def keep_up(self) -> None:
         """Between two batches, and at least every second."""
         self._notice_commands()
-        leaving = tuple(worker for worker in self.leaving if not worker.has_ended)
-        if leaving != self.leaving:
+        self._topics.clear_obsolete(self._is_settled)
+        leaving = tuple(worker for worker in self._leaving if not worker.is_settled)
+        if leaving != self._leaving:
             self._note_in_use({worker.site.id for worker in self.workers}, leaving)
-            self.leaving = leaving
+            self._leaving = leaving
 
-    def _note_in_use(self, running: set[str], leaving: tuple[Worker, ...]) -> None:
+    def _site(self, site: SiteSettings, settings: Settings) -> Site:
+        known = self._sites.get(site.id)
+        is_shared_same = self._settings and _shared(self._settings) == _shared(settings)
+        if known and known.settings == site and is_shared_same:
+            return known
+        journal = Journal(self._store, site.id, site)
+        note_capacity(journal, site)
+        if not isinstance(worker := self._workers_ever.get(site.id), SiteWorker):
+            worker = SiteWorker(site, settings, self._services, self._rebuilder, self._neighbours)
+        return Site(
+            site, journal, Feed(site, settings.clock, journal, known and known.feed), worker
+        )
+
+    def _portfolio_worker(self, portfolio: PortfolioSite, settings: Settings) -> PortfolioWorker:
+        if isinstance(worker := self._workers_ever.get(portfolio.id), PortfolioWorker):
+            return worker
+        return PortfolioWorker(portfolio, settings, self._services)
+
+    def _is_settled(self, site: str) -> bool:
+        return site not in self._workers_ever or self._workers_ever[site].is_settled
+
+    def _note_in_use(self, running: set[str], leaving: tuple[AnyWorker, ...]) -> None:
         in_use = running | {worker.site.id for worker in leaving}
         note_sites_in_use(self._store, in_use, int(time.time()))
 
@@ -121,45 +137,6 @@ class Fleet:
                 site.worker.wake()
         self._others_version, self._revisions = version, revisions
         self._replace(sites)
-
-    def _open(self, site: SiteSettings, settings: Settings) -> Site:
-        journal = Journal(self._store, site.id, site)
-        note_capacity(journal, site)
-        if known := self._sites.get(site.id) or self._removed.get(site.id):
-            return Site(
-                site, journal, Feed(site, settings.clock, journal, known.feed), known.worker
-            )
-        worker = SiteWorker(
-            site,
-            settings,
-            journal,
-            self._outlet(site, settings),
-            self._pool,
-            self._rebuilder,
-            Desk(self._store, self._link),
-            self._neighbourhood,
-            on_recorded=partial(self._wake_portfolios_of, site.id),
-        )
-        return Site(site, journal, Feed(site, settings.clock, journal), worker)
-
-    def _outlet(self, site: Published, settings: Settings) -> Outlet:
-        outlet_type = NewestForecast if settings.clock == "wall" else EveryForecast
-        return outlet_type(site, settings.forecast_topic(site.id), self._link)
-
-    def _new_portfolio(self, site: PortfolioSite, settings: Settings) -> PortfolioWorker:
-        outlet, desk = self._outlet(site, settings), Desk(self._store, self._link)
-        return PortfolioWorker(site, settings, self._store, outlet, desk, self._pool)
-
-    def _run_portfolios(
-        self, wanted: dict[str, tuple[PortfolioSite, PortfolioWorker]], settings: Settings
-    ) -> None:
-        for worker in self.portfolios:
-            if worker.site.id not in wanted:
-                worker.close()
-        for name, (site, worker) in wanted.items():
-            self._portfolios_ever[name] = worker
-            worker.change(site, settings)
-        self.portfolios = tuple(worker for _, worker in wanted.values())
 
     def _wake_portfolios_of(self, site: str) -> None:
         for worker in self.portfolios:

@@ -35,7 +35,7 @@ class _Turn(NamedTuple):
 
 
 class Pool:
-    def __init__(self, threads: int = THREADS) -> None:
+    def __init__(self, threads: int) -> None:
         self.threads = threads
         self._changed = threading.Condition()
         self._to_work: dict[Job, None] = {}

@@ -2,14 +2,12 @@
 
 import json
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from streamcast.engine.forecast import Block
+from streamcast.engine.forecast import Forecast, Outcome
+from streamcast.engine.market.blocks import Block
 from streamcast.engine.schedules.book import ScheduleBook
 from streamcast.store.journal import Queryable
 from streamcast.store.store import Store
@@ -19,20 +17,27 @@ log = logging.getLogger(__name__)
 _BLOCKS_AT_ONCE = 1000
 
 
+class Saved(NamedTuple):
+    """What is kept beside a book."""
+
+    messages: list[str]
+    """Those that must go out after a restart. The last is the newest."""
+    revision: int = 0
+    """Of the history whose imports the book has scored."""
+
+
 class ScheduleRecord:
     def __init__(self, store: Store, site: str) -> None:
         self.store, self._site, self._owner = store, site, f"schedules/{site}"
 
-    def load(self, book: ScheduleBook) -> list[str]:
-        """Restore a new book, and give the messages that were saved with it."""
+    def load(self, book: ScheduleBook) -> Saved:
+        """Restores a new book."""
         name = book.schedule.id
         if (note := self.store.notes(self._owner).get(name)) is not None:
             try:
                 saved = json.loads(note)
-                book.restore(
-                    {k: _array(saved["book"][k], like) for k, like in book.state().items()}
-                )
-                return [str(message) for message in saved["messages"]]
+                book.load(saved["book"])
+                return Saved([str(text) for text in saved["messages"]], saved.get("revision", 0))
             except (ValueError, KeyError, TypeError):
                 log.warning(
                     "site %r: the stored costs of the schedule %r are damaged, and start from zero",
@@ -45,11 +50,10 @@ class ScheduleRecord:
         )
         if newest is not None:
             book.fixed_until = newest + 1
-        return []
+        return Saved([])
 
-    def save(self, book: ScheduleBook, fixed: Iterable[Block], messages: Sequence[str]) -> None:
-        state = {key: _plain(array) for key, array in book.state().items()}
-        note = json.dumps({"book": state, "messages": messages}, separators=(",", ":"))
+    def save(self, book: ScheduleBook, fixed: Iterable[Block], saved: Saved) -> None:
+        note = json.dumps({"book": book.dump(), **saved._asdict()}, separators=(",", ":"))
         with self.store.transaction() as database:
             database.executemany(
                 "INSERT OR IGNORE INTO schedule_blocks VALUES (?, ?, ?, ?)",
@@ -80,18 +84,16 @@ def fixed_blocks(
         start = rows[-1][0] + 1
 
 
-def _plain(array: NDArray[Any]) -> Any:
-    if array.dtype.names:
-        return {name: array[name].tolist() for name in array.dtype.names}
-    return array.tolist()
+def outcomes_between(
+    source: Queryable, site: str, step: int, start: int, end: int
+) -> list[Outcome]:
+    return []
 
 
-def _array(plain: Any, like: NDArray[Any]) -> NDArray[Any]:
-    """The reverse of `_plain`. Only the first axis may differ from that of `like`."""
-    if not like.dtype.names:
-        return np.array(plain, like.dtype).reshape((-1, *like.shape[1:]) if like.ndim else ())
-    columns = {name: _array(plain[name], like[name]) for name in like.dtype.names}
-    array = np.zeros(len(columns[like.dtype.names[0]]), like.dtype)
-    for name, column in columns.items():
-        array[name] = column
-    return array
+def published_before(source: Queryable, site: Any, time: int) -> Forecast | None:
+    rows = source.query(
+        "SELECT message FROM forecasts WHERE site = ? AND issued_at <= ? "
+        "AND message NOT LIKE '%\"points\":[]%' ORDER BY issued_at DESC LIMIT 1",
+        *(site.id, time),
+    )
+    return Forecast.from_message(json.loads(rows[0][0])) if rows else None

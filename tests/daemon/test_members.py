@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from streamcast.daemon.portfolios import members
-from streamcast.daemon.sites.outlets import encode_message
+from streamcast.daemon import portfolios
+from streamcast.daemon.forecasts import encode_message
 from streamcast.engine.site import SiteEngine
 from streamcast.settings.config import Settings
 from streamcast.store.record import Issued, store_forecasts
@@ -25,9 +25,9 @@ def test_members_that_are_all_late_get_a_moment_from_the_first(tmp_path, monkeyp
     [forecast] = feed(SiteEngine(SETTINGS.sites[0]), as_intervals([1000]))
     clock = SimpleNamespace(now=forecast.issued_at + COAST.grace + 60)
     clock.time = clock.monotonic = lambda: clock.now
-    monkeypatch.setattr(members, "time", clock)
+    monkeypatch.setattr(portfolios, "time", clock)
     with Store(tmp_path) as store:
-        gathering = members.Members(store, COAST, "wall", after=0)
+        gathering = portfolios.Members(store, COAST, "wall", after=0)
 
         def publish(member):
             issued = Issued(forecast.issued_at, 1, encode_message(forecast, member))

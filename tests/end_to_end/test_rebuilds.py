@@ -12,7 +12,7 @@ import pytest
 
 import streamcast
 from streamcast.daemon.importing import add_history
-from streamcast.daemon.sites import fingerprint, follower, succession
+from streamcast.daemon.sites import fingerprint, model, selector
 from streamcast.engine.events import Interval
 from streamcast.engine.site import SiteEngine
 from streamcast.ingest.series import Series
@@ -27,7 +27,7 @@ CHEAP = site(model="new-reference")
 
 @pytest.fixture(autouse=True)
 def every_history_is_long(monkeypatch):
-    monkeypatch.setattr(succession, "_SHORT_HISTORY_EVENTS", 1)
+    monkeypatch.setattr(selector, "_SHORT_HISTORY_EVENTS", 1)
 
 
 def assert_as_backtest(messages, values, keys, first):
@@ -92,11 +92,11 @@ def test_no_gate_is_missed_while_the_model_is_rebuilt_for_another_time_zone(here
 
 def test_a_rebuild_goes_on_from_where_it_was_stopped(here, monkeypatch):
     here.configure(sites=[CHEAP])
-    monkeypatch.setattr(follower, "_DRAFT_SECONDS", 0)
+    monkeypatch.setattr(model, "_DRAFT_SECONDS", 0)
     apply, learned = SiteEngine.apply, []
 
     def interrupted(engine, event):
-        if event.start == farm.START + 300 * farm.STEP:
+        if isinstance(event, Interval) and event.start == farm.START + 300 * farm.STEP:
             raise KeyboardInterrupt
         return apply(engine, event)
 
@@ -108,7 +108,7 @@ def test_a_rebuild_goes_on_from_where_it_was_stopped(here, monkeypatch):
         here.wait_for(lambda: here.site().engine and here.site().rebuild.share_done > 0.7)
         monkeypatch.setattr(SiteEngine, "apply", lambda *a: learned.append(a) or apply(*a))
     here.wait_for_rebuilds(1)
-    assert len(learned) == 400 - 2 * farm.STEPS_PER_DAY
+    assert sum(isinstance(event, Interval) for _, event in learned) == 400 - 2 * farm.STEPS_PER_DAY
     assert_as_backtest(here.feed(VALUES, 400, 410), VALUES, CHEAP, 400)
 
 
@@ -249,6 +249,22 @@ def test_any_edit_to_what_an_engine_computes_with_changes_the_fingerprint(tmp_pa
         edited = fingerprint.code_fingerprint.__wrapped__()
         assert edited not in seen, path
         seen.add(edited)
+
+
+def test_no_edit_to_a_comment_or_a_docstring_changes_the_fingerprint(tmp_path, monkeypatch):
+    source = tmp_path / "times.py"
+    monkeypatch.setattr(streamcast, "__file__", str(tmp_path / "__init__.py"))
+    monkeypatch.setattr(fingerprint, "_SHAPING", (source.name,))
+
+    def of(text):
+        source.write_text(text)
+        return fingerprint.code_fingerprint.__wrapped__()
+
+    plain = of("A = 0\ndef f(): return A")
+    assert (
+        of('"""Why."""\nA = (0)  # why\n"""What."""\ndef f():\n    "How."\n    return A') == plain
+    )
+    assert of("A = 0.0\ndef f(): return A") != plain
 
 
 def test_a_refit_is_done_after_its_forecast_and_before_the_next_reading(here):

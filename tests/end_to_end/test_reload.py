@@ -60,7 +60,8 @@ def test_a_removed_site_falls_silent_and_comes_back_with_its_past(here):
     here.peer.publish("scada/south/power", *readings(VALUES)[50:52])
     here.feed(VALUES, 0, 1)
     assert [each.id for each in here.daemon.snapshot().sites] == ["north"]
-    assert len(here.peer.forecasts("south")) == 50
+    here.wait_for(lambda: here.peer.messages("streamcast/south/forecast")[-1] is None)
+    assert len(here.peer.messages("streamcast/south/forecast")) == 51
 
     here.reload(sites=[NORTH, SOUTH])
     here.feed(VALUES, 50, 60, "south")

@@ -44,7 +44,9 @@ def test_a_replay_at_full_speed_gives_what_the_backtest_command_writes(tmp_path,
     assert backtest.returncode == 0, backtest.stderr
     with out.open() as file:
         written = [(*row[:2], *map(float, row[2:])) for row in list(csv.reader(file))[1:]]
-    assert written == [(m["issued_at"], *p.values()) for m in messages for p in m["points"]]
+    assert written == [
+        (m["issued_at"], p["start"], *[*p.values()][2:]) for m in messages for p in m["points"]
+    ]
 
     subprocess.run([require("promtool"), "check", "metrics"], input=metrics, text=True, check=True)
 

@@ -21,9 +21,9 @@ ROLLING = {"id": "intraday", "interval": "10min", "notice": "30min"}
 ROLLING_TOPIC = "streamcast/north/schedule/intraday"
 # A backtest takes every site to be on time, which a loaded machine is not.
 PATIENT = patched("""
-    from streamcast.daemon.portfolios import members
-    from streamcast.daemon.sites import neighbourhood, worker
-    neighbourhood.TOGETHER_SECONDS = members._SILENT_SECONDS = 600
+    from streamcast.daemon import portfolios
+    from streamcast.daemon.sites import neighbours, worker
+    neighbours.TOGETHER_SECONDS = portfolios._SILENT_SECONDS = 600
 """)
 
 

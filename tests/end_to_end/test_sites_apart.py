@@ -10,7 +10,7 @@ TROUBLE = patched(f"""
     apply = SiteEngine.apply
 
     def apply_with_trouble(engine, event):
-        if event.start == {farm.START + 2 * farm.STEP}:
+        if getattr(event, "issued_at", None) == {farm.START + 3 * farm.STEP}:
             while engine.settings.id == "spinning":
                 pass
             if engine.settings.id == "failing":
@@ -24,14 +24,14 @@ TROUBLE = patched(f"""
 def test_a_stop_does_not_wait_for_every_sites_checkpoint(tmp_path, broker, peer):
     slow_disk = patched("""
         import sys, time
-        from streamcast.daemon.sites.follower import Follower
-        def save(follower, save=Follower.save):
-            if follower.position:
-                with follower._journal.store.transaction():
+        from streamcast.daemon.sites.model import SiteModel
+        def save(model, save=SiteModel.save):
+            if model.position:
+                with model.journal.store.transaction():
                     print("saving slowly", file=sys.stderr, flush=True)
                     time.sleep(1.2)
-            save(follower)
-        Follower.save = save
+            save(model)
+        SiteModel.save = save
     """)
     sites = [site(f"farm{number}") for number in range(6)]
     with DaemonProcess(tmp_path, broker.url, sites=sites, command=slow_disk) as daemon:

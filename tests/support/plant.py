@@ -41,7 +41,7 @@ def assert_same_as_backtest(messages, series, settings, first=0):
     assert [m["status"] for m in messages] == list(backtest.statuses[first:])
     for row, message in enumerate(messages, first):
         mean, quantiles = backtest.mean[row], backtest.quantiles[row]
-        published = [list(point.values())[1:] for point in message["points"]]
+        published = [list(point.values())[2:] for point in message["points"]]
         expected = [] if message["status"] == "stale" else np.c_[mean, quantiles].tolist()
         assert published == expected, message["issued_at"]
 

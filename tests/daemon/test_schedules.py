@@ -6,9 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from streamcast.daemon.mqtt.delivery import Outcome
-from streamcast.daemon.sites import neighbourhood
-from streamcast.daemon.sites.desk import Desk
+from streamcast.daemon.mqtt.outbox import Outbox
+from streamcast.daemon.schedules import SchedulePublisher
+from streamcast.daemon.sites import neighbours
 from streamcast.engine.events import Interval, Sighting
 from streamcast.engine.site import SiteEngine
 from streamcast.settings.config import Settings
@@ -34,15 +34,29 @@ def store(tmp_path):
         yield opened
 
 
+def opened(store, outbox):
+    publisher = SchedulePublisher(store, outbox)
+    publisher.open(NORTH, SETTINGS)
+    publisher.adopt({})
+    return publisher
+
+
+def delivered(outbox, kind="schedule"):
+    payloads = []
+    while publication := outbox.take():
+        outbox.settle(publication, True)
+        payloads += [publication.payload] * (f"/{kind}/" in publication.topic)
+    return payloads
+
+
 def filed(store, values, first=0):
-    """A new desk, once it has been given the forecasts from `first` on."""
-    desk = Desk(store, link=None)
-    desk.open(NORTH, SETTINGS)
-    desk.take(feed(SiteEngine(NORTH), as_intervals(values))[first:])
-    return desk
+    """A new publisher, once it has been given the forecasts from `first` on."""
+    publisher = opened(store, Outbox())
+    publisher.take(feed(SiteEngine(NORTH), as_intervals(values))[first:])
+    return publisher
 
 
-def test_a_reopened_desk_goes_on_as_if_it_had_never_closed(store, tmp_path):
+def test_a_reopened_publisher_goes_on_as_if_it_had_never_closed(store, tmp_path):
     values = farm.power_kw(0.5)
     filed(store, values[:40])
     with Store(tmp_path / "other") as other:
@@ -64,9 +78,9 @@ def test_no_block_is_fixed_again_even_if_the_book_is_damaged(store, caplog):
 
 def test_only_a_neighbour_that_usually_comes_along_is_given_a_moment(store, monkeypatch):
     clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(neighbourhood, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(neighbours, "time", SimpleNamespace(monotonic=lambda: clock.now))
     journals = {each.id: Journal(store, each.id, each) for each in SETTINGS.sites}
-    woken, hood = [], neighbourhood.Neighbourhood()
+    woken, hood = [], neighbours.Neighbours()
     hood.arrange({s.id: (s, journals[s.id], lambda: woken.append(1)) for s in SETTINGS.sites})
 
     def arrive(name, step, at):
@@ -76,7 +90,9 @@ def test_only_a_neighbour_that_usually_comes_along_is_given_a_moment(store, monk
 
     def newest_shown():
         [*_, entry] = journals["north"].after(0, 99)
-        return [shown.event.neighbours for shown in hood.show("north", [entry], answered=0)]
+        return [
+            shown.event.neighbours for shown in hood.add_sightings("north", [entry], answered=0)
+        ]
 
     arrive("north", 1, at=0)
     assert newest_shown() == []
@@ -107,18 +123,28 @@ def test_the_markets_recipes_in_the_manual_are_valid():
 
 
 def test_a_restart_sends_no_schedule_that_a_later_one_has_replaced(store):
-    sent = []
-
-    def retain(_topic, message, _expiry, on_settled):
-        sent.append(message)
-        on_settled(Outcome.ACCEPTED)
-
-    link = SimpleNamespace(session=SimpleNamespace(retain=retain))
-    desk = Desk(store, link)
-    desk.open(NORTH, SETTINGS)
+    publisher, sent = opened(store, outbox := Outbox()), []
     for forecast in feed(SiteEngine(NORTH), as_intervals([1000] * 10)):
-        desk.take([forecast])
-        before = [*sent]
-        Desk(store, link).open(NORTH, SETTINGS)
-        assert sent[len(before) :] == before[-1:]
+        publisher.take([forecast])
+        sent += delivered(outbox)
+        opened(store, after_restart := Outbox())
+        assert delivered(after_restart) == sent[-1:]
     assert len(set(sent)) > 5
+
+
+@pytest.mark.parametrize(
+    "payload",
+    [
+        b"",
+        b"\xff",
+        b"[]",
+        b'{"issued_at": 5}',
+        b'{"issued_at": "2015-01-01T00:00:00Z", "points": [{}]}',
+    ],
+)
+def test_a_foreign_retained_message_changes_nothing(store, payload):
+    before = filed(store, [1000] * 10).views
+    publisher = SchedulePublisher(store, Outbox())
+    publisher.open(NORTH, SETTINGS)
+    publisher.adopt({"streamcast/north/schedule/s": payload})
+    assert publisher.views[0].message == before[0].message

@@ -15,11 +15,11 @@ _REMEMBERED_INTERVALS = 64
 
 
 @dataclass
-class _Resident:
+class _Site:
     site: SiteSettings
     journal: Journal
     wake: Callable[[], object]
-    watchers: list["_Resident"] = field(default_factory=list)
+    watchers: list["_Site"] = field(default_factory=list)
     arrivals: dict[int, float] = field(default_factory=dict)
     """When each of the latest intervals was stored, by its end. Replaced, never changed."""
     is_waiting: bool = False
@@ -33,42 +33,42 @@ class _Resident:
         return sighting if sighting and is_fresh(sighting, issued_at) else None
 
 
-class Neighbourhood:
-    """`arrange` is for the intake's thread, and `show` for each site's own turn."""
+class Neighbours:
+    """`arrange` is for the intake's thread, and `add_sightings` for each site's own turn."""
 
     def __init__(self) -> None:
-        self._residents: dict[str, _Resident] = {}
+        self._sites: dict[str, _Site] = {}
 
     def arrange(
         self, sites: Mapping[str, tuple[SiteSettings, Journal, Callable[[], object]]]
     ) -> None:
         """Each site's settings, its journal, and what wakes it."""
-        everyone = {name: _Resident(*parts) for name, parts in sites.items()}
-        for resident in everyone.values():
-            for name in resident.site.neighbours:
-                everyone[name].watchers.append(resident)
-        self._residents = {n: r for n, r in everyone.items() if r.watchers or r.site.neighbours}
+        everyone = {name: _Site(*parts) for name, parts in sites.items()}
+        for each in everyone.values():
+            for name in each.site.neighbours:
+                everyone[name].watchers.append(each)
+        self._sites = {n: r for n, r in everyone.items() if r.watchers or r.site.neighbours}
 
     def note_news(self, site: str) -> None:
         """The site's journal may have grown."""
-        resident = self._residents.get(site)
-        if resident and (end := resident.journal.newest_end()) and end not in resident.arrivals:
-            kept = [*resident.arrivals.items()][-_REMEMBERED_INTERVALS:]
-            resident.arrivals = dict([*kept, (end, time.monotonic())])
-            for watcher in resident.watchers:
+        each = self._sites.get(site)
+        if each and (end := each.journal.newest_end()) and end not in each.arrivals:
+            kept = [*each.arrivals.items()][-_REMEMBERED_INTERVALS:]
+            each.arrivals = dict([*kept, (end, time.monotonic())])
+            for watcher in each.watchers:
                 if watcher.is_waiting:
                     watcher.wake()
 
-    def show(self, site: str, entries: Sequence[Entry], answered: int) -> Iterator[Entry]:
+    def add_sightings(self, site: str, entries: Sequence[Entry], answered: int) -> Iterator[Entry]:
         """The entries, with sightings stored in those after `answered`.
 
         It ends early at an interval that should wait a moment for a neighbour.
         """
-        residents = self._residents
-        if (own := residents.get(site)) is None or not own.site.neighbours:
+        sites = self._sites
+        if (own := sites.get(site)) is None or not own.site.neighbours:
             yield from entries
             return
-        others = [residents[name] for name in own.site.neighbours]
+        others = [sites[name] for name in own.site.neighbours]
         self.note_news(site)
         for entry in entries:
             event, end = entry.event, entry.known_at
@@ -84,7 +84,7 @@ class Neighbourhood:
             yield entry._replace(event=event)
 
 
-def _is_about_to_report(other: _Resident, own: _Resident, end: int) -> bool:
+def _is_about_to_report(other: _Site, own: _Site, end: int) -> bool:
     """Only a neighbour that came together with the site last time is given the moment to again."""
     ours, theirs = own.arrivals, other.arrivals
     if end != max(ours, default=None) or time.monotonic() - ours[end] >= TOGETHER_SECONDS:

@@ -1,0 +1,230 @@
+"""Files the schedules of a site or portfolio: a block is fixed, stored, and only then published."""
+
+import json
+import logging
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from streamcast.daemon.mqtt.outbox import Outbox
+from streamcast.daemon.retained import read_message
+from streamcast.engine.forecast import Forecast
+from streamcast.engine.market.blocks import Block
+from streamcast.engine.schedules.book import News, ScheduleBook, ScheduleView
+from streamcast.settings.config import Published, Settings
+from streamcast.store.schedules import Saved, ScheduleRecord, outcomes_between, published_before
+from streamcast.store.store import Store, StoreError
+from streamcast.times import DAY, MINUTE, format_time, parse_time
+
+log = logging.getLogger(__name__)
+
+LATE_SECONDS = MINUTE
+"""A gate has shut once it is this much more than the site's grace in the past."""
+_LOOK_SECONDS = 10
+"""How often a site that gives no forecasts looks for gates that have shut."""
+_SCORED_SECONDS = 70 * DAY
+_FOREVER = 2**62
+
+
+class _Schedule:
+    """One schedule's book and topics, with what has yet to be stored."""
+
+    def __init__(self, book: ScheduleBook, settings: Settings, saved: Saved) -> None:
+        self.book = book
+        self.topic = settings.schedule_topic(book.site_id, book.schedule.id)
+        self.draft_topic = settings.draft_topic(book.site_id, book.schedule.id)
+        self.fixed: list[Block] = []
+        self.messages = saved.messages
+        """To go out once they are stored."""
+        self.newest = saved.messages[-1] if saved.messages else None
+        self.revision = saved.revision
+        self.draft: dict[str, Any] | None = None
+
+    def add(self, news: News | None, newest_only: bool) -> None:
+        if news:
+            self.fixed += news.fixed
+            self.newest = _encode(news.message)
+            self.messages = [*(() if newest_only else self.messages), self.newest]
+            _report(self.book, news)
+
+    def adopt(self, message: dict[str, Any]) -> None:
+        ours = json.loads(self.newest)["issued_at"] if self.newest else ""
+        if adopted := self.book.adopt(message):
+            log.warning(
+                "site %r: the broker retains blocks of the schedule %r up to %s that the state "
+                "lacks, as after a restored backup. They stand as they were fixed",
+                *(self.book.site_id, self.book.schedule.id, format_time(adopted[-1].end)),
+            )
+        is_own = message.get("schedule") == self.book.schedule.id
+        if adopted or (is_own and ours and message["issued_at"] > ours):
+            self.fixed += adopted
+            self.newest = _encode(message)
+            self.messages = [self.newest]
+
+    def view(self) -> ScheduleView:
+        return self.book.view(json.loads(self.newest) if self.newest else None, self.draft)
+
+
+class SchedulePublisher:
+    """`views` and `is_overdue` are for any thread, and the rest for the worker's turn."""
+
+    def __init__(self, store: Store, outbox: Outbox) -> None:
+        self.views: tuple[ScheduleView, ...] = ()
+        self.is_saved = True
+        self._store, self._outbox = store, outbox
+        self._started_at = time.time()
+        self._looked_until = 0.0
+        self._schedules: list[_Schedule] = []
+        self._opened: tuple[Published, Settings] | None = None
+        self._is_active = False
+        self._published: Forecast | None = None
+        """The record may not have it yet."""
+
+    @property
+    def is_overdue(self) -> bool:
+        """No forecast has come for gates that may have shut. `catch_up` deals with that."""
+        if not (open_from := self._is_active and self._schedules and self._open_from()):
+            return False
+        dealt_with = min((each.book.gates_until for each in self._schedules), default=open_from)
+        return open_from > dealt_with and abs(open_from - self._looked_until) > _LOOK_SECONDS
+
+    def open(self, site: Published, settings: Settings) -> None:
+        """Nothing is fixed or published until `adopt` has been told what the broker retains."""
+        record, former = ScheduleRecord(self._store, site.id), self._schedules
+        books = [ScheduleBook(site.id, schedule, site) for schedule in site.schedules]
+        schedules = [_Schedule(book, settings, record.load(book)) for book in books]
+        for schedule in schedules:
+            for old in (each for each in former if each.topic == schedule.topic):
+                schedule.draft = old.draft
+                schedule.messages = [] if self._is_active else schedule.messages
+        self._opened, self._schedules, self._is_active = (site, settings), schedules, False
+        self._look()
+
+    def adopt(self, retained: Mapping[str, bytes]) -> None:
+        """What the broker retains as fixed stands, also where the state is older."""
+        if not (self._opened and self._schedules):
+            return
+        settings = self._opened[1]
+        for schedule in self._schedules:
+            # A replay into a new state begins anew.
+            if settings.clock == "wall" or schedule.newest:
+                if message := read_message(retained.get(schedule.topic), settings):
+                    schedule.adopt(message)
+                draft = read_message(retained.get(schedule.draft_topic), settings)
+                schedule.draft = schedule.draft or draft
+        self._is_active = True
+        self._save()
+
+    def withdraw(self) -> None:
+        """The site was removed, and its topics are about to be cleared."""
+        self._schedules, self.views, self._is_active, self._published = [], (), False, None
+
+    def take(self, forecasts: Sequence[Forecast]) -> None:
+        if not (self._is_active and self._schedules and forecasts):
+            return
+        open_from = self._open_from()
+        for forecast in forecasts:
+            for schedule in self._schedules:
+                schedule.add(
+                    schedule.book.take(forecast, open_from, self._earlier), bool(open_from)
+                )
+            is_in_time = forecast.issued_at + schedule.book.step_seconds > open_from
+            if is_in_time and len(forecast.mean):
+                self._published = forecast
+        for schedule in self._schedules if is_in_time else ():
+            self._publish_draft(schedule, forecasts[-1])
+        self._save()
+
+    def score_imports(self, revision: int) -> None:
+        """A new revision of the history may have brought outcomes that no forecast tells of."""
+        for schedule in (each for each in self._schedules if each.revision != revision):
+            book, schedule.revision = schedule.book, revision
+            period = max(0, book.gates_until - _SCORED_SECONDS), _FOREVER
+            book.score(outcomes_between(self._store, book.site_id, book.step_seconds, *period))
+        self._look()
+
+    def catch_up(self) -> None:
+        """A site that has long been stale issues nothing, and its gates pass all the same."""
+        if self.is_overdue:
+            self._looked_until = open_from = self._open_from()
+            for schedule in self._schedules:
+                schedule.add(schedule.book.shut(int(open_from), self._earlier), newest_only=True)
+        if self._is_active and (not self.is_saved or any(s.messages for s in self._schedules)):
+            self._save()
+
+    def _earlier(self, gate: int) -> Forecast | None:
+        """The last forecast with points that had gone out by a gate."""
+        if self._published and self._published.issued_at <= gate:
+            return self._published
+        return self._opened and published_before(self._store, self._opened[0], gate)
+
+    def _publish_draft(self, schedule: _Schedule, forecast: Forecast) -> None:
+        old, new = schedule.draft, schedule.book.draft(forecast)
+        # Without a forecast, the gate will be fixed from the one behind the former draft.
+        is_outlived = old and old.get("gate") == new["gate"] and not new["points"]
+        if is_outlived or (old and _substance(old) == _substance(new)):
+            return
+        schedule.draft = new
+        expires_at = parse_time(new["gate"]) + LATE_SECONDS if self._open_from() else None
+        self._outbox.put(
+            schedule.draft_topic, _encode(new), replaceable=True, expires_at=expires_at
+        )
+
+    def _open_from(self) -> float:
+        """Earlier gates have shut. Zero in a replay, which has no clock to be late by."""
+        if not self._opened or self._opened[1].clock != "wall":
+            return 0
+        return max(self._started_at, time.time() - LATE_SECONDS) - self._opened[0].grace
+
+    def _save(self) -> None:
+        if not self._opened:
+            return
+        site, settings = self._opened
+        record, self.is_saved = ScheduleRecord(self._store, site.id), False
+        with suppress(StoreError):  # which the store counts and logs
+            # What goes out must outlast a power cut, or it could be fixed again, and differently.
+            with self._store.transaction(synced=any(s.fixed for s in self._schedules)):
+                for schedule in self._schedules:
+                    owed = [*self._outbox.unanswered(schedule.topic), *schedule.messages]
+                    newest = [schedule.newest] if schedule.newest else []
+                    saved = Saved(owed or newest, schedule.revision)
+                    record.save(schedule.book, schedule.fixed, saved)
+                    if schedule.fixed:
+                        oldest = schedule.fixed[0].start - settings.retention_seconds
+                        record.prune(schedule.book.schedule.id, oldest)
+            self.is_saved = True
+            for schedule in self._schedules:
+                for message in schedule.messages:
+                    self._outbox.put(schedule.topic, message)
+                schedule.fixed, schedule.messages = [], []
+            self._look()
+
+    def _look(self) -> None:
+        self.views = tuple(schedule.view() for schedule in self._schedules)
+
+
+def _encode(message: Mapping[str, Any]) -> str:
+    return json.dumps(message, separators=(",", ":"))
+
+
+def _substance(draft: Mapping[str, Any]) -> object:
+    """All but its issue time."""
+    points = [{**point, "issued_at": None} for point in draft["points"]]
+    return {**draft, "issued_at": None, "points": points}
+
+
+def _report(book: ScheduleBook, news: News) -> None:
+    names = book.site_id, book.schedule.id
+    if missed := news.missed:
+        log.warning(
+            "site %r: the schedule %r has no values from %s to %s, because no forecast covered "
+            "the gate at %s. File those blocks by other means",
+            *(*names, *map(format_time, (missed[0].start, missed[-1].end, missed[0].gate))),
+        )
+    if news.fixed and news.message["late"]:
+        log.warning(
+            "site %r: blocks of the schedule %r from %s on were fixed after their gate. "
+            "Check that the market has taken them",
+            *(*names, format_time(news.fixed[0].start)),
+        )
