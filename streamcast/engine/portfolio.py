@@ -1,15 +1,18 @@
-"""A sum of sites, forecast from their own forecasts and from nothing else."""
+"""A sum of sites, forecast from their own forecasts and their announced outages."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from hashlib import sha256
-from math import inf, nan
+from math import inf, nan, pi, sqrt
+from types import MappingProxyType
 
 import numpy as np
 
 from streamcast.arrays import Array, Indices
-from streamcast.engine.base import MEASURED_FROM_REPORTING, Engine
-from streamcast.engine.distribution import MEAN, QUANTILES, Calibration, spread
+from streamcast.engine.dependence import LATEST_OUTCOME_SECONDS, LEAST_SPREAD, Samples
+from streamcast.engine.distribution import MEAN, MEDIAN, QUANTILES, spread
+from streamcast.engine.events import Outage, Price
 from streamcast.engine.forecast import (
     INPUT_NAMES,
     Forecast,
@@ -20,17 +23,26 @@ from streamcast.engine.forecast import (
     Status,
 )
 from streamcast.engine.restrictions import Restrictions
-from streamcast.engine.schedules.blocks import Outlook
-from streamcast.engine.scorekeeper import NEVER
+from streamcast.engine.scenarios import quantiles_of, summed_paths
+from streamcast.engine.schedules.bidder import Bidder, Drafts, with_parts
 from streamcast.engine.settings import ForecastSettings
-from streamcast.models.context import Context
-from streamcast.models.interface import LEVELS, Memory, Window
-from streamcast.models.ramps import RampChances
+from streamcast.engine.view import EngineView
+from streamcast.models.interface import FINE_SECONDS, LEVELS, Grid
+from streamcast.stateful import Stateful
+from streamcast.times import DAY, HOUR
 
+LEAST_SOUND_SHARE = 0.9
+"""Of the capacity in service. With less than this metered soundly, a total is an estimate."""
 CORRELATION_HOURS = 3.0
 """Until the total's own misses say more, members' errors correlate by a half at this lead."""
-QUICK_HOURS = 4.0
-"""Misses further ahead come late and in long runs, so the bands follow them more slowly."""
+PRIOR_SAMPLES = 24
+HALF_LIFE_SAMPLES = 30 * 24
+
+_TRIALS = np.array([-0.4, 0.0, 0.25, 0.6, 1.0, 1.4])
+"""The correlations whose bands are compared with the outcomes.
+
+Past 0 and 1, the rest narrows or widens the bands, for members whose own are off.
+"""
 
 
 class PortfolioSite(ForecastSettings):
@@ -44,155 +56,298 @@ class PortfolioSite(ForecastSettings):
     prices_topic: str | None = None
 
 
-class PortfolioEngine(Engine):
-    """The mean is the sum of the members'. Their errors partly cancel, so the bands are its own."""
+class PortfolioEngine(Stateful):
+    """The mean is the sum of the members'. Their errors partly cancel, which narrows the bands."""
 
-    saved = (*Engine.saved, "in_service", "calibration", "issued_at", "issued", "context", "ramps")
+    saved = ("_end", "told", "told_at", "meter", "correlation", "bidder")
 
     def __init__(self, settings: PortfolioSite) -> None:
-        super().__init__(settings)
-        leads, memory = self.grid.leads, Memory.of(settings.memory_seconds, self.grid)
+        self.settings, self.grid = settings, settings.grid
         self.members = tuple(settings.members_kw)
-        self.sizes = np.array([*settings.members_kw.values()]) / settings.capacity
-        self.in_service: Array = np.ones((2, len(self.members), leads)) * self.sizes[:, None]
-        """Each member's available capacity and its ceiling, as it last told them."""
-        self.calibration = Calibration(leads, np.maximum(self.grid.lead_hours / QUICK_HOURS, 1))
-        self.issued_at: Indices = np.full(leads, NEVER)
-        self.issued: Array = np.zeros((leads, leads, len(LEVELS)))
-        """The quantiles of the latest forecasts, which await their outcomes."""
-        self.context = Context(self.grid, memory.slow_seconds)
-        self.ramps = RampChances(self.grid, memory, settings.ramp_share)
-        shapes = (settings.members_kw, self.grid, memory, settings.ramp_share)
-        self.fingerprint = sha256(repr((*shapes, self._schedule_shapes())).encode()).hexdigest()
+        self.sizes = np.array([*settings.members_kw.values()], float)
+        self._end = 0
+        self.told: Array = np.zeros((2, len(self.members), self.grid.leads))
+        """Each member's available capacity and ceiling in kW, from its newest forecast."""
+        self.told_at: Indices = np.zeros(len(self.members), np.int64)
+        self.meter = TotalMeter(self.sizes)
+        self.correlation = MemberCorrelation(self.grid, settings.capacity)
+        self.bidder = Bidder(settings)
+        shape = (settings.members_kw, self.bidder.shape)
+        self.fingerprint = sha256(repr(shape).encode()).hexdigest()
+        """A checkpoint fits only an engine with the same fingerprint."""
 
-    def apply(self, issued_at: int, forecasts: Mapping[str, Forecast]) -> Forecast:
-        """From the forecasts that members issued at one time. Call with times in rising order."""
-        self.refit_if_owed()
-        steps = min(self._advance(issued_at), self.grid.leads)
-        later = np.minimum(np.arange(self.grid.leads) + steps, self.grid.leads - 1)
-        self.in_service = self.in_service[:, :, later]
-        given = [forecasts.get(member) for member in self.members]
-        present = {n: f for n, f in enumerate(given) if f and len(f.mean) >= self.grid.leads}
-        missing = tuple(member for n, member in enumerate(self.members) if n not in present)
-        newest = self._append(present)
-        if not present or not self.history.length:
-            reasons = (Reason.NO_DATA, *[Reason.MEMBER_MISSING] * bool(missing))
-            return replace(Forecast.stale(issued_at), reasons=reasons, missing=missing)
-        outcomes = (Outcome(issued_at - self.grid.step_seconds, *newest),) if newest else ()
-        return replace(self._forecast(present, missing), newest=newest, outcomes=outcomes)
+    @property
+    def end(self) -> int | None:
+        """The latest issue time."""
+        return self._end or None
 
-    def _refit(self) -> None:
-        self.ramps.refit(self._window())
+    def outcome(self, start: int) -> float:
+        total = self.meter.total(start)
+        return total.value if total and total.is_sound else nan
 
-    def _window(self) -> Window:
-        known = slice(-self.history.length, None)
-        return Window(self._end, self.history.filled[known], self.history.measured[known])
+    def view(self) -> EngineView:
+        totals = map(self.meter.total, range(self._end - DAY, self._end, self.grid.step_seconds))
+        recent = np.array([total.value if total else nan for total in totals])
+        return EngineView.unscored(self.grid.leads, self.end, recent, None)
 
-    def _append(self, present: Mapping[int, Forecast]) -> Newest | None:
-        """Write the total, in which a silent member does as the others do, and learn from it."""
-        capacity = self.settings.capacity
-        metered = {n: forecast.newest for n, forecast in present.items() if forecast.newest}
-        if not metered:
-            self._take_outcome()
-            return None
-        available = sum(newest.available for newest in metered.values())
-        silent = np.delete(self.in_service[0, :, 0], [*metered]).sum() * capacity
-        value = sum(newest.value for newest in metered.values())
-        value *= 1 + (silent / available if available else 0)
-        sound_share = self.sizes[[n for n, newest in metered.items() if newest.is_sound]].sum()
-        is_sound = self._is_whole(sound_share, age=0) and bool(sound_share)
-        # However usual a member's silence has become, an estimate is no outcome to be scored on.
-        is_sound &= bool(available >= MEASURED_FROM_REPORTING * (available + silent))
-        self.history.write(0, value / capacity, nan, is_sound)
-        self._take_outcome()
-        if is_sound:
-            leads = (self._end - self.issued_at) // self.grid.step_seconds - 1
-            slots = np.flatnonzero(leads < self.grid.leads)
-            quantiles = self.issued[slots, leads[slots]]
-            self.calibration.learn(
-                leads[slots], quantiles, value / capacity, self.grid.step_seconds
+    def apply(
+        self,
+        issued_at: int,
+        forecasts: Mapping[str, Forecast],
+        prices: Sequence[Price] = (),
+        plans: Mapping[str, Sequence[Outage]] = MappingProxyType({}),
+    ) -> Forecast:
+        """From the forecasts that members issued at one time. Call with times in rising order.
+
+        `prices` became known since the issue before. `plans` has the outages of the silent members.
+        """
+        self._end, leads = issued_at, self.grid.leads
+        self.bidder.take_prices(prices)
+        given = {n: forecasts[name] for n, name in enumerate(self.members) if name in forecasts}
+        present = {n: forecast for n, forecast in given.items() if len(forecast.mean) >= leads}
+        absent = [n for n in range(len(self.members)) if n not in present]
+        outcomes = self._meter(given, plans)
+        self.correlation.samples.take(outcomes)
+
+        edges = issued_at + self.grid.edges
+        for n, forecast in present.items():
+            told, self.told_at[n] = forecast.potential, issued_at
+            self.told[:, n] = (
+                (told.available[:leads], told.ceiling[:leads]) if told else self.sizes[n]
             )
-        return Newest(round(float(value), 3), round(float(available + silent), 3), is_sound)
+        in_service = self.told.copy()
+        for n in absent:
+            in_service[:, n] = self._in_service(n, edges, plans)
+        restrictions = partial(self._restrictions, in_service.sum(axis=1))
 
-    def _forecast(self, present: Mapping[int, Forecast], missing: tuple[str, ...]) -> Forecast:
-        settings, capacity, forecasts = self.settings, self.settings.capacity, [*present.values()]
-        members, possible = self._members(present)
-        available, ceiling = self.in_service.sum(axis=1)
-        shares = members.sum(axis=0)
-        # Where members are estimated, the sum of the bands is narrow enough.
-        reporting = float(self.sizes[[*present]] @ [f.reporting for f in forecasts])
-        estimated = 1 - self.sizes[[*present]].sum()
-        own = self._quantiles(members, ceiling)
-        shares[:, QUANTILES] = own + min(3 * estimated, 1) * (shares[:, QUANTILES] - own)
-        points = settings.rounded(shares * capacity, ceiling[:, None] * capacity)
-        slot = self._end // self.grid.step_seconds % self.grid.leads
-        self.issued_at[slot], self.issued[slot] = self._end, own
-
-        window = self._window()
-        ramps = self._issue(
-            points, self.ramps.predict(window, self.context.at(window), shares[:, QUANTILES])
+        if present:
+            members, possible = self._points(present, absent, in_service)
+            forecast = self._sum(present, members, possible, in_service)
+        else:
+            members = in_service[
+                1, :, :, None
+            ]  # which then split the blocks of an earlier forecast
+            forecast = Forecast.stale(issued_at)
+        total = self.meter.total(issued_at - self.grid.step_seconds)
+        forecast = replace(
+            forecast,
+            reasons=(*forecast.reasons, *[Reason.MEMBER_MISSING] * bool(absent)),
+            missing=tuple(self.members[n] for n in absent),
+            newest=Newest(*total[1:]) if total else None,
+            outcomes=outcomes,
+            prices=tuple(prices),
         )
+        forecast = self.bidder.complete(forecast, restrictions)
+        if not self.settings.schedules:
+            return forecast
+        means = dict(zip(self.members, members[:, :, MEAN], strict=True))
+        drafts = Drafts(partial(with_parts, forecast.drafts, edges, means))
+        return replace(forecast, blocks=with_parts(forecast.blocks, edges, means), drafts=drafts)
+
+    def _meter(
+        self, given: Mapping[int, Forecast], plans: Mapping[str, Sequence[Outage]]
+    ) -> tuple[Outcome, ...]:
+        step = self.grid.step_seconds
+        news: dict[int, dict[int, Outcome]] = {}
+        for n, forecast in given.items():
+            newest = [Outcome(self._end - step, *forecast.newest)] if forecast.newest else []
+            for outcome in forecast.outcomes or newest:
+                news.setdefault(outcome.start, {})[n] = outcome
+
+        def in_service(start: int, n: int) -> Array:
+            return self._in_service(n, np.array([start, start + step]), plans)[:, 0]
+
+        totals = [self.meter.take(t, news[t], partial(in_service, t)) for t in sorted(news)]
+        self.meter.forget(self._end)
+        # The estimate of an interval that is long past is of no use until it is sound.
+        return tuple(t for t in totals if t.is_sound or t.start >= self._end - DAY)
+
+    def _in_service(self, n: int, edges: Indices, plans: Mapping[str, Sequence[Outage]]) -> Array:
+        """The available capacity and the ceiling of a member that does not tell them."""
+        size = self.sizes[n]
+        planned = Restrictions.planned(plans.get(self.members[n], ()), edges, size)
+        figures = size * np.array([planned.available, planned.ceiling])
+        # Its last forecast also knew of stops that nobody announced, but a plan may be newer.
+        if self._end - self.told_at[n] <= HOUR:
+            leads = (self.told_at[n] + self.grid.edges).searchsorted(edges[:-1], "right") - 1
+            known = (leads >= 0) & (leads < self.grid.leads)
+            figures[:, known] = np.minimum(figures[:, known], self.told[:, n, leads[known]])
+        return np.asarray(figures)
+
+    def _points(
+        self, present: Mapping[int, Forecast], absent: list[int], in_service: Array
+    ) -> tuple[Array, Array]:
+        """Every member's points, and the possible share. A missing one does as the others do."""
+        leads = self.grid.leads
+        members = np.zeros((len(self.members), leads, 1 + len(LEVELS)))
+        possible = np.zeros(leads)
+        for n, forecast in present.items():
+            members[n, :, MEAN] = forecast.mean[:leads]
+            members[n, :, QUANTILES] = forecast.quantiles[:leads]
+            possible += (forecast.potential.possible if forecast.potential else forecast.mean)[
+                :leads
+            ]
+        possible /= self.sizes[[*present]].sum()
+        if absent:
+            total = members.sum(axis=0) + 1e-9
+            like_the_rest = (possible[:, None] * total / total[:, [MEAN]]).clip(max=1)
+            available, ceiling = in_service[:, absent, :, None]
+            members[absent] = np.minimum(like_the_rest * available, ceiling)
+        return members, possible
+
+    def _sum(
+        self, present: Mapping[int, Forecast], members: Array, possible: Array, in_service: Array
+    ) -> Forecast:
+        settings, capacity, forecasts = self.settings, self.settings.capacity, [*present.values()]
+        available, ceiling = in_service.sum(axis=1)
+        points, sizes = members.sum(axis=0), self.sizes[[*present]] / capacity
+        if len(members) > 1:
+            own = self.correlation.quantiles(self._end, members, in_service[1])
+            # Where members are estimated, the sum of the bands is narrow enough.
+            estimated = min(3 * (1 - sizes.sum()), 1)
+            points[:, QUANTILES] = own + estimated * (points[:, QUANTILES] - own)
+        points = settings.rounded(points, ceiling[:, None])
         reasons = {reason for forecast in forecasts for reason in forecast.reasons}
-        reasons |= {Reason.MEMBER_MISSING} if missing else set()
-        potential = settings.rounded(np.array([possible, available, ceiling]) * capacity, capacity)
+        status = Status.DEGRADED if reasons or len(present) < len(members) else Status.OK
+        is_warming = any(forecast.status is Status.WARMING_UP for forecast in forecasts)
+        is_told = any(f.potential for f in forecasts) or ceiling.min() < capacity * (1 - 1e-9)
+        potential = settings.rounded(np.array([possible * capacity, available, ceiling]), capacity)
+        providers = forecasts[0].providers if len(present) == len(members) else {}
         return Forecast(
             issued_at=self._end,
             edges=self._end + self.grid.edges,
-            status=_status(forecasts, has_reasons=bool(reasons)),
+            status=Status.WARMING_UP if is_warming else status,
             mean=points[:, MEAN],
             quantiles=points[:, QUANTILES],
             reasons=tuple(reason for reason in Reason if reason in reasons),
             inputs=tuple(name for name in INPUT_NAMES if any(name in f.inputs for f in forecasts)),
-            reporting=min(round(reporting, 6), 1),
-            ramps=ramps,
-            refitted=self._owes_refit,
-            potential=Potential(*potential) if any(f.potential for f in forecasts) else None,
-            missing=missing,
-            blocks=self._propose(
-                Outlook(self._end, shares, self._restrictions, is_restricted=True)
-            ),
+            reporting=min(round(float(sizes @ [f.reporting for f in forecasts]), 6), 1),
+            potential=Potential(*potential) if is_told else None,
+            providers={
+                name: np.sum([f.providers[name][: len(points)] for f in forecasts], axis=0)
+                for name in providers
+                if all(name in forecast.providers for forecast in forecasts)
+            },
         )
 
-    def _members(self, present: Mapping[int, Forecast]) -> tuple[Array, Array]:
-        """Every member's points, and the possible total. A missing one does as the others do."""
-        leads, capacity = self.grid.leads, self.settings.capacity
-        members = np.zeros((len(self.members), leads, 1 + len(LEVELS)))
-        possible = np.zeros(leads)
-        for n, forecast in present.items():
-            members[n] = np.column_stack([forecast.mean, forecast.quantiles])[:leads] / capacity
-            if told := forecast.potential:
-                self.in_service[:, n] = (
-                    np.array([told.available, told.ceiling])[:, :leads] / capacity
-                )
-            possible += (told.possible if told else forecast.mean)[:leads] / capacity
-        possible /= self.sizes[[*present]].sum()
-        if absent := [n for n in range(len(self.members)) if n not in present]:
-            total = members.sum(axis=0) + 1e-9
-            like_the_rest = (possible[:, None] * total / total[:, [MEAN]]).clip(max=1)
-            available, ceiling = self.in_service[:, absent, :, None]
-            members[absent] = np.minimum(like_the_rest * available, ceiling)
-        return members, possible
-
-    def _quantiles(self, members: Array, ceiling: Array) -> Array:
-        total, spreads = members.sum(axis=0), spread(members[:, :, QUANTILES]) + 1e-12
-        mean, summed = total[:, [MEAN]], total[:, QUANTILES]
-        if len(members) == 1:
-            return np.asarray(summed)
-        correlation = np.minimum(0.5 * np.sqrt(self.grid.lead_hours / CORRELATION_HOURS), 0.6)
-        if_independent = (spreads**2).sum(axis=0) / spreads.sum(axis=0) ** 2
-        narrowing = np.sqrt(correlation + (1 - correlation) * if_independent)[:, None]
-        own = self.calibration.adjust(summed, mean + narrowing * (summed - mean), ceiling[:, None])
-        # No member takes anything away, so the total is at least each of them.
-        return np.asarray(np.maximum(own, members[:, :, QUANTILES].max(axis=0)))
-
-    def _restrictions(self, edges: Indices) -> Restrictions:
-        leads = (edges[:-1] - self._end) // self.grid.step_seconds
-        available, ceiling = self.in_service[:, :, leads].sum(axis=1)
+    def _restrictions(self, in_service: Array, edges: Indices) -> Restrictions:
+        leads = self.grid.edges[:-1].searchsorted(edges[:-1] - self._end, "right") - 1
+        available, ceiling = in_service[:, leads.clip(min=0)] / self.settings.capacity
         is_limited = ceiling < available
         return Restrictions(available, np.where(is_limited, ceiling, inf), is_limited.astype(float))
 
 
-def _status(members: Sequence[Forecast], has_reasons: bool) -> Status:
-    if any(member.status is Status.WARMING_UP for member in members):
-        return Status.WARMING_UP
-    return Status.DEGRADED if has_reasons else Status.OK
+class TotalMeter(Stateful):
+    """Sums the members' outcomes, each of which may come at a time of its own."""
+
+    saved = ("starts", "table", "_swept_at")
+
+    def __init__(self, sizes: Array) -> None:
+        self._sizes = sizes
+        self._rows: dict[int, Array] = {}
+        """By start: the members' values, available capacities, ceilings and soundness."""
+        self._totals: dict[int, Outcome] = {}
+        self._swept_at = 0
+
+    @property
+    def starts(self) -> Indices:
+        return np.array([*self._rows], np.int64)
+
+    @starts.setter
+    def starts(self, starts: Indices) -> None:
+        self._rows = dict.fromkeys(starts.tolist(), np.empty(0))
+
+    @property
+    def table(self) -> Array:
+        return np.array([*self._rows.values()]).reshape(-1, 4, len(self._sizes))
+
+    @table.setter
+    def table(self, table: Array) -> None:
+        self._rows = dict(zip(self._rows, table, strict=True))
+        self._totals = {start: self._add_up(start) for start in self._rows}
+
+    def total(self, start: int) -> Outcome | None:
+        return self._totals.get(start)
+
+    def take(
+        self, start: int, outcomes: Mapping[int, Outcome], in_service: Callable[[int], Array]
+    ) -> Outcome:
+        """`in_service` gives the available capacity and the ceiling of a member that is silent."""
+        if start not in self._rows:
+            self._rows[start] = np.zeros((4, len(self._sizes)))
+            for n in set(range(len(self._sizes))) - set(outcomes):
+                self._rows[start][:, n] = nan, *in_service(n), False
+        for n, (_, value, available, is_sound) in outcomes.items():
+            self._rows[start][:, n] = value, available, available, is_sound
+        self._totals[start] = self._add_up(start)
+        return self._totals[start]
+
+    def forget(self, now: int) -> None:
+        """A sound total is kept for a day, and any other while its outcomes may still come."""
+        if now // HOUR > self._swept_at // HOUR:
+            self._swept_at = now
+            for start, total in [*self._totals.items()]:
+                if start < now - (DAY if total.is_sound else LATEST_OUTCOME_SECONDS):
+                    del self._rows[start], self._totals[start]
+
+    def _add_up(self, start: int) -> Outcome:
+        """A member that is silent, or says what cannot be, does as the others do."""
+        values, available, ceiling, sound = self._rows[start]
+        metered = (sound > 0) | (np.abs(values) <= self._sizes)
+        share = values[metered].sum() / max(available[metered].sum(), 1e-9)
+        value = np.where(metered, values, np.minimum(share * available, ceiling)).sum()
+        is_sound = bool(sound.any() and sound @ ceiling >= LEAST_SOUND_SHARE * ceiling.sum())
+        return Outcome(start, round(float(value), 3), round(float(available.sum()), 3), is_sound)
+
+
+class MemberCorrelation(Stateful):
+    """Learns, by lead, the correlation of members' errors that gives the total honest bands."""
+
+    saved = ("samples", "sums", "by_lead", "sampled_at")
+
+    def __init__(self, grid: Grid, capacity: float) -> None:
+        self._least_spread, self._hours = LEAST_SPREAD * capacity, grid.lead_hours
+        count = min(grid.horizon_steps, FINE_SECONDS // grid.step_seconds)
+        self._leads = np.unique(np.geomspace(1, count, 5).round().astype(np.int64)) - 1
+        self.samples = Samples(np.tile(grid.edges[self._leads], len(_TRIALS)))
+        self.sums: Array = np.zeros((1 + len(_TRIALS), len(self._leads)))
+        """The count of outcomes, and then the sum of their scores' sizes under each trial."""
+        self.by_lead: Array = np.minimum(0.5 * np.sqrt(self._hours / CORRELATION_HOURS), 0.6)
+        self.sampled_at = 0
+        self._prior = self.by_lead[self._leads]
+
+    def quantiles(self, now: int, members: Array, ceilings: Array) -> Array:
+        """The total's, from each member's points and ceilings."""
+        if now // HOUR > self.sampled_at // HOUR:
+            if now // (6 * HOUR) > self.sampled_at // (6 * HOUR):
+                self._fit(*self.samples.settle(now)[1:])
+            leads, trials = np.tile(self._leads, len(_TRIALS)), _TRIALS.repeat(len(self._leads))
+            self.samples.add(now, _total(members[:, leads], ceilings[:, leads], trials))
+            self.sampled_at = now
+        return _total(members, ceilings, self.by_lead)
+
+    def _fit(self, scores: Array, spreads: Array) -> None:
+        sizes = np.abs(np.where(spreads > self._least_spread, scores, nan))
+        sizes = sizes.reshape(-1, len(_TRIALS), len(self._leads))
+        known = ~np.isnan(sizes).any(axis=1, keepdims=True)
+        self.sums *= 0.5 ** (len(sizes) / HALF_LIFE_SAMPLES)
+        self.sums += np.concatenate([known, np.where(known, sizes, 0)], axis=1).sum(axis=0)
+        counts, means = self.sums[0], self.sums[1:] / (self.sums[0] + 1e-9)
+        # Scores shrink as the correlation widens the bands. A normal one's size is sqrt(2 / pi).
+        falling = np.minimum.accumulate(means)
+        found = [np.interp(-sqrt(2 / pi), -column, _TRIALS) for column in falling.T]
+        shrunk = (counts * found + PRIOR_SAMPLES * self._prior) / (counts + PRIOR_SAMPLES)
+        self.by_lead = np.interp(np.log(self._hours), np.log(self._hours[self._leads]), shrunk)
+
+
+def _total(members: Array, ceilings: Array, correlations: Array) -> Array:
+    possible = correlations.clip(0, 1)
+    paths = summed_paths(members[:, :, QUANTILES], ceilings, possible)
+    quantiles, summed = quantiles_of(paths), members.sum(axis=0)
+    quantiles += (correlations - possible)[:, None] * (quantiles - quantiles[:, [MEDIAN]])
+    # As the bands narrow, they must close in on the published mean, and not on that of the paths.
+    narrowing = (spread(quantiles) + 1e-9) / (spread(summed[:, QUANTILES]) + 1e-9)
+    quantiles += ((summed[:, MEAN] - paths.mean(axis=1)) * (1 - narrowing).clip(min=0))[:, None]
+    # No member takes anything away, so the total is at least each of them.
+    least = members[:, :, QUANTILES].max(axis=0)
+    return np.asarray(quantiles.clip(least, ceilings.sum(axis=0)[:, None]))

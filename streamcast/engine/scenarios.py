@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from streamcast.arrays import Array, Indices
-from streamcast.decompose.compilation import Matrices, Matrix, Vector, kernel
+from streamcast.decompose.compilation import IndexVector, Matrices, Matrix, Vector, kernel
 from streamcast.engine.distribution import MEAN, QUANTILES, positions_of
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.restrictions import Restrictions
@@ -32,6 +32,8 @@ NO_READING_HOURS = 240.0
 MOST_SCENARIOS = 10_000
 DRAWS = 250
 """The paths behind a block's quantiles or a ramp's chance."""
+
+_CORRELATION_STEPS = 20
 
 RestrictionsFor = Callable[[Indices], Restrictions]
 """Gives the capacity in service and the limits for the periods between any edges."""
@@ -182,6 +184,29 @@ def _dependence(forecast: Forecast) -> tuple[float, ...]:
     return forecast.dependence or (*USUAL_WEIGHTS, 0.0)
 
 
+def summed_paths(quantiles: Array, ceilings: Array, correlations: Array) -> Array:
+    """Shape (points, DRAWS): totals of several sites, whose quantiles lie along the first axis.
+
+    At each point, their normal scores share one factor, which gives them that correlation.
+    """
+    sites, points, _ = quantiles.shape
+    places = np.rint(correlations * _CORRELATION_STEPS).astype(np.int64)
+    totals = np.zeros((points, DRAWS))
+    for place in set(places.tolist()):
+        _add_sites(
+            *(np.ascontiguousarray(quantiles), np.ascontiguousarray(ceilings)),
+            *(_site_draws(sites, place), np.flatnonzero(places == place), totals),
+        )
+    return totals
+
+
+@lru_cache(maxsize=256)
+def _site_draws(sites: int, place: int) -> Array:
+    noise = np.random.default_rng(0).standard_normal((1 + sites, DRAWS))
+    correlation = place / _CORRELATION_STEPS
+    return stratified(np.sqrt(correlation) * noise[0] + np.sqrt(1 - correlation) * noise[1:])
+
+
 def ramp_steps(grid: Grid) -> int:
     return grid.steps(HOUR)
 
@@ -278,6 +303,18 @@ def _look_up(quantiles: Matrix, ceiling: Vector, positions: Matrix, values: Matr
             low, high = quantiles[row, below], quantiles[row, below + 1]
             value = low + (positions[row, path] - below) * (high - low)
             values[row, path] = min(max(value, 0.0), ceiling[row])
+
+
+@kernel
+def _add_sites(
+    quantiles: Matrices, ceilings: Matrix, positions: Matrix, points: IndexVector, totals: Matrix
+) -> None:
+    values = np.empty(positions.shape)
+    for point in points:
+        _look_up(quantiles[:, point].copy(), ceilings[:, point].copy(), positions, values)
+        for site in range(len(values)):
+            for path in range(values.shape[1]):
+                totals[point, path] += values[site, path]
 
 
 @kernel

@@ -86,9 +86,11 @@ def member_forecasts(settings, values, plans=()):
     return [dict(zip("abcd", step, strict=False)) for step in zip(*runs, strict=True)]
 
 
-def summed(settings, steps):
+def summed(settings, steps, plans=()):
     engine = PortfolioEngine(*settings.portfolio_sites())
-    return [engine.apply(max(f.issued_at for f in step.values()), step) for step in steps], engine
+    outages = {name: own[-1].outages for name, own in dict(plans).items()}
+    times = [max(forecast.issued_at for forecast in step.values()) for step in steps]
+    return [engine.apply(*each, plans=outages) for each in zip(times, steps, strict=True)], engine
 
 
 def test_a_portfolio_sums_the_means_and_has_calibrated_bands_of_its_own():
@@ -123,7 +125,7 @@ def test_a_missing_member_is_named_and_estimated_within_its_known_outage():
     stop = OutagePlan(0, (Outage(farm.START + 52 * HOUR, farm.START + 99 * HOUR, available_kw=0),))
     steps = member_forecasts(settings, [HOURLY[:51] / 10] * 2, {"b": [stop]})
     steps[-1]["b"] = Forecast.stale(steps[-1]["b"].issued_at)
-    (*_, whole, partial), engine = summed(settings, steps)
+    (*_, whole, partial), engine = summed(settings, steps, {"b": [stop]})
     assert (whole.status, whole.missing) == (Status.OK, ())
     assert (partial.status, partial.reasons) == (Status.DEGRADED, (Reason.MEMBER_MISSING,))
     assert (partial.missing, partial.reporting, partial.newest.is_sound) == (("b",), 0.5, False)
@@ -140,7 +142,7 @@ def test_a_total_that_is_largely_estimated_is_never_scored(is_announced):
     steps = member_forecasts(settings, [HOURLY[:60] / 10] * 2, plans)
     for step in steps[10:]:
         del step["b"]
-    forecasts, engine = summed(settings, steps)
+    forecasts, engine = summed(settings, steps, plans)
     assert forecasts[-1].newest.is_sound is is_announced
     assert (engine.view().total.count[0] > 9) == is_announced
 

@@ -63,7 +63,7 @@ def bid(
         values = np.array([np.interp(level, LEVELS, row) for row in points[:, QUANTILES]])
     figures = site.rounded(np.column_stack([values, points]), ceiling[:, None]).tolist()
     providers = {
-        name: Track(forecast.edges, kw).means(edges[:-1], edges[1:]).round(3).tolist()
+        name: _means_over(forecast.edges, kw, slots).round(3).tolist()
         for name, kw in forecast.providers.items()
     }
     return [
@@ -78,17 +78,28 @@ def bid(
     ]
 
 
-def with_parts(blocks: Sequence[Block], means_kw: Mapping[str, Track]) -> list[Block]:
+def with_parts(
+    blocks: Sequence[Block], edges: Indices, means_kw: Mapping[str, Array]
+) -> tuple[Block, ...]:
     """A portfolio's blocks, with each value split among the sites in proportion to their means."""
-    starts, ends = np.array([(b.start, b.end) for b in blocks], np.int64).reshape(-1, 2).T
-    means = np.array([track.means(starts, ends) for track in means_kw.values()]) + 1e-9
+    if not blocks:
+        return ()
+    means = _means_over(edges, np.array([*means_kw.values()]), blocks) + 1e-9
     # Rounding the running sum makes the parts add up to the value.
     running = (means.cumsum(axis=0) / means.sum(axis=0) * [b.value for b in blocks]).round(4)
     parts = np.diff(running, axis=0, prepend=0).round(4).T.tolist()
-    return [
+    return tuple(
         block._replace(parts=dict(zip(means_kw, row, strict=True)))
         for block, row in zip(blocks, parts, strict=True)
-    ]
+    )
+
+
+def _means_over(edges: Indices, rows: Array, periods: Sequence[Block] | Sequence[Slot]) -> Array:
+    """Of rows with a value for each point; NaN where a point in the period has none."""
+    starts, ends = np.array([(period.start, period.end) for period in periods]).T
+    seconds = np.minimum(edges[1:, None], ends) - np.maximum(edges[:-1, None], starts)
+    weights, gaps = seconds.clip(min=0) / (ends - starts), np.isnan(rows)
+    return np.where(gaps @ weights > 0, nan, np.where(gaps, 0, rows) @ weights)
 
 
 def _covered(forecast: Forecast, slots: Sequence[Slot]) -> list[Slot]:
