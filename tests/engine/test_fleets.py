@@ -109,7 +109,9 @@ def test_a_portfolio_sums_the_means_and_has_calibrated_bands_of_its_own():
 
     assert inside([sum(f.quantiles for f in step.values()) for step in steps]) > 0.95
     assert inside([forecast.quantiles for forecast in forecasts]) == pytest.approx(0.8, abs=0.03)
-    assert engine.view().total.skill.min() > 0
+    totals = [outcome.value for forecast in forecasts for outcome in forecast.outcomes]
+    np.testing.assert_allclose(totals, values.sum(axis=0), atol=0.01)
+    np.testing.assert_array_equal(engine.view().recent, totals[-24:])
 
 
 def test_a_total_is_never_forecast_below_one_of_its_members():
@@ -142,9 +144,9 @@ def test_a_total_that_is_largely_estimated_is_never_scored(is_announced):
     steps = member_forecasts(settings, [HOURLY[:60] / 10] * 2, plans)
     for step in steps[10:]:
         del step["b"]
-    forecasts, engine = summed(settings, steps, plans)
+    forecasts, _ = summed(settings, steps, plans)
     assert forecasts[-1].newest.is_sound is is_announced
-    assert (engine.view().total.count[0] > 9) == is_announced
+    assert {outcome.is_sound for f in forecasts[10:] for outcome in f.outcomes} == {is_announced}
 
 
 def test_a_restored_portfolio_continues_exactly():
