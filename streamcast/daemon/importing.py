@@ -1,10 +1,9 @@
 """Adding a file's history to a site's own, and training its model on the result."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from math import isfinite
 
-from streamcast.daemon.sites.follower import Follower
 from streamcast.engine.events import Event, Interval
 from streamcast.errors import InputError
 from streamcast.evaluation.backtest import series_events
@@ -69,9 +68,3 @@ def count_unused(journal: Journal, events: Sequence[Event]) -> int:
                 break
             unused += abs(imported.get(event.start, event.value) - event.value) > _SAME_WITHIN
     return unused
-
-
-def train(follower: Follower) -> Iterator[Interval]:
-    """Yields each interval of the site's whole history as it is learned from."""
-    yield from (event for event in follower.rebuild() if isinstance(event, Interval))
-    follower.save()

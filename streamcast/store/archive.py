@@ -14,6 +14,9 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, cast
 
+import numpy as np
+
+from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.events import Interval
 from streamcast.engine.portfolio import PortfolioSite
 from streamcast.engine.schedules.export import BLOCK_COLUMNS, block_row
@@ -23,9 +26,11 @@ from streamcast.store.capacities import ALWAYS
 from streamcast.store.database import connect_read_only, known_version
 from streamcast.store.history import intervals_between
 from streamcast.store.journal import FOREVER, JournalReader
+from streamcast.store.points import Points, points_at_lead
 from streamcast.store.schedules import fixed_blocks
+from streamcast.store.scores import PeriodScores, scores_over
 from streamcast.store.store import StoreError
-from streamcast.times import DAY, format_time
+from streamcast.times import DAY, format_time, parse_time
 
 Cell = str | float | None
 
@@ -42,6 +47,15 @@ _OPTIONAL_COLUMNS = {
 class Listing(NamedTuple):
     columns: tuple[str, ...]
     rows: Iterator[tuple[Cell, ...]]
+
+
+class Measured(NamedTuple):
+    """Intervals in order, in the site's unit. One with no value is left out."""
+
+    start: Indices
+    end: Indices
+    values: Array
+    is_sound: Mask
 
 
 class _Named(Protocol):
@@ -71,7 +85,7 @@ class Archive:
         if isinstance(site, PortfolioSite):
             totals = _totals([JournalReader(self, m, site) for m in site.members_kw], start, end)
             return Listing(("timestamp", "power_kw"), (_history_row(t, ()) for t in totals))
-        journal = JournalReader(self, cast(_Named, site).id, site)
+        journal = JournalReader(self, _id(site), site)
         (present,) = self.query(
             f"SELECT {', '.join(f'max({test})' for test in _OPTIONAL_COLUMNS.values())} "
             "FROM events WHERE site = ? AND kind = ? AND known_at > ? "
@@ -87,15 +101,47 @@ class Archive:
         rows = (_history_row(interval, extras) for interval in _intervals(journal, start, end))
         return Listing(("timestamp", main, *extras), rows)
 
+    def stored_period(self, site: ForecastSettings) -> tuple[int, int] | None:
+        """From the first target that was measured or forecast, to the end of the last."""
+        ((*bounds,),) = self.query(
+            "SELECT (SELECT min(start) FROM outcomes WHERE site = ?1 AND step_seconds = ?2), "
+            "(SELECT max(start) + ?2 FROM outcomes WHERE site = ?1 AND step_seconds = ?2), "
+            "(SELECT start FROM points WHERE site = ?1 ORDER BY period_start, issued_at), "
+            "(SELECT end FROM points WHERE site = ?1 ORDER BY period_start DESC, issued_at DESC)",
+            *(_id(site), site.step_seconds),
+        )
+        times = [time for time in bounds if time is not None]
+        return (min(times), max(times)) if times else None
+
+    def measured(self, site: ForecastSettings, start: int, end: int) -> Measured:
+        """At the present step, and before its first interval at any earlier step."""
+        rows = self.query(
+            "SELECT start, start + step_seconds, value, is_sound FROM outcomes WHERE site = ?1 "
+            "AND start >= ?3 AND start < ?4 AND value IS NOT NULL AND (step_seconds = ?2 OR "
+            "start < (SELECT coalesce(min(start), ?4) FROM outcomes "
+            "WHERE site = ?1 AND step_seconds = ?2)) ORDER BY start",
+            *(_id(site), site.step_seconds, start, end),
+        )
+        starts, ends, values, is_sound = np.array(rows, float).reshape(-1, 4).T
+        return Measured(starts.astype(np.int64), ends.astype(np.int64), values, is_sound > 0)
+
+    def at_lead(self, site: ForecastSettings, start: int, end: int, lead_seconds: int) -> Points:
+        return points_at_lead(self, _id(site), site, start, end, lead_seconds)
+
+    def scores(
+        self, site: ForecastSettings, start: int | None, end: int | None
+    ) -> PeriodScores | None:
+        return scores_over(self, _id(site), site, start, end)
+
     def forecasts(self, site: str, start: int | None, end: int | None) -> Listing:
         """A row for each lead of each forecast that was issued in the period."""
         names = ("start", "mean", *QUANTILE_NAMES)
         rows = (
-            (message["issued_at"], *(point[name] for name in names))
+            (message["issued_at"], *(point[name] for name in names), _end_of(point, message))
             for message in self.messages(site, start, end)
             for point in message["points"]
         )
-        return Listing(("issued_at", *names), rows)
+        return Listing(("issued_at", *names, "end"), rows)
 
     def schedules(self, site: str, schedule: str, start: int | None, end: int | None) -> Listing:
         """A row for each fixed block that starts in the period."""
@@ -117,6 +163,11 @@ class Archive:
             start = rows[-1][0] + 1
 
 
+def _end_of(point: dict[str, Any], message: dict[str, Any]) -> str:
+    """An earlier release's points have no `end`."""
+    return point.get("end") or format_time(parse_time(point["start"]) + message["step_seconds"])
+
+
 def csv_lines(table: Listing) -> Iterator[str]:
     """Numbers as `read` prints them in a history, and as `--forecasts` writes them elsewhere."""
     is_history = table.columns[0] == "timestamp"
@@ -135,6 +186,10 @@ def _text_cell(text: str) -> str:
     """A spreadsheet must not take it for a formula."""
     text = f"'{text}" if text.startswith(_FORMULA_SIGNS) else text
     return '"' + text.replace('"', '""') + '"' if any(sign in text for sign in ',"\r\n') else text
+
+
+def _id(site: ForecastSettings) -> str:
+    return cast(_Named, site).id
 
 
 def _bounds(start: int | None, end: int | None) -> tuple[int, int]:

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from streamcast.engine.events import Event, Interval, OutagePlan, ProviderRun
-
-ALWAYS = -(2**62)
+from streamcast.store.store import ALWAYS as ALWAYS
 
 _IN_KW = ("value", "available", "last", "slope", "spread", "refused")
 

@@ -56,7 +56,7 @@ def history_by_day(
         timed.sort(key=itemgetter(0))  # which is stable, so an issue follows the news of its time
         yield day_end, [event for _, event in timed]
         since = day_end
-    last = issue_times.stop - 1
+    last = (issue_times.stop - 1) // step * step
     gap_end = min(since + _LONGEST_ISSUED_GAP_SECONDS, last)
     if rest := issues(since, gap_end) + issues(max(since, gap_end, last - step), last):
         yield last, [event for _, event in rest]

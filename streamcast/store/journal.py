@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from enum import IntEnum
 from math import isfinite
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from streamcast.engine.event_codec import (
     ISSUE,
@@ -32,12 +32,12 @@ from streamcast.store import record, retention
 from streamcast.store.capacities import ALWAYS, Capacities, Capacity
 from streamcast.store.checkpoints import Checkpoint, Checkpoints
 from streamcast.store.record import Issued
+from streamcast.store.store import FOREVER as FOREVER
+from streamcast.store.store import Queryable as Queryable
 from streamcast.store.store import Store
 from streamcast.times import DAY, HOUR
 
 log = logging.getLogger(__name__)
-
-FOREVER = 2**62
 
 DOCUMENTS = f"'{WEATHER}', '{PROVIDER}', '{PRICES}', '{OUTAGES}'"
 """For SQL, the kinds of news that hold at any step."""
@@ -79,10 +79,14 @@ class Row(NamedTuple):
     body: str
 
 
-class Queryable(Protocol):
-    def query(self, statement: str, *parameters: object) -> Sequence[Any]: ...
-
-
+_ADD_PRICES = """
+    INSERT INTO prices SELECT ?, json_extract(value, '$[0]'), json_extract(value, '$[1]'),
+        json_extract(value, '$[2]'), json_extract(value, '$[3]'), json_extract(value, '$[4]')
+    FROM json_each(?, '$.prices') WHERE true
+    ON CONFLICT (site, start, end) DO UPDATE SET price = coalesce(excluded.price, price),
+        surplus_price = coalesce(excluded.surplus_price, surplus_price),
+        shortfall_price = coalesce(excluded.shortfall_price, shortfall_price)
+"""
 _COLUMNS = "position, step_seconds, known_at, imported, kind, body"
 _ENTRIES = f"SELECT {_COLUMNS} FROM events"
 
@@ -263,14 +267,6 @@ class JournalReader:
         rows = self._query("SELECT position FROM records WHERE site = ?", self.site)
         return rows[0][0] if rows else 0
 
-    def history_position(self) -> int:
-        """Where the imports and the answered events end."""
-        ((position,),) = self._query(
-            "SELECT max(position) FROM events WHERE site = ? AND (imported OR step_seconds != ?)",
-            *(self.site, self.step_seconds),
-        )
-        return max(position or 0, self.issued_position())
-
     def _time_of(self, condition: str, *parameters: object) -> int | None:
         rows = self._query(
             "SELECT known_at FROM events INDEXED BY events_by_time "
@@ -351,8 +347,11 @@ class Journal(JournalReader):
     def imported_rows(self, events: Iterable[Event]) -> list[Row]:
         return [self._row(e, self._stated_time(e)) for e in events if not isinstance(e, Issue)]
 
-    def insert(self, rows: Iterable[Row], origin: Origin) -> None:
+    def insert(self, rows: Sequence[Row], origin: Origin) -> None:
+        """Prices are also kept by their periods, where each list adds to what is known."""
         with self.store.transaction() as database:
+            if price_lists := [(self.site, row.body) for row in rows if row.kind == PRICES]:
+                database.executemany(_ADD_PRICES, price_lists)
             database.executemany(
                 "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?)",
                 (

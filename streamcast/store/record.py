@@ -1,29 +1,31 @@
-"""What a site has published, and how it scored. Only a new forecast or outcome changes it."""
+"""What a site has published, and what came of it: its outcomes and the prices."""
 
 import json
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from math import isnan, nan
+from itertools import groupby
+from math import isfinite, nan
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcast.arrays import Array, Indices
-from streamcast.engine.forecast import Forecast
-from streamcast.engine.scorekeeper import BUCKET_SECONDS, NEVER, PendingForecasts
-from streamcast.engine.scores import ErrorSums, RampSums
+from streamcast.engine.events import Price
+from streamcast.engine.forecast import Forecast, Outcome
+from streamcast.engine.scores import PERIOD_SECONDS, ErrorSums, LeagueRow, RampSums
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import EngineView
-from streamcast.models.ramps import ramp_steps
-from streamcast.store.store import Store
-from streamcast.store.sums import Sums
-from streamcast.times import WEEK
+from streamcast.store.points import LATEST_OUTCOME_SECONDS, period_of, points_over, store_points
+from streamcast.store.scores import Sums, league_of, period_sums, score, total_sums
+from streamcast.store.store import ALWAYS, FOREVER, Queryable, Store
+from streamcast.times import DAY, HOUR, WEEK
 
 log = logging.getLogger(__name__)
 
-PERIOD_SECONDS = BUCKET_SECONDS
-"""Scores are summed over periods of this length, by the start of the interval that is scored."""
+SOUND_FROM_REPORTING = 0.9
+"""The share of a farm that must report for an interval to count, where no engine judges it."""
+
+_OUTCOME = "start, value, available, is_sound"
 
 
 class Issued(NamedTuple):
@@ -32,44 +34,116 @@ class Issued(NamedTuple):
     """Of the event that gave it."""
     message: str
     persistence: float = nan
-    """The newest value at the time. NaN if that was not sound: the forecast is then not scored."""
+    """The newest value at the time. NaN if that was not sound: there is then no skill to score."""
 
 
-def store_forecasts(store: Store, site: str, forecasts: Sequence[Issued]) -> None:
-    """Of two for one time, the first stands."""
+class Record:
+    """One site's, as the daemon keeps it. A forecast that is added again is ignored."""
+
+    def __init__(self, store: Store, site: str, settings: ForecastSettings) -> None:
+        self._store, self._site, self._settings = store, site, settings
+        rows = store.query("SELECT position FROM records WHERE site = ?", site)
+        self.position: int = rows[0][0] if rows else 0
+        """Live events up to here have been answered and scored."""
+        self.newest: Issued | None = None
+        if found := _newest_with_points(store, site, settings, FOREVER):
+            self.newest = found[0]
+        self.league: list[LeagueRow] = []
+        """The past week's, as of the last call of `scored`."""
+        self._saved_position = self.position
+        self._unsaved_forecasts: list[tuple[Issued, Forecast]] = []
+        self._unsaved_outcomes: list[tuple[int, Outcome]] = []
+        self._scores: dict[str, Any] = {}
+        self._scores_end: int | None = None
+        self._closed: tuple[int, dict[int, Sums], Sums] | None = None
+        """The open period's start, the week's periods before it, and their sum."""
+
+    def add(self, issued: Issued, forecast: Forecast) -> None:
+        """The broker has accepted this forecast."""
+        if not self._has_forecast(issued.issued_at):
+            self._unsaved_forecasts.append((issued, forecast))
+            self.newest = issued
+
+    def observe(self, outcome: Outcome, known_at: int = 0) -> None:
+        """Of any age, and sound or not. It may restate an earlier one."""
+        if not isinstance(outcome, Outcome):  # until the daemon has moved
+            if not isfinite(known_at):
+                return
+            outcome, known_at = Outcome(outcome, known_at, self._settings.capacity, True), 0
+        self._unsaved_outcomes.append((known_at, outcome))
+
+    def save(self) -> None:
+        """Raises StoreError, and then keeps all for the next try."""
+        store, site, settings = self._store, self._site, self._settings
+        has_news = self._unsaved_forecasts or self._unsaved_outcomes
+        if not has_news and self.position == self._saved_position:
+            return
+        with store.transaction(synced=False):
+            forecasts = [issued for issued, _ in self._unsaved_forecasts]
+            store_forecasts(store, site, forecasts, self.position)
+            for issued, forecast in self._unsaved_forecasts:
+                store_points(store, site, settings, forecast, issued.persistence)
+            store_outcomes(store, site, settings, self._unsaved_outcomes)
+        if self._closed and any(o.start < self._closed[0] for _, o in self._unsaved_outcomes):
+            self._closed = None
+        self._saved_position, self._scores = self.position, {}
+        self._unsaved_forecasts, self._unsaved_outcomes = [], []
+
+    def scored(self, view: EngineView) -> EngineView:
+        """An engine's view, with the scores that are on disk in it."""
+        if not self._scores or view.end != self._scores_end:
+            self._scores, self._scores_end = self._read_scores(view.end or 0), view.end
+        return replace(view, **self._scores)
+
+    def _read_scores(self, end: int) -> dict[str, Any]:
+        store, site, settings = self._store, self._site, self._settings
+        grid, step, capacity = settings.grid, settings.step_seconds, settings.capacity
+        open_from = period_of(end - step)
+        if not self._closed or self._closed[0] != open_from:
+            since = open_from - WEEK + PERIOD_SECONDS
+            closed = period_sums(store, site, settings, since, open_from)
+            with_league = {start: sums for start, sums in closed.items() if sums.league}
+            week = sum(closed.values(), Sums.empty(settings, capacity))
+            self._closed = open_from, with_league, week
+        newest = period_sums(store, site, settings, open_from, FOREVER)
+        week, total = sum(newest.values(), self._closed[2]), total_sums(store, site, settings)
+        self.league = league_of((self._closed[1] | newest).items(), capacity)
+        points, means = (
+            points_over(store, site, settings, end - step, end),
+            np.full(grid.leads, nan),
+        )
+        points = points.select((points.end == end) & (points.lead_seconds <= grid.edges[-1]))
+        means[np.searchsorted(grid.edges[1:], points.lead_seconds)] = points.values[:, 0]
+        return {
+            "forecast_for_newest": means,
+            "rolling": ErrorSums(week.errors[: grid.leads]),
+            "total": ErrorSums(total.errors[: grid.leads]),
+            "rolling_ramps": RampSums(week.ramps),
+            "total_ramps": RampSums(total.ramps),
+        }
+
+    def _has_forecast(self, issued_at: int) -> bool:
+        """Older times come again when a forgotten end of the history is sent anew."""
+        query = "SELECT 1 FROM forecasts WHERE site = ? AND issued_at = ?"
+        return any(issued.issued_at == issued_at for issued, _ in self._unsaved_forecasts) or bool(
+            self._store.query(query, self._site, issued_at)
+        )
+
+
+def store_forecasts(
+    store: Store, site: str, forecasts: Sequence[Issued], position: int = 0
+) -> None:
+    """Of two for one time, the first stands. Events up to `position` count as answered."""
     with store.transaction() as database:
         database.executemany(
             "INSERT OR IGNORE INTO forecasts VALUES (?, ?, ?, ?, ?)",
             ((site, *forecast) for forecast in forecasts),
         )
-        _advance(store, site, max((forecast.position for forecast in forecasts), default=0))
-
-
-def _advance(store: Store, site: str, position: int, total_sums: bytes | None = None) -> None:
-    with store.transaction() as database:
         database.execute(
-            "INSERT INTO records VALUES (?1, ?2, ?3) ON CONFLICT (site) DO UPDATE SET "
-            "position = max(position, ?2), total_sums = coalesce(?3, total_sums)",
-            (site, position, total_sums),
+            "INSERT INTO records VALUES (?1, ?2, NULL) "
+            "ON CONFLICT (site) DO UPDATE SET position = max(position, ?2)",
+            (site, max([position, *(forecast.position for forecast in forecasts)])),
         )
-
-
-def terms_of(
-    pending: PendingForecasts, outcomes: Mapping[int, float], start: int, capacity: float
-) -> tuple[Indices, Array, Array]:
-    """What one outcome adds to the sums: its leads, their errors, and the ramp that it ends."""
-    step = pending.grid.step_seconds
-    issued_at = start - (ramp_steps(pending.grid) - 1) * step
-    course = [outcomes.get(t, nan) for t in range(issued_at - step, start + 1, step)]
-    leads, errors = pending.error_terms(start, outcomes[start], capacity)
-    return leads, errors, pending.ramp_terms(issued_at, np.array(course) / capacity)
-
-
-def expect(pending: PendingForecasts, forecast: Forecast, persistence: float) -> None:
-    if forecast.ramps:
-        points = np.column_stack([forecast.mean, forecast.quantiles])
-        chances = forecast.ramps.rise, forecast.ramps.fall
-        pending.record(forecast.issued_at, persistence, points, chances)
 
 
 def read_forecast(message: str, settings: ForecastSettings) -> Forecast | None:
@@ -79,167 +153,134 @@ def read_forecast(message: str, settings: ForecastSettings) -> Forecast | None:
         if (body["step_seconds"], body["quantity"]) == (settings.step_seconds, settings.quantity):
             return Forecast.from_message(body)
     except (ValueError, KeyError, TypeError):
-        log.warning("a stored forecast is damaged, and is not scored")
+        log.warning("a stored forecast is damaged, and is passed over")
     return None
 
 
-class Record:
-    """Tell it forecasts and outcomes in the order in which they happened. A repeat is ignored."""
+def published_before(
+    source: Queryable, site: str, settings: ForecastSettings, time: int
+) -> Forecast | None:
+    """The newest forecast with points that was issued by then."""
+    found = _newest_with_points(source, site, settings, time)
+    return found and found[1]
 
-    def __init__(
-        self, store: Store, site: str, settings: ForecastSettings, through_position: int = 2**62
-    ) -> None:
-        """Forecasts from after `through_position` are left for the caller to `add`."""
-        self.position = 0
-        """Live events up to here have been answered and scored."""
-        self.newest: Issued | None = None
-        self._store, self._site, self._settings = store, site, settings
-        self._grid = settings.grid
-        self._pending = PendingForecasts(self._grid, settings.ramp_share)
-        self._total = Sums.empty(self._grid)
-        self._periods: dict[int, Sums] = {}
-        self._outcomes: dict[int, float] = {}
-        self._issued_until = NEVER
-        self._unsaved_forecasts: list[Issued] = []
-        self._unsaved_outcomes: dict[int, float] = {}
-        self._unsaved_periods: set[int] = set()
-        self._load(through_position)
-        self._saved_position = self.position
 
-    def add(self, issued: Issued, forecast: Forecast) -> None:
-        """The broker has accepted this forecast."""
-        if not self._has_forecast(issued.issued_at):
-            self._issued_until = max(self._issued_until, issued.issued_at)
-            self._unsaved_forecasts.append(issued)
-            self._expect(issued, forecast)
+def _newest_with_points(
+    source: Queryable, site: str, settings: ForecastSettings, time: int
+) -> tuple[Issued, Forecast] | None:
+    for issued_at, position, message, persistence in source.query(
+        "SELECT issued_at, position, message, persistence FROM forecasts WHERE site = ? AND "
+        "issued_at <= ? AND message NOT LIKE '%\"points\":[]%' ORDER BY issued_at DESC LIMIT 1",
+        *(site, time),
+    ):
+        if forecast := read_forecast(message, settings):
+            return Issued(issued_at, position, message, _number(persistence)), forecast
+    return None
 
-    def observe(self, start: int, value: float) -> None:
-        """An interval's value, or NaN if it is not fit to be scored. The first fit one counts."""
-        if isnan(value) or self._has_outcome(start):
-            return
-        self._outcomes[start] = self._unsaved_outcomes[start] = value
-        capacity = self._settings.capacity
-        leads, errors, ramps = terms_of(self._pending, self._outcomes, start, capacity)
-        if len(leads) or ramps.any():
-            period_start = start - start % PERIOD_SECONDS
-            self._unsaved_periods.add(period_start)
-            period = self._periods[period_start] = self._period(period_start).as_shares_of(capacity)
-            for sums in (self._total, period):
-                sums.errors[leads] += errors
-                sums.ramps[:] += ramps
 
-    def save(self) -> None:
-        """Raises StoreError, and then keeps all for the next try."""
-        site, step = self._site, self._grid.step_seconds
-        has_news = self._unsaved_forecasts or self._unsaved_outcomes
-        if not has_news and self.position == self._saved_position:
-            return
-        with self._store.transaction(synced=False) as database:
-            if self._unsaved_forecasts:
-                store_forecasts(self._store, site, self._unsaved_forecasts)
+class _Stored(NamedTuple):
+    value: float | None = None
+    available: float | None = None
+    is_sound: bool = False
+    scored: float | None = None
+    """The value that the forecasts were scored against."""
+    is_final: bool = False
+    """A sound value has come live, so that no import changes `scored`."""
+
+    def restated(self, outcome: Outcome, imported: bool, is_correctable: bool) -> "_Stored":
+        value, available = _null(outcome.value), _null(outcome.available)
+        if value is None or not outcome.is_sound:
+            return self._replace(value=value, available=available, is_sound=False)
+        is_open = self.scored is None or (is_correctable and not self.is_final)
+        scored = value if is_open else self.scored
+        return _Stored(value, available, True, scored, self.is_final or not imported)
+
+
+def store_outcomes(
+    store: Store,
+    site: str,
+    settings: ForecastSettings,
+    outcomes: Iterable[tuple[int, Outcome]],
+    imported: bool = False,
+) -> None:
+    """Keep the newest version of each, with the time when it became known.
+
+    A forecast is scored against the first sound value. Only an import corrects an import's.
+    """
+    step = settings.step_seconds
+    in_order = sorted(outcomes, key=lambda pair: pair[1].start)
+    with store.transaction() as database:
+        correctable_from = _correctable_from(store, site) if imported else FOREVER
+        for _, same_day in groupby(in_order, lambda pair: pair[1].start // DAY):
+            day = list(same_day)
+            rows = store.query(
+                f"SELECT {_OUTCOME}, scored, is_final FROM outcomes "
+                "WHERE site = ? AND step_seconds = ? AND start BETWEEN ? AND ?",
+                *(site, step, day[0][1].start, day[-1][1].start),
+            )
+            before = {start: _Stored(*row) for start, *row in rows}
+            after, times, to_score = dict(before), {}, {}
+            for known_at, outcome in day:
+                start, former = outcome.start, after.get(outcome.start, _Stored())
+                after[start] = former.restated(outcome, imported, start >= correctable_from)
+                times[start] = known_at
+                if after[start].scored != former.scored:
+                    to_score[start] = outcome.value
+            if to_score:
+                score(store, site, settings, to_score)
             database.executemany(
-                "INSERT OR IGNORE INTO outcomes VALUES (?, ?, ?, ?)",
-                [(site, step, *outcome) for outcome in self._unsaved_outcomes.items()],
-            )
-            database.executemany(
-                "INSERT INTO scores VALUES (?1, ?2, ?3) "
-                "ON CONFLICT (site, period_start) DO UPDATE SET sums = ?3",
-                [(site, start, self._periods[start].encode()) for start in self._unsaved_periods],
-            )
-            _advance(self._store, site, self.position, self._total.encode())
-        self._saved_position = self.position
-        self._unsaved_forecasts, self._unsaved_outcomes, self._unsaved_periods = [], {}, set()
-        self._let_go()
-
-    def scored(self, view: EngineView) -> EngineView:
-        """An engine's view, with this record's scores in it."""
-        leads, end = self._grid.leads, view.end or 0
-        after = end - end % PERIOD_SECONDS - WEEK
-        week = [sums for start, sums in self._periods.items() if start > after]
-        week = week or [Sums.empty(self._grid)]
-        return replace(
-            view,
-            forecast_for_newest=self._pending.means_for(end - self._grid.step_seconds),
-            rolling=ErrorSums(np.sum([sums.errors[:leads] for sums in week], axis=0)),
-            total=ErrorSums(self._total.errors[:leads].copy()),
-            rolling_ramps=RampSums(np.sum([sums.ramps for sums in week], axis=0)),
-            total_ramps=RampSums(self._total.ramps.copy()),
-        )
-
-    def _has_forecast(self, issued_at: int) -> bool:
-        """Memory holds only the latest. Older times come again when a forgotten end is resent."""
-        return issued_at <= self._issued_until and (
-            any(issued.issued_at == issued_at for issued in self._unsaved_forecasts)
-            or bool(self._select("1 FROM forecasts", "issued_at = ?", issued_at))
-        )
-
-    def _has_outcome(self, start: int) -> bool:
-        condition, step = "step_seconds = ? AND start = ?", self._grid.step_seconds
-        return start in self._outcomes or (
-            start < self._issued_until
-            and bool(self._select("1 FROM outcomes", condition, step, start))
-        )
-
-    def _expect(self, issued: Issued, forecast: Forecast) -> None:
-        self.newest = issued
-        expect(self._pending, forecast, issued.persistence)
-
-    def _period(self, start: int) -> Sums:
-        if start not in self._periods:
-            rows = self._select("sums FROM scores", "period_start = ?", start)
-            self._periods[start] = self._decoded(rows[0][0] if rows else None)
-        return self._periods[start]
-
-    def _let_go(self) -> None:
-        """Of what is on disk, and no longer needed in memory."""
-        if len(self._outcomes) > 2 * len(self._pending.issued_at):
-            oldest = self._pending.oldest_issued_at() or max(self._outcomes)
-            needed_from = oldest - self._grid.step_seconds
-            self._outcomes = {t: value for t, value in self._outcomes.items() if t >= needed_from}
-            after = max(self._periods, default=0) - WEEK
-            self._periods = {start: sums for start, sums in self._periods.items() if start > after}
-
-    def _load(self, through_position: int) -> None:
-        settings = self._settings
-        for position, total_sums in self._select("position, total_sums FROM records", "1"):
-            self.position, self._total = position, self._decoded(total_sums)
-        for (issued_at,) in self._select(
-            "issued_at FROM forecasts",
-            "position <= ? ORDER BY issued_at DESC LIMIT 1",
-            through_position,
-        ):
-            self._issued_until = issued_at
-        for start, sums in self._select(
-            "period_start, sums FROM scores",
-            f"1 ORDER BY period_start DESC LIMIT {WEEK // PERIOD_SECONDS}",
-        ):
-            self._periods[start] = self._decoded(sums)
-        for *row, persistence in self._select(
-            "issued_at, position, message, persistence FROM forecasts",
-            "position <= ? AND message NOT LIKE '%\"points\":[]%' ORDER BY issued_at DESC LIMIT ?",
-            *(through_position, len(self._pending.issued_at)),
-        )[::-1]:
-            issued = Issued(*row)._replace(persistence=nan if persistence is None else persistence)
-            if forecast := read_forecast(issued.message, settings):
-                self._expect(issued, forecast)
-        if oldest := self._pending.oldest_issued_at():
-            self._outcomes = dict(
-                self._select(
-                    "start, value FROM outcomes",
-                    "step_seconds = ? AND start >= ?",
-                    *(settings.step_seconds, oldest - settings.step_seconds),
-                )
+                "INSERT OR REPLACE INTO outcomes VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                [(site, step, t, *after[t], times[t]) for t in times if after[t] != before.get(t)],
             )
 
-    def _select(self, what: str, condition: str, *parameters: object) -> Sequence[Any]:
-        query = f"SELECT {what} WHERE site = ? AND {condition}"
-        return self._store.query(query, self._site, *parameters)
 
-    def _decoded(self, content: bytes | None) -> Sums:
-        """With the grid's leads in the first rows."""
-        sums = Sums.empty(self._grid)
-        try:
-            return sums + Sums.decode(content) if content else sums
-        except (ValueError, TypeError):
-            log.warning("site %r: stored scores are damaged, and start from zero", self._site)
-            return sums
+def _correctable_from(source: Queryable, site: str) -> int:
+    """Earlier forecasts may have been thinned out, so their scores cannot be taken back."""
+    ((newest,),) = source.query("SELECT max(issued_at) FROM forecasts WHERE site = ?", site)
+    return ALWAYS if newest is None else int(newest - LATEST_OUTCOME_SECONDS + HOUR)
+
+
+def outcomes_between(
+    source: Queryable, site: str, step: int, start: int, end: int
+) -> list[Outcome]:
+    """The newest version of those that start in a period, in order."""
+    rows = source.query(
+        f"SELECT {_OUTCOME} FROM outcomes WHERE site = ? AND step_seconds = ? "
+        "AND start >= ? AND start < ? ORDER BY start",
+        *(site, step, start, end),
+    )
+    return [_outcome(*row) for row in rows]
+
+
+def outcomes_after(
+    source: Queryable, site: str, step: int, serial: int, most: int
+) -> list[tuple[int, int, Outcome]]:
+    """Those that were stored or restated since `serial`, each after its serial and `known_at`."""
+    rows = source.query(
+        f"SELECT serial, known_at, {_OUTCOME} FROM outcomes INDEXED BY outcomes_in_order "
+        "WHERE site = ? AND serial > ? AND step_seconds = ? ORDER BY serial LIMIT ?",
+        *(site, serial, step, most),
+    )
+    return [(number, known_at, _outcome(*row)) for number, known_at, *row in rows]
+
+
+def prices_between(source: Queryable, site: str, start: int, end: int) -> list[Price]:
+    """All that is known of the prices that overlap a period, in order."""
+    rows = source.query(
+        "SELECT start, end, price, surplus_price, shortfall_price FROM prices "
+        "WHERE site = ? AND start > ? AND start < ? AND end > ? ORDER BY start, end",
+        *(site, start - WEEK, end, start),
+    )
+    return [Price(first, last, *map(_number, prices)) for first, last, *prices in rows]
+
+
+def _outcome(start: int, value: float | None, available: float | None, is_sound: int) -> Outcome:
+    return Outcome(start, _number(value), _number(available), bool(is_sound))
+
+
+def _number(stored: float | None) -> float:
+    return nan if stored is None else stored
+
+
+def _null(number: float) -> float | None:
+    return float(number) if isfinite(number) else None

@@ -6,12 +6,20 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from streamcast.engine.event_codec import ISSUE, OUTAGES, PRICES, PROVIDER, WEATHER
+from streamcast.engine.scores import PERIOD_SECONDS
 from streamcast.engine.settings import ForecastSettings
+from streamcast.store.points import period_of, thin_points
 from streamcast.store.store import Store
-from streamcast.times import HOUR
+from streamcast.times import DAY, HOUR
 
 _RUNS_THAT_TELL_THE_TIME = 8
 _ROWS_AT_ONCE = 2000
+_TIMES_OF_THE_RECORD = {
+    "points": "period_start",
+    "scores": "period_start",
+    "outcomes": "start",
+    "prices": "start",
+}
 _QUANTITIES = "'power', 'wind_speed'"
 
 _IS_LEARNED = (
@@ -55,17 +63,21 @@ def prune_record(
     ((newest,),) = store.query("SELECT max(issued_at) FROM forecasts WHERE site = ?", site)
     if newest is None:
         return
-    # A forecast stays at least until all of its outcomes are in.
-    cut = newest - max(forecast_seconds, settings.horizon_seconds + 2 * HOUR)
+    # Portfolios and missed gates read the messages of the last horizon.
+    cut = newest - max(forecast_seconds, min(settings.horizon_seconds, 2 * DAY) + 2 * HOUR)
+    # As with the history, age alone would let one jump of the clock wipe out the record.
+    kept = store.query(
+        "SELECT DISTINCT period_start FROM points WHERE site = ? "
+        "ORDER BY period_start DESC LIMIT 1 OFFSET ?",
+        *(site, seconds // PERIOD_SECONDS),
+    )
     with store.transaction(synced=False) as database:
         database.execute("DELETE FROM forecasts WHERE site = ? AND issued_at < ?", (site, cut))
-        database.execute("DELETE FROM outcomes WHERE site = ? AND start < ?", (site, cut - HOUR))
-        database.execute(
-            "DELETE FROM scores WHERE site = ?1 AND period_start < ?2 AND period_start < "
-            "(SELECT period_start FROM scores WHERE site = ?1 "
-            "ORDER BY period_start DESC LIMIT 1 OFFSET ?3)",
-            (site, newest - seconds, seconds // (6 * HOUR)),
-        )
+        thin_points(store, site, settings, cut, newest)
+        for (oldest,) in kept:
+            for table, time in _TIMES_OF_THE_RECORD.items():
+                query = f"DELETE FROM {table} WHERE site = ? AND {time} < ?"
+                database.execute(query, (site, min(oldest, period_of(newest - seconds))))
 
 
 def forget_events(

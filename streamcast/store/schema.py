@@ -2,6 +2,10 @@
 
 import sqlite3
 
+import numpy as np
+
+from streamcast.arrays import Array
+
 MIGRATIONS = (
     """
     -- Each site's journal: what its engine is told, in order. It is also the site's history.
@@ -127,6 +131,63 @@ MIGRATIONS = (
     DROP INDEX events_by_time;
     CREATE INDEX events_by_time ON events (site, kind, known_at);
 
+    -- What each forecast said of one period of targets; see store/points.py.
+    CREATE TABLE points (
+        site TEXT NOT NULL,
+        period_start INTEGER NOT NULL,
+        issued_at INTEGER NOT NULL,
+        start INTEGER NOT NULL,
+        end INTEGER NOT NULL,
+        point_seconds INTEGER NOT NULL,
+        step_seconds INTEGER NOT NULL,
+        quantity TEXT NOT NULL,
+        persistence REAL,
+        rise REAL,  -- the chances of ramps, in a forecast's first row
+        fall REAL,
+        providers TEXT NOT NULL,  -- one name to a line
+        numbers BLOB NOT NULL,  -- for each point: mean, quantiles, providers' values
+        PRIMARY KEY (site, period_start, issued_at, start)
+    );
+
+    -- Every interval's newest version, for scores, settlement and the page.
+    ALTER TABLE outcomes RENAME TO format_2_outcomes;
+    CREATE TABLE outcomes (
+        serial INTEGER PRIMARY KEY AUTOINCREMENT,  -- a restated outcome gets a new one
+        site TEXT NOT NULL,
+        step_seconds INTEGER NOT NULL,
+        start INTEGER NOT NULL,
+        value REAL,  -- NULL once it is forgotten
+        available REAL,
+        is_sound INTEGER NOT NULL,
+        scored REAL,  -- the value that the forecasts were scored against
+        is_final INTEGER NOT NULL,  -- a sound value has come live
+        known_at INTEGER NOT NULL,  -- the issue that first saw it; 0 for an import
+        UNIQUE (site, step_seconds, start)
+    );
+    CREATE INDEX outcomes_in_order ON outcomes (site, serial);
+    INSERT INTO outcomes SELECT NULL, site, step_seconds, start, value, NULL, 1, value, 1, 0
+        FROM format_2_outcomes ORDER BY start;
+    DROP TABLE format_2_outcomes;
+
+    CREATE TABLE prices (
+        site TEXT NOT NULL,
+        start INTEGER NOT NULL,
+        end INTEGER NOT NULL,
+        price REAL,
+        surplus_price REAL,
+        shortfall_price REAL,
+        PRIMARY KEY (site, start, end)
+    );
+
+    ALTER TABLE scores ADD COLUMN league TEXT;
+    UPDATE scores SET sums = format_3_sums(sums);
+    UPDATE records SET total_sums = format_3_sums(total_sums);
+
+    -- The rest needs each site's settings, and is done when the site is next opened.
+    CREATE TABLE upgrades (site TEXT PRIMARY KEY);
+    INSERT INTO upgrades SELECT site FROM sites UNION SELECT site FROM records
+        UNION SELECT site FROM format_1_checkpoints;
+
     -- A source has one name, however it is capitalised.
     UPDATE events SET body = json_set(body, '$.source', lower(json_extract(body, '$.source')))
     WHERE kind = 'weather' AND json_valid(body)
@@ -144,7 +205,24 @@ def version_of(database: sqlite3.Connection) -> int:
 
 def migrate(database: sqlite3.Connection, to_version: int | None = None) -> None:
     """Each step is one transaction, so an interrupted upgrade leaves a whole older format."""
+    database.create_function("format_3_sums", 1, _format_3_sums)
     for version in range(version_of(database), to_version or VERSION):
         database.executescript(
             f"BEGIN IMMEDIATE; {MIGRATIONS[version]}; PRAGMA user_version = {version + 1}; COMMIT;"
         )
+
+
+def with_paired_columns(errors: Array) -> Array:
+    """Before format 3, every sample had a persistence: its count and errors are also the paired."""
+    return np.column_stack([errors, errors[:, [0, 2, 3]]])
+
+
+def _format_3_sums(content: object) -> object:
+    """Six sums of ramps, 14 numbers for each lead, and perhaps a capacity. Damage is left."""
+    if not isinstance(content, bytes) or len(content) % (14 * 8) not in (6 * 8, 7 * 8):
+        return content
+    numbers = np.frombuffer(content, "<f8")
+    ramps, rows, capacity = np.split(numbers, [6, len(numbers) // 14 * 14 + 6])
+    rows = rows.reshape(-1, 14)
+    rows = np.column_stack([rows[:, 0], with_paired_columns(rows[:, 1:])])
+    return np.concatenate([ramps, rows.ravel(), capacity], dtype="<f8").tobytes()

@@ -7,12 +7,15 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 from streamcast.errors import OperationError
 from streamcast.store.database import FILE_NAME, is_damage, join_database, lock, open_database
 
 log = logging.getLogger(__name__)
+
+ALWAYS, FOREVER = -(2**62), 2**62
+"""Before and after any time or position."""
 
 _PAGES_FREED_AT_ONCE = 1000
 _PAUSE_SECONDS = 0.02
@@ -20,6 +23,10 @@ _PAUSE_SECONDS = 0.02
 
 class StoreError(OperationError):
     """The database cannot be read or written just now. Nothing was changed."""
+
+
+class Queryable(Protocol):
+    def query(self, statement: str, *parameters: object) -> Sequence[Any]: ...
 
 
 class Store:

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from streamcast.daemon.importing import add_history, count_unused, events_to_import
-from streamcast.daemon.sites.feed import Feed
 from streamcast.engine.events import Interval, Issue, Outage, OutagePlan, Sighting, WeatherRun
 from streamcast.errors import InputError
 from streamcast.ingest.series import Series
@@ -137,15 +136,10 @@ def test_a_rebuild_ends_with_the_newest_plan_though_the_history_has_become_short
 
 
 def test_a_rebuild_meets_a_plan_that_the_broker_had_queued_before_its_outage(store):
-    settings, now = SiteSettings(**site()), START + 4 * STEP
-    journal = Journal(store, "north", settings)
+    journal, now = journal_of(store), START + 4 * STEP
     add(journal, [1])
-    feed = Feed(settings, "wall", journal)
-    for is_listening, start in ((False, START + STEP), (True, START + 2 * STEP)):
-        feed.tick(now, is_listening)
-        feed.add([OutagePlan(now, (Outage(now, start + DAY, 0.0),))], "plan", now)
-        feed.save(now)
-        feed.mark_saved()
+    for queued, start in ((True, START + STEP), (False, START + 2 * STEP)):
+        journal.append([OutagePlan(now, (Outage(now, start + DAY, 0.0),))], now, queued=queued)
         add(journal, [0], start=start)
     is_plan = [isinstance(event, OutagePlan) for event in whole(journal)]
     assert is_plan == [False, True, False, False, True]
@@ -197,7 +191,7 @@ def test_a_rebuild_issues_at_every_step_also_without_intervals(store):
 
 
 def test_a_rebuild_leaves_the_issues_that_are_still_owed_and_skips_years_of_nothing(store):
-    journal, later = journal_of(store), START + 3650 * DAY
+    journal, later = journal_of(store), START + 3650 * DAY + HOUR
     add(journal, [1], imported=True)
     journal.append([Issue(later), Interval(later, 2.0), Issue(later + STEP)], now=None)
     *_, interval, issue = journal.after(0, 9)

@@ -10,7 +10,7 @@ import pytest
 
 from streamcast.cli.main import main
 from streamcast.daemon import housekeeper
-from streamcast.daemon.portfolios.worker import PortfolioWorker
+from streamcast.daemon.portfolios import PortfolioWorker
 from streamcast.daemon.sites import succession
 from streamcast.daemon.sites.rebuild import Rebuild
 from streamcast.daemon.sites.worker import SiteWorker

@@ -1,0 +1,196 @@
+"""The points of the published forecasts, kept by the time of their target.
+
+An outcome finds all that was forecast for it here, however late it comes, so nothing waits in
+memory. A row holds one forecast's points in one period.
+"""
+
+from collections.abc import Sequence
+from itertools import groupby
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamcast.arrays import Array, Indices, Mask
+from streamcast.engine.forecast import Forecast
+from streamcast.engine.scores import PERIOD_SECONDS
+from streamcast.engine.settings import ForecastSettings
+from streamcast.models.interface import FINE_SECONDS, LEVELS
+from streamcast.store.store import Queryable, Store
+from streamcast.times import DAY, HOUR
+
+LATEST_OUTCOME_SECONDS = 70 * DAY
+"""How long every forecast of an interval is kept while its outcome may yet come or be corrected."""
+
+_OWN_COLUMNS = 1 + len(LEVELS)
+_FLOAT = np.dtype("<f4")
+_MOST_POINTS_OFF_THE_HOUR = 288
+"""Further points, and those past 48 hours, are kept only of forecasts issued on the hour."""
+
+
+class Points(NamedTuple):
+    """One entry for each point, in the site's unit."""
+
+    issued_at: Indices
+    start: Indices
+    end: Indices
+    persistence: Array
+    """The newest value at the issue time. NaN if there was no sound one."""
+    values: Array
+    """The mean, and then the quantiles."""
+    providers: dict[str, Array]
+    """What each had said of the point by the issue time; NaN for nothing."""
+
+    @property
+    def lead_seconds(self) -> Indices:
+        return self.end - self.issued_at
+
+    def select(self, which: Indices | Mask) -> "Points":
+        issued_at, start, end, persistence, values = (column[which] for column in self[:-1])
+        providers = {name: column[which] for name, column in self.providers.items()}
+        return Points(issued_at, start, end, persistence, values, providers)
+
+
+def period_of(time: int) -> int:
+    return time - time % PERIOD_SECONDS
+
+
+def store_points(
+    store: Store, site: str, settings: ForecastSettings, forecast: Forecast, persistence: float
+) -> None:
+    """A point belongs to the period of its last interval."""
+    step, issued_at, edges = settings.step_seconds, forecast.issued_at, forecast.edges.tolist()
+    count = len(forecast.mean)
+    if issued_at % HOUR >= step:
+        count = min(count, _MOST_POINTS_OFF_THE_HOUR, FINE_SECONDS // step)
+    columns = [forecast.mean, forecast.quantiles, *forecast.providers.values()]
+    table = np.column_stack(columns).astype(_FLOAT)
+    same = site, issued_at, settings.quantity, step, persistence, "\n".join(forecast.providers)
+    ramps = (forecast.ramps.rise, forecast.ramps.fall) if forecast.ramps else (None, None)
+    rows, first = [], 0
+    for (period, seconds), points in groupby(
+        (period_of(edges[n + 1] - step), edges[n + 1] - edges[n]) for n in range(count)
+    ):
+        last = first + len(list(points))
+        content = table[first:last].tobytes()
+        rows.append((*same, period, edges[first], edges[last], seconds, *ramps, content))
+        first, ramps = last, (None, None)
+    with store.transaction() as database:
+        database.executemany(
+            "INSERT OR IGNORE INTO points (site, issued_at, quantity, step_seconds, persistence, "
+            "providers, period_start, start, end, point_seconds, rise, fall, numbers) "
+            "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            rows,
+        )
+
+
+def points_over(
+    source: Queryable, site: str, settings: ForecastSettings, start: int, end: int
+) -> Points:
+    """Those that overlap a period, of forecasts at the present step."""
+    return _load(source, site, settings, start, end, "step_seconds = ?", settings.step_seconds)
+
+
+def points_at_lead(
+    source: Queryable, site: str, settings: ForecastSettings, start: int, end: int, lead: int
+) -> Points:
+    """For each target in order, the newest that was issued `lead` seconds or more before its end.
+
+    That is somewhat earlier where the forecasts have been thinned out.
+    """
+    longest = lead + _thinned_seconds(settings) - 1
+    if lead <= FINE_SECONDS:
+        longest = min(longest, FINE_SECONDS)  # an hourly point would overlap its neighbours
+    condition = "end - issued_at >= ? AND start - issued_at < ?"
+    points = _load(source, site, settings, start, end, condition, lead, longest)
+    points = points.select((points.lead_seconds >= lead) & (points.lead_seconds <= longest))
+    points = points.select(np.lexsort((points.lead_seconds, points.end)))
+    return points.select(np.unique(points.end, return_index=True)[1])
+
+
+def ramp_chances(
+    source: Queryable, site: str, settings: ForecastSettings, start: int, end: int
+) -> Array:
+    """Rows of issue time, persistence, rise and fall, for the issue times in a period."""
+    rows = source.query(
+        "SELECT issued_at, persistence, rise, fall FROM points WHERE site = ?1 "
+        "AND period_start BETWEEN ?2 AND ?4 AND issued_at >= ?3 AND issued_at < ?4 "
+        "AND start = issued_at AND rise + persistence IS NOT NULL "
+        "AND step_seconds = ?5 AND quantity = ?6",
+        *(site, period_of(start), start, end, settings.step_seconds, settings.quantity),
+    )
+    return np.array(rows, float).reshape(-1, 4)
+
+
+def thin_points(
+    store: Store, site: str, settings: ForecastSettings, before: int, newest: int
+) -> None:
+    """Of the periods `before` a time that await no outcome, keep about four forecasts a target."""
+    awaited_from, step = period_of(newest - LATEST_OUTCOME_SECONDS), settings.step_seconds
+    thin = "DELETE FROM points WHERE site = ?1 AND issued_at % ?2 >= ?3 AND period_start"
+    same = site, _thinned_seconds(settings), step, period_of(before)
+    with store.transaction(synced=False) as database:
+        database.execute(f"{thin} < min(?4, ?5)", (*same, awaited_from))
+        database.execute(
+            f"{thin} IN (SELECT start - start % ?6 FROM outcomes WHERE site = ?1 "
+            "AND step_seconds = ?3 AND start >= ?5 AND start < ?4 AND is_final "
+            "GROUP BY 1 HAVING count(*) >= ?6 / ?3)",
+            (*same, awaited_from, PERIOD_SECONDS),
+        )
+
+
+def _thinned_seconds(settings: ForecastSettings) -> int:
+    """The time between the issues that are kept for good."""
+    fitting = (s for s in (DAY, 6 * HOUR, 3 * HOUR) if 4 * s <= settings.horizon_seconds)
+    return next(fitting, HOUR)
+
+
+def _load(
+    source: Queryable,
+    site: str,
+    settings: ForecastSettings,
+    start: int,
+    end: int,
+    condition: str,
+    *parameters: object,
+) -> Points:
+    rows = source.query(
+        "SELECT providers, numbers, issued_at, start, end, point_seconds, persistence FROM points "
+        "WHERE site = ? AND period_start BETWEEN ? AND ? AND start < ? AND end > ? "
+        f"AND quantity = ? AND {condition} ORDER BY providers",
+        *(site, period_of(start), end + HOUR, end, start, settings.quantity, *parameters),
+    )
+    groups = [_decode(list(group), start, end) for _, group in groupby(rows, itemgetter(0))]
+    points = groups[0] if len(groups) == 1 else _joined(groups)
+    # Single precision holds the digits that were published, and rounding gives them back exactly.
+    return points._replace(values=settings.rounded(points.values))
+
+
+def _decode(rows: Sequence[Any], start: int, end: int) -> Points:
+    """Of rows with the same providers. One that is damaged is left out."""
+    names = rows[0][0].split("\n") if rows and rows[0][0] else []
+    width = _OWN_COLUMNS + len(names)
+    rows = [r for r in rows if len(r[1]) * r[5] == _FLOAT.itemsize * width * (r[4] - r[3])]
+    table = np.frombuffer(b"".join([row[1] for row in rows]), _FLOAT).reshape(-1, width)
+    heads = np.array([row[2:] for row in rows], float).reshape(-1, 5)
+    issued_at, first, last, seconds = heads[:, :4].astype(np.int64).T
+    counts = (last - first) // seconds
+    row = np.repeat(np.arange(len(rows)), counts)
+    ends = last[row] - seconds[row] * (np.cumsum(counts)[row] - 1 - np.arange(len(row)))
+    wanted = (ends > start) & (ends - seconds[row] < end)
+    row, ends, table = row[wanted], ends[wanted], table[wanted].astype(float)
+    providers = dict(zip(names, table[:, _OWN_COLUMNS:].T, strict=True))
+    own = table[:, :_OWN_COLUMNS]
+    return Points(issued_at[row], ends - seconds[row], ends, heads[row, 4], own, providers)
+
+
+def _joined(groups: Sequence[Points]) -> Points:
+    groups = groups or [_decode([], 0, 0)]
+    providers = {
+        name: np.concatenate([g.providers.get(name, np.full(len(g.end), np.nan)) for g in groups])
+        for name in sorted({name for group in groups for name in group.providers})
+    }
+    issued_at, start, end, persistence, values = (
+        np.concatenate(columns) for columns in zip(*(group[:-1] for group in groups), strict=True)
+    )
+    return Points(issued_at, start, end, persistence, values, providers)
