@@ -26,7 +26,7 @@ def suggest(word: str, known: Collection[str]) -> str:
     by_lower_case = {each.lower(): each for each in known}
     word = word.lower()
     containing = [each for each in by_lower_case if each.startswith(word) or word.startswith(each)]
-    if close := get_close_matches(word, by_lower_case, n=1, cutoff=0.7) or containing:
+    if close := get_close_matches(word, by_lower_case, n=1, cutoff=0.65) or containing:
         return f"did you mean {by_lower_case[close[0]]!r}?"
     choices = list(known)[:_CHOICES_SHOWN]
     return f"choose from {', '.join(choices)}{', ...' if len(known) > len(choices) else ''}"

@@ -1,6 +1,7 @@
 """The entry point: finds the command, and turns errors into messages and exit statuses."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -35,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The matrices are small: more BLAS threads only fight each other. Must precede numpy's import.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A locale may lack the letters of a site's id.
+        sys.stdout.reconfigure(errors="backslashreplace")
     args = _parser(chosen=arguments[0] if arguments else "").parse_args(arguments)
     try:
         return int(args.execute(args))

@@ -1,6 +1,7 @@
 """`streamcast run`: the daemon."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,8 +21,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    if getattr(args, "validate", False):
-        print(f"{args.config} is valid, with {len(_load(args.config).sites):,} site(s).")
+    if args.validate:
+        # systemd hides a unit's credentials from ExecReload. The daemon then checks them itself.
+        is_reload = bool({"CREDENTIALS_DIRECTORY", "MAINPID"} & os.environ.keys())
+        settings = _load(args.config, reads_secrets=not is_reload)
+        print(f"{args.config} is valid, with {len(settings.sites):,} site(s).")
         return 0
     # Before the slow imports, so that even an early SIGTERM ends the process cleanly.
     is_stopping, wants_reload = catch_stop_signals(), catch_reload_signal()
@@ -36,10 +40,11 @@ def execute(args: argparse.Namespace) -> int:
     return 0
 
 
-def _load(path: Path) -> "Settings":
+def _load(path: Path, reads_secrets: bool = True) -> "Settings":
     from streamcast.settings.config import load_settings
 
     settings = load_settings(path)
-    settings.mqtt.check_files()
-    settings.metrics.read_token()
+    if reads_secrets:
+        settings.mqtt.check_files()
+        settings.metrics.read_token()
     return settings

@@ -1,10 +1,12 @@
 """The daemon's settings, and loading them."""
 
+import os
 from collections import Counter
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from streamcast.engine.market.settings import ScheduleSettings
@@ -14,12 +16,11 @@ from streamcast.ingest.settings import Clock, FeedSettings, InputSettings
 from streamcast.ingest.weather.settings import OpenMeteoSettings
 from streamcast.models.catalog import OWN_MODELS, recipes_used
 from streamcast.models.published.recipe import Recipe
-from streamcast.section import Duration, Section, UnknownKeyError, nearest
-from streamcast.settings.environment import EnvironmentOverFile
-from streamcast.settings.file import read_settings_file
+from streamcast.section import Duration, Section, UnknownKeyError, suggest
 from streamcast.settings.metrics import MetricsSettings
 from streamcast.settings.mqtt import MqttSettings
 from streamcast.settings.portfolios import PortfolioSettings, SiteId, check_named_sites
+from streamcast.settings.sources import EnvironmentOverFile, read_settings_file
 from streamcast.times import DAY, MINUTE, WEEK, format_duration
 
 LogFormat = Literal["text", "json"]
@@ -80,12 +81,22 @@ class Settings(BaseSettings, Section):
         sites = {site.id: site for site in self.sites}
         return tuple(portfolio.as_site(sites) for portfolio in self.portfolios)
 
+    def feeds(self) -> dict[str, SiteSettings]:
+        """By id, all that read from the broker."""
+        feeds = {site.id: site for site in self.sites}
+        for each in self.portfolio_sites():
+            if each.prices_topic:
+                keys = each.model_dump(include={"id", "step_seconds", "timezone", "capacity_kw"})
+                prices = {"prices": {"topic": each.prices_topic}}
+                feeds[each.id] = SiteSettings.model_validate(keys | prices)
+        return feeds
+
     def site(self, name: str) -> SiteSettings:
         known = {site.id: site for site in self.sites}
         if any(portfolio.id == name for portfolio in self.portfolios):
             raise InputError(f"{name!r} is a portfolio; give one of its sites")
         if name not in known:
-            raise InputError(f"unknown site {name!r}; did you mean {nearest(name, list(known))!r}?")
+            raise InputError(f"unknown site {name!r}; {suggest(name, known)}")
         return known[name]
 
     def forecast_topic(self, site: str) -> str:
@@ -107,6 +118,7 @@ class Settings(BaseSettings, Section):
     def _check_state_dir(cls, path: Path) -> Path:
         if not str(path).isprintable() or any(part.startswith("~") for part in path.parts):
             raise ValueError("must be a plain path, without ~ or an escape such as \\t")
+        os.fsencode(path)  # whose error names a letter that this locale has no file name for
         return path
 
     @model_validator(mode="after")
@@ -175,6 +187,16 @@ def load_settings(path: Path) -> Settings:
     return settings_from(read_settings_file(path), path)
 
 
+def load_fleet_settings(path: Path) -> Settings:
+    """As a backtest needs them: it reads files, and so no inputs or broker."""
+    table = read_settings_file(path)
+    table.pop("mqtt", None)
+    for site in table["sites"] if isinstance(table.get("sites"), list) else ():
+        if isinstance(site, dict):
+            site.setdefault("inputs", [{"topic": "unused"}])
+    return settings_from(table, path)
+
+
 def settings_from(table: dict[str, Any], path: Path) -> Settings:
     """`path` names the file in errors."""
     try:
@@ -198,7 +220,7 @@ def load_mqtt_settings(path: Path | None, url: str | None) -> MqttSettings:
 def describe_mistakes(error: ValidationError, *, is_in_a_file: bool = False) -> str:
     """Each mistake as its key and what is wrong with it. No value is shown: it may be a secret."""
     lines = []
-    for mistake in error.errors(include_input=False)[:_MISTAKES_SHOWN]:
+    for mistake in _causes(error.errors(include_input=False))[:_MISTAKES_SHOWN]:
         key = "".join(
             f"[{part}]" if isinstance(part, int) else f".{part}" for part in mistake["loc"]
         )
@@ -215,6 +237,16 @@ def describe_mistakes(error: ValidationError, *, is_in_a_file: bool = False) -> 
             problem += "; add a [[sites]] table for each farm"
         lines.append(f"{key[1:]}: {problem}" if key else problem)
     return "\n  ".join(lines)
+
+
+def _causes(mistakes: list[ErrorDetails]) -> list[ErrorDetails]:
+    """Without those that only follow from another, such as a list left empty by its bad item."""
+    around = {each["loc"][:depth] for each in mistakes for depth in range(len(each["loc"]))}
+    return [
+        each
+        for each in mistakes
+        if each["loc"] not in around and each["type"] != "default_factory_not_called"
+    ]
 
 
 def _misplaced(key: str) -> str | None:

@@ -10,7 +10,7 @@ from urllib.parse import unquote, urlsplit
 from pydantic import ConfigDict, Field, SecretStr, field_validator, model_validator
 
 from streamcast.errors import InputError
-from streamcast.section import Duration, Section
+from streamcast.section import Duration, Section, read_secret
 from streamcast.times import HOUR, WEEK
 
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
@@ -50,13 +50,13 @@ class MqttSettings(Section):
     """The user to log in as."""
     password: SecretStr | None = None
     """That user's password."""
-    password_file: Path | None = None
+    password_file: Path | None = Field(None, repr=False)
     """A file that holds the password instead. It is read again for each connection."""
     ca_file: Path | None = None
     """The certificate of a private CA, in PEM, trusted in place of the system's."""
     cert_file: Path | None = None
     """A client certificate, in PEM."""
-    key_file: Path | None = None
+    key_file: Path | None = Field(None, repr=False)
     """The unencrypted key of that certificate, unless `cert_file` holds it too."""
     client_id: str | None = Field(None, min_length=1, max_length=200)
     """The MQTT client id. By default a random one, which is kept in `state_dir`."""
@@ -100,19 +100,17 @@ class MqttSettings(Section):
         url = urlsplit(self.url.get_secret_value().strip())
         username = self.username or (unquote(url.username) if url.username else None)
         if self.password_file:
-            return username, _read_password(self.password_file)
+            return username, read_secret(self.password_file, "mqtt.password_file")
         if self.password:
             return username, self.password.get_secret_value()
         return username, unquote(url.password) if url.password else None
 
     def tls_context(self) -> ssl.SSLContext:
-        """Verifies the broker's certificate and name."""
+        """Verifies the broker's certificate and name. No error shows a path: it may be a key."""
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
-        except OSError as error:
-            raise InputError(
-                f"mqtt.ca_file: cannot load {self.ca_file}: {error.strerror}"
-            ) from None
+        except (OSError, ValueError) as error:
+            raise InputError(f"mqtt.ca_file: cannot load it: {error.args[-1]}") from None
         # Python 3.13 would refuse a CA without a key usage, which is how Mosquitto's manual makes
         # one. The chain, the dates and the host name are verified all the same.
         context.verify_flags &= ~ssl.VERIFY_X509_STRICT
@@ -120,10 +118,10 @@ class MqttSettings(Section):
             if self.cert_file:
                 # Without a password of its own, OpenSSL would ask for one on the terminal.
                 context.load_cert_chain(self.cert_file, self.key_file, password="")
-        except OSError as error:
+        except (OSError, ValueError) as error:
             raise InputError(
-                "mqtt.cert_file and key_file must be a PEM certificate and its unencrypted key; "
-                f"cannot load {self.cert_file} with {self.key_file or 'no key'}: {error.strerror}"
+                "mqtt.cert_file and key_file must be the paths of a PEM certificate and of its "
+                f"unencrypted key; cannot load them: {error.args[-1]}"
             ) from None
         return context
 
@@ -153,12 +151,3 @@ class MqttSettings(Section):
         if (self.ca_file or self.cert_file) and not is_tls:
             raise ValueError("ca_file and cert_file need a url that starts with mqtts:// or wss://")
         return self
-
-
-def _read_password(path: Path) -> str:
-    try:
-        return path.read_text(encoding="utf-8-sig").rstrip("\r\n")
-    except OSError as error:
-        raise InputError(f"mqtt.password_file: cannot read {path}: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise InputError(f"mqtt.password_file: {path} is not UTF-8 text") from None

@@ -3,8 +3,10 @@ from pathlib import Path
 
 import pytest
 
+from streamcast.cli.main import main
 from streamcast.errors import InputError
 from streamcast.settings.config import load_mqtt_settings, load_settings
+from streamcast.settings.sources import MAX_FILE_BYTES
 from tests.support.daemon import site, streamcast, write_config
 
 EXAMPLE = Path(__file__).parents[2] / "config.toml"
@@ -28,15 +30,19 @@ def test_the_example_loads_as_it_is_and_with_each_optional_table(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_file_saved_on_windows_loads(tmp_path, encoding):
-    text = "# Windpark Süd\n" + EXAMPLE.read_text()
+    text = "# Windpark Süd\n" + EXAMPLE.read_text().replace('id = "north"', 'id = "süd"')
+    (tmp_path / "clean.toml").write_text(text, encoding="utf-8")
     (tmp_path / "config.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    assert load_settings(tmp_path / "config.toml").sites == load_settings(EXAMPLE).sites
+    assert (
+        load_settings(tmp_path / "config.toml").sites
+        == load_settings(tmp_path / "clean.toml").sites
+    )
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ('[[sites]]\nid = "süd"'.encode("cp1252"), "line 2 is not UTF-8"),
+        (b"#" * (MAX_FILE_BYTES + 1), "over 8 MiB"),
         (b'state_dir = "C:\\data"', "single quotes"),
         (b'state_dir = "C:\\Users"', "single quotes"),
         (b"clock = wall", "line 1"),
@@ -59,6 +65,7 @@ def test_a_bad_file_is_explained(tmp_path, content, message):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
+        ({"banana": 1}, "unknown key 'banana'; choose from state_dir, clock"),
         ({"clok": "wall"}, "unknown key 'clok'; did you mean 'clock'?"),
         ({"mqtt": {"ulr": "x"}}, "mqtt: unknown key 'ulr'; did you mean 'url'?"),
         ({"sites": [site(horizont="4h")]}, "sites[0]: unknown key 'horizont'; did you mean 'horiz"),
@@ -67,6 +74,8 @@ def test_a_bad_file_is_explained(tmp_path, content, message):
         ({"sites": [site(model="onlin")]}, "unknown model 'onlin'; did you mean 'online'?"),
         ({"sites": [site(extra_members=["elms"])]}, "unknown model 'elms'"),
         ({"sites": [site(), site()]}, "2 sites have the id 'north'"),
+        ({"sites": [site(inputs=[{"topik": "t"}])]}, "inputs[0]: unknown key"),
+        ({"sites": [site()], "portfolios": [{"id": "all", "sites": [[]]}]}, "portfolios[0].sites"),
         ({"sites": []}, "at least one"),
         *[({"sites": [site(id=bad)]}, "sites[0].id") for bad in ("a/b", "+", "#", "", "a\n", " a")],
         ({"retention": "1d"}, "retention: must be at least"),
@@ -83,6 +92,7 @@ def test_a_mistake_names_its_key(load, table, message):
     with pytest.raises(InputError) as mistake:
         load(**table)
     assert message in str(mistake.value)
+    assert "\n" not in str(mistake.value), "one mistake is told once"
 
 
 @pytest.mark.parametrize(
@@ -101,6 +111,39 @@ def test_a_bad_url_is_refused_without_showing_its_password(load, url):
     with pytest.raises(InputError, match="mqtt: url") as mistake:
         load(mqtt={"url": url})
     assert "s3cret" not in str(mistake.value)
+
+
+@pytest.mark.parametrize("secret", ["s3cret", "s3cret" * 100, "s3cret\0"], ids=range(3))
+@pytest.mark.parametrize("key", ["password_file", "key_file", "token_file"])
+def test_a_secret_typed_in_place_of_its_file_is_never_shown(tmp_path, capsys, key, secret):
+    mqtt = {"url": "mqtts://me@127.0.0.1"} | ({"cert_file": "c"} if key == "key_file" else {})
+    table = {"metrics": {key: secret}} if key == "token_file" else {"mqtt": mqtt | {key: secret}}
+    config = write_config(tmp_path / "config.toml", table | {"sites": [site()]})
+    assert main(["run", "--validate", "--config", str(config)]) == 2
+    printed = capsys.readouterr().err
+    assert (key in printed, "s3cret" in printed) == (True, False)
+
+
+def test_a_reload_under_systemd_validates_without_the_credentials(tmp_path, monkeypatch):
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path / "hidden"))
+    table = {"mqtt": {"username": "me", "password_file": "password"}, "sites": [site()]}
+    command = ["run", "--validate", "--config", str(write_config(tmp_path / "config.toml", table))]
+    assert main(command) == 0
+    write_config(tmp_path / "config.toml", table | {"clock": "sun"})
+    assert main(command) == 2
+
+
+def test_a_locale_without_the_letters_of_an_id_is_no_error(tmp_path, monkeypatch):
+    monkeypatch.setenv("LC_ALL", "C")
+    monkeypatch.setenv("PYTHONUTF8", "0")
+    config = write_config(tmp_path / "config.toml", {"sites": [site("süd")]})
+    result = streamcast("check", "--config", config, "--duration", "0s")
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+def test_a_portfolios_prices_are_read_like_a_sites(load):
+    pool = {"id": "all", "sites": ["north"], "prices": {"topic": "prices/all"}}
+    assert load(portfolios=[pool]).feeds()["all"].document_topics == {"prices": "prices/all"}
 
 
 def test_settings_do_not_show_their_secrets(load):
