@@ -1,4 +1,7 @@
-"""Print each forecast's next hour. Usage: python subscriber.py HOST PORT"""
+"""Print each forecast's next hour. Usage: python subscriber.py HOST PORT [SITE ...]
+
+RabbitMQ gives the latest forecast at once only for a site that is named.
+"""
 
 import json
 import sys
@@ -16,4 +19,5 @@ def show(client, userdata, message):
         print(" ", point["start"], point["mean"], forecast["unit"], band, flush=True)
 
 
-subscribe.callback(show, "streamcast/+/forecast", 1, hostname=sys.argv[1], port=int(sys.argv[2]))
+topics = [f"streamcast/{site}/forecast" for site in sys.argv[3:] or ["+"]]
+subscribe.callback(show, topics, 1, hostname=sys.argv[1], port=int(sys.argv[2]))

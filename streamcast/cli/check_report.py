@@ -1,23 +1,35 @@
 """What `streamcast check` says of each message, and of each input at the end."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import isnan
 
-from streamcast.engine.events import OutagePlan
+from streamcast.engine.events import OutagePlan, PriceList, ProviderRun, WeatherRun
 from streamcast.ingest.alignment.aligner import Aligner
 from streamcast.ingest.alignment.sources import sources_by_input
-from streamcast.ingest.entries import Entry
 from streamcast.ingest.payloads.decoder import Decoder
-from streamcast.ingest.readings import HoldVerdict, Notice, Reading, Rejection, quote
+from streamcast.ingest.readings import (
+    Document,
+    Entry,
+    HoldVerdict,
+    Notice,
+    Reading,
+    Rejection,
+    quote,
+)
 from streamcast.ingest.settings import Clock, FeedSettings
-from streamcast.ingest.weather.report import WeatherReport
 from streamcast.times import format_duration, format_time
 
 MAX_LINES_OF_A_MESSAGE = 12
 MAX_MESSAGES_OF_A_TOPIC = 20
 MAX_PAYLOAD_SHOWN = 160
+_TABLES = {
+    WeatherRun: "weather",
+    ProviderRun: "providers",
+    PriceList: "prices",
+    OutagePlan: "outages",
+}
 
 
 @dataclass(slots=True)
@@ -58,7 +70,7 @@ class Report:
         for site, report in self._sites.items():
             yield f"{site}:"
             yield from (f"  {line}" for line in report.summary())
-        if not self._messages:
+        if self.decoder.topics and not self._messages:
             yield (
                 "Nothing arrived. A slow feed needs a longer --duration. Otherwise check the "
                 "topics, and compare the broker's ACL with the lines above: Mosquitto gives no "
@@ -78,8 +90,8 @@ class _SiteReport:
         self._aligner = Aligner(settings, clock)
         self._kinds = [group[0] for group in sources_by_input(settings)]
         self._heard = [_Heard() for _ in settings.inputs]
-        self._weather_runs: Counter[str] = Counter()
-        self._outage_lists = 0
+        self._documents: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        """By the name of their table, and then by source."""
         self._advice = ""
         self._rejected: Counter[str] = Counter()
         self._latest_explanation: dict[str, str] = {}
@@ -96,12 +108,9 @@ class _SiteReport:
                 self._rejected[rejection.reason] += 1
                 self._latest_explanation[rejection.reason] = rejection.explanation
                 lines.append(_refusal(entry, rejection))
-            elif isinstance(entry, WeatherReport):
-                self._weather_runs[entry.source] += 1
-                lines.append(_weather(entry))
-            elif isinstance(entry, OutagePlan):
-                self._outage_lists += 1
-                lines += _outages(entry)
+            elif isinstance(entry, Document):
+                self._documents[_TABLES[type(entry.news)]][entry.source] += 1
+                lines += _describe_document(entry)
             elif isinstance(entry, Notice) and entry.verdict is HoldVerdict.DEAD:
                 lines.append("its node or device has gone offline, so its values no longer count")
             elif isinstance(entry, Reading) and not isnan(entry.value):
@@ -122,17 +131,17 @@ class _SiteReport:
             yield from (f"  hint: {hint}" for hint in heard.hints.values())
         for hint in dict.fromkeys(filter(None, [self._advice, self._aligner.clock.problem])):
             yield f"hint: {hint}"
-        yield from self._weather_summary()
-        if outages := self._settings.outages:
-            yield f"outages on {outages.topic!r}: lists: {self._outage_lists}"
+        yield from self._document_summary()
         for reason, count in self._rejected.most_common():
             yield f"{count} rejected as {reason}, such as: {self._latest_explanation[reason]}"
 
-    def _weather_summary(self) -> Iterator[str]:
-        weather, runs = self._settings.weather, self._weather_runs
-        if weather and weather.topic:
-            yield f"weather on {weather.topic!r}: runs: {runs.total()}"
-            yield from (f"  from {quote(source)}: {runs[source]}" for source in sorted(runs))
+    def _document_summary(self) -> Iterator[str]:
+        for table, topic in self._settings.document_topics.items():
+            counts = self._documents[table]
+            noun = "runs" if table in ("weather", "providers") else "lists"
+            yield f"{table} on {topic!r}: {noun}: {counts.total()}"
+            yield from (f"  from {quote(name)}: {counts[name]}" for name in sorted(counts) if name)
+        weather = self._settings.weather
         if weather and weather.open_meteo:
             yield "weather from Open-Meteo: not tried here; the running daemon fetches it"
 
@@ -186,12 +195,23 @@ def _refusal(entry: Entry, rejection: Rejection) -> str:
     return f"rejected as {rejection.reason}: {rejection.explanation}{value}"
 
 
-def _weather(run: WeatherReport) -> str:
-    return (
-        f"weather run of {len(run.wind_ms)} points from {format_time(run.valid_at[0])} to "
-        f"{format_time(run.valid_at[-1])}, {min(run.wind_ms):.1f} to {max(run.wind_ms):.1f} m/s"
-        f", source {quote(run.source)}"
-    )
+def _describe_document(document: Document) -> Iterator[str]:
+    match document.news:
+        case WeatherRun(valid_at=times, wind_ms=values, source=source):
+            yield f"weather run of {_span(times, values, 'm/s')}, source {quote(source)}"
+        case ProviderRun(start=times, power_kw=values, source=source):
+            yield f"provider's run of {_span(times, values, 'kW')}, source {quote(source)}"
+        case PriceList(prices=rows):
+            starts, prices = [row.start for row in rows], [row.price for row in rows]
+            yield f"prices for {_span(starts, prices, 'per MWh')}"
+        case OutagePlan() as plan:
+            yield from _outages(plan)
+
+
+def _span(times: Sequence[int], values: Sequence[float], unit: str) -> str:
+    text = f"{len(times)} points from {format_time(min(times))} to {format_time(max(times))}"
+    known = [value for value in values if not isnan(value)]
+    return f"{text}, {min(known):.1f} to {max(known):.1f} {unit}" if known else text
 
 
 def _outages(plan: OutagePlan) -> Iterator[str]:

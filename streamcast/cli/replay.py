@@ -62,7 +62,8 @@ def execute(args: argparse.Namespace) -> int:
     config = args.config or _DEFAULT_CONFIG
     needs_config = args.config or not args.topic or config.exists()
     mqtt = load_mqtt_settings(config if needs_config else None, args.url)
-    site = None if args.topic else _choose_site(load_settings(config), args.site)
+    settings = None if args.topic else load_settings(config)
+    site = _choose_site(settings, args.site) if settings else None
     if site:
         series = read_site_series(args, site)
         lines = script(series, topics_of(site, series), site)
@@ -72,7 +73,8 @@ def execute(args: argparse.Namespace) -> int:
 
     is_stopping = catch_stop_signals()
     sent = 0
-    with Player(mqtt, site.id if site else args.site, is_stopping) as player:
+    first_site = settings.sites[0].id if settings else None
+    with Player(mqtt, site.id if site else args.site, is_stopping, first_site=first_site) as player:
         player.wait_for_daemon(wait_seconds)
         if warning := _WARNINGS.get(player.daemon_clock):
             print(f"warning: {warning}", file=sys.stderr)

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
+from hashlib import blake2b
 from math import inf
 from typing import Any, TypeVar
 
@@ -14,13 +15,10 @@ from streamcast.daemon.heartbeat import Backoff, Heartbeat
 from streamcast.daemon.mqtt.connection import RECEIVE_MAXIMUM
 from streamcast.daemon.mqtt.inbox import Inbox, Message, acknowledge_all
 from streamcast.daemon.mqtt.link import Link
-from streamcast.daemon.mqtt.session import Session
-from streamcast.daemon.receipts import Receipts
 from streamcast.daemon.sites.feed import Feed
 from streamcast.errors import OperationError
-from streamcast.ingest.entries import Entry
 from streamcast.ingest.payloads.decoder import Decoder
-from streamcast.ingest.readings import Changes, quote
+from streamcast.ingest.readings import Changes, Entry, quote
 from streamcast.settings.config import Settings
 from streamcast.store.store import Store, StoreError
 
@@ -30,10 +28,12 @@ Result = TypeVar("Result")
 
 _DECODER = "decoder"
 _ERRAND_SECONDS = 20
+_DIGEST_BYTES = 8
+_REMEMBERED = 2 * RECEIVE_MAXIMUM
 
 
 def load_decoder(settings: Settings, store: Store) -> Decoder:
-    sites, state = {site.id: site for site in settings.sites}, store.notes(_DECODER)
+    sites, state = settings.feeds(), store.notes(_DECODER)
     try:
         return Decoder(sites, state)
     except Exception:
@@ -66,6 +66,49 @@ class Backlog:
             self._counted_from, self._messages = now, 0
 
 
+class Receipts:
+    """Recognises a message that was stored, but whose acknowledgement never reached the broker.
+
+    Otherwise a reading stamped on arrival would count again at its second delivery.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._digests: deque[bytes] = deque(maxlen=_REMEMBERED)
+        self._unsaved: list[bytes] = []
+        self._position = 0
+        for position, digests in store.query("SELECT * FROM receipts ORDER BY position"):
+            starts = range(0, len(digests), _DIGEST_BYTES)
+            self._digests.extend(digests[start : start + _DIGEST_BYTES] for start in starts)
+            self._position = position
+
+    def admit(self, messages: Sequence[Message]) -> list[Message]:
+        """Those that are new. The next `save` stores their receipts."""
+        self._unsaved = []
+        admitted = []
+        for message in messages:
+            if message.packet_id:
+                header = f"{message.packet_id} {message.topic}\0".encode()
+                hashed = blake2b(header, digest_size=_DIGEST_BYTES)
+                hashed.update(message.payload)
+                digest = hashed.digest()
+                if message.redelivered and digest in self._digests:
+                    continue
+                self._digests.append(digest)
+                self._unsaved.append(digest)
+            admitted.append(message)
+        self._position += len(self._unsaved)
+        return admitted
+
+    def save(self) -> None:
+        if self._unsaved:
+            with self._store.transaction() as database:
+                row = (self._position, b"".join(self._unsaved))
+                database.execute("INSERT OR REPLACE INTO receipts VALUES (?, ?)", row)
+                oldest = self._position - _REMEMBERED
+                database.execute("DELETE FROM receipts WHERE position <= ?", (oldest,))
+
+
 class Intake:
     def __init__(
         self,
@@ -91,8 +134,7 @@ class Intake:
         self._fetched: deque[tuple[str, Sequence[Entry]]] = deque()
         self._receipts = Receipts(store)
         self._backlog = Backlog()
-        self._session: Session | None = None
-        self._listening_since: object = None
+        self._listening_since: float | None = None
         self._ticked_at = 0
         self._stopping = threading.Event()
 
@@ -154,8 +196,7 @@ class Intake:
             if feed.mark_saved():
                 self._on_news(site)
         for topic, payload in self._decoder.take_requests(time.time()):
-            if self._session:
-                self._session.request(topic, payload)
+            self._link.outbox.send_once(topic, payload)
         return True
 
     def _run_errands(self, stored_until: float) -> None:
@@ -169,14 +210,13 @@ class Intake:
 
     def _watch_session(self) -> Iterable[str]:
         """A connection that took over from another at a reload has missed nothing."""
-        self._session = session = self._link.session
-        listening_since = session and session.listening_since
+        listening_since = self._link.listening_since
         if listening_since == self._listening_since:
             return ()
         self._listening_since = listening_since
         self._backlog.expect()
         now = time.time()
-        doubted = self._decoder.connected(now) if session else {}
+        doubted = self._decoder.connected(now) if listening_since else {}
         for site, entries in doubted.items():
             self._feeds[site].add(entries, "", now)
         return doubted
@@ -202,7 +242,7 @@ class Intake:
 
     def _tick(self, now: float) -> Iterable[str]:
         """Time closes no interval whose readings may still be waiting at the broker."""
-        is_listening = self._session is not None and self._backlog.is_drained
+        is_listening = self._listening_since is not None and self._backlog.is_drained
         for feed in self._feeds.values():
             feed.tick(now, is_listening)
         return self._feeds

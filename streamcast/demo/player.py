@@ -12,7 +12,7 @@ from typing import Any, Self
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.reasoncodes import ReasonCode
 
-from streamcast.daemon.mqtt.connection import connect, drop
+from streamcast.daemon.mqtt.connection import connect_as_guest
 from streamcast.demo.script import Cue
 from streamcast.errors import OperationError
 from streamcast.settings.mqtt import MqttSettings
@@ -36,8 +36,10 @@ class Player:
         site: str | None,
         is_stopping: Callable[[], bool],
         on_forecast: Callable[[dict[str, Any]], object] = lambda message: None,
+        first_site: str | None = None,
     ) -> None:
-        """Without a `site`, it keeps pace with the forecasts of any."""
+        """Without a `site`, it keeps pace with any. The `first_site` names the daemon's status."""
+        self._first_site = first_site or site
         self.daemon_clock: str | None = None
         """That of the site's daemon, if one has been seen online."""
         self._mqtt = mqtt
@@ -53,23 +55,25 @@ class Player:
         self._refusal: ReasonCode | None = None
 
     def __enter__(self) -> Self:
-        self._client = client = connect(self._mqtt)
-        client.on_message = self._on_message
+        self._connection = connect_as_guest(self._mqtt)
+        self._client = client = self._connection.client
         client.on_publish = self._on_publish
         prefix = self._mqtt.topic_prefix
         client.subscribe(f"{prefix}/{self._site or '+'}/forecast")
         client.subscribe(f"{prefix}/daemon/+/status")
+        # RabbitMQ gives a wildcard no retained message.
+        if self._first_site:
+            client.subscribe(f"{prefix}/daemon/{self._first_site}/status")
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._client.disconnect()
-        drop(self._client)
+        self._connection.leave()
 
     def wait_for_daemon(self, seconds: float) -> None:
         self.wait(seconds, until=lambda: self.daemon_clock is not None)
 
     def play(self, line: Cue) -> None:
-        self._wait_for_broker(most_in_flight=_MOST_IN_FLIGHT - 1)
+        self._wait_for_broker(min(_MOST_IN_FLIGHT, self._connection.terms.send_maximum) - 1)
         if self._is_paced and self.daemon_clock == "event":
             if not self.wait(PATIENCE_SECONDS, until=self._has_room):
                 self._is_paced = False
@@ -77,7 +81,8 @@ class Player:
             if line.time >= self._answered_until:
                 self._unanswered.append(line.time)
         self._in_flight += 1
-        self._client.publish(line.topic, line.payload, qos=1)
+        self._client.publish(line.topic, line.payload, min(1, self._connection.terms.qos))
+        self._connection.poll(0)
 
     def wait_for_answers(self) -> bool:
         return self.wait(PATIENCE_SECONDS, until=lambda: not self._unanswered)
@@ -92,8 +97,10 @@ class Player:
             remaining = deadline - time.monotonic()
             if remaining <= 0:
                 return False
-            if self._client.loop(min(remaining, 0.2)):
+            if not self._connection.poll(min(remaining, 0.2)):
                 raise OperationError(f"lost the connection to {self._mqtt.address}")
+            while self._connection.received:
+                self._read(self._connection.received.pop(0))
             if self._refusal:
                 raise OperationError(f"{self._mqtt.address} refused a reading: {self._refusal}")
         return True
@@ -115,7 +122,7 @@ class Player:
         if answer.is_failure:
             self._refusal = answer
 
-    def _on_message(self, _client: Client, _data: object, message: MQTTMessage) -> None:
+    def _read(self, message: MQTTMessage) -> None:
         with suppress(ValueError, KeyError, TypeError):  # whatever else is on these topics
             body = json.loads(message.payload)
             if message.topic.endswith("/status"):

@@ -1,13 +1,15 @@
 """`streamcast check` prints an ACL that works, and tries it without reaching any consumer."""
 
 import re
+import time
 
 import pytest
 
 from streamcast.demo.embedded_broker import EmbeddedBroker
+from streamcast.times import HOUR, format_time
 from tests.support.broker import Mosquitto, Peer, acl
-from tests.support.daemon import site
-from tests.support.link import FORECAST, PROTOCOLS, STATUS, RunningLink, check
+from tests.support.daemon import TOPIC, site
+from tests.support.link import PROTOCOLS, STATUS, RunningLink, check
 from tests.support.ports import free_port
 from tests.support.waiting import wait_for
 
@@ -53,18 +55,31 @@ def test_the_printed_acl_passes_and_a_missing_right_fails(tmp_path, protocol, op
         broker.reload()
         result = check(tmp_path, broker.url, mqtt=mqtt, **FLEET)
     refused = set(re.findall(r"refuses to publish to 'streamcast/(.*?)'", result.text))
-    assert (result.status, refused) == (1, {"coast/forecast", "coast/schedule/intraday"})
+    assert (result.status, refused) == (1, {"coast/forecast"})
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
-@pytest.mark.parametrize("option", ["max_qos 2", "allow_zero_length_clientid false"])
-def test_mosquitto_is_asked_about_the_very_topic(tmp_path, protocol, option):
-    narrow = f"topic readwrite {FORECAST}", f"topic readwrite {STATUS}"
-    with Mosquitto(tmp_path, acl(tmp_path, *narrow), option) as broker:
-        assert check(tmp_path, broker.url, mqtt={"protocol": protocol}).status == 0
-        acl(tmp_path, f"topic deny {FORECAST}", "topic readwrite #")
-        broker.reload()
-        assert check(tmp_path, broker.url, mqtt={"protocol": protocol}).status == 1
+def test_a_broker_with_one_session_for_each_user_keeps_the_daemons_queue(tmp_path, protocol):
+    mqtt = {"username": "me", "protocol": protocol}
+    with (
+        Mosquitto(tmp_path, "use_username_as_clientid true") as broker,
+        Peer(broker.url, prepare=lambda client: client.username_pw_set("plant")) as plant,
+    ):
+        with RunningLink(broker.url, **mqtt) as running:
+            running.subscribed()
+        plant.publish(TOPIC, *map(str, range(100)))
+        result = check(tmp_path, broker.url, mqtt=mqtt)
+        assert (result.status, "as another user" in result.text) == (1, True)
+        assert check(tmp_path, broker.url, mqtt=mqtt | {"username": "other"}).status == 0
+        with RunningLink(broker.url, **mqtt) as running:
+            wait_for(lambda: len(running.received()) == 100, "the queued readings")
+
+
+def test_a_site_with_no_inputs_needs_only_the_right_to_publish(tmp_path):
+    sites = [site(inputs=[], weather={"open_meteo": {"latitude": 48.4, "longitude": 5.6}})]
+    with Mosquitto(tmp_path, acl(tmp_path, *printed_acl(tmp_path, sites=sites))) as broker:
+        result = check(tmp_path, broker.url, sites=sites)
+    assert (result.status, "Nothing arrived" in result.text) == (0, False), result.text
 
 
 @pytest.mark.parametrize("kind", [*PROTOCOLS, "embedded"])
@@ -85,7 +100,21 @@ def test_consumers_and_a_running_daemon_see_nothing_of_it(tmp_path, kind):
         for peer in (consumer, latecomer):
             assert peer.forecasts() == [1, 2]
             assert [message["status"] for message in peer.messages(STATUS)] == ["online"]
-        assert latecomer.messages(f"{FORECAST}/check") == []
+        assert latecomer.messages("streamcast/north/check") == []
+
+
+def test_providers_and_prices_are_in_the_acl_and_shown(tmp_path):
+    starts = [format_time(int(time.time()) // HOUR * HOUR + hour * HOUR) for hour in (1, 2)]
+    sites = [site(inputs=[], providers={"topic": "forecasts/n"}, prices={"topic": "prices/n"})]
+    rights = [*printed_acl(tmp_path, sites=sites), "topic write #"]
+    with Mosquitto(tmp_path, acl(tmp_path, *rights)) as broker, Peer(broker.url) as peer:
+        run = {"source": "acme", "start": starts, "power_kw": [4210, 3900]}
+        peer.publish("forecasts/n", run, retain=True)
+        peer.publish("prices/n", {"start": starts, "price": [-5, 80]}, retain=True)
+        text = check(tmp_path, broker.url, messages=2, duration="10s", sites=sites).text
+    assert "3900.0 to 4210.0 kW, source 'acme'" in text
+    assert "-5.0 to 80.0 per MWh" in text
+    assert "prices on 'prices/n': lists: 1" in text
 
 
 def test_weather_is_shown_by_source_and_outages_one_by_one(tmp_path):

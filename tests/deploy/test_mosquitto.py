@@ -9,7 +9,6 @@ from types import SimpleNamespace
 
 import pytest
 
-from streamcast.daemon.mqtt.delivery import Outcome
 from streamcast.demo.embedded_broker import HOST
 from streamcast.ingest.syntax.items import MAX_PAYLOAD_BYTES
 from tests.deploy.paths import DEPLOY
@@ -19,8 +18,9 @@ from tests.support.daemon import TOPIC, DaemonProcess, site
 from tests.support.gateways import DBIRTH, GATEWAYS
 from tests.support.link import PROTOCOLS, RunningLink, check, identity
 from tests.support.tools import require
-from tests.support.waiting import DEADLINE_SECONDS, wait_for
+from tests.support.waiting import wait_for
 
+PLANNERS = ("plan", "forecasts", "prices")
 TEXT = "\n".join(page.text for page in PAGES)
 
 
@@ -77,21 +77,23 @@ def running_link(shipped, name, filters=(TOPIC,), **mqtt):
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_every_topic_in_the_docs_gets_through(shipped, protocol):
-    filters = sorted({recipe["topic"] for recipe in RECIPES} | {"plan/north", "weather/north"})
+    filters = sorted(
+        {recipe["topic"] for recipe in RECIPES}
+        | {f"{branch}/north" for branch in (*PLANNERS, "weather")}
+    )
     topics = set(map(an_instance, filters))
     with running_link(shipped, f"topics{protocol}", filters, protocol=protocol) as running:
-        session = running.session()
+        running.subscribed()
         for topic in topics:
-            (shipped.planner if topic.startswith("plan/") else shipped.scada).publish(topic, "1")
+            (shipped.planner if topic.startswith(PLANNERS) else shipped.scada).publish(topic, "1")
 
         def unheard():
             return topics - {message.topic for message in running.received()}
 
         wait_for(lambda: not unheard(), unheard)
-        for own in ("north/forecast", "coast/forecast", "north/schedule/day-ahead"):
-            assert running.publish(topic=f"streamcast/{own}") is Outcome.ACCEPTED
-        rebirth = session.request("spBv1.0/farm/NCMD/edge", b"rebirth")
-        assert rebirth.wait(DEADLINE_SECONDS) is Outcome.ACCEPTED
+        for own in ("north/forecast", "coast/forecast", "north/schedule/day", "north/draft/day"):
+            assert running.publish(topic=f"streamcast/{own}")
+        assert running.request("spBv1.0/farm/NCMD/edge", b"rebirth")
         assert (running.health().faults, running.health().limits) == ({}, {})
 
 
@@ -125,7 +127,7 @@ def test_each_publishing_command_in_the_docs_is_allowed(shipped, command):
 
 def test_qos_0_waits_for_an_absent_daemon_and_the_largest_message_fits(shipped):
     with running_link(shipped, "absent") as running:
-        running.session()
+        running.subscribed()
     shipped.scada.client.publish(TOPIC, b"1", qos=0)
     shipped.scada.publish(TOPIC, bytes(MAX_PAYLOAD_BYTES))
     with running_link(shipped, "absent") as running:
@@ -145,4 +147,4 @@ def test_qos_0_waits_for_an_absent_daemon_and_the_largest_message_fits(shipped):
 )
 def test_each_user_writes_only_its_own_topics(shipped, user, topic):
     with RunningLink(shipped.url, identity(client_id=user), **shipped.login(user)) as running:
-        assert running.publish(topic=topic) is Outcome.REFUSED
+        assert not running.publish(topic=topic)

@@ -10,7 +10,7 @@ from http.client import HTTPConnection
 from paho.mqtt.client import Client, MQTTv5
 from paho.mqtt.enums import CallbackAPIVersion
 
-from streamcast.daemon.mqtt.connection import connect, drop
+from streamcast.daemon.mqtt.connection import Hello, connect
 from streamcast.demo import made_up
 from streamcast.demo.embedded_broker import HOST, EmbeddedBroker
 from streamcast.settings.mqtt import MqttSettings
@@ -78,19 +78,14 @@ def test_the_embedded_broker_sends_a_client_only_what_it_subscribed_to():
 
 
 def test_the_embedded_broker_moves_a_session_to_its_new_connection():
-    heard = []
-
-    def listen(client):
-        client.on_message = lambda _client, _data, message: heard.append(message.payload)
-
     with EmbeddedBroker(free_port()) as broker, Peer(broker.url) as plant:
         settings = MqttSettings(url=broker.url, protocol="3.1.1")
-        old, new = (connect(settings, "daemon", listen) for _ in range(2))
-        new.subscribe("power", qos=1)
-        wait_for(lambda: plant.publish("power", "1") or new.loop(0.1) or heard, "a reading")
-        assert heard[:1] == [b"1"]
-        drop(old)
-        drop(new)
+        old, new = (connect(settings, Hello("daemon", keeps_session=True)) for _ in range(2))
+        new.client.subscribe("power", qos=1)
+        wait_for(lambda: plant.publish("power", "1") or (new.poll(0.1) and new.received))
+        assert new.received[0].payload == b"1"
+        old.close()
+        new.close()
 
 
 def test_the_embedded_broker_ends_an_mqtt_5_attempt_by_itself():

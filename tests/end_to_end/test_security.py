@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from streamcast.daemon.mqtt.connection import connect, drop
+from streamcast.daemon.mqtt.connection import connect_as_guest
 from streamcast.demo.embedded_broker import HOST
 from streamcast.errors import OperationError
 from streamcast.settings.mqtt import MqttSettings
@@ -71,9 +71,9 @@ def urls(keys):
 
 
 def attempt(**keys):
-    client = connect(MqttSettings(**keys))
-    assert client.is_connected()
-    drop(client)
+    connection = connect_as_guest(MqttSettings(**keys))
+    assert connection.client.is_connected()
+    connection.leave()
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
@@ -134,7 +134,7 @@ def test_bursts_and_large_messages_come_whole(tmp_path, urls, keys, way):
         RunningLink(urls[way], identity(client_id=way), **mqtt) as running,
         Peer(urls["open"]) as peer,
     ):
-        running.session()
+        running.subscribed()
         peer.publish(TOPIC, *payloads)
         wait_for(lambda: len(running.received()) >= len(payloads), "every message")
         assert [message.payload for message in running.received()] == payloads

@@ -128,7 +128,7 @@ class Peer:
         return list(self._received[topic])
 
     def forecasts(self, site="north"):
-        return self.messages(f"streamcast/{site}/forecast")
+        return [each for each in self.messages(f"streamcast/{site}/forecast") if each is not None]
 
     def wait_for_forecast(self, site="north", **fields):
         """The first forecast that has these fields, such as `status="ok"`."""

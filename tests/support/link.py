@@ -4,14 +4,13 @@ import io
 import threading
 from contextlib import redirect_stderr, redirect_stdout
 from itertools import count
+from queue import SimpleQueue
 from types import SimpleNamespace
 from unittest import mock
 
 from streamcast.cli.main import main
-from streamcast.daemon.mqtt.delivery import Outcome
-from streamcast.daemon.mqtt.identity import Identity
 from streamcast.daemon.mqtt.inbox import Inbox, acknowledge_all
-from streamcast.daemon.mqtt.link import Link
+from streamcast.daemon.mqtt.link import Identity, Link
 from streamcast.settings.mqtt import MqttSettings
 from tests.support.daemon import TOPIC, site, write_config
 from tests.support.waiting import DEADLINE_SECONDS, wait_for
@@ -43,19 +42,22 @@ class RunningLink:
         self.link.stop()
         self._thread.join(DEADLINE_SECONDS)
 
-    def session(self):
-        """Once it is subscribed."""
-        return wait_for(lambda: (s := self.link.session) and s.is_subscribed and s, self.health)
+    def subscribed(self):
+        wait_for(lambda: self.link.is_subscribed, self.health)
 
     def publish(self, payload="1", topic=FORECAST):
-        """What became of it. As an outlet does, it is sent again if the connection ends first."""
-        for _ in range(8):
-            session = self.session()
-            outcome = session.retain(topic, payload).wait(DEADLINE_SECONDS)
-            if outcome is not Outcome.LOST:
-                break
-            wait_for(lambda used=session: not used.is_open, "the connection to end")
-        return outcome
+        """Whether the broker accepted it."""
+        self.subscribed()
+        answers = SimpleQueue()
+        self.link.outbox.put(topic, payload, on_answer=answers.put)
+        return answers.get(timeout=DEADLINE_SECONDS)
+
+    def request(self, topic, payload):
+        """Whether the broker accepted this command."""
+        self.subscribed()
+        self.link.outbox.send_once(topic, payload)
+        wait_for(lambda: self.link.outbox.is_empty, "an answer")
+        return topic not in self.health().refused_topics
 
     def fault(self, kind):
         return wait_for(lambda: self.health().faults.get(kind), self.health)

@@ -1,4 +1,4 @@
-"""The bounded queue between the network thread and the intake."""
+"""The queue between the network thread and the intake. It drops nothing."""
 
 import threading
 from collections import deque
@@ -7,8 +7,10 @@ from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
 
-MAX_MESSAGES = 20_000
-MAX_BYTES = 64 * 2**20
+MAX_BYTES = 256 * 2**20
+"""A broker drops QoS 0 messages that are not read promptly, so a whole backlog has room here."""
+_OVERHEAD_BYTES = 320
+"""What a message takes beside its payload."""
 
 
 class Message(NamedTuple):
@@ -19,43 +21,36 @@ class Message(NamedTuple):
     packet_id: int
     """0 at QoS 0, where nothing is acknowledged or sent again."""
     redelivered: bool
-    acknowledge: Callable[[int | Sequence[int], int], object]
-    """Takes packet ids and the QoS. It belongs to the connection that brought the message."""
+    acknowledge: Callable[[Iterable[int]], object]
+    """Takes packet ids. It belongs to the connection that brought the message."""
 
 
 def acknowledge_all(messages: Iterable[Message]) -> None:
-    """With one write to the network, where each message's own `acknowledge` takes one apiece."""
     for acknowledge, group in groupby(messages, attrgetter("acknowledge")):
         if packet_ids := [message.packet_id for message in group if message.packet_id]:
-            acknowledge(packet_ids, 1)
+            acknowledge(packet_ids)
 
 
 class Inbox:
+    dropped = 0
+
     def __init__(self) -> None:
         self._messages: deque[Message] = deque()
         self._bytes = 0
         self._changed = threading.Condition()
         self._closed = False
-        self.dropped = 0
 
     def __len__(self) -> int:
         return len(self._messages)
 
-    def put(self, message: Message) -> None:
-        self.put_all([message])
+    @property
+    def is_full(self) -> bool:
+        """The network thread then stops reading."""
+        return self._bytes + _OVERHEAD_BYTES * len(self._messages) >= MAX_BYTES
 
     def put_all(self, messages: Sequence[Message]) -> None:
-        """When full, QoS 1 waits, which pushes back on the broker, and QoS 0 is dropped.
-
-        QoS 0 may fill only half, so that it never makes the network thread wait.
-        """
+        """Even none ends the wait of `take`."""
         with self._changed:
-            if self._fullness() >= 0.5:
-                offered = len(messages)
-                messages = [message for message in messages if message.packet_id]
-                self.dropped += offered - len(messages)
-            while messages and self._fullness() >= 1 and not self._closed:
-                self._changed.wait()
             self._messages.extend(messages)
             self._bytes += sum([len(message.payload) for message in messages])
             self._changed.notify_all()
@@ -67,7 +62,6 @@ class Inbox:
                 self._changed.wait(timeout_seconds)
             batch = [self._messages.popleft() for _ in range(min(most, len(self._messages)))]
             self._bytes -= sum(len(message.payload) for message in batch)
-            self._changed.notify_all()
             return batch
 
     def close(self) -> None:
@@ -75,6 +69,3 @@ class Inbox:
         with self._changed:
             self._closed = True
             self._changed.notify_all()
-
-    def _fullness(self) -> float:
-        return max(len(self._messages) / MAX_MESSAGES, self._bytes / MAX_BYTES)

@@ -1,26 +1,28 @@
-"""One of the daemon's connections to the broker."""
+"""What goes on over one connection: subscriptions, messages in, and the outbox out."""
 
-import select
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Collection, Iterable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
 from math import inf
 
 from paho.mqtt.client import Client
 from paho.mqtt.reasoncodes import ReasonCode
 
-from streamcast.daemon.mqtt.connection import drop, leave, negotiate
-from streamcast.daemon.mqtt.delivery import Delivery, Outcome
-from streamcast.daemon.mqtt.findings import RETRY_SECONDS, Findings
-from streamcast.daemon.mqtt.handshake import Hello, Will
-from streamcast.daemon.mqtt.identity import Identity
+from streamcast.daemon.mqtt.connection import NO_QOS_1, Connection
 from streamcast.daemon.mqtt.inbox import Inbox, Message
+from streamcast.daemon.mqtt.monitor import LinkMonitor
+from streamcast.daemon.mqtt.outbox import RETRY_SECONDS, Outbox
 from streamcast.daemon.mqtt.publisher import Publisher
-from streamcast.daemon.mqtt.subscriptions import Subscriptions
-from streamcast.daemon.mqtt.terms import NO_QOS_1
-from streamcast.daemon.mqtt.wire import Publication
 from streamcast.errors import OperationError
+from streamcast.ingest.payloads.routes import Routes
 from streamcast.settings.mqtt import MqttSettings
 from streamcast.web.link_health import BrokerLimit
+
+_RETAINED_SECONDS = 0.5
+"""MQTT does not say that a topic has no retained message, so one is awaited for this long."""
+_FULL_INBOX_SECONDS = 0.02
 
 
 class ConnectionLostError(OperationError):
@@ -30,109 +32,73 @@ class ConnectionLostError(OperationError):
         """MQTT's name for it, or empty if the broker gave none."""
 
 
-class Session:
-    """Never reconnected, so that no acknowledgement or forecast outlives its connection.
+@dataclass(eq=False, slots=True)
+class RetainedQuery:
+    """What does the broker retain on these topics?"""
 
-    One thread calls `serve`; any may publish.
-    """
+    topics: frozenset[str]
+    answer: Future[dict[str, bytes]] = field(default_factory=Future)
+    found: dict[str, bytes] = field(default_factory=dict)
+    attempts: int = 0
+
+
+class Session:
+    """One thread does all of it. Only the inbox and the outbox are shared with others."""
 
     def __init__(
         self,
+        connection: Connection,
         settings: MqttSettings,
-        identity: Identity,
         inbox: Inbox,
-        findings: Findings | None = None,
+        outbox: Outbox,
+        monitor: LinkMonitor,
         predecessor: "Session | None" = None,
     ) -> None:
         """A `predecessor` is still connected. The broker moves its session over to this one."""
-        self.is_open = True
-        self.settings = settings
-        self.identity = identity
-        self._inbox = inbox
-        self._findings = findings or Findings()
-        self._reason_for_end = ""
-        self._status: Delivery | None = None
-        self._status_sent_at = inf
-        will = Will(identity.status_topic, identity.status("offline"))
-        version = predecessor.version if predecessor else None
-        hello = Hello(identity.client_id, True, will, self._prepare, version)
-        connection = negotiate(settings, hello)
-        self._client, self.terms = connection
+        self.connection, self.terms, self.settings = connection, connection.terms, settings
         self.opened_at = time.monotonic()
         continued = predecessor if self.terms.has_session else None
         self.listening_since: float = continued.listening_since if continued else self.opened_at
         """No message has been missed since then. Sessions that share it had no gap between them."""
+        client = connection.client
         granted = continued.subscriptions.granted if continued else ()
-        self.subscriptions: Subscriptions = Subscriptions(self._client, self._findings, granted)
-        self.publisher = Publisher(
-            connection, self._findings, settings.read_back, self.subscriptions.listen
-        )
-        self._client.on_publications = self._on_publications
-        self._limits = self.terms.limits(settings.session_expiry_seconds)
-
-    @property
-    def is_subscribed(self) -> bool:
-        return self.is_open and self.subscriptions.are_granted
-
-    @property
-    def version(self) -> str:
-        return self.terms.version
+        self.subscriptions: Subscriptions = Subscriptions(client, monitor, granted)
+        listen = self.subscriptions.listen if settings.read_back else None
+        self.publisher = Publisher(connection, outbox, monitor, listen)
+        self._inbox, self._outbox, self._monitor = inbox, outbox, monitor
+        self._stored: deque[int] = deque()
+        """Packet ids to acknowledge."""
+        self._reason_for_end = ""
+        self._lookup: _RetainedLookup | None = None
+        client.on_subscribe = client.on_unsubscribe = self._on_answer
+        client.on_disconnect = self._on_disconnect
+        outbox.wake = connection.wake
 
     def serve(self, timeout_seconds: float) -> None:
-        """One turn of the network loop. Raises OperationError once the connection is lost."""
-        failure = self._client.loop(timeout_seconds)
-        self.publisher.review()
-        if failure or self._client.socket() is None:
-            raise ConnectionLostError(self._reason_for_end)
+        """One turn of the network loop. Raises ConnectionLostError."""
+        while self._stored:
+            self.connection.client.ack(self._stored.popleft(), 1)
         self.subscriptions.retry()
-        is_refused = self._status is not None and self._status.outcome is Outcome.REFUSED
-        if is_refused and time.monotonic() - self._status_sent_at > RETRY_SECONDS:
-            self._say_online()
+        self.publisher.send()
+        # What is left unread holds the broker back, whatever its QoS.
+        reads = not self._inbox.is_full
+        is_open = self.connection.poll(
+            timeout_seconds if reads else _FULL_INBOX_SECONDS, reads=reads
+        )
+        self._take_received()
+        if not is_open:
+            raise ConnectionLostError(self._reason_for_end)
 
-    def retain(
-        self,
-        topic: str,
-        payload: str,
-        expiry_seconds: int = 0,
-        on_settled: Callable[[Outcome], object] | None = None,
-    ) -> Delivery:
-        """Publish at QoS 1. An MQTT 5 broker discards the message after its expiry, if any.
-
-        `on_settled` runs on the network thread, or on this one before the call returns. It must
-        not block.
-        """
-        delivery = Delivery(topic, payload.encode(), True, on_settled)
-        return self.publisher.send(delivery, 1, expiry_seconds)
-
-    def confirm(self, sent: Delivery, timeout_seconds: float) -> bool:
-        """Whether the broker has answered, with yes or no, after waiting at most so long."""
-        return sent.wait(timeout_seconds) in (Outcome.ACCEPTED, Outcome.REFUSED)
-
-    def request(self, topic: str, payload: bytes) -> Delivery:
-        """Publish a command, which Sparkplug wants at QoS 0 and not retained."""
-        return self.publisher.send(Delivery(topic, payload, False), 0)
-
-    def say_hello(self) -> None:
-        """The subscriptions go first, so that "online" means that readings are heard."""
-        identity = self.identity
-        self.subscriptions.want(identity.filters, identity.former_filters)
-        if identity.former_status_topic:
-            self.retain(identity.former_status_topic, "")
-        self._say_online()
-
-    def say_goodbye(self, timeout_seconds: float) -> None:
-        """Send what is pending, then what the will would have said."""
-        self._status = None
-        self.retain(self.identity.status_topic, self.identity.status("offline"))
-        if self.flush(timeout_seconds):
-            if topics := self.publisher.topics_read_back.difference(self.identity.filters):
-                self._client.unsubscribe(sorted(topics))
-            leave(self._client)
+    def look_up(self, query: RetainedQuery) -> None:
+        """Call it at each turn, until the query has its answer."""
+        if self._lookup is None or self._lookup.query is not query:
+            self._lookup = _RetainedLookup(query, self)
+        self._lookup.advance()
 
     def flush(self, timeout_seconds: float) -> bool:
-        """Serve until every message that was sent is settled. False if time ran out."""
+        """Serve until the outbox is empty. False if time ran out."""
         deadline = time.monotonic() + timeout_seconds
-        while self.publisher.oldest_pending():
+        while self._stored or not self._outbox.is_empty:
             if time.monotonic() > deadline:
                 return False
             self.serve(0.05)
@@ -141,58 +107,183 @@ class Session:
     def drain(self, timeout_seconds: float) -> None:
         """Read on until the broker hangs up. A write could fail, and take the unread with it."""
         deadline = time.monotonic() + timeout_seconds
-        while (stream := self._client.socket()) and time.monotonic() < deadline:
-            select.select([stream], [], [], 0.01)
-            self._client.loop_read()
-        self.publisher.review()
+        while self.connection.poll(0.01, writes=False) and time.monotonic() < deadline:
+            pass
+        self._take_received()
 
-    def close(self) -> None:
-        self.is_open = False
-        client = self._client
-        drop(client)
-        self.publisher.close()
-        # The client frees its other descriptors when it is collected, which a cycle would delay.
-        client.on_subscribe = client.on_unsubscribe = client.on_disconnect = None
-        client.on_publish = client.on_publications = None
+    def leave(self) -> None:
+        self.stop_listening(self.publisher.topics_read_back)
+        self.connection.leave()
 
-    def _say_online(self) -> None:
-        self._status_sent_at = time.monotonic()
-        self._status = self.retain(self.identity.status_topic, self.identity.status("online"))
+    def stop_listening(self, own_topics: Iterable[str]) -> int | None:
+        """Gives the id of the request, if one is needed."""
+        topics = sorted(set(own_topics) - self.subscriptions.granted)
+        return self.connection.client.unsubscribe(topics)[1] if topics else None
 
-    def _prepare(self, client: Client) -> None:
-        # With this set, other threads only queue their packets, and `serve` alone writes.
-        client.on_socket_register_write = lambda *_: None
-        client.on_subscribe = client.on_unsubscribe = self._on_answer
-        client.on_disconnect = self._on_disconnect
-
-    def _on_publications(self, publications: list[Publication]) -> None:
-        now, acknowledge = time.time(), self._client.acknowledge
-        own_topics = self.publisher.topics_read_back
+    def _take_received(self) -> None:
+        received, self.connection.received = self.connection.received, []
+        now, acknowledge = time.time(), self._acknowledge
+        is_wanted, own_topics = self.subscriptions.cover, self.subscriptions.own_topics
         messages = []
-        for topic, payload, retained, packet_id, redelivered in publications:
-            if topic in own_topics:
-                self.publisher.heard(topic, payload, retained)
-                if not (packet_id or self.subscriptions.cover(topic)):
-                    continue
-            messages.append(
-                Message(topic, payload, retained, now, packet_id, redelivered, acknowledge)
-            )
+        for message in received:
+            try:
+                topic = message.topic
+            except UnicodeDecodeError:
+                topic = "\ufffd"
+            payload, retained = message.payload, bool(message.retain)
+            if own_topic := own_topics.get(topic):
+                self.publisher.heard(own_topic, payload, retained)
+                if self._lookup and retained:
+                    self._lookup.heard(own_topic, payload)
+            # Even an unwanted message is acknowledged in its turn.
+            if is_wanted(topic) or (not own_topic and self._is_stray(topic)) or message.qos:
+                packet_id, again = message.mid if message.qos else 0, bool(message.dup)
+                messages.append(
+                    Message(topic, payload, retained, now, packet_id, again, acknowledge)
+                )
         if messages:
             self._inbox.put_all(messages)
+
+    def _is_stray(self, topic: str) -> bool:
+        """For a message that no input wants. An earlier connection may have listened for it."""
+        if topic.startswith(f"{self.settings.topic_prefix}/"):
+            return False
+        if not self.subscriptions.once_covered(topic):
+            self._monitor.unmatched(topic)
+        return True
+
+    def _acknowledge(self, packet_ids: Iterable[int]) -> None:
+        self._stored.extend(packet_ids)
+        self.connection.wake()
 
     def _on_answer(
         self, _client: Client, _data: object, request: int, answers: list[ReasonCode], _: object
     ) -> None:
         if not self.subscriptions.answered(request, answers):
             self.publisher.subscribed(request)
+            if self._lookup:
+                self._lookup.answered(request)
         elif not self.subscriptions.unanswered:
-            downgraded = (
-                {BrokerLimit.NO_QOS_1: NO_QOS_1} if self.subscriptions.is_downgraded else {}
-            )
-            self._findings.limited(self._limits | downgraded)
+            self._note_limits()
+
+    def _note_limits(self) -> None:
+        limits = self.terms.limits(self.settings.session_expiry_seconds)
+        if self.subscriptions.is_downgraded:
+            limits[BrokerLimit.NO_QOS_1] = NO_QOS_1
+        self._monitor.limited(limits)
 
     def _on_disconnect(
         self, _client: Client, _data: object, _flags: object, reason: ReasonCode, _: object
     ) -> None:
         if reason not in ("Unspecified error", "Success", "Normal disconnection"):
             self._reason_for_end = self._reason_for_end or str(reason)
+
+
+class _RetainedLookup:
+    """Subscribes, waits, and unsubscribes. The answer to that comes after all that was retained."""
+
+    def __init__(self, query: RetainedQuery, session: Session) -> None:
+        self.query, self._session = query, session
+        query.attempts += 1
+        self._requests = {session.subscriptions.listen(topic) for topic in query.topics}
+        self._due_at = time.monotonic()
+        self._is_ending = False
+
+    def heard(self, topic: str, payload: bytes) -> None:
+        if topic in self.query.topics:
+            self.query.found[topic] = payload
+
+    def answered(self, request: int) -> None:
+        if request in self._requests:
+            self._requests.remove(request)
+            self._due_at = time.monotonic() + _RETAINED_SECONDS
+
+    def advance(self) -> None:
+        query, session = self.query, self._session
+        if self._requests:
+            return
+        if self._is_ending:
+            query.answer.set_result(dict(query.found))
+        elif len(query.found) == len(query.topics) or time.monotonic() > self._due_at:
+            request = session.stop_listening(query.topics - session.publisher.topics_read_back)
+            self._requests, self._is_ending = {request} - {None}, True
+            session.connection.wake()
+
+
+class Subscriptions:
+    """Keeps one connection's subscriptions as the settings want them."""
+
+    def __init__(self, client: Client, monitor: LinkMonitor, granted: Iterable[str] = ()) -> None:
+        """`granted` are those that the session is known to hold already."""
+        self.granted = set(granted)
+        self.own_topics: dict[str, str] = {}
+        """Those of `listen`, by each name that they may come back under."""
+        self.is_downgraded = False
+        """The broker has granted one only QoS 0."""
+        self._client = client
+        self._monitor = monitor
+        self._wanted = frozenset(self.granted)
+        self._routes: Routes[str] = Routes(())
+        self._former_routes: Routes[str] = Routes(())
+        self._requests: dict[int | None, str] = {}
+        self._requested_at = -inf
+
+    @property
+    def are_granted(self) -> bool:
+        return self._wanted <= self.granted
+
+    @property
+    def unanswered(self) -> Collection[str]:
+        return self._requests.values()
+
+    def cover(self, topic: str) -> bool:
+        return bool(self._routes.match(topic))
+
+    def once_covered(self, topic: str) -> bool:
+        """The broker may still hold messages for a subscription that has ended."""
+        return bool(self._former_routes.match(topic))
+
+    def want(self, filters: Iterable[str], former_filters: Iterable[str]) -> None:
+        """The new ones begin before the old ones end, so a topic under both is never unheard."""
+        before, self._wanted = self._wanted, frozenset(filters)
+        self._routes = Routes((topic, topic) for topic in self._wanted)
+        self._request()
+        former = sorted(before.union(former_filters) - self._wanted)
+        self._former_routes = Routes((topic, topic) for topic in former)
+        for topic in former:
+            self._client.unsubscribe(topic)
+            self.granted.discard(topic)
+            self._monitor.forget_filter(topic)
+
+    def listen(self, topic: str) -> int | None:
+        """Hear a topic of our own. Gives the id of a request that the broker will answer."""
+        self.own_topics[topic] = topic
+        self.own_topics.setdefault(topic.replace(".", "/"), topic)  # as RabbitMQ rewrites it
+        if topic in self._wanted:
+            return self._client.subscribe(topic, qos=1)[1]
+        if self.cover(topic):
+            # A second subscription would double its messages. This one changes nothing.
+            return self._client.unsubscribe(topic)[1]
+        return self._client.subscribe(topic)[1]
+
+    def retry(self) -> None:
+        if time.monotonic() - self._requested_at > RETRY_SECONDS:
+            self._request()
+
+    def answered(self, request: int, answers: list[ReasonCode]) -> bool:
+        """False if the request was not made here."""
+        topic = self._requests.pop(request, None)
+        if topic in self._wanted:
+            answer = answers[0]
+            if answer.is_failure:
+                self._monitor.refused_filter(topic, answer)
+            else:
+                self.is_downgraded |= answer.value == 0
+                self.granted.add(topic)
+                self._monitor.forget_filter(topic)
+        return topic is not None
+
+    def _request(self) -> None:
+        self._requested_at = time.monotonic()
+        for topic in sorted(self._wanted.difference(self.granted, self.unanswered)):
+            self._requests[self._client.subscribe(topic, qos=1)[1]] = topic

@@ -8,15 +8,14 @@ from pathlib import Path
 
 import pytest
 
-from streamcast.daemon.mqtt import findings, read_back, session, subscriptions
-from streamcast.daemon.mqtt.delivery import Outcome
+from streamcast.daemon.mqtt import monitor, outbox, publisher, session
 from streamcast.demo.embedded_broker import HOST
 from streamcast.web.link_health import BrokerFault, BrokerLimit, LinkHealth
 from tests.support.broker import Mosquitto, Peer, acl
 from tests.support.daemon import TOPIC, site
 from tests.support.link import FORECAST, PROTOCOLS, STATUS, RunningLink, check, identity
 from tests.support.tools import require
-from tests.support.waiting import DEADLINE_SECONDS, wait_for
+from tests.support.waiting import wait_for
 
 READ_INPUTS = "topic readwrite scada/#"
 HANGS_UP = "max_queued_messages 0"
@@ -29,19 +28,19 @@ each_protocol = pytest.mark.parametrize("protocol", PROTOCOLS)
 @pytest.fixture(autouse=True)
 def impatience(monkeypatch):
     """Mosquitto sends any echo before it answers the request that the verdict waits for."""
-    monkeypatch.setattr(read_back, "PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(publisher, "PATIENCE_SECONDS", 0.1)
 
 
 @each_protocol
 @pytest.mark.parametrize("manner", ["max_queued_messages 1000", HANGS_UP])
 @pytest.mark.parametrize(("denied", "allowed"), [(FORECAST, STATUS), (STATUS, FORECAST)])
 def test_a_denied_topic_is_named(tmp_path, caplog, protocol, manner, denied, allowed):
-    rights = acl(tmp_path, READ_INPUTS, f"topic readwrite {allowed}")
+    rights = acl(tmp_path, READ_INPUTS, f"topic readwrite {allowed.rpartition('/')[0]}/#")
     with Mosquitto(tmp_path, rights, manner) as broker:
         with RunningLink(broker.url, protocol=protocol) as running:
-            assert running.publish(topic=denied) is Outcome.REFUSED
+            assert not running.publish(topic=denied)
             assert denied in running.fault(BrokerFault.PUBLISH_REFUSED)
-            assert running.publish(topic=allowed) is Outcome.ACCEPTED
+            assert running.publish(topic=allowed)
             with Peer(broker.url) as plant:
                 plant.publish(TOPIC, "1")
             wait_for(running.received, "a reading in spite of it")
@@ -57,17 +56,17 @@ def test_a_denied_topic_is_named(tmp_path, caplog, protocol, manner, denied, all
 
 @each_protocol
 def test_a_right_that_goes_and_comes_back_is_followed(tmp_path, monkeypatch, protocol):
-    monkeypatch.setattr(session, "RETRY_SECONDS", 0.2)
+    monkeypatch.setattr(outbox, "RETRY_SECONDS", 0.2)
     with (
         Mosquitto(tmp_path, acl(tmp_path, READ_INPUTS)) as broker,
         RunningLink(broker.url, protocol=protocol) as running,
     ):
         assert STATUS in running.fault(BrokerFault.PUBLISH_REFUSED)
-        for right, outcome in [("readwrite", Outcome.ACCEPTED), ("read", Outcome.REFUSED)] * 2:
+        for right, is_accepted in [("readwrite", True), ("read", False)] * 2:
             acl(tmp_path, f"topic readwrite {STATUS}", f"topic {right} {FORECAST}")
             broker.reload()
-            assert running.publish(right) is outcome
-            refused = () if outcome is Outcome.ACCEPTED else (FORECAST,)
+            assert running.publish(right) == is_accepted
+            refused = () if is_accepted else (FORECAST,)
             wait_for(lambda: running.health().refused_topics == refused, running.health)  # noqa: B023
         assert running.health().lost_connections == 0
 
@@ -83,7 +82,7 @@ def test_a_right_that_goes_and_comes_back_is_followed(tmp_path, monkeypatch, pro
 def test_a_user_who_may_only_write(tmp_path, mqtt, works):
     with Mosquitto(tmp_path, acl(tmp_path, "topic write streamcast/#")) as broker:
         with RunningLink(broker.url, **mqtt) as running:
-            assert (running.publish() is Outcome.ACCEPTED) == works
+            assert running.publish() == works
         result = check(tmp_path, broker.url, mqtt=mqtt)
     assert (result.status == 0) == works
     assert ("write and read access" in result.text) != works
@@ -98,8 +97,7 @@ def test_a_denied_rebirth_request_is_named(tmp_path, protocol, may_write):
     with Mosquitto(tmp_path, acl(tmp_path, *rights)) as broker:
         known_as = identity(filters=["spBv1.0/g/+/n"])
         with RunningLink(broker.url, known_as, protocol=protocol) as running:
-            outcome = running.session().request(NCMD, b"rebirth").wait(DEADLINE_SECONDS)
-            assert (outcome is Outcome.ACCEPTED) == may_write
+            assert running.request(NCMD, b"rebirth") == may_write
             assert running.health().refused_topics == (() if may_write else (NCMD,))
             assert len(running.received()) == may_write
         sites = [site(readings="samples", inputs=[edge])]
@@ -110,7 +108,7 @@ def test_a_denied_rebirth_request_is_named(tmp_path, protocol, may_write):
 
 @each_protocol
 def test_a_refused_subscription_is_named_once(tmp_path, monkeypatch, caplog, protocol):
-    monkeypatch.setattr(subscriptions, "RETRY_SECONDS", 0)
+    monkeypatch.setattr(session, "RETRY_SECONDS", 0)
     prefix = Path(require("mosquitto")).parents[1]
     plugin = next(prefix.glob("lib/*/mosquitto_dynamic_security.so"), None)
     if plugin is None:
@@ -130,7 +128,7 @@ def test_a_refused_subscription_is_named_once(tmp_path, monkeypatch, caplog, pro
         with RunningLink(broker.url, protocol=protocol) as running:
             sentence = running.fault(BrokerFault.SUBSCRIPTION_REFUSED)
             wait_for(lambda: broker.log().count(f"{TOPIC} (QoS 1)") > 2, "further attempts")
-            assert not running.link.session.is_subscribed
+            assert not running.link.is_subscribed
             assert running.health().refused_filters == (TOPIC,)
         assert caplog.text.count(sentence) == 1
         result = check(tmp_path, broker.url, mqtt={"protocol": protocol})
@@ -151,7 +149,7 @@ def test_a_refused_subscription_is_named_once(tmp_path, monkeypatch, caplog, pro
 def test_a_lesser_broker_works_and_its_limits_are_told(tmp_path, caplog, protocol, options, limits):
     with Mosquitto(tmp_path, *options) as broker:
         with RunningLink(broker.url, protocol=protocol) as running:
-            assert running.publish() is Outcome.ACCEPTED
+            assert running.publish()
             health = running.health()
         result = check(tmp_path, broker.url, mqtt={"protocol": protocol})
     assert (set(health.limits), health.faults, health.lost_connections) == (limits, {}, 0)
@@ -166,7 +164,7 @@ def test_a_lesser_broker_works_and_its_limits_are_told(tmp_path, caplog, protoco
 def test_a_forecast_that_is_too_large_is_refused(tmp_path, protocol, limit):
     with Mosquitto(tmp_path, limit) as broker:
         with RunningLink(broker.url, protocol=protocol) as running:
-            assert running.publish("1" * 3000) is Outcome.REFUSED
+            assert not running.publish("1" * 3000)
             sentence = running.fault(BrokerFault.PUBLISH_REFUSED)
         result = check(tmp_path, broker.url, mqtt={"protocol": protocol})
     assert (FORECAST in sentence, "size" in sentence) == (True, True)
@@ -174,15 +172,15 @@ def test_a_forecast_that_is_too_large_is_refused(tmp_path, protocol, limit):
 
 
 def test_a_closing_broker_is_tried_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(findings, "RETRY_SECONDS", 3)
+    monkeypatch.setattr(monitor, "RETRY_SECONDS", 3)
     with (
         Mosquitto(tmp_path, acl(tmp_path, f"topic readwrite {STATUS}"), HANGS_UP) as broker,
         RunningLink(broker.url, protocol="3.1.1") as running,
     ):
-        assert running.publish() is Outcome.REFUSED
+        assert not running.publish()
         acl(tmp_path, "topic readwrite streamcast/#")
         broker.reload()
-        wait_for(lambda: running.publish() is Outcome.ACCEPTED)
+        wait_for(lambda: running.publish())
         assert running.health().faults == {}
 
 
@@ -217,10 +215,10 @@ def granting_one_hour(broker):
 def test_a_shorter_session_is_told(tmp_path, caplog):
     with Mosquitto(tmp_path) as broker, granting_one_hour(broker) as url:
         with RunningLink(url) as running:
-            assert running.publish() is Outcome.ACCEPTED
+            assert running.publish()
             sentence = running.health().limits[BrokerLimit.SHORT_SESSION]
         with RunningLink(url, session_expiry="1h") as running:
-            assert running.publish() is Outcome.ACCEPTED
+            assert running.publish()
             assert running.health() == LinkHealth()
         result = check(tmp_path, url)
     assert "keeps the session for 1h" in sentence

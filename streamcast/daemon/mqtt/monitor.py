@@ -6,14 +6,13 @@ from collections.abc import Mapping
 from math import inf
 from typing import NamedTuple
 
-from streamcast.daemon.mqtt.delivery import Delivery
-from streamcast.times import MINUTE
+from streamcast.daemon.mqtt.outbox import RETRY_SECONDS, Publication
+from streamcast.ingest.readings import quote
+from streamcast.times import HOUR, MINUTE
 from streamcast.web.link_health import BrokerFault, BrokerLimit, LinkHealth
 
 log = logging.getLogger(__name__)
 
-RETRY_SECONDS = 30
-"""Between attempts at something that the broker has refused."""
 HANGS_UP = (
     "it closes the connection at each message there; give this user write access to that topic "
     "in its ACL, and check its limit on a message's size"
@@ -23,49 +22,63 @@ _ONE_OFF_SECONDS = 10 * MINUTE
 """How long the refusal of a message stays a fault if no later one need follow to clear it."""
 _SHARED_ID_SECONDS = 2 * MINUTE
 """Two daemons evict each other far more often than this."""
+_UNMATCHED_SECONDS = HOUR
 _TOPICS_LOGGED = 20
 
 
-class _Refusal(NamedTuple):
+class _Fault(NamedTuple):
     why: str
     ends_at: float
+
+    def why_at(self, now: float) -> str:
+        return self.why if now < self.ends_at else ""
 
 
 def refusal_to_publish(topic: str, why: str) -> str:
     return f"the broker refuses to publish to {topic!r}: {why}"
 
 
-def refusal_to_subscribe(topic: str, answer: object) -> str:
+def unmatched_topic(topic: str) -> str:
+    return (
+        f"messages arrive on {quote(topic)}, which matches no topic in the settings, so they are "
+        "not read. RabbitMQ turns each . of a topic into /: write it so in the settings, and for "
+        "Sparkplug set mqtt.sparkplug = true in rabbitmq.conf"
+    )
+
+
+def _refusal_to_subscribe(topic: str, answer: object) -> str:
     return (
         f"the broker refused the subscription to {topic!r}: {answer}; "
         "give this user read access to that topic in its ACL"
     )
 
 
-class Findings:
+class LinkMonitor:
     """Outlives connections. Takes no lock, so that `health` answers even when a loop is stuck."""
 
     def __init__(self) -> None:
         self.unreachable = ""
-        self.last_refused: tuple[Delivery, float] | None = None
+        self.last_refused: tuple[Publication, float] | None = None
         self.lost_connections = 0
         self._limits: dict[BrokerLimit, str] = {}
-        self._topics: dict[str, _Refusal] = {}
+        self._topics: dict[str, _Fault] = {}
         self._filters: dict[str, str] = {}
         self._hung_up_on: set[str] = set()
         self._withheld_until: dict[str, float] = {}
-        self._shared_id = _Refusal("", -inf)
+        self._shared_id = self._unmatched = _Fault("", -inf)
         self._refused_publishes = self._lost_sessions = self._takeovers = 0
+        self._unmatched_messages = 0
 
     def health(self) -> LinkHealth:
         now = time.monotonic()
         topics = {topic: refusal_to_publish(topic, why) for topic, why in self.refusals().items()}
-        filters, shared_id = self._filters.copy(), self._shared_id
+        filters = self._filters.copy()
         faults = {
             BrokerFault.UNREACHABLE: self.unreachable,
             BrokerFault.PUBLISH_REFUSED: _first_of(topics),
             BrokerFault.SUBSCRIPTION_REFUSED: _first_of(filters),
-            BrokerFault.CLIENT_ID_SHARED: shared_id.why if now < shared_id.ends_at else "",
+            BrokerFault.CLIENT_ID_SHARED: self._shared_id.why_at(now),
+            BrokerFault.TOPIC_UNMATCHED: self._unmatched.why_at(now),
         }
         return LinkHealth(
             faults={fault: sentence for fault, sentence in faults.items() if sentence},
@@ -76,6 +89,7 @@ class Findings:
             lost_connections=self.lost_connections,
             lost_sessions=self._lost_sessions,
             takeovers=self._takeovers,
+            unmatched_messages=self._unmatched_messages,
         )
 
     def refusals(self) -> dict[str, str]:
@@ -90,29 +104,29 @@ class Findings:
                 log.warning("%s", sentence)
         self._limits = dict(limits)
 
-    def refused(self, delivery: Delivery, why: str) -> None:
+    def refused(self, publication: Publication, why: str) -> None:
         now = time.monotonic()
         self._refused_publishes += 1
-        self.last_refused = delivery, now
-        is_one_off = not (delivery.is_retained and delivery.payload)
-        refusal = _Refusal(why, now + _ONE_OFF_SECONDS if is_one_off else inf)
-        known = self._topics.get(delivery.topic)
-        self._topics[delivery.topic] = refusal
+        self.last_refused = publication, now
+        is_one_off = not (publication.is_retained and publication.payload)
+        refusal = _Fault(why, now + _ONE_OFF_SECONDS if is_one_off else inf)
+        known = self._topics.get(publication.topic)
+        self._topics[publication.topic] = refusal
         if known is None or known.why != why or known.ends_at < now:
             level = logging.ERROR if len(self._topics) <= _TOPICS_LOGGED else logging.DEBUG
-            log.log(level, "%s", refusal_to_publish(delivery.topic, why))
+            log.log(level, "%s", refusal_to_publish(publication.topic, why))
 
     def accepted(self, topic: str) -> None:
         self._hung_up_on.discard(topic)
         if self._topics.pop(topic, None) and len(self._topics) < _TOPICS_LOGGED:
             log.info("the broker accepts messages to %r again", topic)
 
-    def hung_up_on(self, delivery: Delivery) -> None:
+    def hung_up_on(self, publication: Publication) -> None:
         """Once may be chance. Twice is a refusal, and the topic rests so that readings can flow."""
-        if delivery.topic in self._hung_up_on:
-            self._withheld_until[delivery.topic] = time.monotonic() + RETRY_SECONDS
-            self.refused(delivery, HANGS_UP)
-        self._hung_up_on.add(delivery.topic)
+        if publication.topic in self._hung_up_on:
+            self._withheld_until[publication.topic] = time.monotonic() + RETRY_SECONDS
+            self.refused(publication, HANGS_UP)
+        self._hung_up_on.add(publication.topic)
 
     def reason_to_withhold(self, topic: str) -> str:
         return HANGS_UP if time.monotonic() < self._withheld_until.get(topic, -inf) else ""
@@ -120,14 +134,24 @@ class Findings:
     def forget_topics(self) -> None:
         """For new settings, which may publish elsewhere. What still holds is found again."""
         self._topics, self._withheld_until = {}, {}
+        self._unmatched = _Fault("", -inf)
 
     def refused_filter(self, topic: str, answer: object) -> None:
         if topic not in self._filters:
-            self._filters[topic] = refusal_to_subscribe(topic, answer)
+            self._filters[topic] = _refusal_to_subscribe(topic, answer)
             log.error("%s", self._filters[topic])
 
     def forget_filter(self, topic: str) -> None:
         self._filters.pop(topic, None)
+
+    def unmatched(self, topic: str) -> None:
+        """A message has come that no subscription asked for."""
+        self._unmatched_messages += 1
+        now = time.monotonic()
+        if not (sentence := self._unmatched.why_at(now)):
+            sentence = unmatched_topic(topic)
+            log.warning("%s", sentence)
+        self._unmatched = _Fault(sentence, now + _UNMATCHED_SECONDS)
 
     def lost_session(self) -> None:
         self._lost_sessions += 1
@@ -145,7 +169,7 @@ class Findings:
             f"another client connects with the same client_id {client_id!r}; give each daemon "
             "its own mqtt.client_id (a copied state directory copies the default one)"
         )
-        self._shared_id = _Refusal(sentence, time.monotonic() + _SHARED_ID_SECONDS)
+        self._shared_id = _Fault(sentence, time.monotonic() + _SHARED_ID_SECONDS)
         return sentence
 
 
