@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+export REAL_PARTS ?= $(CURDIR)/build/real-parts
 
-.PHONY: demo test lint clean
+.PHONY: demo test real-parts lint clean
 
 demo: .venv/with-demo
 	$(BIN)/streamcast demo $(ARGS)
 
 test: .venv/with-test
 	$(BIN)/pytest -n auto --dist worksteal $(ARGS)
+
+# Other makers' brokers, gateways and API clients, Prometheus, the image and systemd. Run it as root.
+real-parts: .venv/with-test
+	.ci/real-parts $(REAL_PARTS)
+	REQUIRE_TEST_TOOLS=1 $(BIN)/pytest tests/real_parts tests/deploy/test_dashboard.py $(ARGS)
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .
