@@ -130,7 +130,7 @@ class Session:
                 topic = message.topic
             except UnicodeDecodeError:
                 topic = "\ufffd"
-            payload, retained = message.payload, bool(message.retain)
+            payload, retained = bytes(message.payload), bool(message.retain)
             if own_topic := own_topics.get(topic):
                 self.publisher.heard(own_topic, payload, retained)
                 if self._lookup and retained:
