@@ -4,7 +4,7 @@ Counts run from the start of the process. A field that holds a problem is a sent
 what is wrong, why, and what to do. It is empty while all is well.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from math import nan, sqrt
 from typing import Any
@@ -13,6 +13,7 @@ from zoneinfo import ZoneInfo
 from streamcast.engine.forecast import Forecast, Status
 from streamcast.engine.market.blocks import Block
 from streamcast.engine.schedules.book import ScheduleView
+from streamcast.engine.scores import LeagueRow
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import EngineView
 from streamcast.ingest.weather.open_meteo.fetcher import FetcherHealth
@@ -68,6 +69,8 @@ class SiteSnapshot:
     """For each reason, when the newest message was rejected for it, and the explanation."""
     feed_problems: Mapping[str, str] = field(default_factory=dict)
     """What else somebody must mend: each title, with its advice."""
+    league: Sequence[LeagueRow] = ()
+    """Each provider against streamcast, over the past week."""
     made_up: str = ""
     """A sentence that says which inputs the demo made up. The page then shows no accuracy."""
 
