@@ -1,6 +1,7 @@
 """Which values can be real. Files and live feeds follow the same rule."""
 
 from array import array
+from math import nan
 
 from streamcast.engine.settings import WIND_SPEED_CEILING_MS
 
@@ -10,12 +11,28 @@ LEAST_SHARE = -0.1
 MOST_WIND_MS = MOST_SHARE * WIND_SPEED_CEILING_MS
 
 NEGATIVE_SENTINELS = frozenset(
-    {-99.99, -999, -999.9, -999.99, -9999, -9999.9, -32767, -32768, -99999}
+    {
+        -99.99,
+        -999,
+        -999.9,
+        -999.99,
+        -9999,
+        -9999.9,
+        -32767,
+        -32768,
+        -99999,
+        -999999,
+        -9999999,
+        -99999999,
+        -999999999,
+    }
 )
-POSITIVE_SENTINELS = frozenset({999, 999.9, 9999, 9999.9, 32767, 65535, 99999, 999999})
+POSITIVE_SENTINELS = frozenset(
+    {999, 999.9, 9999, 9999.9, 32767, 65535, 99999, 999999, 9999999, 99999999, 999999999}
+)
 
-NEAR_SHARE = 0.05
-"""Of capacity. A register's limit is a real value only if the one before it was this close."""
+NEAR_SHARE = 0.15
+"""Of capacity. A register's limit is a real value only if a neighbour is this close."""
 
 # The largest numbers of 16, 24 and 32 bits, with and without a sign, and the error codes by them.
 _WHOLE_LIMITS = (
@@ -51,13 +68,21 @@ NO_VALUE_CODES = NEGATIVE_SENTINELS | (POSITIVE_SENTINELS - REGISTER_LIMITS)
 """A power that is refused as one of these is no sign of a wrong unit."""
 
 
-def is_lone_register_limit(as_sent: float, value: float, previous: float, capacity: float) -> bool:
-    """A farm can pass through 6553.5 kW, but does not leap there, nor stay there.
+def is_lone_register_limit(
+    as_sent: float, value: float, previous: float, capacity: float, following: float = nan
+) -> bool:
+    """A farm can pass through 6553.5 kW, but does not leap there and back, nor stay there.
 
     `value` is `as_sent` in the unit of `capacity`. `previous` is the source's last value that was
-    accepted, or NaN.
+    accepted, and `following` its next. Either may be NaN.
     """
-    return as_sent in REGISTER_LIMITS and not 0 < abs(value - previous) <= NEAR_SHARE * capacity
+    if as_sent not in REGISTER_LIMITS:
+        return False
+    is_near = any(
+        0 < abs(value - other) <= NEAR_SHARE * capacity for other in (previous, following)
+    )
+    is_on_a_ramp = previous < value < following or following < value < previous
+    return value == previous or not (is_near or is_on_a_ramp)
 
 
 def is_plausible_power(power_kw: float, capacity_kw: float) -> bool:

@@ -54,6 +54,12 @@ class Historical(Reading):
     __slots__ = ()
 
 
+class Retained(Reading):
+    """The broker kept it, so it may be older than another with the same stamp."""
+
+    __slots__ = ()
+
+
 class HoldVerdict(Enum):
     """On values that are held."""
 

@@ -10,6 +10,7 @@ from itertools import pairwise
 from math import fsum, isnan, nan, sqrt
 
 from streamcast.engine.events import Interval
+from streamcast.times import DAY
 
 Piece = tuple[int, int, float]
 """A value that stands from one second of the interval up to another."""
@@ -21,6 +22,10 @@ MIN_REPORTING = 0.5
 
 IDLE_SHARE = 0.02
 """Of its capacity. A turbine at or below this is idle."""
+
+SHARES_HALF_LIFE_SECONDS = 30 * DAY
+SHARES_PRIOR_STEPS = 0.5
+"""Equal shares count as much as this many steps at full power."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,12 +47,14 @@ class Summariser:
         turbines: Sequence[Track],
         wind: Sequence[Track],
         assumed: Sequence[Track] = (),
+        shares: Sequence[float] = (),
     ) -> Interval:
         """`assumed` has, for each turbine, what it counts as in the gaps of its own track.
 
         That keeps the others from being scaled up for it, but does not count as reported.
+        `shares` take the place of `weights` in the estimate of a silent turbine.
         """
-        total, reporting = self._combine(turbines, assumed)
+        total, reporting = self._combine(turbines, assumed, shares or self.weights)
         value = mean(total)
         last, slope, spread = self._shape(total, value) if total and self.finer else (nan, nan, nan)
         return Interval(
@@ -66,7 +73,9 @@ class Summariser:
         known = [(kw, w) for kw, w in zip(turbines_kw, self.weights, strict=True) if not isnan(kw)]
         return fsum(kw for kw, _ in known) / (fsum(w for _, w in known) / fsum(self.weights))
 
-    def _combine(self, turbines: Sequence[Track], assumed: Sequence[Track]) -> tuple[Track, float]:
+    def _combine(
+        self, turbines: Sequence[Track], assumed: Sequence[Track], shares: Sequence[float]
+    ) -> tuple[Track, float]:
         """The farm's track, and the share of its capacity and of the step that was measured."""
         if len(turbines) == 1:
             return turbines[0], _seconds(turbines[0]) / self.step_seconds
@@ -85,6 +94,8 @@ class Summariser:
             if assumed:
                 measured = fsum([weights[row] for row in known if row < count]) / whole
             if measured and share >= self.min_reporting:
+                if len(known) < count:
+                    share = fsum([shares[row % count] for row in known]) / fsum(shares)
                 divisor = share if self.summed else len(known)
                 total.append((begin, end, fsum(known.values()) / divisor))
                 measured_seconds.append(measured * (end - begin))
@@ -100,6 +111,41 @@ class Summariser:
         squares = fsum(weight * change * change for weight, _, change in rows)
         slope = self.step_seconds * products / time_squares if time_squares else 0.0
         return track[-1][2], slope, sqrt(squares / seconds)
+
+
+class TurbineShares:
+    """Each turbine's part in the farm's output, learned while all of them produce."""
+
+    def __init__(
+        self, capacities_kw: Sequence[float], step_seconds: int, learns: bool = True
+    ) -> None:
+        self._capacities_kw = capacities_kw
+        self._learns = learns and len(capacities_kw) > 1
+        self._kept = 0.5 ** (step_seconds / SHARES_HALF_LIFE_SECONDS)
+        self.energies = [0.0] * len(capacities_kw)
+        """Fading sums of each turbine's means."""
+
+    @property
+    def weights(self) -> Sequence[float]:
+        """Empty until something is learned."""
+        if not any(self.energies):
+            return ()
+        pairs = zip(self.energies, self._capacities_kw, strict=True)
+        return [energy + SHARES_PRIOR_STEPS * capacity_kw for energy, capacity_kw in pairs]
+
+    def learn(self, interval: Interval) -> None:
+        """Takes each new interval. A stop or a curtailment says nothing of a turbine's size."""
+        if (
+            not self._learns
+            or interval.reporting < 1
+            or interval.curtailed
+            or isnan(interval.value)
+        ):
+            return
+        pairs = zip(interval.turbines, self._capacities_kw, strict=True)
+        if all(kw > IDLE_SHARE * capacity_kw for kw, capacity_kw in pairs):
+            sums = zip(self.energies, interval.turbines, strict=True)
+            self.energies = [self._kept * energy + kw for energy, kw in sums]
 
 
 def idle_gaps(track: Track, before_kw: float, capacity_kw: float, step_seconds: int) -> Track:

@@ -39,6 +39,7 @@ def test_aliases_flags_and_open_and_closed_readings_are_all_there(more_inputs):
     )
     feed.send("p", {"timestamp": T0 + 300, "a": [{"power_kw": 200}], "b": [{"power_kw": 300}]})
     feed.restart()
+    feed.send("p", {"timestamp": T0 + 700, "a": [{"power_kw": 200}], "b": [{"power_kw": 400}]})
     feed.run_until(T0 + 2 * STEP + 30)
     assert [(each.turbines, each.curtailed) for each in feed.window.values()] == [
         ((1520.5, 150, 300), True),

@@ -44,6 +44,7 @@ class Feed:
         self.history_end = history_end
         self.stored = {"decoder": {}, "aligner": {}}
         self.events, self.rejected, self.advice, self.written = [], [], [], 0
+        self.problems, self.revised = {}, 0
         self.journal = []
         """The events, with the issues among them."""
         self.now = T0 if clock == "wall" else NOW
@@ -54,6 +55,9 @@ class Feed:
         self.decoder = Decoder({"s": self.settings}, dict(self.stored["decoder"]))
         state = dict(self.stored["aligner"])
         self.aligner = Aligner(self.settings, self.clock, state, self)
+
+    def revision(self):
+        return self.revised, ""
 
     def newest_end(self):
         return self.history_end
@@ -94,6 +98,7 @@ class Feed:
     def take(self, entries):
         aligned = self.aligner.add(entries, self.now)
         self.rejected += brief(aligned.rejections)
+        self.problems |= aligned.problems
         self.advice += filter(None, [aligned.advice])
         return self._commit(aligned.events)
 

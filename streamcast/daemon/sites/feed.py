@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 _COMPLAINT_SECONDS = MINUTE
 _REMINDER_SECONDS = 15 * MINUTE
+_PROBLEM_SHOWN_SECONDS = DAY
 
 
 class Feed:
@@ -33,12 +34,18 @@ class Feed:
             former.last_rejections if former else {}
         )
         """By reason: when the newest arrived, and its explanation."""
+        self._site = site
+        self._problems: dict[str, tuple[float, str]] = (
+            former._problems if former and former._site == site else {}
+        )
+        """By title: when it was last found, and the advice."""
         self._id = site.id
         self._clock = clock
         self._journal = journal
         self._events: list[Event] = []
         self._changes: Changes = {}
         self._is_listening = False
+        self._unlogged: dict[str, str] = {}
         self._complained_at: dict[str, float] = {}
         state = journal.store.notes(journal.notes_owner)
         try:
@@ -61,7 +68,8 @@ class Feed:
     @property
     def problems(self) -> dict[str, str]:
         """What a person must act on: advice by title."""
-        return {}
+        since = time.time() - _PROBLEM_SHOWN_SECONDS
+        return {title: advice for title, (at, advice) in self._problems.items() if at > since}
 
     def add(self, entries: Sequence[Entry], topic: str, arrived_at: float) -> None:
         try:
@@ -77,6 +85,10 @@ class Feed:
             self._reject(rejection, topic, arrived_at)
         if not entries:
             self._note_unread(topic)
+        for title, advice in aligned.problems.items():
+            # Replaced, not changed, since another thread reads it.
+            self._problems = self._problems | {title: (arrived_at, advice)}
+            self._unlogged[title] = advice
         if aligned.advice and self._may_complain(aligned.advice):
             log.warning("site %r: %s", self._id, aligned.advice)
 
@@ -90,6 +102,10 @@ class Feed:
             "clock", _REMINDER_SECONDS
         ):
             log.warning("site %r: %s", self._id, problem)
+        # Once a backlog is in, so that what is counted in it is told whole.
+        for title in [*self._unlogged] if listening else ():
+            if self._may_complain(title, _REMINDER_SECONDS):
+                log.warning("site %r: %s. %s", self._id, title, self._unlogged.pop(title))
         awaits_values = listening and self._aligner.awaits_sparkplug_values
         if awaits_values and self._may_complain("sparkplug", _REMINDER_SECONDS):
             log.warning(

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from math import inf, isnan
 
 from streamcast.engine.events import Event
-from streamcast.ingest.alignment.admission import Admission, ahead
-from streamcast.ingest.alignment.history import History, NoHistory
-from streamcast.ingest.alignment.issues import IssueClock, WallIssueClock
+from streamcast.ingest.alignment.admission import Admission, EventAdmission, WallAdmission, ahead
+from streamcast.ingest.alignment.closing import Closer, WallCloser
+from streamcast.ingest.alignment.findings import Findings
+from streamcast.ingest.alignment.issues import History, IssueClock, NoHistory, WallIssueClock
 from streamcast.ingest.alignment.layout import Layout, adapt
 from streamcast.ingest.alignment.news import NewsFilter
-from streamcast.ingest.alignment.pace import Pace, WallPace
-from streamcast.ingest.alignment.progress import Progress
-from streamcast.ingest.alignment.sources import Roster
+from streamcast.ingest.alignment.placement import Placement
+from streamcast.ingest.alignment.sources import Sources
 from streamcast.ingest.alignment.timeline import Timeline
 from streamcast.ingest.readings import (
     Changes,
@@ -32,7 +32,17 @@ class Aligned:
     rejections: list[Rejection] = field(default_factory=list)
     accepted: int = 0
     advice: str | None = None
-    """A sign that the settings do not fit the feed."""
+    """For the log: a sign that the settings do not fit the feed."""
+    problems: Mapping[str, str] = field(default_factory=dict)
+    """What a person must act on: advice by title."""
+
+
+@dataclass(frozen=True, slots=True)
+class _WallParts:
+    """Those that the wall clock drives."""
+
+    closer: WallCloser
+    issues: WallIssueClock
 
 
 class Aligner:
@@ -47,52 +57,55 @@ class Aligner:
     ) -> None:
         """`state` is what `take_changes` has given so far."""
         history = history or NoHistory()
-        self._has_inputs = bool(settings.inputs)
         self._max_skew_seconds = settings.max_skew_seconds
         self._changes: Changes = {}
-        if state.get("layout") != (layout := Layout.of(settings)).save():
-            adapted = adapt(state, layout)
-            self._changes = dict.fromkeys(state.keys() - adapted.keys())
-            self._changes |= {key: new for key, new in adapted.items() if new != state.get(key)}
-            state = adapted
-        roster = Roster(settings, state.get("roster"))
+        state = self._adapted(state, Layout.of(settings))
+        sources = Sources(settings, state.get("roster"))
+        self._timeline = timeline = Timeline(settings, sources.all, state, history)
+        self._findings = findings = Findings(settings)
+        self._placement = placement = Placement(settings, sources, timeline, findings, state)
         self._news = NewsFilter(state, history.newest_plan() if settings.outages else None)
-        self._timeline = timeline = Timeline(settings, roster.sources, state)
-        if self._has_inputs:
-            timeline.follow(history.newest_end() or 0)
-        progress = Progress(roster.sources, timeline.open_buckets())
-        self._wall = WallPace(settings, timeline, progress) if clock == "wall" else None
-        self._pace = self._wall or Pace(settings, timeline, progress)
-        self._wall_issues = WallIssueClock(settings, history) if self._wall else None
-        self._issues = self._wall_issues or IssueClock(settings, history)
-        wall_clock = self._wall.wall if self._wall else None
-        self._admission = Admission(settings, roster, timeline, progress, wall_clock, state)
+        self._wall = wall = None
+        if clock == "wall":
+            closer = WallCloser(settings, timeline, placement.progress)
+            placement.wall = closer.wall
+            self._admission: Admission = WallAdmission(settings, placement, findings, state, closer)
+            self._wall = wall = _WallParts(closer, WallIssueClock(settings, history))
+        else:
+            self._admission = EventAdmission(settings, placement, findings, state)
+        self._closer = wall.closer if wall else Closer(settings, timeline, placement.progress)
+        self._issues = wall.issues if wall else IssueClock(settings, history)
         self.clock = self._admission.clock
         """What the readings' stamps say of the gateway's clock."""
-        self._saved_parts = self._admission.saved_parts | self._news.saved_parts
+        self._saved_parts = {**self._admission.saved_parts, **self._news.saved_parts}
+        self._note_absence()
 
     @property
     def awaits_sparkplug_values(self) -> bool:
         """Some have stopped counting for want of evidence, and have not been sent again."""
-        return self._admission.holds.is_any_overdue
+        return self._placement.holds.is_any_overdue
 
     def add(self, entries: Iterable[Entry], arrival: float) -> Aligned:
         """Takes one message's entries, even if none. No interval closes before all are in."""
-        aligned, readings, is_empty = Aligned([], []), [], True
-        if self._wall and self._wall_issues:
-            self._wall.observe(arrival)
-            self._wall_issues.now = self._wall.now
+        aligned, readings, is_empty = Aligned(), [], True
+        if wall := self._wall:
+            wall.closer.observe(arrival)
+            wall.issues.now = wall.closer.now
         for entry in entries:
             is_empty = False
             if isinstance(entry, Reading):
                 readings.append(entry)
+            elif isinstance(entry, Rejection):
+                aligned.rejections.append(entry)
+            elif isinstance(entry, Notice):
+                self._admission.add_notice(entry)
             else:
-                self._add_other(entry, aligned)
+                self._add_document(entry, aligned)
         if is_empty:
-            self._admission.feel_pulse()
+            self._placement.put_pulse()
         elif readings or aligned.rejections:
             self._add_readings(readings, arrival, aligned)
-        aligned.advice = self._admission.take_advice()
+        aligned.advice, aligned.problems = self._findings.take(self._timeline.resting)
         return aligned
 
     def tick(self, now: float, listening: bool = True) -> list[Event]:
@@ -100,16 +113,20 @@ class Aligner:
 
         While nobody is `listening` the broker may be queueing readings, so time closes nothing.
         """
-        if not (self._wall and (issues := self._wall_issues)):
+        if listening:
+            self._findings.note_listening()
+        else:
+            self._note_absence()
+        if (wall := self._wall) is None:
             return []
-        end = self._timeline.end
-        closed = self._wall.tick(now, listening) if self._has_inputs else []
-        self._wall.observe(now)
-        issues.now = self._wall.now
-        events = [*issues.with_intervals(closed, end)]
-        if issues.is_due(self._wall.awaits_readings):
-            events += issues.with_intervals(self._timeline.repairs(), self._timeline.end)
-            events.append(issues.issue())
+        timeline, end = self._timeline, self._timeline.end
+        self._admission.settle(wall.closer.now)
+        closed = wall.closer.tick(now, listening)
+        wall.issues.now = wall.closer.now
+        events = [*wall.issues.with_intervals(closed, end)]
+        if wall.issues.is_due(wall.closer.awaits_readings, timeline.has_repairs):
+            events += wall.issues.with_intervals(timeline.repairs(), timeline.end)
+            events.append(wall.issues.issue())
         return events
 
     def take_changes(self) -> Changes:
@@ -118,6 +135,20 @@ class Aligner:
             if part.changed:
                 changes[key] = part.save()
         return changes
+
+    def _adapted(self, state: Mapping[str, bytes], layout: Layout) -> Mapping[str, bytes]:
+        if state.get("layout") == layout.save():
+            return state
+        adapted = adapt(state, layout)
+        self._changes = dict.fromkeys(state.keys() - adapted.keys())
+        self._changes |= {key: new for key, new in adapted.items() if new != state.get(key)}
+        return adapted
+
+    def _note_absence(self) -> None:
+        heard_until = self._timeline.heard_until
+        self._findings.note_absence(
+            heard_until and max(heard_until, self._placement.progress.newest)
+        )
 
     def _add_readings(self, readings: list[Reading], arrival: float, aligned: Aligned) -> None:
         refused = [each.reading for each in aligned.rejections if each.reading]
@@ -137,25 +168,16 @@ class Aligner:
         for reading in refused:
             is_any_unstamped |= reading.time is None
             self._admission.add_refused(reading, arrival)
-        if readings or refused:
-            end = self._timeline.end
-            if closed := self._pace.after_readings(is_any_unstamped):
-                aligned.events += self._issues.with_intervals(closed, end)
+        end = self._timeline.end
+        if (readings or refused) and (closed := self._closer.after_readings(is_any_unstamped)):
+            aligned.events += self._issues.with_intervals(closed, end)
 
-    def _add_other(self, entry: Entry, aligned: Aligned) -> None:
-        if isinstance(entry, Rejection):
-            aligned.rejections.append(entry)
-        elif isinstance(entry, Notice):
-            self._admission.add_notice(entry)
-        elif isinstance(entry, Document):
-            try:
-                aligned.events += self._add_document(entry)
-            except RejectedError as error:
-                aligned.rejections.append(error.rejection)
-
-    def _add_document(self, document: Document) -> Iterable[Event]:
-        now = int(self._wall.now) if self._wall else self._timeline.end or self._issues.last
-        if self._wall and document.news.issued_at > now + self._max_skew_seconds:
-            raise ahead(document.news.issued_at, "the clock")
-        news = self._news.admit(document, now)
-        return self._issues.with_document(news) if news else ()
+    def _add_document(self, document: Document, aligned: Aligned) -> None:
+        now = int(self._wall.closer.now) if self._wall else self._timeline.end or self._issues.last
+        try:
+            if self._wall and document.news.issued_at > now + self._max_skew_seconds:
+                raise ahead(document.news.issued_at, "the clock")
+            if news := self._news.admit(document, now):
+                aligned.events += self._issues.with_document(news)
+        except RejectedError as error:
+            aligned.rejections.append(error.rejection)

@@ -108,6 +108,6 @@ class Holds:
         return self._suspended.pop(source.number, None)
 
     def _put(self, source: Source, second: int, value: float) -> None:
-        if not self._timeline.is_final(second):
+        if self._timeline.is_kept(second):
             self._timeline.put(source, second, value)
             self.note(source, second, value)

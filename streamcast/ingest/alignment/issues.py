@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from math import inf, isnan
+from typing import Protocol
 
 from streamcast.engine.events import (
     Event,
@@ -14,9 +15,38 @@ from streamcast.engine.events import (
     WeatherRun,
     time_known,
 )
-from streamcast.ingest.alignment.history import History
 from streamcast.ingest.settings import FeedSettings
 from streamcast.times import DAY, MINUTE
+
+
+class History(Protocol):
+    """Each gives None where there is no such thing."""
+
+    def newest_end(self) -> int | None: ...
+
+    def newest_value_end(self) -> int | None: ...
+
+    def newest_issue(self) -> int | None: ...
+
+    def newest_run(self) -> int | None: ...
+
+    def newest_plan(self) -> OutagePlan | None: ...
+
+    def interval_at(self, start: int) -> Interval | None: ...
+
+    def revision(self) -> tuple[int, str]: ...
+
+
+class NoHistory:
+    def revision(self) -> tuple[int, str]:
+        return 0, ""
+
+    def _nothing(self, start: int = 0) -> None:
+        return None
+
+    newest_end = newest_value_end = newest_issue = newest_run = newest_plan = _nothing
+    interval_at = _nothing
+
 
 RUN_LIFE_SECONDS = 16 * DAY
 """No run reaches further."""
@@ -121,9 +151,10 @@ class WallIssueClock(IssueClock):
         self._has_news = True
         yield self._dated(news)
 
-    def is_due(self, awaits_readings: bool) -> bool:
+    def is_due(self, awaits_readings: bool, has_repairs: bool) -> bool:
         """Whether to issue now, though no interval has closed. Asked at each tick."""
-        can_answer = self.now <= self._answers_until or (self._has_news and self.last)
+        has_news = self.last and (self._has_news or has_repairs)
+        can_answer = self.now <= self._answers_until or has_news
         if self._due() <= self.last or not can_answer:
             self._due_since = inf
             return False

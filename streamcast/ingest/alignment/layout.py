@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from itertools import accumulate
 from typing import NamedTuple, Self
 
-from streamcast.ingest.alignment.bucket import Lane
+from streamcast.ingest.alignment.buckets import Buckets, Lane
 from streamcast.ingest.alignment.news import NOTE_KEYS
-from streamcast.ingest.alignment.shelf import Shelf
 from streamcast.ingest.alignment.sources import sources_by_input
 from streamcast.ingest.alignment.timeline import Position
 from streamcast.ingest.readings import Changes
@@ -69,6 +68,11 @@ class Layout(NamedTuple):
             found.append(next(free, None))
         return found
 
+    def turbines(self, former: Self) -> list[int | None]:
+        """The former positions of the inputs that measure the site's quantity."""
+        pairs = zip(self.origins(former), self.signals, strict=True)
+        return [origin for origin, signal in pairs if signal.is_main]
+
     def continues(self, former: Self) -> bool:
         in_place = [*range(len(former.signals))]
         return self.step_seconds == former.step_seconds and self.origins(former) == in_place
@@ -89,12 +93,14 @@ def adapt(state: Mapping[str, bytes], layout: Layout) -> dict[str, bytes]:
             places = json.loads(state["roster"])
             moved = [None if old is None else places[old] for old in layout.origins(former)]
             adapted["roster"] = json.dumps(moved).encode()
+        if layout.turbines(former) != former.turbines(former):
+            position = position._replace(energies=[])
         adapted["timeline"] = position.save()
-        adapted |= _move_readings(Shelf(0, state, None), former, layout, position.end)
+        adapted |= _move_readings(Buckets(0, state, None), former, layout, position.end)
     return {key: value for key, value in adapted.items() if value is not None}
 
 
-def _move_readings(saved: Shelf, former: Layout, layout: Layout, end: int) -> Changes:
+def _move_readings(saved: Buckets, former: Layout, layout: Layout, end: int) -> Changes:
     old, step, origins = former.source_numbers(), layout.step_seconds, layout.origins(former)
     numbers = [
         (lane + old_number, lane + number)
@@ -103,23 +109,21 @@ def _move_readings(saved: Shelf, former: Layout, layout: Layout, end: int) -> Ch
         for old_number, number in zip(old[origin], group, strict=True)
         for lane in (Lane.READINGS, Lane.REFUSED, Lane.LAST, Lane.HABIT)
     ]
-    turbines = [n for n, signal in zip(origins, layout.signals, strict=True) if signal.is_main]
-    is_same_farm = turbines == [n for n, signal in enumerate(former.signals) if signal.is_main]
-    shelf = Shelf(0, {}, None)
-    for start, bucket in saved.buckets.items():
+    is_same_farm = layout.turbines(former) == former.turbines(former)
+    buckets = Buckets(0, {}, None)
+    for start, bucket in saved.by_start.items():
         is_open = start >= end
         if not is_open and former.step_seconds != step:
             continue
-        if not is_open and (bucket.notes.forgotten or (bucket.notes.size and not is_same_farm)):
-            # A repair would rebuild it from a part of its readings.
-            shelf.forget(start)
+        is_partial = bucket.notes.stored is not None or (bucket.notes.size and not is_same_farm)
+        if not is_open and is_partial:  # A repair would rebuild it from a part of its readings.
             continue
         for old_number, number in numbers:
             for second, value in bucket.readings(old_number):
                 at = max(start, second)
-                shelf.put(at - at % step, number, second, value, closed=False)
+                buckets.put(at - at % step, number, second, value, closed=False)
                 if at >= start + former.step_seconds == start + step:  # a counter's next reading
-                    shelf.put(start, number, second, value, closed=False)
-        if not is_open and bucket.notes.size and start in shelf.buckets:
-            shelf.buckets[start].notes = bucket.notes
-    return shelf.take_changes()
+                    buckets.put(start, number, second, value, closed=False)
+        if not is_open and bucket.notes.size and start in buckets.by_start:
+            buckets.by_start[start].notes = bucket.notes
+    return buckets.take_changes()

@@ -12,7 +12,7 @@ from itertools import pairwise
 from math import isnan, nan
 from typing import NamedTuple
 
-from streamcast.ingest.alignment.bucket import Bucket, Lane
+from streamcast.ingest.alignment.buckets import Bucket, Lane
 from streamcast.ingest.alignment.sources import Source
 from streamcast.ingest.frozen import RATED_SHARE
 from streamcast.ingest.summary import IDLE_SHARE, Track, idle_gaps

@@ -1,9 +1,12 @@
 """A site's sources: one for each turbine, meter or flag, numbered in the order of its inputs."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import count, islice
 
+from streamcast.ingest.counter import Count
+from streamcast.ingest.counter_screen import CounterScreen
 from streamcast.ingest.input_settings import Measure
 from streamcast.ingest.plausibility import largest_source_kw
 from streamcast.ingest.readings import Flaw, Notice, Reading, RejectedError, quote
@@ -12,6 +15,9 @@ from streamcast.times import DAY
 
 EARLY_STAMP_SECONDS = 5
 """An average stamped this little before a boundary is meant to be on it."""
+
+EARLY_SHARE = 0.1
+"""Of the period. An average with no stamp may come this much before its end."""
 
 REPLACED_AFTER_DAYS = 3
 
@@ -53,6 +59,14 @@ class Source:
     def is_state(self) -> bool:
         return self.measure not in ("power", "wind_speed")
 
+    def second_of(self, reading: Reading, arrival: float) -> int:
+        """When it begins to count. An average with no stamp is of the period that has ended."""
+        period = self.period_seconds
+        if reading.time is not None or self.hold_seconds or not period:
+            return self.second(reading.time or arrival)
+        early = -arrival % period
+        return (round(arrival + early) if early <= EARLY_SHARE * period else int(arrival)) - period
+
     def second(self, stamp: float) -> int:
         """When a reading begins to count."""
         if self.is_counter:
@@ -74,7 +88,11 @@ class Source:
 
 def _onto_grid(stamp: float, period: int) -> int:
     early = -stamp % period
-    return round(stamp + early) if early <= min(EARLY_STAMP_SECONDS, period / 10) else int(stamp)
+    return (
+        round(stamp + early)
+        if early <= min(EARLY_STAMP_SECONDS, EARLY_SHARE * period)
+        else int(stamp)
+    )
 
 
 def sources_by_input(settings: FeedSettings) -> list[list[Source]]:
@@ -113,12 +131,12 @@ def sources_by_input(settings: FeedSettings) -> list[list[Source]]:
     return groups
 
 
-class Roster:
+class Sources:
     """Gives each name that a wildcard matches one of the input's sources, and keeps it there."""
 
     def __init__(self, settings: FeedSettings, saved: bytes | None) -> None:
         self.by_input = sources_by_input(settings)
-        self.sources = [source for group in self.by_input for source in group]
+        self.all = [source for group in self.by_input for source in group]
         self._places: list[dict[str, tuple[int, int]]] = [
             {name: (place, 0) for place, name in enumerate(feed.turbines or ())}
             for feed in settings.inputs
@@ -128,6 +146,14 @@ class Roster:
             pairs = zip(json.loads(saved), self._places, strict=True)
             self._places = [known or listed for known, listed in pairs]
         self.changed = False
+
+    def kind_of(self, reading: Reading) -> Source:
+        """The first of its input's sources, which differ only in number and capacity."""
+        return self.by_input[reading.input][0]
+
+    def names(self, reading: Reading) -> list[str]:
+        """Those that have a place in its input."""
+        return [*self._places[reading.input]]
 
     def knows(self, reading: Reading) -> bool:
         return reading.name in self._places[reading.input]
@@ -159,5 +185,21 @@ class Roster:
         raise RejectedError(
             Flaw.UNKNOWN_TURBINE,
             f"{quote(reading.name)} would be one more than the input's count of {room}. "
-            "Raise count, or list the right ones under turbines",
+            "List the real turbines under turbines",
         )
+
+
+class CounterScreens:
+    def __init__(self, sources: Sequence[Source], saved: bytes | None) -> None:
+        self._screens = {s.number: CounterScreen(s.most_kw) for s in sources if s.is_counter}
+        for number, memory in json.loads(saved) if saved else ():
+            self._screens[number].restore(memory)
+        self.changed = False
+
+    def objection(self, source: Source, count: Count) -> str:
+        self.changed = True
+        return self._screens[source.number].objection(count)
+
+    def save(self) -> bytes:
+        self.changed = False
+        return json.dumps([(n, screen.memory()) for n, screen in self._screens.items()]).encode()

@@ -1,25 +1,30 @@
 """A site's grid: takes readings into their intervals, closes those in order, and repairs them.
 
-It is told when to close. Deciding that is the pace's job.
+It is told when to close; see closing.py.
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from math import isnan
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 from zlib import crc32
 
+from streamcast.engine.event_codec import decode_event, encode_event
 from streamcast.engine.events import Interval
 from streamcast.ingest.alignment.assembly import Assembly, Memory
-from streamcast.ingest.alignment.bucket import Bucket, Lane
-from streamcast.ingest.alignment.counts import check_count, intervals_ended_by
-from streamcast.ingest.alignment.shelf import Shelf
-from streamcast.ingest.alignment.sources import Source
-from streamcast.ingest.counter import Count
+from streamcast.ingest.alignment.buckets import Bucket, Buckets, Lane
+from streamcast.ingest.alignment.issues import History
+from streamcast.ingest.alignment.sources import SAMPLE_LIFE_STEPS, Source
+from streamcast.ingest.counter import Count, energy_between
 from streamcast.ingest.readings import Changes, Flaw, RejectedError
 from streamcast.ingest.settings import FeedSettings
 from streamcast.ingest.summary import IDLE_SHARE
-from streamcast.times import format_time
+from streamcast.times import DAY, format_time
+
+LATEST_SECONDS = 70 * DAY
+"""As long as the engine waits for an outcome."""
+SURPLUS_LIFE_STEPS = 2.5
 
 _KEY = "timeline"
 
@@ -32,6 +37,8 @@ class Position(NamedTuple):
     imported_until: int
     previous_kw: list[float]
     repeats: list[int]
+    energies: Sequence[float] = ()
+    revision: int = 0
 
     @classmethod
     def load(cls, saved: bytes) -> Self:
@@ -43,28 +50,50 @@ class Position(NamedTuple):
 
 class Timeline:
     def __init__(
-        self, settings: FeedSettings, sources: Sequence[Source], state: Mapping[str, bytes]
+        self,
+        settings: FeedSettings,
+        sources: Sequence[Source],
+        state: Mapping[str, bytes],
+        history: History,
     ) -> None:
         self._step = settings.step_seconds
-        self._window = settings.grid.window_steps * self._step
+        self._window = settings.window_seconds - settings.window_seconds % self._step
+        self._history = history
+        self._unsaved: dict[int, Interval] = {}
+        """Those that the history has yet to get."""
         self._assembly = Assembly(settings, sources)
         self._turbines = [source for source in sources if source.is_main]
         self._states = [source for source in sources if source.is_state and source.hold_seconds]
-        self.end = 0
+        saved = Position.load(state[_KEY]) if _KEY in state else Position(0, 0, 0, [], [])
+        self.end = saved.end
         """Where the first open interval starts. Zero until the timeline has begun."""
-        self.silent_seconds = 0
-        self._imported_until = 0
-        if _KEY in state:
-            saved, frozen = Position.load(state[_KEY]), self._assembly.frozen
-            self.end, self.silent_seconds, self._imported_until = saved[:3]
-            if len(saved.repeats) == len(frozen.repeats):
-                frozen.previous_kw, frozen.repeats = saved.previous_kw, saved.repeats
-        self._shelf = Shelf(settings.kept_readings, state, self.end)
-        self._changed = False
+        self.silent_seconds, self._imported_until = saved.silent_seconds, saved.imported_until
+        if len(saved.repeats) == len((frozen := self._assembly.frozen).repeats):
+            frozen.previous_kw, frozen.repeats = saved.previous_kw, saved.repeats
+        if len(saved.energies) == len((shares := self._assembly.shares).energies):
+            shares.energies = list(saved.energies)
+        self._buckets = Buckets(settings.kept_readings, state, self.end)
+        self._buckets.drop_before(self.end - LATEST_SECONDS)
+        self._revision = history.revision()[0]
+        self._changed = self._revision != saved.revision
+        if self._changed:
+            self._drop_closed()
+        if sources:
+            self._follow(history.newest_end() or 0)
+
+    @property
+    def has_repairs(self) -> bool:
+        return bool(self._buckets.outdated)
+
+    @property
+    def heard_until(self) -> int:
+        """The start of the newest closed interval, if it came live and has a value. Else zero."""
+        is_alive = self.end > self._imported_until and not self.silent_seconds
+        return self.end - self._step if is_alive else 0
 
     @property
     def is_over_budget(self) -> bool:
-        return self._shelf.over_budget
+        return self._buckets.over_budget
 
     @property
     def resting(self) -> Source | None:
@@ -75,7 +104,7 @@ class Timeline:
     def begin(self, second: int) -> None:
         self._move_states(second - second % self._step)
 
-    def follow(self, history_end: int) -> None:
+    def _follow(self, history_end: int) -> None:
         """Go on after history that came from elsewhere, which late readings must not replace."""
         history_end -= history_end % self._step
         if history_end > self.end:
@@ -83,7 +112,7 @@ class Timeline:
                 self.begin(history_end)
             else:
                 self._skip_to(history_end)
-            self._shelf.drop_before(history_end)
+            self._buckets.drop_before(history_end)
         elif history_end < self._imported_until:  # That history has been deleted.
             self._move_states(history_end)
         else:
@@ -91,52 +120,91 @@ class Timeline:
         self.silent_seconds, self._imported_until = 0, history_end
 
     def open_buckets(self) -> list[Bucket]:
-        return [bucket for start, bucket in self._shelf.buckets.items() if start >= self.end]
+        return [bucket for start, bucket in self._buckets.by_start.items() if start >= self.end]
 
     def unsettled_buckets(self) -> list[Bucket]:
         """Each held source's newest reading is in one of these."""
-        return [*map(self._shelf.bucket, self._shelf.outdated), *self.open_buckets()]
+        return [*map(self._buckets.bucket, self._buckets.outdated), *self.open_buckets()]
 
-    def is_final(self, second: int) -> bool:
-        return second < self.end and self._why_final(second - second % self._step) is not None
+    def is_kept(self, second: int) -> bool:
+        """Whether its interval is open, or still has its readings."""
+        return second >= self.end or second - second % self._step in self._buckets.by_start
 
     def put(self, source: Source, second: int, value: float) -> bool:
-        """Says whether the reading was news."""
+        """Says whether the reading was news. Raises RejectedError if it is too late."""
         start = second - second % self._step
-        if start < self.end:
-            return self._put_late(source, start, second, value)
+        if start < self.end and not self._make_room_for_late(source, second, value):
+            return False
         if source.is_counter:
             self._end_spans(source, second, value)
-        return self._shelf.put(start, source.number, second, value, closed=False)
+        return self._buckets.put(start, source.number, second, value, closed=start < self.end)
+
+    def put_standing(self, source: Source, second: int, value: float) -> None:
+        """A held value from before the open interval, which counts unless a newer one stands."""
+        self._buckets.put(self.end, source.number, second, value, closed=False)
+
+    def changes(self, source: Source, second: int, value: float, is_strict: bool) -> bool:
+        """Whether the reading would change what its source has already said of that time.
+
+        A further reading in its newest interval only goes on, unless the test `is_strict`.
+        """
+        start = second - second % self._step
+        bucket = self._buckets.by_start.get(start)
+        own = [] if bucket is None else bucket.readings(source.number)
+        if same := [said for at, said in own if at == second]:
+            return same[0] != value
+        if start >= self.end or source.is_state or isnan(value):
+            return False
+        times = [at for at, _ in own if start <= at < start + self._step]
+        if not times:
+            is_whole = bucket is not None and bucket.notes.stored is None
+            return not is_whole and self._changes_stored(source, start, value)
+        if is_strict and (period := source.period_seconds):
+            return any(at // period == second // period for at in times)
+        following = self._buckets.by_start.get(start + self._step)
+        newest = following.newest(source.number) if following else None
+        return max(times[-1], newest[0] if newest else 0) > second
 
     def put_refused(self, source: Source, second: int, value: float) -> None:
-        if not self.is_final(second):
-            start = second - second % self._step
-            self._shelf.put(start, Lane.REFUSED + source.number, second, value, start < self.end)
+        self._put_if_kept(Lane.REFUSED + source.number, second, value)
+
+    def was_refused_before(self, source: Source, second: int) -> bool:
+        """Whether a power of its own was out of range earlier in this interval, or in the last."""
+        start, lane = second - second % self._step, Lane.REFUSED + source.number
+        buckets = filter(None, map(self._buckets.by_start.get, (start, start - self._step)))
+        found = (bucket.before(lane, second) for bucket in buckets)
+        return any(each and not isnan(each[1]) for each in found)
+
+    def put_surplus(self, second: int, is_again: bool) -> None:
+        """A name beyond the input's count has spoken. It casts doubt on the next steps too."""
+        first = second - second % self._step
+        for start in range(first, int(first + SURPLUS_LIFE_STEPS * self._step), self._step):
+            self._put_if_kept(Lane.SURPLUS, start + is_again, float(is_again))
 
     def put_pulse(self, second: int) -> None:
         start = second - second % self._step
         if start >= self.end and self._assembly.silence and self._turbines[0].is_sampled:
-            self._shelf.put(start, Lane.PULSE, start - 1, 1.0, closed=False)
+            self._buckets.put(start, Lane.PULSE, start - 1, 1.0, closed=False)
 
     def check_count(self, source: Source, second: int, kwh: float) -> None:
-        check_count(self._shelf, source, Count(second, kwh), self._step)
+        _check_count(self._buckets, source, Count(second, kwh), self._step)
 
     def close(self, limit: float, unheard_until: float = 0) -> list[Interval]:
         """The intervals that end by `limit`, after any repairs of earlier ones."""
         step, intervals = self._step, []
-        if self.end + step <= limit or self._shelf.over_budget:
+        if self.end + step <= limit or self._buckets.over_budget:
             intervals += self.repairs()
         while self.end + step <= limit:
             intervals.append(self._close_next(unheard=self.end + step <= unheard_until))
             if limit - self.end > self._window:
                 self._skip_long_gap(int(limit - limit % step) - step)
-        if self._shelf.over_budget:
-            self._shelf.forget_excess()
+        if self._buckets.over_budget:
+            self._buckets.drop_excess()
         return intervals
 
     def take_changes(self) -> Changes:
-        changes = self._shelf.take_changes()
+        changes = self._buckets.take_changes()
+        self._unsaved.clear()
         if self._changed:
             frozen = self._assembly.frozen
             changes[_KEY] = Position(
@@ -145,32 +213,71 @@ class Timeline:
                 self._imported_until,
                 frozen.previous_kw,
                 frozen.repeats,
+                self._assembly.shares.energies,
+                self._revision,
             ).save()
             self._changed = False
         return changes
 
-    def _put_late(self, source: Source, start: int, second: int, value: float) -> bool:
-        # A gateway may stamp a turbine that stands still with the time at which it stopped.
+    def _make_room_for_late(self, source: Source, second: int, value: float) -> bool:
+        """Reopens its interval if need be. False if the reading has been dealt with."""
+        is_known = self._note_standstill(source, value)
+        if self.is_kept(second):
+            return True
+        start = second - second % self._step
+        if start < self.end - LATEST_SECONDS:
+            error = too_late(second)
+        elif start < self._imported_until and not isnan(self._stored(start).value):
+            why = f"the interval of {format_time(second)} was imported, and stays as it is"
+            error = RejectedError(Flaw.TOO_LATE, why)
+        else:
+            self._reopen(start)
+            return True
+        if is_known or (source.is_state and source.hold_seconds):
+            return False
+        raise error
+
+    def _note_standstill(self, source: Source, value: float) -> bool:
+        """A gateway may stamp a turbine that stands still with the time at which it stopped."""
         is_idle = source.is_sampled and source.is_main and value <= IDLE_SHARE * source.share_kw
-        if is_idle and self._assembly.silence:
-            lane = Lane.LAST + source.number
-            if (last := self._shelf.bucket(self.end).newest(lane)) is None:
-                self._shelf.put(self.end, lane, self.end - 1, value, closed=False)
-            if self._why_final(start) and (last is None or last[1] == value):
-                return False
-        if why := self._why_final(start):
-            if not (source.is_state and source.hold_seconds):
-                raise RejectedError(Flaw.TOO_LATE, f"the reading of {format_time(second)} {why}")
-            # However long ago a state was set, it stands until it changes.
-            start = self.end
-        if source.is_counter:
-            self._end_spans(source, second, value)
-        return self._shelf.put(start, source.number, second, value, closed=start < self.end)
+        if not (is_idle and self._assembly.silence):
+            return False
+        lane = Lane.LAST + source.number
+        if (last := self._buckets.bucket(self.end).newest(lane)) is None:
+            self._buckets.put(self.end, lane, self.end - 1, value, closed=False)
+        return last is None or last[1] == value
+
+    def _stored(self, start: int) -> Interval:
+        stored = self._unsaved.get(start) or self._history.interval_at(start)
+        return replace(stored, known_at=None) if stored else Interval(start)
+
+    def _changes_stored(self, source: Source, start: int, value: float) -> bool:
+        if not source.is_main or source.is_sampled or start < self._imported_until:
+            return False
+        stored = self._stored(start)
+        is_whole = not isnan(stored.value) and stored.reporting == 1
+        return is_whole and value not in (stored.value, *stored.turbines)
+
+    def _reopen(self, start: int) -> None:
+        stored = self._stored(start)
+        self._buckets.reopen(start, encode_event(stored), _checksum(stored))
+
+    def _drop_closed(self) -> None:
+        """The history was changed, and their readings must not bring back what was deleted."""
+        for start, bucket in [*self._buckets.by_start.items()]:
+            is_owed = bucket.notes.outdated and self._history.interval_at(start)
+            if start < self.end and not is_owed:
+                self._buckets.drop(start)
+
+    def _put_if_kept(self, lane: int, second: int, value: float) -> None:
+        if self.end and self.is_kept(second):
+            start = second - second % self._step
+            self._buckets.put(start, lane, second, value, closed=start < self.end)
 
     def _end_spans(self, source: Source, second: int, kwh: float) -> None:
-        for start in intervals_ended_by(self._shelf, source, second, self._step):
-            if start >= self.end or (start in self._shelf.buckets and not self.is_final(start)):
-                self._shelf.put(start, source.number, second, kwh, closed=start < self.end)
+        for start in _intervals_ended_by(self._buckets, source, second, self._step):
+            if self.is_kept(start):
+                self._buckets.put(start, source.number, second, kwh, closed=start < self.end)
 
     def _move_states(self, end: int) -> None:
         """Starts anew at `end`, which may be earlier or zero, with only the states that stand."""
@@ -181,76 +288,116 @@ class Timeline:
             for source in self._states
             if (newest := bucket.newest(source.number))
         }
-        for start in [start for start in self._shelf.buckets if start >= min(end, self.end)]:
-            self._shelf.drop(start)
+        for start in [start for start in self._buckets.by_start if start >= min(end, self.end)]:
+            self._buckets.drop(start)
         self.end, self._changed = end, True
         for number, (second, value) in standing.items():
-            self._shelf.put(end, number, min(second, end - 1) if end else second, value, False)
-
-    def _why_final(self, start: int) -> str | None:
-        if start < self.end - self._window:
-            newest = format_time(self.end)
-            return f"is older than the site's window, counted back from {newest}. Import it instead"
-        if start < self._imported_until:
-            return "is for an interval that is already in the site's history, which stays as it is"
-        if self._shelf.is_forgotten(start):
-            return "is too late: its interval's other readings are not kept. Raise kept_readings"
-        return None
+            self._buckets.put(end, number, min(second, end - 1) if end else second, value, False)
 
     def _close_next(self, unheard: bool) -> Interval:
-        bucket = self._shelf.bucket(self.end)
+        bucket = self._buckets.bucket(self.end)
         bucket.notes.unheard = unheard
         interval, memory = self._assembly.assemble(bucket, is_new=True)
-        self._shelf.told(bucket, _checksum(interval))
+        self._buckets.told(bucket, _checksum(interval))
         self.end += self._step
         self.silent_seconds = self.silent_seconds + self._step if isnan(interval.value) else 0
         self._changed = True
+        self._unsaved[bucket.start] = interval
         self._carry(bucket, memory)
-        self._shelf.drop(bucket.start - self._window)
+        self._buckets.drop(bucket.start - self._window)
         return interval
 
     def repairs(self) -> list[Interval]:
-        """Gathered until the next forecast needs them, so that a burst costs one for each step."""
-        repairs = []
-        while self._shelf.outdated:
-            bucket = self._shelf.bucket(min(self._shelf.outdated))
-            interval, memory = self._assembly.assemble(bucket, is_new=False)
+        """They gather until a forecast needs them, so that a burst costs one for each step."""
+        repairs, buckets = [], self._buckets
+        reopened = (start for start in buckets.outdated if buckets.by_start[start].notes.stored)
+        reopened_until = max(reopened, default=0)
+        while buckets.outdated:
+            bucket = buckets.bucket(min(buckets.outdated))
+            if bucket.notes.stored:
+                stored = decode_event("interval", bucket.notes.stored)
+                interval, memory = self._assembly.complete(bucket, cast(Interval, stored)), []
+            else:
+                interval, memory = self._assembly.assemble(bucket, is_new=False)
             if (checksum := _checksum(interval)) != bucket.notes.told:
                 repairs.append(interval)
-            self._shelf.told(bucket, checksum)
-            self._carry(bucket, memory)
+                self._unsaved[bucket.start] = interval
+            buckets.told(bucket, checksum)
+            self._carry(bucket, memory, reopened_until)
         return repairs
 
-    def _carry(self, bucket: Bucket, memory: Memory) -> None:
+    def _carry(self, bucket: Bucket, memory: Memory, reopened_until: int = 0) -> None:
         following = bucket.start + self._step
-        is_kept = following in self._shelf.buckets and not self._shelf.is_forgotten(following)
-        for lane, value in memory if is_kept or following >= self.end else ():
-            self._shelf.put(following, lane, following - 1, value, following < self.end)
-        for source, second, value in self._assembly.still_standing(bucket, following):
-            if not self._shelf.is_forgotten(following):
-                self._shelf.put(following, source.number, second, value, following < self.end)
-            elif source.hold_seconds:
-                self._shelf.put(self.end, source.number, second, value, closed=False)
+        standing = [*self._assembly.still_standing(bucket, following)]
+        is_between_late_readings = standing and following < reopened_until
+        is_absent = is_between_late_readings and not self.is_kept(following)
+        if is_absent and isnan(self._stored(following).value):
+            self._reopen(following)
+        if self.is_kept(following):
+            lanes = [(lane, following - 1, value) for lane, value in memory]
+            lanes += [(source.number, second, value) for source, second, value in standing]
+            for lane, second, value in lanes:
+                self._buckets.put(following, lane, second, value, following < self.end)
+        elif not bucket.notes.stored:
+            for source, second, value in standing:
+                if source.hold_seconds:
+                    self.put_standing(source, second, value)
 
     def _skip_long_gap(self, last_start: int) -> None:
         ahead = [bucket.start for bucket in self.open_buckets() if bucket.start > self.end]
         target = min([last_start, *ahead])
         if target - self.end > self._window:
             self._skip_to(target)
-            self._shelf.drop_before(target - self._window)
+            self._buckets.drop_before(target - self._window)
 
     def _skip_to(self, target: int) -> None:
         """Only states, such as the available capacity, stand past the gap."""
-        bucket = self._shelf.bucket(self.end)
+        bucket = self._buckets.bucket(self.end)
         for source, second, value in self._assembly.still_standing(bucket, target):
             if source.is_state:
-                self._shelf.put(target, source.number, second, value, closed=False)
+                self._buckets.put(target, source.number, second, value, closed=False)
         for source in self._turbines:
             if last := bucket.newest(lane := Lane.LAST + source.number):
-                self._shelf.put(target, lane, *last, closed=False)
-        self._shelf.drop(self.end)
+                self._buckets.put(target, lane, *last, closed=False)
+        self._buckets.drop(self.end)
         self.end, self._changed = target, True
+
+
+def too_late(second: int) -> RejectedError:
+    return RejectedError(
+        Flaw.TOO_LATE,
+        f"the reading of {format_time(second)} is over {LATEST_SECONDS // DAY} days late. "
+        'Import it instead, or to replay old readings set clock = "event"',
+    )
 
 
 def _checksum(interval: Interval) -> int:
     return crc32(repr(interval).encode())
+
+
+def _intervals_ended_by(buckets: Buckets, source: Source, second: int, step: int) -> Iterator[int]:
+    """The starts of those just before a reading that have no earlier one after their end."""
+    end = second - second % step
+    while end > second - SAMPLE_LIFE_STEPS * step:
+        bucket = buckets.by_start.get(end - step)
+        earlier = bucket.before(source.number, second) if bucket else None
+        if earlier is None or earlier[0] < end:
+            yield end - step
+        end -= step
+
+
+def _check_count(buckets: Buckets, source: Source, count: Count, step: int) -> None:
+    """Raises if the energy up to this reading is not known. It still starts the next span."""
+    start = count.second - count.second % step
+    buckets = filter(None, map(buckets.by_start.get, (start, start - step)))
+    found = next(filter(None, (b.before(source.number, count.second) for b in buckets)), None)
+    if found is None or isnan((earlier := Count(*found)).kwh + count.kwh):
+        return
+    if isnan(energy_between(earlier, count, source.most_kw)):
+        raise RejectedError(
+            Flaw.IMPLAUSIBLE,
+            f"the counter went from {earlier.kwh:.10g} to {count.kwh:.10g} kWh in "
+            f"{count.second - earlier.second}s, so that time's energy is not known. That is usual "
+            "at a reset. If it keeps happening, check unit and capacity_kw, and that the input "
+            "is a running total",
+        )

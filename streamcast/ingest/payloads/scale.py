@@ -37,6 +37,10 @@ class OutOfRangeError(RejectedError):
         self.value = power_kw
 
 
+class RegisterLimitError(OutOfRangeError):
+    """The next reading may yet show that it was real."""
+
+
 class Scale:
     def __init__(self, site: FeedSettings, number: int) -> None:
         feed = site.inputs[number]
@@ -57,6 +61,8 @@ class Scale:
         }
         self._check = self._energy_kwh if feed.is_counter else checks.get(measure, self._power_kw)
         self._previous: dict[str, float] = {}
+        self._doubted: dict[str, tuple[float, float, float] | None] = {}
+        """By name: a register's limit as sent, in kW, and the power before. None if it repeated."""
 
     def read(self, item: Item, name: str) -> float:
         if item.fault:
@@ -67,6 +73,13 @@ class Scale:
         if sent in self._codes:
             raise _code(sent)
         return self._check(sent, sent * self._factor + 0.0, name)
+
+    def clears_doubt(self, name: str, following_kw: float) -> bool:
+        """Whether the register's limit that came before this power was a real value after all."""
+        if (doubt := self._doubted.pop(name, None)) is None:
+            return False
+        capacity_kw = self._capacities_kw.get(name, self._capacity_kw)
+        return not is_lone_register_limit(*doubt, capacity_kw, following_kw)
 
     def _energy_kwh(self, sent: float, energy_kwh: float, _name: str) -> float:
         """Only the readings before and after can show that one is wrong."""
@@ -97,7 +110,10 @@ class Scale:
                 "If it keeps happening, check unit, flip_sign and capacity_kw",
             )
         if self._measure == "power" and self._is_register_limit(sent, power_kw, name, capacity_kw):
-            raise OutOfRangeError(
+            doubt = sent, power_kw, self._previous.get(name, nan)
+            if len(self._doubted) < MAX_REMEMBERED_NAMES:
+                self._doubted[name] = None if name in self._doubted else doubt
+            raise RegisterLimitError(
                 power_kw,
                 f"{sent:.10g} is what a register shows when it has no value, "
                 "and the reading before does not lead up to it",

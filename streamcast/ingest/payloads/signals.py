@@ -4,9 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from math import nan
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
-from streamcast.ingest.payloads.scale import MAX_REMEMBERED_NAMES, OutOfRangeError, Scale
+from streamcast.ingest.payloads.scale import (
+    MAX_REMEMBERED_NAMES,
+    OutOfRangeError,
+    RegisterLimitError,
+    Scale,
+)
 from streamcast.ingest.readings import (
     Current,
     Entry,
@@ -15,6 +19,7 @@ from streamcast.ingest.readings import (
     Reading,
     RejectedError,
     Rejection,
+    Retained,
     quote,
 )
 from streamcast.ingest.settings import FeedSettings
@@ -34,10 +39,11 @@ class Signal:
         # Copied, since this runs for every reading and a setting is slow to look up.
         self._tag, self._turbines, self._time_unit = feed.tag, feed.turbines, feed.time_unit
         self._pattern = tag_pattern(feed.tag) if feed.tag and "*" in feed.tag else None
-        self._zone = ZoneInfo(site.timezone) if site.timezone else None
+        self._zone = site.zone
         is_average = site.readings == "averages" and not (self.is_held or feed.is_counter)
         self._delay_seconds = site.period if is_average and feed.stamped == "start" else 0
         self._may_mix_tags = feed.tag is None and feed.format == "hivemq"
+        self._doubted: dict[str, Reading] = {}
         self._latest_tags: dict[tuple[str, ...], str] = {}
 
     def read(
@@ -84,6 +90,8 @@ class Signal:
         self, item: Item, name: str, retained: bool, arrival: float, entries: list[Entry]
     ) -> None:
         kind, time = Current if item.is_current and self.is_held else self._other_kind, None
+        if retained and kind is Reading:
+            kind = Retained
         try:
             if item.stamp is None or (retained and kind is Current):
                 self._check_unstamped(item, retained)
@@ -91,8 +99,14 @@ class Signal:
                 time = read_stamp(
                     item.stamp, self._time_unit, self._zone, arrival - self._delay_seconds
                 )
-            entries.append(kind(self.number, name, time, self._scale.read(item, name)))
+            value = self._scale.read(item, name)
+            if self._doubted and (doubted := self._doubted.pop(name, None)):
+                is_real = self._scale.clears_doubt(name, value)
+                entries += [doubted] * (is_real and doubted.time is not None and not self.is_held)
+            entries.append(kind(self.number, name, time, value))
         except RejectedError as error:
+            if isinstance(error, RegisterLimitError) and len(self._doubted) < MAX_REMEMBERED_NAMES:
+                self._doubted[name] = Reading(self.number, name, time, error.value)
             rejection = error.rejection
             if item.tag:
                 rejection = replace(rejection, explanation=f"{quote(item.tag)}: {error}")

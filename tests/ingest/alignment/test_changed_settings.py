@@ -58,8 +58,8 @@ def test_a_longer_step_takes_in_the_averages_that_it_began_with():
     assert values(feed.power(T0 + 5 * STEP, 600)) == [(3, 300)]
 
 
-@pytest.mark.parametrize(("power", "first"), [(POWER, 7), (POWER | {"unit": "W"}, 1)])
-def test_a_late_reading_fills_a_gap_and_corrects_only_the_same_input(power, first):
+@pytest.mark.parametrize("power", [POWER, POWER | {"unit": "W"}])
+def test_late_readings_still_fill_a_gap_and_correct(power):
     feed = Feed()
     feed.power(T0, 1)
     feed.power(T0 + 2 * STEP, 3)
@@ -67,7 +67,7 @@ def test_a_late_reading_fills_a_gap_and_corrects_only_the_same_input(power, firs
     scale = 1000 if "unit" in power else 1
     for number, kw in ((0, 7), (1, 2), (3, 4), (4, 5)):
         feed.send("p", {"timestamp": T0 + number * STEP, "power_kw": kw * scale})
-    assert [feed.window[number].value for number in range(4)] == [first, 2, 3, 4]
+    assert [feed.window[number].value for number in range(4)] == [7, 2, 3, 4]
 
 
 @pytest.mark.parametrize(("period", "is_advised"), [("30min", True), ("10min", False)])

@@ -2,6 +2,7 @@ from math import isnan
 
 import pytest
 
+from streamcast.engine.events import Interval
 from streamcast.engine.forecast import Status
 from streamcast.engine.site import SiteEngine
 from tests.support.engines import answer
@@ -51,11 +52,12 @@ def test_a_retained_number_is_never_fresh():
     assert feed.send("p", "5", retained=True) == feed.run_until(T0 + 3 * STEP) == []
 
 
-def test_a_bare_number_is_stamped_on_arrival():
-    for stamped, number in (("start", 0), ("end", -1)):
-        feed = Feed({"topic": "p", "stamped": stamped}, clock="wall")
-        feed.now += 2
-        assert values(feed.send("p", "5")) == [(number, 5)]
+@pytest.mark.parametrize("stamped", ["start", "end"])
+@pytest.mark.parametrize("delay", [-30, -1, 0, 2, 400])
+def test_a_bare_average_is_of_the_period_that_has_just_ended(stamped, delay):
+    feed = Feed({"topic": "p", "stamped": stamped}, clock="wall")
+    feed.now += delay
+    assert (values(feed.send("p", "5")), feed.issues) == ([(-1, 5)], [T0])
 
 
 def test_a_backlog_after_downtime_arrives_as_new_intervals():
@@ -100,7 +102,7 @@ def test_a_jump_that_lasts_is_believed_without_stamps():
     feed.send("p", "1")
     feed.now += DAY
     feed.run_until(T0 + DAY + 3 * STEP)
-    assert values(feed.send("p", "2"))[-1] == (147, 2)
+    assert values(feed.send("p", "2"))[-1] == (146, 2)
 
 
 def test_starting_with_a_clock_years_ahead_costs_an_hour_at_most():
@@ -157,8 +159,10 @@ def test_a_real_gap_loses_no_reading(gap_steps, intervals):
 
 def test_imported_history_is_continued_and_never_overwritten():
     feed = Feed(history_end=T0 + 10 * STEP)
+    feed.events.append(Interval(T0 + 9 * STEP, 5))
     assert (feed.power(T0 + 9 * STEP, 1), feed.rejected) == ([], ["too_late"])
-    assert values(feed.power(T0 + 11 * STEP, 2)) == [(10, None), (11, 2)]
+    feed.power(T0 + 8 * STEP, 7)
+    assert values(feed.power(T0 + 11 * STEP, 2)) == [(8, 7), (10, None), (11, 2)]
 
 
 def test_an_import_beyond_the_saved_state_wins():

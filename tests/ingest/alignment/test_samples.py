@@ -91,4 +91,5 @@ def test_a_burst_larger_than_the_budget_fills_the_outage():
     feed.power(T0 + 13 * STEP, 0)
     assert values(feed.window.values())[:12] == [(n, n) for n in range(12)]
     feed.power(T0 + 5, 999)
-    assert feed.rejected == ["too_late"]
+    feed.power(T0 + 14 * STEP, 0)
+    assert (feed.window[0].value, feed.rejected) == (0, [])

@@ -168,7 +168,11 @@ def test_a_value_that_is_assumed_for_hours_counts_as_frozen():
     for minute in range(125):
         farm.send(a=1000 + minute)
         farm.feed.run_until(farm.feed.now + 60, every=30)
-    assert [farm.feed.window[minute].value for minute in (100, 123)] == [1800, 2246]
+    # It is then estimated from the other, by the shares that its one reading has shown.
+    estimate = 1123 * (1 + (700 + 2050) / (1000 + 2050))
+    assert [farm.feed.window[minute].value for minute in (100, 123)] == pytest.approx(
+        [1800, estimate]
+    )
 
 
 def test_a_calm_counts_only_while_the_gateway_is_heard():

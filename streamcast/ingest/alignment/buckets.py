@@ -1,12 +1,15 @@
-"""The readings of one interval, held compactly and saved a little at a time."""
+"""The readings of each interval, held compactly, within a budget, and saved a little at a time."""
 
 import json
 from array import array
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from math import isnan
+
+from streamcast.ingest.readings import Changes
 
 _TIME_BITS = 34
 _TIME_MASK = (1 << _TIME_BITS) - 1
@@ -25,10 +28,12 @@ class Lane(IntEnum):
     HABIT = 3 * _LANE_WIDTH
     PULSE = 4 * _LANE_WIDTH
     """Of no source: the gateway was heard."""
+    SURPLUS = 5 * _LANE_WIDTH
+    """Of no source: more names matched than `count`. 1 if one of them keeps coming, else 0."""
 
 
 @dataclass(slots=True)
-class BucketMarks:
+class BucketNotes:
     touched: int = 0
     """Orders the buckets by their latest change."""
     size: int = 0
@@ -40,7 +45,10 @@ class BucketMarks:
     unheard: bool = False
     """Nobody was listening, so silence did not mean that nothing changed."""
     forgotten: bool = False
+    """State of formats 1 and 2 keeps a mark where readings were let go. It is dropped."""
     frozen: list[int] = field(default_factory=list)
+    stored: str | None = None
+    """Where a late reading has reopened the interval: what the history held of it, encoded."""
 
 
 class Bucket:
@@ -50,7 +58,7 @@ class Bucket:
 
     def __init__(self, start: int) -> None:
         self.start = start
-        self.notes = BucketMarks()
+        self.notes = BucketNotes()
         self._keys = array("q")
         self._values = array("d")
         self._parts = 0
@@ -98,11 +106,6 @@ class Bucket:
         span = self._span(source)
         return (self._keys[span[-1]] & _TIME_MASK, self._values[span[-1]]) if span else None
 
-    def forget(self) -> None:
-        self._keys, self._values = array("q"), array("d")
-        self.notes = BucketMarks(forgotten=True)
-        self.compact()
-
     def compact(self) -> None:
         self._unsaved = None
 
@@ -113,7 +116,7 @@ class Bucket:
             keys, values = self._keys, self._values
         else:
             keys, values = array("q", self._unsaved), array("d", self._unsaved.values())
-        notes = json.dumps([getattr(self.notes, name) for name in BucketMarks.__slots__]).encode()
+        notes = json.dumps([getattr(self.notes, name) for name in BucketNotes.__slots__]).encode()
         yield f"{self.start}/{self._parts}", notes + b"\n" + keys.tobytes() + values.tobytes()
         self._parts += 1
         self._unsaved = {}
@@ -131,10 +134,111 @@ class Bucket:
                 self.put(key >> _TIME_BITS, key & _TIME_MASK, value)
         else:
             self._keys, self._values = keys, values
-        self.notes = BucketMarks(*json.loads(notes))
+        self.notes = BucketNotes(*json.loads(notes))
         self._parts += 1
         self._unsaved = {}
 
     def _span(self, source: int) -> range:
         first = bisect_left(self._keys, source << _TIME_BITS)
         return range(first, bisect_left(self._keys, (source + 1) << _TIME_BITS, first))
+
+
+# However dense the feed, stragglers must still find the intervals that have just closed.
+_ALWAYS_KEPT = 2
+_REOPENED_SIZE = 20
+"""What a bucket costs besides its readings, where the window does not bound their number."""
+
+
+class Buckets:
+    """A site's open buckets, and as many closed ones as a budget of readings allows."""
+
+    def __init__(self, budget: int, saved: Mapping[str, bytes], end: int | None) -> None:
+        self.by_start: dict[int, Bucket] = {}
+        self.outdated: set[int] = set()
+        self._budget = budget
+        self._kept: OrderedDict[int, int] = OrderedDict()
+        """The sizes of closed buckets that have their readings, the longest unchanged first."""
+        self._kept_readings = 0
+        self._unsaved: set[int] = set()
+        self._changes: Changes = {}
+        parts = (key.split("/") for key in saved if key[0].isdigit())
+        for start, part in sorted((int(start), int(part)) for start, part in parts):
+            self.bucket(start).load(saved[f"{start}/{part}"])
+        self._touches = 0
+        for bucket in sorted(self.by_start.values(), key=lambda bucket: bucket.notes.touched):
+            self._touches = bucket.notes.touched
+            if bucket.notes.forgotten:
+                self.drop(bucket.start)
+            elif end is not None and bucket.start < end:
+                self._keep(bucket)
+
+    @property
+    def over_budget(self) -> bool:
+        return self._kept_readings > self._budget and len(self._kept) > _ALWAYS_KEPT
+
+    def bucket(self, start: int) -> Bucket:
+        if start not in self.by_start:
+            self.by_start[start] = Bucket(start)
+        return self.by_start[start]
+
+    def reopen(self, start: int, stored: str, checksum: int) -> None:
+        bucket = self.bucket(start)
+        bucket.notes.stored, bucket.notes.told = stored, checksum
+        self._unsaved.add(start)
+        self._touch(bucket)
+
+    def put(self, start: int, source: int, second: int, value: float, closed: bool) -> bool:
+        """Says whether that changed anything."""
+        bucket = self.by_start.get(start) or self.bucket(start)
+        if not bucket.put(source, second, value):
+            return False
+        self._unsaved.add(start)
+        if closed:
+            bucket.notes.outdated = True
+            self._touch(bucket)
+        return True
+
+    def told(self, bucket: Bucket, checksum: int) -> None:
+        """The engine has this bucket's Interval, for the first time or anew."""
+        bucket.notes.told, bucket.notes.outdated = checksum, False
+        bucket.compact()
+        self.outdated.discard(bucket.start)
+        self._unsaved.add(bucket.start)
+        if bucket.start not in self._kept:
+            self._touch(bucket)
+
+    def drop_excess(self) -> None:
+        """Frees a tenth of the budget, so that a long burst does not repair at each reading."""
+        while self._kept_readings > 0.9 * self._budget and len(self._kept) > _ALWAYS_KEPT:
+            self.drop(next(iter(self._kept)))
+
+    def drop(self, start: int) -> None:
+        if start in self.by_start:
+            self._changes.update(self.by_start.pop(start).erase())
+            self._kept_readings -= self._kept.pop(start, 0)
+            self._unsaved.discard(start)
+            self.outdated.discard(start)
+
+    def drop_before(self, time: int) -> None:
+        for start in [start for start in self.by_start if start < time]:
+            self.drop(start)
+
+    def take_changes(self) -> Changes:
+        changes, self._changes = self._changes, {}
+        for start in self._unsaved:
+            changes.update(self.by_start[start].save())
+        self._unsaved.clear()
+        return changes
+
+    def _touch(self, bucket: Bucket) -> None:
+        self._touches += 1
+        bucket.notes.touched = self._touches
+        self._keep(bucket)
+
+    def _keep(self, bucket: Bucket) -> None:
+        # An empty bucket stays for the window: it knows what was held and heard in a gap.
+        if size := bucket.notes.size + _REOPENED_SIZE * (bucket.notes.stored is not None):
+            self._kept_readings += size - self._kept.pop(bucket.start, 0)
+            self._kept[bucket.start] = size
+        if bucket.notes.outdated:
+            self.outdated.add(bucket.start)

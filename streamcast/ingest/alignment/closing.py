@@ -1,13 +1,58 @@
 """When a site's intervals close: as its readings complete them, or as the wall clock passes."""
 
+from collections.abc import Sequence
 from enum import Enum, auto
-from math import inf
+from math import inf, isnan
 
 from streamcast.engine.events import Interval
-from streamcast.ingest.alignment.progress import Progress
+from streamcast.ingest.alignment.buckets import Lane
+from streamcast.ingest.alignment.clocks import WallClock
+from streamcast.ingest.alignment.sources import Source
 from streamcast.ingest.alignment.timeline import Timeline
-from streamcast.ingest.alignment.wall_clock import WallClock
 from streamcast.ingest.settings import FeedSettings
+
+
+class Progress:
+    def __init__(self, sources: Sequence[Source], timeline: Timeline) -> None:
+        self._timeline = timeline
+        self._main = {source.number: 0 for source in sources if source.is_main}
+        # What is sent on change may rightly say nothing, so it is not waited for.
+        self._extras = {s.number: 0 for s in sources if not (s.is_main or s.hold_seconds)}
+        self.newest = 0
+        """The latest stamp of the site's quantity."""
+        self.furthest = 0
+        """The latest reach of the site's quantity."""
+        for bucket in timeline.open_buckets():
+            for source in sources:
+                for second, value in bucket.readings(source.number):
+                    self.note(source, second, value)
+                for second, value in bucket.readings(Lane.REFUSED + source.number):
+                    self.note_refused(source, second, value)
+
+    @property
+    def main_reach(self) -> int:
+        return min(self._main.values(), default=0)
+
+    @property
+    def extras_reach(self) -> float:
+        return min(self._extras.values(), default=inf)
+
+    def note_refused(self, source: Source, second: int, value: float) -> None:
+        """A lone one completes nothing, since the good reading may be about to come."""
+        if self._timeline.was_refused_before(source, second):
+            self.note(source, second, value)
+
+    def note(self, source: Source, second: int, value: float) -> None:
+        reaches = self._main if source.is_main else self._extras
+        if source.number not in reaches or isnan(value):
+            return
+        if (reach := source.reach(second)) > reaches[source.number]:
+            reaches[source.number] = reach
+        if source.is_main and second > self.newest:
+            self.newest = second
+        if source.is_main and reach > self.furthest:
+            self.furthest = reach
+
 
 EXTRAS_WAIT_SECONDS = 2
 
@@ -24,7 +69,7 @@ class State(Enum):
     """Stale, and far behind the clock, which may be wrong. It waits for a reading."""
 
 
-class PaceSign(Enum):
+class LinkSign(Enum):
     NOT_LISTENING = auto()
     LISTENING = auto()
     OLD_READING = auto()
@@ -36,21 +81,21 @@ class PaceSign(Enum):
 
 NEXT_STATE = {  # Any other sign leaves the state as it is.
     State.LIVE: {
-        PaceSign.NOT_LISTENING: State.AWAY,
-        PaceSign.OLD_READING: State.CATCHING_UP,
-        PaceSign.FAR_BEHIND: State.LEFT_BEHIND,
+        LinkSign.NOT_LISTENING: State.AWAY,
+        LinkSign.OLD_READING: State.CATCHING_UP,
+        LinkSign.FAR_BEHIND: State.LEFT_BEHIND,
     },
-    State.AWAY: {PaceSign.LISTENING: State.CATCHING_UP},
-    State.CATCHING_UP: {PaceSign.NOT_LISTENING: State.AWAY, PaceSign.NO_BACKLOG: State.LIVE},
+    State.AWAY: {LinkSign.LISTENING: State.CATCHING_UP},
+    State.CATCHING_UP: {LinkSign.NOT_LISTENING: State.AWAY, LinkSign.NO_BACKLOG: State.LIVE},
     State.LEFT_BEHIND: {
-        PaceSign.NOT_LISTENING: State.AWAY,
-        PaceSign.OLD_READING: State.CATCHING_UP,
-        PaceSign.NEAR_THE_CLOCK: State.LIVE,
+        LinkSign.NOT_LISTENING: State.AWAY,
+        LinkSign.OLD_READING: State.CATCHING_UP,
+        LinkSign.NEAR_THE_CLOCK: State.LIVE,
     },
 }
 
 
-class Pace:
+class Closer:
     """Of the event clock, under which only readings move time."""
 
     def __init__(self, settings: FeedSettings, timeline: Timeline, progress: Progress) -> None:
@@ -74,11 +119,12 @@ class Pace:
         )
 
 
-class WallPace(Pace):
+class WallCloser(Closer):
     def __init__(self, settings: FeedSettings, timeline: Timeline, progress: Progress) -> None:
         super().__init__(settings, timeline, progress)
         self.wall = WallClock(settings.max_skew_seconds, self._step + self._grace)
         self.state = State.AWAY if timeline.end else State.LIVE
+        self._has_inputs = bool(settings.inputs)
         self._patience = settings.stale_after_seconds
         self._close_due = inf
         """When to close what the main inputs have completed, without waiting for anything more."""
@@ -90,10 +136,15 @@ class WallPace(Pace):
         return self.wall.now
 
     @property
+    def is_away(self) -> bool:
+        return self.state is State.AWAY
+
+    @property
     def awaits_readings(self) -> bool:
         end = self._timeline.end
         is_closing = self.state is State.LIVE and 0 < end <= self.now - self._step
-        return is_closing or self.state in (State.AWAY, State.CATCHING_UP)
+        is_expecting = self.state in (State.AWAY, State.CATCHING_UP)
+        return self._has_inputs and (is_closing or is_expecting)
 
     def observe(self, time: float) -> None:
         self.wall.observe(time)
@@ -123,21 +174,21 @@ class WallPace(Pace):
     def tick(self, now: float, listening: bool) -> list[Interval]:
         wall, timeline, step = self.wall, self._timeline, self._step
         self.observe(now)
-        self._take(PaceSign.LISTENING if listening else PaceSign.NOT_LISTENING)
-        self._take(PaceSign.OLD_READING if wall.awaits_backlog else PaceSign.NO_BACKLOG)
+        self._take(LinkSign.LISTENING if listening else LinkSign.NOT_LISTENING)
+        self._take(LinkSign.OLD_READING if wall.awaits_backlog else LinkSign.NO_BACKLOG)
         closed: list[Interval] = []
         if wall.now >= self._close_due and timeline.end:
             self._close_due = inf
             closed += timeline.close(self._progress.main_reach, self._missed_until)
-        while timeline.end and timeline.end + step + self._grace <= wall.now:
-            self._take(PaceSign.FAR_BEHIND if self._is_far_behind() else PaceSign.NEAR_THE_CLOCK)
+        while self._has_inputs and timeline.end and timeline.end + step + self._grace <= wall.now:
+            self._take(LinkSign.FAR_BEHIND if self._is_far_behind() else LinkSign.NEAR_THE_CLOCK)
             if self.state is not State.LIVE:
                 break
             unheard_until = self._missed_until if wall.is_prompt(timeline.end + step) else inf
             closed += timeline.close(timeline.end + step, unheard_until)
         return closed
 
-    def _take(self, sign: PaceSign) -> None:
+    def _take(self, sign: LinkSign) -> None:
         self.state = NEXT_STATE[self.state].get(sign, self.state)
 
     def _is_far_behind(self) -> bool:
