@@ -1,11 +1,14 @@
 """Messages a second with durable acknowledgement, beside a paho subscriber that only counts.
 
-Both drain the same backlog of spot samples from 20 turbines, at QoS 1. It takes about a minute.
+Both drain the same backlog of spot samples from 20 turbines, at QoS 1 and at QoS 0. The daemon
+must store every one. It takes about two minutes.
 The ratio of processor times holds on a busy machine too, but leaves out waiting for the disk.
 """
 
+import json
 import signal
 import time
+from itertools import product
 from typing import NamedTuple
 
 from paho.mqtt.client import Client, MQTTv5, MQTTv311
@@ -28,32 +31,33 @@ class Pace(NamedTuple):
         return cls(messages / seconds, processor_seconds / messages * 1e6)
 
 
-def queue_backlog(peer, messages):
+def queue_backlog(peer, messages, qos):
     samples = readings(power_kw(messages // TURBINES) / TURBINES, step=1)
     for sample in samples:
         for turbine in range(TURBINES):
-            peer.send(TOPICS.replace("+", f"T{turbine}"), sample)
+            peer.client.publish(TOPICS.replace("+", f"T{turbine}"), json.dumps(sample), qos)
         peer.publish("flush", "")
     return len(samples) * TURBINES
 
 
-def daemon_pace(messages, protocol):
+def daemon_pace(messages, protocol, qos):
     farm = site(readings="samples", inputs=[{"topic": TOPICS, "count": TURBINES}])
     with rig(sites=[farm], mqtt={"protocol": protocol, "keepalive": "1h"}) as (daemon, peer):
         daemon.start()
         time.sleep(3)  # for the compiled code to load
         daemon.process.send_signal(signal.SIGSTOP)
-        sent = queue_backlog(peer, messages)
+        sent = queue_backlog(peer, messages, qos)
         used = processor_seconds(daemon)
         daemon.process.send_signal(signal.SIGCONT)
         began = time.monotonic()
         while daemon.metric("readings_total") < sent:
             assert not daemon.metric("rejected_messages_total"), daemon.log()
-            time.sleep(0.2)
+            assert time.monotonic() - began < 300, "readings were lost"
+            time.sleep(0.5)
         return Pace.of(sent, time.monotonic() - began, processor_seconds(daemon) - used)
 
 
-def bare_pace(messages, protocol):
+def bare_pace(messages, protocol, qos):
     with rig() as (_, peer):
         received = []
         client = Client(CallbackAPIVersion.VERSION2, protocol=protocol)
@@ -62,7 +66,7 @@ def bare_pace(messages, protocol):
         client.subscribe(TOPICS, qos=1)
         client.loop(1)
         client.loop(1)
-        sent = queue_backlog(peer, messages)
+        sent = queue_backlog(peer, messages, qos)
         began, used = time.monotonic(), time.thread_time()
         while len(received) < sent:
             client.loop(1)
@@ -70,14 +74,14 @@ def bare_pace(messages, protocol):
 
 
 def main():
-    messages = arguments(__doc__, 50_000, "messages").parse_args().size
-    print("MQTT   streamcast/s  bare paho/s  ratio  streamcast µs  bare paho µs  ratio")
-    for name, protocol in (("5", MQTTv5), ("3.1.1", MQTTv311)):
-        ours, bare = daemon_pace(messages, name), bare_pace(messages, protocol)
+    messages = arguments(__doc__, 100_000, "messages").parse_args().size
+    print("MQTT   QoS  streamcast/s  bare paho/s  ratio  streamcast µs  bare paho µs  ratio")
+    for qos, (name, protocol) in product((1, 0), (("5", MQTTv5), ("3.1.1", MQTTv311))):
+        ours, bare = daemon_pace(messages, name, qos), bare_pace(messages, protocol, qos)
         rate, bare_rate = ours.messages_a_second, bare.messages_a_second
         cost, bare_cost = ours.processor_microseconds, bare.processor_microseconds
         print(
-            f"{name:<7}{rate:>12,.0f}{bare_rate:>13,.0f}{rate / bare_rate:>7.2f}"
+            f"{name:<7}{qos:<5}{rate:>12,.0f}{bare_rate:>13,.0f}{rate / bare_rate:>7.2f}"
             f"{cost:>15.0f}{bare_cost:>14.0f}{bare_cost / cost:>7.2f}"
         )
 

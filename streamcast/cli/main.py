@@ -16,9 +16,9 @@ COMMANDS = {
     "check": ("check", "test the settings and the broker, and show how messages are read"),
     "read": ("read", "print an export as clean CSV, and say how it was understood"),
     "weather": ("weather", "download a site's past weather runs from Open-Meteo"),
-    "import": ("import_history", "load a site's history, so that it starts trained"),
-    "export": ("export", "print a site's history or its published forecasts as CSV"),
-    "report": ("report", "show how a site's published forecasts did over a period"),
+    "import": ("import_history", "load a site's history, weather, providers' forecasts or prices"),
+    "export": ("export", "print a site's history, forecasts or schedule as CSV"),
+    "report": ("report", "show a site's scores, providers and money over a period"),
     "forget": ("forget", "drop a period of a site's history, and retrain it"),
     "capacity": ("capacity", "show or correct the capacity that a farm had in the past"),
     "backup": ("backup", "copy the state, also while the daemon runs"),
@@ -28,7 +28,11 @@ COMMANDS = {
     "compare": ("compare", "score several models side by side"),
     "tune": ("tune", "search for better parameters of a model"),
 }
-"""Each command's module, which offers `configure(parser)` and `execute(args)`, and its summary."""
+"""Each command's module and summary.
+
+The module offers `configure(parser)` and `execute(args)`, or if it has several commands,
+`configure_NAME` and `execute_NAME`.
+"""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -64,6 +68,7 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == chosen:
             module = import_module(f"streamcast.cli.{module_name}")
-            module.configure(command)
-            command.set_defaults(execute=module.execute)
+            suffix = f"_{name}" if hasattr(module, f"execute_{name}") else ""
+            getattr(module, f"configure{suffix}")(command)
+            command.set_defaults(execute=getattr(module, f"execute{suffix}"))
     return parser

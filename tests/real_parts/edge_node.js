@@ -2,6 +2,7 @@
 // It prints each birth, and sends each number that it is given as the turbine's power.
 const client = require("sparkplug-client").newClient({
   serverUrl: process.argv[2], groupId: "farm", edgeNode: "edge", clientId: "edge", version: "spBv1.0",
+  username: "guest", password: "guest",
 });
 let power = 1500;
 const payload = (...metrics) => ({ timestamp: Date.now(), metrics });

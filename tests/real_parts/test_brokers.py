@@ -17,13 +17,14 @@ from tests.support.ports import free_port
 from tests.support.waiting import DEADLINE_SECONDS, wait_for
 
 READINGS = readings(farm.power_kw(days=1))
+RABBITMQ = ("mqtt.sparkplug = true", "mqtt.max_session_expiry_interval_seconds = 604800")
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
 
 
 @pytest.fixture(scope="module")
 def urls(tmp_path_factory):
     with (
-        rabbitmq(tmp_path_factory.mktemp("rabbitmq"), "mqtt.sparkplug = true") as rabbit,
+        rabbitmq(tmp_path_factory.mktemp("rabbitmq"), *RABBITMQ) as rabbit,
         aedes() as node,
         Mosquitto(tmp_path_factory.mktemp("mosquitto")) as mosquitto,
     ):
