@@ -1,104 +1,117 @@
-"""Walks through a history as the daemon would, one interval at a time."""
+"""The backtest of one site: as the daemon would have run it, or by the papers' protocol."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cache
 from types import MappingProxyType
+from typing import Any, TextIO
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from streamcast.arrays import Array, Indices, Mask
-from streamcast.engine.events import Event, Interval, Issue, WeatherRun
-from streamcast.engine.forecast import Forecast, Status
-from streamcast.engine.scores import ErrorSums, RampSums, error_terms, ramp_terms
+from streamcast.arrays import Array
+from streamcast.engine.events import Interval, News, WeatherRun, time_known
+from streamcast.engine.forecast import Forecast, Reason
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
-from streamcast.engine.view import SourceView
-from streamcast.ingest.resample import intervals
+from streamcast.errors import InputError, NumericalError, OperationError
+from streamcast.evaluation.runner import Farm, run
+from streamcast.evaluation.scoring import Backtest, Keep, Scorer
 from streamcast.ingest.series import Series
 from streamcast.ingest.summary import MIN_REPORTING
-from streamcast.ingest.weather.archive import NO_WEATHER, WeatherArchive, interleave
-from streamcast.models.interface import LEVELS
+from streamcast.ingest.weather.archive import NO_WEATHER, WeatherArchive
+from streamcast.models.catalog import recipes_used
+from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.models.online import DEFAULT_DESIGN, OnlineDesign
+from streamcast.models.published.hybrid import Hybrid
 from streamcast.models.published.recipe import Recipe
-from streamcast.models.ramps import ramp_events, ramp_steps
-from streamcast.times import format_time
+from streamcast.times import format_duration, format_time
+
+Listener = Callable[[Forecast], object]
 
 MOST_SUSPICIONS_TOLD = 5
+TRAINING_SHARE = 0.8
+USES_FUTURE = (
+    "The published protocol uses the future: the whole series was decomposed before its 80/20 "
+    "split. No live forecast can reach these scores."
+)
+RAN_LIVE = (
+    "The published protocol uses the future, but {model} has no such form: it ran live, and was "
+    "scored on the same last 20% of the series."
+)
+_FORECASTS_AT_ONCE = 500
 
 
-@dataclass(frozen=True)
-class Backtest:
-    """One row for each interval, with the forecast issued at its end, in the site's unit."""
+def backtest_farm(
+    farm: Farm,
+    score_from: int | None = None,
+    *,
+    keep: Keep = "all",
+    progress: Callable[[int], object] | None = None,
+    listeners: Iterable[Listener] = (),
+    news: Iterable[News] | None = None,
+    design: OnlineDesign = DEFAULT_DESIGN,
+) -> Backtest:
+    """Scores begin after the first window, by default. `progress` gets 1 for each step.
 
-    settings: ForecastSettings
-    issued_at: Indices
-    values: Array
-    """The interval's own value, which is the persistence forecast; NaN where missing."""
-    measured: Mask
-    """False where that value is missing, partial, curtailed or suspect."""
-    mean: Array
-    """Shape (rows, leads); NaN where no forecast was issued."""
-    quantiles: Array | None
-    """Shape (rows, leads, levels); None if the protocol gives point forecasts only."""
-    ramp_chances: Array | None
-    """Shape (rows, 2): a rise and a fall."""
-    score_from: int
-    """Forecasts issued before this time are not scored."""
-    last: Array | None = None
-    """The interval's newest reading, where readings are finer than the step."""
-    statuses: tuple[Status, ...] = ()
-    uses_future: bool = False
-    """True under the published protocol."""
-    inputs: Mapping[str, int] = field(default_factory=dict)
-    """How many forecasts used each input."""
-    notes: tuple[str, ...] = ()
-    """What the run assumed, for every output to show."""
-    weather: tuple[SourceView, ...] = ()
-    """The weather sources as they stood at the end."""
+    Listeners get each forecast. With a late feed, a stale one follows, with the last outcomes.
+    `news` stands in for the farm's own.
+    """
+    farm.check()
+    settings, times = farm.settings, farm.issue_times
+    since = times[0] + settings.window_seconds if score_from is None else score_from
+    engine = SiteEngine(settings, farm.recipes, design)
+    scorer = Scorer(farm.name, settings, times, since, keep, farm.feed_delay_seconds)
+    listeners = [scorer.add, *listeners]
+    unheard, late = set(farm.all_weather.sources), list[Interval]()
 
-    @cached_property
-    def outcomes(self) -> Array:
-        """Shaped like `mean`: what was then measured. NaN wherever a forecast is not scored."""
-        ahead = self._ahead(self.mean.shape[1])
-        return np.where(np.isnan(self.mean), np.nan, ahead)
+    def in_time() -> Iterator[News]:
+        for event in farm.news() if news is None else news:
+            if isinstance(event, Interval):
+                scorer.measurements.last[times.index(event.start + times.step)] = event.last
+                if time_known(event, times.step) > times[-1]:
+                    late.append(event)
+                    continue
+            elif isinstance(event, WeatherRun):
+                unheard.discard(event.source)
+            yield event
 
-    @property
-    def scored_forecasts(self) -> int:
-        """Those with an outcome at one lead at least."""
-        return int(np.count_nonzero(~np.isnan(self.outcomes).all(axis=1)))
+    suspected_since: dict[str, int] = {}
+    was_suspect = False
+    for forecast in run(engine, in_time(), times):
+        for listener in listeners:
+            listener(forecast)
+        is_suspect = Reason.SUSPECT_FEED in forecast.reasons
+        if is_suspect and not was_suspect and len(suspected_since) < MOST_SUSPICIONS_TOLD:
+            start = forecast.issued_at - times.step - farm.feed_delay_seconds
+            suspected_since.setdefault(engine.view().suspicion, start)
+        was_suspect = is_suspect
+        if progress:
+            progress(1)
+    weather = engine.view().weather
+    if late:
+        closing = _last_outcomes(engine, late)
+        for listener in listeners:
+            listener(closing)
+    notes = _notes(farm, unheard, suspected_since)
+    return replace(scorer.finish(), weather=weather, notes=tuple(notes))
 
-    @cached_property
-    def errors(self) -> ErrorSums:
-        """Without quantiles, its coverage and calibration mean nothing."""
-        capacity, table = self.settings.capacity, []
-        for lead, outcomes in enumerate(self.outcomes.T):
-            rows = ~np.isnan(outcomes)
-            points = np.zeros((rows.sum(), 1 + len(LEVELS)))
-            points[:, 0] = self.mean[rows, lead]
-            if self.quantiles is not None:
-                points[:, 1:] = self.quantiles[rows, lead]
-            terms = error_terms(
-                *(a / capacity for a in (points, self.values[rows], outcomes[rows]))
-            )
-            table.append(terms.sum(axis=0))
-        return ErrorSums(np.array(table))
 
-    @cached_property
-    def ramps(self) -> RampSums | None:
-        if self.ramp_chances is None:
-            return None
-        changes = self._ahead(ramp_steps(self.settings.grid)) - self.values[:, None]
-        rows = ~np.isnan(changes).any(axis=1)
-        events = ramp_events(changes[rows] / self.settings.capacity, self.settings.ramp_share)
-        return RampSums(ramp_terms(self.ramp_chances[rows], events).sum(axis=0))
+def _last_outcomes(engine: SiteEngine, late: list[Interval]) -> Forecast:
+    """The engine judges the intervals that come after the last issue too, so that all count."""
+    step = engine.grid.step_seconds
+    end = -(-time_known(late[-1], step) // step) * step
+    [forecast] = run(engine, late, range(end, end + 1, step))
+    return replace(Forecast.stale(end), outcomes=forecast.outcomes)
 
-    def _ahead(self, steps: int) -> Array:
-        known = np.r_[np.where(self.measured, self.values, np.nan), np.full(steps, np.nan)]
-        scored = self.measured & (self.issued_at >= self.score_from)
-        return np.where(scored[:, None], sliding_window_view(known[1:], steps), np.nan)
+
+def _notes(farm: Farm, unheard: set[str], suspected_since: Mapping[str, int]) -> Iterator[str]:
+    if farm.feed_delay_seconds:
+        yield f"Each interval was known {format_duration(farm.feed_delay_seconds)} after its end."
+    yield from farm.all_weather.assumptions
+    for source in sorted(unheard):
+        yield f"The weather source {source!r} is not used: it has no run in this history's period."
+    for cause, start in suspected_since.items():
+        yield f"Suspect values from {format_time(start)}: {cause}"
 
 
 def run_backtest(
@@ -107,106 +120,122 @@ def run_backtest(
     recipes: Mapping[str, Recipe] = MappingProxyType({}),
     *,
     score_from: int | None = None,
-    progress: Callable[[int], object] | None = None,
-    min_reporting: float = MIN_REPORTING,
+    keep: Keep = "all",
     design: OnlineDesign = DEFAULT_DESIGN,
-    weather: WeatherArchive = NO_WEATHER,
+    **inputs: Any,
 ) -> Backtest:
-    """Scores begin after the first window, by default. `progress` gets 1 for each interval."""
-    step, weather = settings.step_seconds, weather.with_column_of(series)
-    first = series.start // step * step
-    walk = Walk(SiteEngine(settings, recipes, design), weather)
-    collector = Collector(settings, first, count_intervals(series, step))
-    for forecast in walk.forecasts(series_events(series, settings, min_reporting, weather)):
-        collector.add(forecast)
-        if progress:
-            progress(1)
-    since = first + settings.window_seconds + step if score_from is None else score_from
-    return walk.complete(collector.backtest(since))
+    """`inputs` are the other fields of a Farm."""
+    farm = Farm(series, settings, recipes, **inputs)
+    return backtest_farm(farm, score_from, keep=keep, design=design)
 
 
-class Collector:
-    """Gathers the forecasts of a site or a portfolio, for `rows` steps from `first` on."""
+def default_score_from(farm: Farm) -> tuple[int, tuple[str, ...]]:
+    """The end of the first window, unless too little follows it. Then a note says so."""
+    settings, series, first = farm.settings, farm.series, farm.issue_times[0]
+    score_from = first + settings.window_seconds
+    later = series.values[series.starts >= score_from]
+    changes = np.count_nonzero(np.diff(later[~np.isnan(later)]))
+    if (changes + 1) * series.step_seconds >= settings.horizon_seconds and changes:
+        return score_from, ()
+    note = (
+        f"Scores usually begin after the first {format_duration(settings.window_seconds)}. "
+        "This history has too few sound values after that (not missing, partial or frozen), "
+        "so they include the warm-up."
+    )
+    return first, (note,)
 
-    def __init__(self, settings: ForecastSettings, first: int, rows: int) -> None:
-        self.settings, self.first = settings, first
-        self.values, self.measured = np.full(rows, np.nan), np.zeros(rows, dtype=bool)
-        self.available = np.full(rows, settings.capacity)
-        self.mean = np.full((rows, settings.grid.leads), np.nan)
-        self.quantiles = np.full((*self.mean.shape, len(LEVELS)), np.nan)
-        self.ramp_chances = np.full((rows, 2), np.nan)
-        self.statuses, self.inputs = [Status.STALE] * rows, Counter[str]()
 
-    def add(self, forecast: Forecast) -> None:
-        row = (forecast.issued_at - self.first) // self.settings.step_seconds - 1
-        self.statuses[row] = forecast.status
-        for name in forecast.inputs:
-            self.inputs[name] += 1
-        if forecast.newest:
-            self.values[row], self.available[row], self.measured[row] = forecast.newest
-        if forecast.ramps:
-            self.mean[row], self.quantiles[row] = forecast.mean, forecast.quantiles
-            self.ramp_chances[row] = forecast.ramps.rise, forecast.ramps.fall
+def first_test_issue(farm: Farm) -> int:
+    """The end of the training part, at which the first test forecast is issued."""
+    times = farm.issue_times
+    return times[0] + (int(TRAINING_SHARE * len(times)) - 1) * times.step
 
-    def backtest(self, score_from: int) -> Backtest:
-        return Backtest(
-            settings=self.settings,
-            issued_at=self.first + self.settings.step_seconds * np.arange(1, len(self.values) + 1),
-            values=self.values,
-            measured=self.measured,
-            mean=self.mean,
-            quantiles=self.quantiles,
-            ramp_chances=self.ramp_chances,
-            score_from=score_from,
-            statuses=tuple(self.statuses),
-            inputs=self.inputs,
+
+def run_published(
+    farm: Farm, *, keep: Keep = "all", progress: Callable[[int], object] | None = None
+) -> Backtest:
+    """Decomposes the whole series, fits a recipe on the first 80%, and forecasts the rest.
+
+    That uses the future. A model that is no recipe runs live instead.
+    """
+    settings, split = farm.settings, first_test_issue(farm)
+    recipe = recipes_used([settings.model], farm.recipes)[settings.model]
+    if recipe is None:
+        live = backtest_farm(farm, split, keep=keep, progress=progress)
+        return replace(live, notes=(RAN_LIVE.format(model=settings.model), *live.notes))
+    if settings.extra_members:
+        raise InputError("--protocol published runs one method alone; leave out the extra members")
+    if farm.feed_delay_seconds:
+        raise InputError("--protocol published knows the whole series; leave out --feed-delay")
+    # The engine judges which intervals count, so that both protocols score the same ones.
+    persistence = settings.model_copy(update={"model": "persistence"})
+    alone = Farm(farm.series, persistence, min_reporting=farm.min_reporting)
+    alone = replace(alone, series=replace(farm.series, weather_ms=None))
+    baseline = backtest_farm(alone, split, keep="means", progress=progress)
+    baseline = replace(baseline, settings=settings, statuses=())
+    hybrid = Hybrid(recipe, settings.grid, settings.seed, settings.backend)
+    try:
+        mean = _test_forecasts(hybrid, baseline)
+    except NumericalError as error:
+        raise OperationError(f"{settings.model} has no answer for this series: {error}") from error
+    return replace(baseline.with_means(mean), uses_future=True, notes=(USES_FUTURE,))
+
+
+def _test_forecasts(hybrid: Hybrid, baseline: Backtest) -> Array:
+    settings, is_sound = baseline.settings, baseline.measurements.is_sound
+    training = baseline.issued_at <= baseline.score_from
+    if not hybrid.can_learn_from(is_sound[training]):
+        raise InputError(
+            f"the first 80% of the series has too few measured values to train {settings.model}"
         )
+    known = np.flatnonzero(np.isfinite(baseline.values))
+    values = np.interp(np.arange(len(training)), known, baseline.values[known]) / settings.capacity
+    components = hybrid.decompose(values)
+    hybrid.fit(values[training], components[:, training], is_sound[training])
+    issued = np.isfinite(baseline.mean[:, 0]) & (baseline.issued_at >= baseline.score_from)
+    origins = np.flatnonzero(issued)
+    mean = np.full_like(baseline.mean, np.nan)
+    for first in range(0, len(origins), _FORECASTS_AT_ONCE):
+        batch = origins[first : first + _FORECASTS_AT_ONCE]
+        mean[batch] = hybrid.forecast(components, batch).clip(0, 1) * settings.capacity
+    return mean
 
 
-class Walk:
-    """Takes a site's engine through its events, and notes what its forecasts do not show."""
+class ForecastWriter:
+    """CSV with a row for each issue time and lead, and perhaps one more column, of a label."""
 
-    def __init__(self, engine: SiteEngine, weather: WeatherArchive) -> None:
-        self._engine, self._assumptions = engine, weather.assumptions
-        self._unheard = set(weather.sources)
-        self._suspected_since: dict[str, int] = {}
-        self._last_readings: list[float] = []
+    def __init__(
+        self,
+        file: TextIO,
+        settings: ForecastSettings,
+        label_column: str = "",
+        label: Callable[[int], object] = str,
+    ) -> None:
+        """`label` gets the issue time."""
+        self._file, self._offsets = file, settings.grid.edges[:-1].tolist()
+        self._label = label if label_column else None
+        self._text = cache(format_time)
+        names = ["issued_at", "start", "mean", *QUANTILE_NAMES, label_column]
+        file.write(",".join(filter(None, names)) + "\n")
 
-    def forecasts(self, events: Iterable[Event]) -> Iterator[Forecast]:
-        for event in events:
-            forecast = self._engine.apply(event)
-            if isinstance(event, Interval):
-                forecast = self._engine.apply(Issue(event.start + self._engine.grid.step_seconds))
-            if isinstance(event, WeatherRun):
-                self._unheard.discard(event.source)
-            if forecast and isinstance(event, Interval):
-                self._last_readings.append(event.last)
-                if suspicion := self._engine.diagnosis.suspicion:
-                    self._suspected_since.setdefault(suspicion, event.start)
-                yield forecast
+    def __call__(self, forecast: Forecast) -> None:
+        if len(forecast.mean):
+            self._write(forecast.issued_at, forecast.mean, forecast.quantiles)
 
-    def complete(self, backtest: Backtest) -> Backtest:
-        last = np.array(self._last_readings)
-        unheard = map(_unheard_note, sorted(self._unheard))
-        return replace(
-            backtest,
-            last=None if np.isnan(last).all() else last,
-            notes=(*self._assumptions, *unheard, *_suspicion_notes(self._suspected_since)),
-            weather=self._engine.view().weather,
-        )
+    def write_kept(self, backtest: Backtest) -> None:
+        """Point forecasts leave the quantiles empty."""
+        for row in np.flatnonzero(~np.isnan(backtest.mean[:, 0])):
+            quantiles = None if backtest.quantiles is None else backtest.quantiles[row]
+            self._write(int(backtest.issued_at[row]), backtest.mean[row], quantiles)
 
-
-def _suspicion_notes(suspected_since: Mapping[str, int]) -> list[str]:
-    first = list(suspected_since.items())[:MOST_SUSPICIONS_TOLD]
-    return [f"Suspect values from {format_time(start)}: {cause}" for cause, start in first]
-
-
-def _unheard_note(source: str) -> str:
-    return f"The weather source {source!r} is not used: it has no run in this history's period."
-
-
-def count_intervals(series: Series, step_seconds: int) -> int:
-    return int(series.starts[-1]) // step_seconds - series.start // step_seconds + 1
+    def _write(self, issued_at: int, mean: Array, quantiles: Array | None) -> None:
+        values = mean if quantiles is None else np.column_stack([mean, quantiles])
+        tail = ",%.10g" + ("," if quantiles is None else ",%.10g") * len(QUANTILE_NAMES)
+        tail += f",{self._label(issued_at)}\n" if self._label else "\n"
+        head = f"{self._text(issued_at)},"
+        starts = [self._text(issued_at + offset) for offset in self._offsets]
+        template = head + (tail + head).join(starts) + tail
+        self._file.write(template % tuple(values.ravel().tolist()))
 
 
 def series_events(
@@ -214,9 +243,5 @@ def series_events(
     settings: ForecastSettings,
     min_reporting: float = MIN_REPORTING,
     weather: WeatherArchive = NO_WEATHER,
-) -> Iterator[Event]:
-    """The intervals, with each weather run just before the first forecast that may use it."""
-    step = settings.step_seconds
-    capacity_kw = settings.capacity if settings.quantity == "power" else None
-    runs = weather.with_column_of(series).runs(settings, since=series.start)
-    return interleave(intervals(series, step, capacity_kw, min_reporting), runs, step)
+) -> Iterator[News]:
+    return Farm(series, settings, min_reporting=min_reporting, weather=weather).news()

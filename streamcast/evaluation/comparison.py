@@ -10,7 +10,7 @@ import numpy as np
 from streamcast.arrays import Array, Mask
 from streamcast.engine.scores import ErrorSums
 from streamcast.engine.settings import ForecastSettings
-from streamcast.evaluation.backtest import Backtest
+from streamcast.evaluation.scoring import Backtest
 from streamcast.evaluation.significance import PairTest, RankTest, diebold_mariano, rank_test
 from streamcast.times import WEEK
 

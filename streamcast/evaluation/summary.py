@@ -1,7 +1,6 @@
 """A backtest's scores, as data for `--json` and as a table for people."""
 
 from collections import Counter
-from dataclasses import replace
 from math import isfinite, nan
 from typing import Any
 
@@ -9,12 +8,10 @@ import numpy as np
 
 from streamcast.arrays import Array
 from streamcast.engine.scores import RAMP_DIRECTIONS
-from streamcast.evaluation.backtest import Backtest
+from streamcast.evaluation.scoring import Backtest
 from streamcast.ingest.files.notes import counted
 from streamcast.times import WEEK, format_duration, format_time
 
-MAPE_FROM_SHARE = 0.05
-"""Percentage errors have no bound near zero, so smaller outcomes are left out of MAPE."""
 
 _COLUMNS = {
     "rmse": "RMSE",
@@ -28,19 +25,6 @@ _COLUMNS = {
     "skill_over_last_reading_percent": "vs last %",
     "coverage_80_percent": "in 80% band",
 }
-
-
-def with_warm_up_if_short(backtest: Backtest) -> Backtest:
-    """Scores of the warm-up, with a note, are more use than none."""
-    if backtest.errors.count.all():
-        return backtest
-    window = format_duration(backtest.settings.window_seconds)
-    note = (
-        f"Scores usually begin after the first {window}. "
-        "This history has too few sound values after that (not missing, partial or frozen), "
-        "so they include the warm-up."
-    )
-    return replace(backtest, score_from=int(backtest.issued_at[0]), notes=(*backtest.notes, note))
 
 
 def summarise(backtest: Backtest) -> dict[str, Any]:
@@ -63,12 +47,12 @@ def summarise(backtest: Backtest) -> dict[str, Any]:
         "inputs": dict(backtest.inputs),
         "overall": {name: _plain(_mean(values)) for name, values in scores.items()},
         "calibration_worst_points": None
-        if backtest.quantiles is None
+        if not backtest.has_quantiles
         else _plain(100 * errors.worst_calibration),
         "ramp_brier_skill_percent": ramps
         and dict(zip(RAMP_DIRECTIONS, map(_plain, 100 * ramps.skill), strict=True)),
         "leads": [
-            {"lead_seconds": (lead + 1) * settings.step_seconds, "samples": int(count)}
+            {"lead_seconds": int(settings.grid.edges[lead + 1]), "samples": int(count)}
             | {name: _plain(values[lead]) for name, values in scores.items()}
             for lead, count in enumerate(errors.count)
         ],
@@ -114,12 +98,12 @@ def evidence(scored_forecasts: int, step_seconds: int) -> str:
 
 
 def _scores_by_lead(backtest: Backtest) -> dict[str, Array]:
-    errors, capacity, outcomes = backtest.errors, backtest.settings.capacity, backtest.outcomes
-    sizeable = np.where(outcomes >= MAPE_FROM_SHARE * capacity, outcomes, np.nan)
+    errors, capacity, sums = backtest.errors, backtest.settings.capacity, backtest.sums
+    sizeable, relative = sums.relative.T
     scores = {
         "rmse": errors.nrmse * capacity,
         "mae": errors.nmae * capacity,
-        "mape_percent": 100 * _mean(np.abs(backtest.mean / sizeable - 1)),
+        "mape_percent": 100 * relative / np.where(sizeable, sizeable, nan),
         "mase": errors.nmae / (errors.persistence_nmae[0] or nan),
         "nrmse_percent": 100 * errors.nrmse,
         "nmae_percent": 100 * errors.nmae,
@@ -127,12 +111,10 @@ def _scores_by_lead(backtest: Backtest) -> dict[str, Array]:
         "persistence_rmse": errors.persistence_nrmse * capacity,
         "skill_percent": 100 * errors.skill,
     }
-    if backtest.last is not None:
-        last = np.where(np.isnan(backtest.last), backtest.values, backtest.last)
-        last_rmse = np.sqrt(_mean((last[:, None] - outcomes) ** 2))
-        ratio = scores["rmse"] / np.where(last_rmse > 0, last_rmse, nan)
-        scores["skill_over_last_reading_percent"] = 100 * (1 - ratio)
-    if backtest.quantiles is not None:
+    if not np.isnan(backtest.measurements.last).all():
+        gain = errors.persistence_squared / np.where(sums.last_squared, sums.last_squared, nan)
+        scores["skill_over_last_reading_percent"] = 100 * (1 - (1 - errors.skill) * np.sqrt(gain))
+    if backtest.has_quantiles:
         scores["coverage_80_percent"] = 100 * errors.coverage[:, 1]
     return scores
 

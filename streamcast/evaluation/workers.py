@@ -4,8 +4,8 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ProcessPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from multiprocessing.connection import Connection
 from multiprocessing.sharedctypes import Synchronized
@@ -29,6 +29,8 @@ def usable_cores() -> int:
 class Workers:
     """With one job, tasks run in this process. No worker outlives the `with` block, or a kill."""
 
+    shares_disk = True
+
     def __init__(self, jobs: int = 1, progress: Progress | None = None) -> None:
         self._progress = progress or (lambda _: None)
         self._pool: ProcessPoolExecutor | None = None
@@ -49,26 +51,29 @@ class Workers:
             self._lifeline.close()
             self._pool.shutdown(cancel_futures=True)
 
-    def run(self, tasks: Sequence[Task[Result]]) -> list[Result]:
+    def run(self, tasks: Iterable[Task[Result]]) -> list[Result]:
         """The results in order. The first failure is raised at once."""
+        results = dict(self.as_completed(tasks))
+        return [results[place] for place in range(len(results))]
+
+    def as_completed(self, tasks: Iterable[Task[Result]]) -> Iterator[tuple[int, Result]]:
+        """Each result, with the place of its task."""
         if self._pool is None:
-            return [task(self._progress) for task in tasks]
+            yield from enumerate(task(self._progress) for task in tasks)
+            return
         try:
-            futures = [self._pool.submit(task, _count_steps) for task in tasks]
-            pending = set(futures)
-            while pending:
-                finished, pending = wait(pending, _POLL_SECONDS, FIRST_EXCEPTION)
-                for future in finished:
-                    future.result()
+            places = {self._pool.submit(task, _count_steps): n for n, task in enumerate(tasks)}
+            while places:
+                finished, _ = wait(places, _POLL_SECONDS, FIRST_COMPLETED)
                 # Without the lock, which a killed worker may have left held.
                 steps = self._steps_done.get_obj().value
                 self._progress(steps - self._steps_told)
                 self._steps_told = steps
+                yield from ((places.pop(future), future.result()) for future in finished)
         except BrokenProcessPool:
             raise OperationError(
                 "a worker process died, perhaps for lack of memory; try fewer --jobs"
             ) from None
-        return [future.result() for future in futures]
 
 
 def _start_worker(steps_done: "Synchronized[int]", lifeline: Connection) -> None:

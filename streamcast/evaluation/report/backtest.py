@@ -12,7 +12,7 @@ from streamcast.charts.markup import (
 )
 from streamcast.charts.weather import power_curve_chart, wind_chart
 from streamcast.decompose.interface import Decomposer
-from streamcast.evaluation.backtest import Backtest
+from streamcast.evaluation.scoring import Backtest
 from streamcast.evaluation.report import timelines
 from streamcast.evaluation.report.components import components
 from streamcast.evaluation.report.frame import date, report

@@ -11,7 +11,7 @@ from streamcast.charts.markup import Html, join, note, section, tag
 from streamcast.charts.plot import Line, plot
 from streamcast.decompose.interface import Decomposer
 from streamcast.errors import NumericalError
-from streamcast.evaluation.backtest import Backtest
+from streamcast.evaluation.scoring import Backtest
 
 _MOST_BLOCKS = 750
 

@@ -10,9 +10,9 @@ from streamcast.charts.markup import Html, columns, join, note, section, table, 
 from streamcast.charts.plot import Band, Line, plot
 from streamcast.charts.weather import power_curve_chart, wind_chart
 from streamcast.engine.distribution import P10, P90
-from streamcast.evaluation.fleet import summary
-from streamcast.evaluation.fleet.costs import FILED, MEAN, OURS, PERSISTENCE, ScheduleResult
-from streamcast.evaluation.fleet.results import Result
+from streamcast.evaluation import fleet_summary as summary
+from streamcast.evaluation.schedules import FILED, MEAN, OURS, PERSISTENCE, ScheduleResult
+from streamcast.evaluation.fleet import Result
 from streamcast.evaluation.report.frame import report
 from streamcast.times import DAY, parse_time
 

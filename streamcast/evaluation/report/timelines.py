@@ -10,7 +10,7 @@ from streamcast.charts import forecasts as charts
 from streamcast.charts.axes import lead_name, time_axis
 from streamcast.charts.markup import Html, columns, join, note, section
 from streamcast.charts.plot import Line, Mark, plot
-from streamcast.evaluation.backtest import Backtest
+from streamcast.evaluation.scoring import Backtest
 from streamcast.evaluation.report.frame import date
 from streamcast.times import DAY, HOUR
 

@@ -10,8 +10,8 @@ from streamcast.charts.markup import number, percent
 from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.engine.portfolio import PortfolioSite
 from streamcast.engine.scores import BANDS, mean_of_leads
-from streamcast.evaluation.fleet.costs import FILED, MEAN, OURS, PERSISTENCE, ScheduleResult
-from streamcast.evaluation.fleet.results import Result
+from streamcast.evaluation.schedules import FILED, MEAN, OURS, PERSISTENCE, ScheduleResult
+from streamcast.evaluation.fleet import Result
 from streamcast.times import format_duration
 
 WAYS = {OURS: "streamcast", FILED: "As filed", MEAN: "Filing the mean", PERSISTENCE: "Persistence"}

@@ -9,11 +9,16 @@ import numpy as np
 from streamcast.arrays import Array
 from streamcast.engine.distribution import P10, P90
 from streamcast.engine.forecast import Block
+from streamcast.engine.schedules.export import write_blocks as write_schedule
+from streamcast.evaluation.scoring import Backtest
+from streamcast.ingest.series import Series
 from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.models.interface import LEVELS
 from streamcast.times import HOUR
 
 OURS, FILED, MEAN, PERSISTENCE = "streamcast", "filed", "mean", "persistence"
+FILED_COLUMN = "schedule_kw"
+__all__ = ["write_schedule"]
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,16 @@ class Track:
     start: int
     step_seconds: int
     values: Array
+
+    @staticmethod
+    def total(parts: "Sequence[Track | None]") -> "Track | None":
+        """On the first one's grid. None unless all are there."""
+        tracks = [track for track in parts if track]
+        if len(tracks) < len(parts):
+            return None
+        start, step = tracks[0].start, tracks[0].step_seconds
+        starts = start + step * np.arange(float(len(tracks[0].values)))
+        return Track(start, step, np.sum([t.means(starts, starts + step) for t in tracks], axis=0))
 
     def means(self, starts: Array, ends: Array) -> Array:
         """Over any periods; NaN for one that a missing value touches, or that reaches outside."""
@@ -87,6 +102,27 @@ class ScheduleResult:
         outcomes, quantiles = self.output_kw.clip(min=0)[:, None], self.quantiles_kw
         below = np.where(np.isclose(outcomes, quantiles), LEVELS, outcomes < quantiles)
         return float((below[:, P90] - below[:, P10]).mean()) if len(below) else nan
+
+
+def filed_track(series: Series) -> Track | None:
+    filed = series.further.get(FILED_COLUMN)
+    return None if filed is None else Track(series.start, series.step_seconds, filed)
+
+
+def settle_schedules(backtest: Backtest, filed: Track | None) -> tuple[ScheduleResult, ...]:
+    known, step = backtest.measurements, backtest.settings.step_seconds
+    sound = np.where(known.is_sound, known.values, np.nan)
+    start = int(backtest.issued_at[0]) - step
+    output, available, readings = (
+        Track(start, step, values) for values in (sound, known.available, known.values)
+    )
+    meter = Meter(output, available, readings, filed)
+    return tuple(
+        score_schedule(
+            each, backtest.blocks[each.id], meter, backtest.score_from, backtest.missed_gates[each.id]
+        )
+        for each in backtest.settings.schedules
+    )
 
 
 def score_schedule(

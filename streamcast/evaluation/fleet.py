@@ -1,0 +1,378 @@
+"""Backtests all that a settings file holds, from a folder of files into a folder of results.
+
+Each site runs alone, side by side with the others, and then each portfolio on its sites' forecasts.
+"""
+
+import pickle
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+from heapq import merge
+from itertools import groupby
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple, Self, TextIO
+
+import numpy as np
+
+from streamcast.arrays import Array
+from streamcast.engine.events import Interval, News, OutagePlan, PriceList, Sighting
+from streamcast.engine.forecast import Forecast
+from streamcast.engine.neighbours import is_fresh, sight
+from streamcast.engine.portfolio import PortfolioEngine, PortfolioSite
+from streamcast.engine.scores import ErrorSums
+from streamcast.engine.settings import ForecastSettings
+from streamcast.engine.view import SourceView
+from streamcast.errors import InputError
+from streamcast.evaluation.backtest import ForecastWriter, Listener, backtest_farm
+from streamcast.evaluation.runner import Farm
+from streamcast.evaluation.schedules import (
+    FILED_COLUMN,
+    ScheduleResult,
+    Track,
+    filed_track,
+    settle_schedules,
+    write_schedule,
+)
+from streamcast.evaluation.scoring import Backtest, Scorer
+from streamcast.evaluation.summary import summarise
+from streamcast.evaluation.workers import Progress, Workers
+from streamcast.ingest.files import (
+    Notes,
+    ReadOptions,
+    read_history,
+    read_outage_file,
+    read_price_files,
+    read_provider_files,
+)
+from streamcast.ingest.weather.archive import NO_WEATHER
+from streamcast.ingest.weather.files import read_weather_files
+from streamcast.models.published.recipe import Recipe
+from streamcast.settings.config import Settings
+
+_SUFFIXES = ("", "_weather", "_outages", "_providers", "_prices")
+_SPOOL_BATCH = 50
+
+
+class FleetSite(ForecastSettings):
+    """What a backtest needs of a site's settings. That leaves out every secret."""
+
+    id: str
+    min_reporting: float
+
+
+@dataclass(frozen=True)
+class Fleet:
+    folder: Path
+    sites: tuple[FleetSite, ...]
+    portfolios: tuple[PortfolioSite, ...]
+    recipes: Mapping[str, Recipe]
+    options: ReadOptions = field(default_factory=ReadOptions)
+    weather_delay_seconds: int | None = None
+    weather_known_ahead_seconds: int | None = None
+    feed_delay_seconds: int = 0
+    warm_up_seconds: int | None = None
+    """By default, each site's window."""
+
+    @classmethod
+    def of(cls, folder: Path, settings: Settings, **flags: Any) -> Self:
+        keys = set(FleetSite.model_fields)
+        sites = (FleetSite.model_validate(site.model_dump(include=keys)) for site in settings.sites)
+        return cls(folder, tuple(sites), settings.portfolio_sites(), settings.recipes, **flags)
+
+    @property
+    def ids(self) -> list[str]:
+        return [each.id for each in self.sites] + [each.id for each in self.portfolios]
+
+    @property
+    def input_paths(self) -> list[Path]:
+        found = (self._find(name + suffix) for name in self.ids for suffix in _SUFFIXES)
+        return [path for path in found if path]
+
+    @property
+    def result_names(self) -> list[str]:
+        sites: list[FleetSite | PortfolioSite] = [*self.sites, *self.portfolios]
+        return [name for site in sites for name in _result_names(site)]
+
+    def read(self, site: FleetSite) -> Farm:
+        """The series' notes say how all of the files were read."""
+        history, weather_path, outages, providers, _ = (self._find(site.id + s) for s in _SUFFIXES)
+        if history is None:
+            raise InputError(
+                f"{self.folder} has no {site.id}.csv or {site.id}.csv.gz for the site {site.id!r}"
+            )
+        options, notes = replace(self.options, default_timezone=site.timezone), Notes()
+        series = read_history([history], _history_options(site, options))
+        weather = NO_WEATHER
+        if weather_path:
+            weather = read_weather_files([weather_path], options, self.weather_delay_seconds, notes)
+        runs = read_provider_files([providers], site.capacity, options, notes) if providers else ()
+        prices = self.read_prices(site, notes)
+        farm = Farm(
+            replace(series, notes=(*series.notes, *notes.lines)),
+            site,
+            self.recipes,
+            site.id,
+            site.min_reporting,
+            weather.known_ahead(self.weather_known_ahead_seconds),
+            runs,
+            prices,
+            read_outage_file(outages, site.capacity, options) if outages else (),
+            self.feed_delay_seconds,
+        )
+        try:
+            farm.check()
+        except InputError as error:
+            raise InputError(f"the site {site.id!r}: {error}") from None
+        return farm
+
+    def read_prices(self, site: FleetSite | PortfolioSite, notes: Notes) -> Sequence[PriceList]:
+        path = self._find(f"{site.id}_prices")
+        options = replace(self.options, default_timezone=site.timezone)
+        return read_price_files([path], options, notes) if path else ()
+
+    def _find(self, stem: str) -> Path | None:
+        paths = (self.folder / f"{stem}.csv", self.folder / f"{stem}.csv.gz")
+        found = [path for path in paths if path.is_file()]
+        if len(found) > 1:
+            raise InputError(f"{self.folder} has both {stem}.csv and {stem}.csv.gz; remove one")
+        return found[0] if found else None
+
+
+def _history_options(site: FleetSite, options: ReadOptions) -> ReadOptions:
+    options = replace(
+        options, quantity=site.quantity, capacity_kw=site.capacity_kw, skip_absent_columns=True
+    )
+    if site.quantity != "power":
+        return options
+    return replace(
+        options,
+        wind_column=options.wind_column or "wind_speed_ms",
+        available_column=options.available_column or "available_kw",
+        curtailed_column=options.curtailed_column or "curtailed",
+        further_columns=(FILED_COLUMN,),
+    )
+
+
+def _result_names(site: FleetSite | PortfolioSite) -> list[str]:
+    """The file of forecasts, and then that of each schedule."""
+    return [f"{site.id}.csv", *(f"{site.id}.{schedule.id}.csv" for schedule in site.schedules)]
+
+
+class Sightings(NamedTuple):
+    """All that a site's neighbours could have seen of it."""
+
+    site: str
+    ends: range
+    shares: Array
+    """For each interval; NaN where it is not sighted."""
+
+    @classmethod
+    def of(cls, farm: Farm) -> "Sightings":
+        shares, plan = [], OutagePlan(0)
+        for event in replace(farm, weather=NO_WEATHER, feed_delay_seconds=0).news():
+            if isinstance(event, OutagePlan):
+                plan = event
+            elif isinstance(event, Interval):
+                sighting = sight(farm.name, farm.settings, event, plan.outages)
+                shares.append(sighting.share if sighting else np.nan)
+        return cls(farm.name, farm.issue_times, np.array(shares))
+
+    def at(self, time: int) -> Sighting | None:
+        row = min((time - self.ends.start) // self.ends.step, len(self.shares) - 1)
+        if row < 0 or np.isnan(self.shares[row]):
+            return None
+        sighting = Sighting(self.site, self.ends[row], float(self.shares[row]))
+        return sighting if is_fresh(sighting, time) else None
+
+
+class Survey(NamedTuple):
+    """What a first reading of a site's or a portfolio's files found."""
+
+    issue_times: range
+    score_from: int
+    notes: Sequence[str]
+    sightings: Sightings | None = None
+    """Only if the site is a neighbour."""
+    filed: Track | None = None
+    """Only if the site is in a portfolio."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """Of one site or portfolio. Its forecasts are in files, since a fleet's would fill memory."""
+
+    id: str
+    settings: ForecastSettings
+    errors: ErrorSums
+    summary: dict[str, Any]
+    """As `backtest --json` prints it."""
+    schedules: tuple[ScheduleResult, ...]
+    weather: tuple[SourceView, ...] = ()
+    """The sources as they stood at the end."""
+
+
+def survey_fleet(fleet: Fleet, workers: Workers) -> dict[str, Survey]:
+    """Reads every file, so that a mistake in the last one does not end a run of hours."""
+    watched = {name for site in fleet.sites for name in site.neighbours}
+    summed = {name for portfolio in fleet.portfolios for name in portfolio.members_kw}
+    bare = replace(fleet, sites=(), portfolios=())
+    found = workers.run(
+        partial(_survey_site, bare, site, site.id in watched, site.id in summed)
+        for site in fleet.sites
+    )
+    surveys = {site.id: survey for site, survey in zip(fleet.sites, found, strict=True)}
+    for portfolio in fleet.portfolios:
+        members, notes = [surveys[name] for name in portfolio.members_kw], Notes()
+        fleet.read_prices(portfolio, notes)
+        # It covers all that any of its sites does, and is scored once all have warmed up.
+        first = min(member.issue_times[0] for member in members)
+        last = max(member.issue_times[-1] for member in members)
+        surveys[portfolio.id] = Survey(
+            range(first, last + 1, portfolio.step_seconds),
+            max(member.score_from for member in members),
+            notes.lines,
+            filed=Track.total([member.filed for member in members]),
+        )
+    return surveys
+
+
+def _survey_site(
+    fleet: Fleet, site: FleetSite, is_watched: bool, is_summed: bool, _: Progress
+) -> Survey:
+    farm, warm_up = fleet.read(site), fleet.warm_up_seconds
+    return Survey(
+        farm.issue_times,
+        farm.issue_times[0] + (site.window_seconds if warm_up is None else warm_up),
+        farm.series.notes,
+        Sightings.of(farm) if is_watched else None,
+        filed_track(farm.series) if is_summed else None,
+    )
+
+
+def run_fleet(
+    fleet: Fleet, surveys: Mapping[str, Survey], out: Path, workers: Workers
+) -> list[Result]:
+    summed = {name for portfolio in fleet.portfolios for name in portfolio.members_kw}
+    bare = replace(fleet, sites=(), portfolios=())
+    with TemporaryDirectory(dir=out) as scratch:
+        spools = {name: Path(scratch, str(number)) for number, name in enumerate(summed)}
+        sites = workers.run(
+            partial(
+                _run_site,
+                bare,
+                site,
+                surveys[site.id].score_from,
+                [seen for name in site.neighbours if (seen := surveys[name].sightings)],
+                spools.get(site.id),
+                out,
+            )
+            for site in fleet.sites
+        )
+        return sites + workers.run(
+            partial(
+                _run_portfolio,
+                bare,
+                portfolio,
+                surveys[portfolio.id],
+                {name: spools[name] for name in portfolio.members_kw},
+                out,
+            )
+            for portfolio in fleet.portfolios
+        )
+
+
+def _run_site(
+    fleet: Fleet,
+    site: FleetSite,
+    score_from: int,
+    neighbours: Sequence[Sightings],
+    spool: Path | None,
+    out: Path,
+    progress: Progress,
+) -> Result:
+    farm = fleet.read(site)
+    news = _with_sightings(farm.news(), neighbours, site.step_seconds) if neighbours else None
+    with ExitStack() as files:
+        file = files.enter_context(_create(out / _result_names(site)[0]))
+        listeners: list[Listener] = [_forecast_writer(file, site, score_from)]
+        if spool:
+            # It is private to one run, as are the pickles that pass between its processes.
+            listeners.append(partial(pickle.dump, file=files.enter_context(spool.open("wb"))))
+        backtest = backtest_farm(
+            farm, score_from, keep="nothing", progress=progress, listeners=listeners, news=news
+        )
+    return _result(site, backtest, filed_track(farm.series), farm.prices, out)
+
+
+def _with_sightings(
+    news: Iterable[News], neighbours: Sequence[Sightings], step_seconds: int
+) -> Iterator[News]:
+    for event in news:
+        if isinstance(event, Interval):
+            seen = (neighbour.at(event.start + step_seconds) for neighbour in neighbours)
+            yield replace(event, neighbours=tuple(filter(None, seen)))
+        else:
+            yield event
+
+
+def _run_portfolio(
+    fleet: Fleet,
+    portfolio: PortfolioSite,
+    survey: Survey,
+    spools: Mapping[str, Path],
+    out: Path,
+    progress: Progress,
+) -> Result:
+    def issue_time(named: tuple[str, Forecast]) -> int:
+        return named[1].issued_at
+
+    engine, times = PortfolioEngine(portfolio), survey.issue_times
+    prices = fleet.read_prices(portfolio, Notes())
+    scorer = Scorer(
+        portfolio.id, portfolio, times, survey.score_from, "nothing", fleet.feed_delay_seconds
+    )
+    members = merge(*(_read_spool(name, path) for name, path in spools.items()), key=issue_time)
+    with _create(out / _result_names(portfolio)[0]) as file:
+        write = _forecast_writer(file, portfolio, survey.score_from)
+        for issued_at, named in groupby(members, issue_time):
+            forecast = engine.apply(issued_at, dict(named))
+            scorer.add(forecast)
+            if issued_at in times:
+                write(forecast)
+                progress(1)
+    return _result(portfolio, scorer.finish(), survey.filed, prices, out)
+
+
+def _read_spool(name: str, spool: Path) -> Iterator[tuple[str, Forecast]]:
+    """The file is open only briefly, since a portfolio may have more sites than files allowed."""
+    place = 0
+    while place < spool.stat().st_size:
+        with spool.open("rb") as file:
+            file.seek(place)
+            batch = [pickle.load(file) for _ in range(_SPOOL_BATCH) if file.peek(1)]
+            place = file.tell()
+        yield from ((name, forecast) for forecast in batch)
+
+
+def _create(path: Path) -> TextIO:
+    return path.open("w", encoding="utf-8", newline="")
+
+
+def _forecast_writer(file: TextIO, site: ForecastSettings, score_from: int) -> ForecastWriter:
+    return ForecastWriter(file, site, "warm_up", lambda issued_at: int(issued_at < score_from))
+
+
+def _result(
+    site: FleetSite | PortfolioSite,
+    backtest: Backtest,
+    filed: Track | None,
+    prices: Sequence[PriceList],
+    out: Path,
+) -> Result:
+    schedules = settle_schedules(backtest, filed)
+    for schedule, name in zip(site.schedules, _result_names(site)[1:], strict=True):
+        with _create(out / name) as file:
+            write_schedule(backtest.blocks[schedule.id], file)
+    return Result(site.id, site, backtest.errors, summarise(backtest), schedules, backtest.weather)

@@ -1,1 +1,0 @@
-"""Backtests all that a settings file holds: sites, neighbours, portfolios and schedules."""
