@@ -129,20 +129,17 @@ def run_backtest(
     return backtest_farm(farm, score_from, keep=keep, design=design)
 
 
-def default_score_from(farm: Farm) -> tuple[int, tuple[str, ...]]:
-    """The end of the first window, unless too little follows it. Then a note says so."""
-    settings, series, first = farm.settings, farm.series, farm.issue_times[0]
-    score_from = first + settings.window_seconds
-    later = series.values[series.starts >= score_from]
-    changes = np.count_nonzero(np.diff(later[~np.isnan(later)]))
-    if (changes + 1) * series.step_seconds >= settings.horizon_seconds and changes:
-        return score_from, ()
+def with_warm_up_if_short(farm: Farm, backtest: Backtest, keep: Keep) -> Backtest:
+    """Scores of the warm-up, with a note, are more use than none."""
+    if backtest.errors.count.all():
+        return backtest
     note = (
-        f"Scores usually begin after the first {format_duration(settings.window_seconds)}. "
+        f"Scores usually begin after the first {format_duration(farm.settings.window_seconds)}. "
         "This history has too few sound values after that (not missing, partial or frozen), "
         "so they include the warm-up."
     )
-    return first, (note,)
+    whole = backtest_farm(farm, farm.issue_times[0], keep=keep)
+    return replace(whole, notes=(*whole.notes, note))
 
 
 def first_test_issue(farm: Farm) -> int:
@@ -169,8 +166,8 @@ def run_published(
         raise InputError("--protocol published knows the whole series; leave out --feed-delay")
     # The engine judges which intervals count, so that both protocols score the same ones.
     persistence = settings.model_copy(update={"model": "persistence"})
-    alone = Farm(farm.series, persistence, min_reporting=farm.min_reporting)
-    alone = replace(alone, series=replace(farm.series, weather_ms=None))
+    series = replace(farm.series, weather_ms=None)
+    alone = Farm(series, persistence, min_reporting=farm.min_reporting)
     baseline = backtest_farm(alone, split, keep="means", progress=progress)
     baseline = replace(baseline, settings=settings, statuses=())
     hybrid = Hybrid(recipe, settings.grid, settings.seed, settings.backend)

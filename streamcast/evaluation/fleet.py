@@ -36,7 +36,7 @@ from streamcast.evaluation.schedules import (
     write_schedule,
 )
 from streamcast.evaluation.scoring import Backtest, Scorer
-from streamcast.evaluation.summary import summarise
+from streamcast.evaluation.summary import Result, summarise
 from streamcast.evaluation.workers import Progress, Workers
 from streamcast.ingest.files import (
     Notes,
@@ -197,20 +197,6 @@ class Survey(NamedTuple):
     """Only if the site is a neighbour."""
     filed: Track | None = None
     """Only if the site is in a portfolio."""
-
-
-@dataclass(frozen=True)
-class Result:
-    """Of one site or portfolio. Its forecasts are in files, since a fleet's would fill memory."""
-
-    id: str
-    settings: ForecastSettings
-    errors: ErrorSums
-    summary: dict[str, Any]
-    """As `backtest --json` prints it."""
-    schedules: tuple[ScheduleResult, ...]
-    weather: tuple[SourceView, ...] = ()
-    """The sources as they stood at the end."""
 
 
 def survey_fleet(fleet: Fleet, workers: Workers) -> dict[str, Survey]:

@@ -1,25 +1,40 @@
-"""A backtest's scores, as data for `--json` and as a table for people."""
+"""The scores of a site and of a fleet, as data for `--json` and as tables for people."""
 
 from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 from math import isfinite, nan
-from typing import Any
+from textwrap import fill
+from typing import Any, NamedTuple
 
 import numpy as np
+from tabulate import tabulate
 
 from streamcast.arrays import Array
-from streamcast.engine.scores import RAMP_DIRECTIONS
+from streamcast.charts.text import number, percent
+from streamcast.engine.market.settings import ScheduleSettings
+from streamcast.engine.portfolio import PortfolioSite
+from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, ErrorSums, mean_of_leads
+from streamcast.engine.settings import ForecastSettings
+from streamcast.engine.view import SourceView
+from streamcast.evaluation.schedules import FILED, MEAN, OURS, PERSISTENCE, ScheduleResult
 from streamcast.evaluation.scoring import Backtest
 from streamcast.ingest.files.notes import counted
-from streamcast.times import WEEK, format_duration, format_time
+from streamcast.times import HOUR, WEEK, format_duration, format_time
 
+Summary = dict[str, Any]
 
+WAYS = {OURS: "streamcast", FILED: "As filed", MEAN: "Filing the mean", PERSISTENCE: "Persistence"}
+"""The ways of filing that are compared, with their headings."""
+
+_SPAN_ENDS = HOUR * np.array([1, 4, 12, 48, 96, 168])
 _COLUMNS = {
     "rmse": "RMSE",
     "mae": "MAE",
     "mape_percent": "MAPE %",
     "mase": "MASE",
     "nrmse_percent": "NRMSE %",
-    "nmae_percent": "NMAE %",
     "bias": "bias",
     "skill_percent": "skill %",
     "skill_over_last_reading_percent": "vs last %",
@@ -27,7 +42,28 @@ _COLUMNS = {
 }
 
 
-def summarise(backtest: Backtest) -> dict[str, Any]:
+class ScoreTable(NamedTuple):
+    title: str
+    explanation: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def __str__(self) -> str:
+        return f"{self.title}\n{fill(self.explanation, 100)}\n\n{text_table(self.headings, self.rows)}"
+
+
+def text_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """The first cell names a row. Floats get two decimals, and None a dash."""
+    cells = [[_cell(value) for value in row] for row in rows]
+    align = ["left", *["right"] * (len(headings) - 1)]
+    return tabulate(cells, headings, "plain", colalign=align if cells else None, disable_numparse=True)
+
+
+def _cell(value: object) -> str:
+    return "-" if value is None else f"{value:z.2f}" if isinstance(value, float) else str(value)
+
+
+def summarise(backtest: Backtest) -> Summary:
     """Plain values, with None wherever there was nothing to score."""
     settings, errors, ramps = backtest.settings, backtest.errors, backtest.ramps
     scores = _scores_by_lead(backtest)
@@ -45,12 +81,13 @@ def summarise(backtest: Backtest) -> dict[str, Any]:
         "scored_forecasts": backtest.scored_forecasts,
         "statuses": Counter(status.value for status in backtest.statuses),
         "inputs": dict(backtest.inputs),
-        "overall": {name: _plain(_mean(values)) for name, values in scores.items()},
+        "overall": {name: _plain(mean_of_leads(values)) for name, values in scores.items()},
         "calibration_worst_points": None
         if not backtest.has_quantiles
         else _plain(100 * errors.worst_calibration),
         "ramp_brier_skill_percent": ramps
         and dict(zip(RAMP_DIRECTIONS, map(_plain, 100 * ramps.skill), strict=True)),
+        "spans": _spans(settings, scores),
         "leads": [
             {"lead_seconds": int(settings.grid.edges[lead + 1]), "samples": int(count)}
             | {name: _plain(values[lead]) for name, values in scores.items()}
@@ -59,23 +96,33 @@ def summarise(backtest: Backtest) -> dict[str, Any]:
     }
 
 
-def as_table(summary: dict[str, Any]) -> str:
-    columns = {key: title for key, title in _COLUMNS.items() if key in summary["overall"]}
-    rows = [(format_duration(lead["lead_seconds"]), lead) for lead in summary["leads"]]
-    cells = [
-        ["lead", *columns.values()],
-        *(
-            [name, *(_cell(row[key]) for key in columns)]
-            for name, row in [*rows, ("mean", summary["overall"])]
-        ),
+def _spans(settings: ForecastSettings, scores: Mapping[str, Array]) -> list[Summary]:
+    """Means over spans of leads, of which the first is one step."""
+    edges = settings.grid.edges
+    cuts = sorted({0, 1, len(edges) - 1, *(edges.searchsorted(_SPAN_ENDS, "right") - 1).tolist()})
+    return [
+        {"from_seconds": int(edges[first]), "to_seconds": int(edges[end])}
+        | {name: _plain(mean_of_leads(values[first:end])) for name, values in scores.items()}
+        for first, end in pairwise(cuts)
     ]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+
+
+def span_name(span: Mapping[str, Any]) -> str:
+    start, end = span["from_seconds"], format_duration(span["to_seconds"])
+    return f"{format_duration(start)} to {end}" if start else f"up to {end}"
+
+
+def site_text(summary: Summary) -> str:
+    columns = {key: title for key, title in _COLUMNS.items() if key in summary["overall"]}
+    rows = [*((span_name(span), span) for span in summary["spans"]), ("mean", summary["overall"])]
     lines = [
         f"{summary['model']}, scored from {summary['scored_from']} to {summary['scored_to']}",
         evidence(summary["scored_forecasts"], summary["step_seconds"]),
         f"Errors in {summary['unit']}. Skill is the cut in RMSE against persistence.",
         "",
-        *("  ".join(map(str.rjust, row, widths)) for row in cells),
+        text_table(
+            ["leads", *columns.values()], ([name, *map(row.get, columns)] for name, row in rows)
+        ),
         "",
     ]
     if summary["calibration_worst_points"] is not None:
@@ -119,15 +166,142 @@ def _scores_by_lead(backtest: Backtest) -> dict[str, Array]:
     return scores
 
 
-def _mean(values: Array) -> Array:
-    """Down the first axis, over what is not NaN; NaN, and no warning, where nothing is."""
-    count = (~np.isnan(values)).sum(axis=0)
-    return np.asarray(np.nansum(values, axis=0) / np.where(count, count, nan))
-
-
-def _plain(value: float | Array) -> float | None:
+def _plain(value: float) -> float | None:
     return round(float(value), 4) if isfinite(value) else None
 
 
-def _cell(value: float | None) -> str:
-    return "-" if value is None else f"{value:.2f}"
+@dataclass(frozen=True)
+class Result:
+    """Of one site or portfolio. Its forecasts are in files, since a fleet's would fill memory."""
+
+    id: str
+    settings: ForecastSettings
+    errors: ErrorSums
+    summary: dict[str, Any]
+    """As `backtest --json` prints it."""
+    schedules: tuple[ScheduleResult, ...]
+    weather: tuple[SourceView, ...] = ()
+    """The sources as they stood at the end."""
+
+
+Group = list[tuple[Result, ScheduleResult]]
+"""The sites and portfolios that have one and the same schedule."""
+
+
+def schedule_groups(results: Sequence[Result]) -> list[Group]:
+    groups: dict[ScheduleSettings, Group] = {}
+    for result in results:
+        for schedule in result.schedules:
+            groups.setdefault(schedule.settings, []).append((result, schedule))
+    return list(groups.values())
+
+
+def sites_of(group: Group) -> Group:
+    """Without the portfolios, which would count their members twice; unless that leaves none."""
+    return [pair for pair in group if not isinstance(pair[0].settings, PortfolioSite)] or group
+
+
+def ways_in(group: Group) -> list[str]:
+    return [way for way in WAYS if any(way in schedule.costs for _, schedule in group)]
+
+
+def mean_loss(group: Group, way: str) -> float:
+    """NaN unless all that were scored have that way, since it would not compare."""
+    losses = [s.loss(way) for _, s in sites_of(group) if isfinite(s.loss(OURS))]
+    return float(np.mean(losses)) if losses else nan
+
+
+def loss_text(loss: float, settings: ScheduleSettings) -> str:
+    return number(loss, 0, "kW") if settings.rule.is_squared else number(100 * loss, 2)
+
+
+def schedule_table(group: Group) -> ScoreTable:
+    settings, ways = group[0][1].settings, ways_in(group)
+    rows = [
+        (
+            result.id,
+            *(loss_text(schedule.loss(way), settings) for way in ways),
+            number(schedule.energy_kwh / 1000),
+            percent(schedule.inside_80),
+            number(len(schedule.ends)),
+            number(schedule.missed_gates),
+        )
+        for result, schedule in group
+    ]
+    if len(sites_of(group)) > 1:
+        means = [loss_text(mean_loss(group, way), settings) for way in ways]
+        rows.insert(len(sites_of(group)), ("Mean of those above", *means, *[""] * 4))
+    when = f"{format_duration(settings.notice_seconds or 0)} ahead"
+    if settings.gate:
+        when = f"at {settings.gate} on the day before"
+    measure = (
+        "The figures are the cost for each 100 kWh produced. Where the prices are shares of the "
+        "contract rate, that is the revenue lost, in %."
+    )
+    if settings.rule.is_squared:
+        measure = "It has no prices, so the figures are the RMSE."
+    return ScoreTable(
+        f"Schedule {settings.id}",
+        f"Blocks of {format_duration(settings.interval_seconds)}, fixed {when}. {measure}",
+        ("Site", *(WAYS[way] for way in ways), "MWh", "In 80% band", "Blocks", "Missed gates"),
+        rows,
+    )
+
+
+def forecast_table(results: Sequence[Result]) -> ScoreTable:
+    rows = [
+        (
+            result.id,
+            percent(result.errors.mean_skill),
+            percent(mean_of_leads(result.errors.nrmse), 2),
+            percent(mean_of_leads(result.errors.coverage[:, BANDS.index(0.8)])),
+            number(result.summary["scored_forecasts"]),
+            ", ".join(sorted(result.summary["inputs"])),
+        )
+        for result in results
+    ]
+    return ScoreTable(
+        "Forecasts",
+        "Means over the leads. Skill is the cut in RMSE against persistence; RMSE is of capacity.",
+        ("Site", "Skill", "RMSE", "In 80% band", "Forecasts", "Inputs"),
+        rows,
+    )
+
+
+def assumptions(results: Sequence[Result]) -> list[str]:
+    unscored = [
+        f"Nothing was scored for {result.id}: its history ends before "
+        f"{result.summary['scored_from']}. Give it more, or a shorter --warm-up."
+        for result in results
+        if not result.errors.count.any()
+    ]
+    notes = [f"{result.id}: {note}" for result in results for note in result.summary["notes"]]
+    return [*unscored, *notes]
+
+
+def fleet_text(results: Sequence[Result]) -> str:
+    tables = [*map(schedule_table, schedule_groups(results)), forecast_table(results)]
+    return "\n\n".join([*map(str, tables), "\n".join(assumptions(results))]).rstrip()
+
+
+def fleet_data(results: Sequence[Result]) -> dict[str, Any]:
+    return {
+        result.id: result.summary
+        | {"schedules": {s.settings.id: schedule_data(s) for s in result.schedules}}
+        for result in results
+    }
+
+
+def schedule_data(schedule: ScheduleResult) -> dict[str, Any]:
+    def plain(value: float) -> float | None:
+        return float(f"{value:.8g}") if isfinite(value) else None
+
+    measure = "rmse_kw" if schedule.settings.rule.is_squared else "cost_per_kwh"
+    return {
+        "blocks": len(schedule.ends),
+        "missed_gates": schedule.missed_gates,
+        "energy_kwh": plain(schedule.energy_kwh),
+        "cost": {way: plain(costs.sum()) for way, costs in schedule.costs.items()},
+        measure: {way: plain(schedule.loss(way)) for way in schedule.costs},
+        "coverage_80_percent": plain(100 * schedule.inside_80),
+    }

@@ -1,7 +1,7 @@
 """Searches a model's parameters on the early part of a history, and judges them on the rest."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from math import inf, isnan, nan
 from typing import Any, Literal
@@ -12,22 +12,103 @@ from pydantic import ValidationError
 from streamcast.arrays import Array
 from streamcast.engine.settings import ForecastSettings
 from streamcast.errors import InputError
-from streamcast.evaluation.backtest import Backtest, count_intervals, run_backtest
-from streamcast.evaluation.compare import Farm
-from streamcast.evaluation.comparison import on_common_samples, pair_test
+from streamcast.evaluation.backtest import backtest_farm
+from streamcast.evaluation.runner import Farm
+from streamcast.evaluation.scoring import Backtest, Keep
+from streamcast.evaluation.summary import Summary, text_table
+from streamcast.engine.scores import mean_of_leads
+from streamcast.evaluation.compare import on_common_samples, pair_test
 from streamcast.evaluation.significance import SIGNIFICANCE, PairTest
-from streamcast.evaluation.tune_space import Candidate, Space, search_space
+from streamcast.models.catalog import recipes_used
+from streamcast.models.published.recipe import Recipe
+from streamcast.models.published.search import Search
+from streamcast.models.published.tuning import Tunable, as_toml, tunables, with_values
 from streamcast.evaluation.workers import Progress, Workers
 from streamcast.ingest.series import Series
 from streamcast.learners.ihgwosca import minimise
 from streamcast.models.published.recipe import Recipe
-from streamcast.times import DAY, format_duration, format_time
+from streamcast.times import DAY, HOUR, format_duration, format_time
 
 Verdict = Literal["better", "within_chance", "not_better"]
 
 _LEAST_AGENTS, _MOST_AGENTS = 4, 10
 _GENERATIONS = 5
 _ROUNDING = 1e-9
+_VERDICTS: dict[Verdict, str] = {
+    "better": "These settings beat the defaults in the final period, by more than chance.",
+    "within_chance": "These settings do not clearly beat the defaults: the gain could be chance.",
+    "not_better": "These settings do not beat the defaults. Keep the defaults.",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Candidate:
+    settings: ForecastSettings
+    recipes: Mapping[str, Recipe]
+    toml: str
+    """What to paste into the settings file to get it."""
+
+
+class OnlineSpace:
+    """The durations that decide how `online` learns, searched in whole days or hours."""
+
+    def __init__(self, settings: ForecastSettings, recipes: Mapping[str, Recipe]) -> None:
+        self._settings, self._recipes = settings, recipes
+        least_window_days = max(2, -(-2 * min(settings.horizon_seconds, 2 * DAY) // DAY))
+        ranges = {
+            "memory": (settings.memory_seconds, DAY, 7, 730),
+            "refit": (settings.refit_seconds, HOUR, 1, 24),
+            "window": (settings.window_seconds, DAY, least_window_days, 14),
+        }
+        self._unit_seconds = [unit for _, unit, _, _ in ranges.values()]
+        self.tunables = [
+            Tunable(key, seconds / unit, Search(low, high, logarithmic=True), integer=True)
+            for key, (seconds, unit, low, high) in ranges.items()
+        ]
+
+    def candidate(self, shares: Array) -> Candidate:
+        chosen = {
+            tunable.key: format_duration(round(tunable.at(share)) * unit)
+            for tunable, share, unit in zip(self.tunables, shares, self._unit_seconds, strict=True)
+        }
+        table = self._settings.model_dump(include=set(ForecastSettings.model_fields))
+        lines = [f'{key} = "{duration}"' for key, duration in chosen.items()]
+        where = "# Set these in the site's [[sites]] table, above its [[sites.inputs]]."
+        settings = ForecastSettings.model_validate(table | chosen)
+        return Candidate(settings, self._recipes, "\n".join([where, *lines]))
+
+
+class RecipeSpace:
+    def __init__(
+        self, settings: ForecastSettings, recipes: Mapping[str, Recipe], recipe: Recipe
+    ) -> None:
+        self._settings, self._recipes, self._recipe = settings, recipes, recipe
+        self.tunables = tunables(recipe)
+
+    def candidate(self, shares: Array) -> Candidate:
+        pairs = zip(self.tunables, shares.tolist(), strict=True)
+        recipe = with_values(self._recipe, {one.key: one.at(share) for one, share in pairs})
+        name = f"{self._settings.model}-tuned"
+        while name in self._recipes:
+            name += "-again"
+        where = f"# Paste at the end of the settings file, and give the site: model = {name!r}"
+        return Candidate(
+            self._settings.model_copy(update={"model": name}),
+            {**self._recipes, name: recipe},
+            f"{where}\n{as_toml(name, recipe)}",
+        )
+
+
+Space = OnlineSpace | RecipeSpace
+
+
+def search_space(settings: ForecastSettings, recipes: Mapping[str, Recipe]) -> Space:
+    if settings.model == "online":
+        return OnlineSpace(settings, recipes)
+    recipe = recipes_used([settings.model], recipes)[settings.model]
+    if recipe is None or not tunables(recipe):
+        raise InputError(f"{settings.model} has no parameters to tune; give another --model")
+    return RecipeSpace(settings, recipes, recipe)
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,7 +122,7 @@ class Periods:
 
 @dataclass(frozen=True, slots=True)
 class Skills:
-    """RMSE skill over persistence, as a mean over the leads."""
+    """RMSE skill, as a mean over the leads."""
 
     defaults: float
     tuned: float
@@ -58,6 +139,8 @@ class Tuning:
     notes: tuple[str, ...]
     scored_forecasts: tuple[int, int] = (0, 0)
     """How many the skills rest on, in the validation and in the final period."""
+    reference: str = "persistence"
+    """What the skills are over."""
 
     @property
     def verdict(self) -> Verdict:
@@ -67,11 +150,9 @@ class Tuning:
         return "better" if is_clear else "within_chance"
 
 
-def split_periods(series: Series, settings: ForecastSettings, final_share: float) -> Periods:
-    step = settings.step_seconds
-    start = series.start // step * step
-    validation_from = start + settings.window_seconds + step
-    end = start + step * count_intervals(series, step)
+def split_periods(farm: Farm, final_share: float) -> Periods:
+    settings, times = farm.settings, farm.issue_times
+    step, validation_from, end = times.step, times[0] + settings.window_seconds, times[-1]
     final_from = end - round(final_share * (end - validation_from) / step) * step
     least = max(DAY, 2 * settings.horizon_seconds)
     if min(final_from - validation_from, end - final_from) < least:
@@ -83,10 +164,10 @@ def split_periods(series: Series, settings: ForecastSettings, final_share: float
     return Periods(validation_from, final_from, end)
 
 
-def count_steps(series: Series, settings: ForecastSettings, periods: Periods, budget: int) -> int:
+def count_steps(farm: Farm, periods: Periods, budget: int) -> int:
     """The progress that `tune` reports in all."""
-    searched = count_intervals(between(series, end=periods.final_from), settings.step_seconds)
-    return (budget + 1) * searched + 2 * count_intervals(series, settings.step_seconds)
+    searched = farm.issue_times.index(periods.final_from) + 1
+    return (budget + 1) * searched + 2 * len(farm.issue_times)
 
 
 def between(series: Series, start: float = -inf, end: float = inf) -> Series:
@@ -101,23 +182,20 @@ def between(series: Series, start: float = -inf, end: float = inf) -> Series:
 
 def tune(
     farm: Farm,
-    recipes: Mapping[str, Recipe],
-    periods: Periods,
-    budget: int,
-    workers: Workers,
+    periods: Periods, budget: int, workers: Workers
 ) -> Tuning:
     """The search runs exactly `budget` backtests, on a series that ends before the final period."""
-    space = search_space(farm.settings, recipes)
-    defaults = Candidate(farm.settings, recipes, "")
+    space = search_space(farm.settings, farm.recipes)
+    defaults = Candidate(farm.settings, farm.recipes, "")
     searched = replace(farm, series=between(farm.series, end=periods.final_from))
     default_validation, default_final = workers.run(
         [
-            partial(_backtest, defaults, searched, periods.validation_from),
-            partial(_backtest, defaults, farm, periods.final_from),
+            partial(_backtest, defaults, searched, periods.validation_from, "nothing"),
+            partial(_backtest, defaults, farm, periods.final_from, "means"),
         ]
     )
     for backtest in (default_validation, default_final):
-        if isnan(backtest.errors.mean_skill):
+        if isnan(_skill(backtest)):
             raise InputError(
                 f"nothing can be scored from {format_time(backtest.score_from)} to "
                 f"{format_time(backtest.issued_at[-1])}: the values are missing or constant"
@@ -135,39 +213,85 @@ def tune(
         map_over=lambda _, pack: workers.run([partial(loss, shares) for shares in pack]),
     )
     best = space.candidate(optimum.position)
-    [tuned_final] = workers.run([partial(_backtest, best, farm, periods.final_from)])
+    [tuned_final] = workers.run([partial(_backtest, best, farm, periods.final_from, "means")])
     final = on_common_samples({"defaults": default_final, "tuned": tuned_final})
     return Tuning(
         best,
         periods,
-        validation=Skills(default_validation.errors.mean_skill, 1 - optimum.value),
-        final=Skills(*(backtest.errors.mean_skill for backtest in final.values())),
+        validation=Skills(_skill(default_validation), 1 - optimum.value),
+        final=Skills(*map(_skill, final.values())),
         test=pair_test(final["tuned"], final["defaults"]),
         notes=default_final.notes,
         scored_forecasts=(default_validation.scored_forecasts, final["tuned"].scored_forecasts),
+        reference="persistence" if _has_persistence(default_final) else "the mean",
     )
 
 
 def _backtest(
-    candidate: Candidate, farm: Farm, score_from: int, progress: Progress | None
+    candidate: Candidate, farm: Farm, score_from: int, keep: Keep, progress: Progress | None
 ) -> Backtest:
-    backtest = run_backtest(
-        farm.series,
-        candidate.settings,
-        candidate.recipes,
-        score_from=score_from,
-        progress=progress,
-        min_reporting=farm.min_reporting,
-        weather=farm.weather,
-    )
-    return replace(backtest, quantiles=None)
+    changed = replace(farm, settings=candidate.settings, recipes=candidate.recipes)
+    return backtest_farm(changed, score_from, keep=keep, progress=progress)
+
+
+def _has_persistence(backtest: Backtest) -> bool:
+    return not np.isnan(backtest.measurements.persistence).all()
+
+
+def _skill(backtest: Backtest) -> float:
+    """With a late feed there is no persistence, and the period's own mean stands in."""
+    if _has_persistence(backtest):
+        return backtest.errors.mean_skill
+    known = backtest.measurements
+    outcomes = known.values[known.is_sound & (backtest.issued_at > backtest.score_from)]
+    spread = float(outcomes.std()) / backtest.settings.capacity if len(outcomes) else 0
+    return 1 - mean_of_leads(backtest.errors.nrmse) / (spread or nan)
 
 
 def _loss(
     space: Space, farm: Farm, score_from: int, shares: Array, progress: Progress | None = None
 ) -> float:
     try:
-        backtest = _backtest(space.candidate(shares), farm, score_from, progress)
+        backtest = _backtest(space.candidate(shares), farm, score_from, "nothing", progress)
     except (InputError, ValidationError):
         return nan  # Parameters that are each in range may still not go together.
-    return 1 - backtest.errors.mean_skill
+    return 1 - _skill(backtest)
+
+
+def summarise_tuning(tuning: Tuning) -> Summary:
+    periods = tuning.periods
+    validation = _period(periods.validation_from, periods.final_from, tuning.validation)
+    final = _period(periods.final_from, periods.end, tuning.final)
+    validation["scored_forecasts"], final["scored_forecasts"] = tuning.scored_forecasts
+    return {
+        "verdict": tuning.verdict,
+        "skill_over": tuning.reference,
+        "validation": validation,
+        "final": final,
+        "diebold_mariano": tuning.test and asdict(tuning.test),
+        "notes": list(tuning.notes),
+        "toml": tuning.best.toml,
+    }
+
+
+def _period(start: int, end: int, skills: Skills) -> Summary:
+    percents = {name: round(100 * skill, 4) for name, skill in asdict(skills).items()}
+    return {"from": format_time(start), "to": format_time(end), "skill_percent": percents}
+
+
+def tuning_text(summary: Summary) -> str:
+    """It can be pasted whole into the settings."""
+    rows = (
+        (
+            f"{name:<10}  {period['from'][:10]} to {period['to'][:10]}",
+            *period["skill_percent"].values(),
+            f"{period['scored_forecasts']:,}",
+        )
+        for name, period in ((name, summary[name]) for name in ("validation", "final"))
+    )
+    headings = (f"RMSE skill over {summary['skill_over']}, %", "defaults", "tuned", "forecasts")
+    lines = text_table(headings, rows).splitlines()
+    if test := summary["diebold_mariano"]:
+        lines.append(f"Diebold-Mariano in the final period: p = {test['p_value']:.2g}")
+    lines += [*summary["notes"], _VERDICTS[summary["verdict"]]]
+    return "\n".join([*(f"# {line}" for line in lines), "", summary["toml"]])
