@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from streamcast.errors import InputError
 
-_SEARCHED_BYTES = 4096
+_SEARCHED_BYTES = 2**18
 
 
 class FileKind(NamedTuple):
@@ -33,13 +33,12 @@ def marked_by(pattern: bytes) -> Callable[[Path], bool]:
 
 
 FORECASTS = FileKind(
-    "a file of forecasts from streamcast", marked_by(rb"\Aissued_at,start,(value,)?mean,p05,")
+    "a file of forecasts from streamcast",
+    marked_by(rb"\A(issued_at,start,(value,)?mean,p05,|block,start,end,value_mw,available_mw,)"),
 )
 REPORT = FileKind(
     "a report from streamcast",
-    marked_by(
-        rb'\A<!doctype html>.*("generator" content="streamcast|streamcast \S+ Times are UTC)'
-    ),
+    marked_by(rb"\A\s*<!doctype html>.*streamcast \S+ Times are "),
 )
 
 

@@ -6,20 +6,14 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streamcast.cli.file_options import add_file_options, read_series
-from streamcast.cli.jobs_option import add_jobs_option, start_workers
-from streamcast.cli.model_options import (
-    add_model_options,
-    chosen_options,
-    forecast_settings,
-    known_of_files,
-)
-from streamcast.cli.outputs import check_outputs
-from streamcast.cli.weather_options import add_weather_options, read_weather_archive
+from streamcast.cli import backtest_options as options
+from streamcast.cli.file_options import add_file_options
 from streamcast.errors import InputError
+from streamcast.outputs import REPORT, check_target
 
 if TYPE_CHECKING:
-    from streamcast.evaluation.compare import Farm
+    from streamcast.evaluation.runner import Farm
+    from streamcast.models.published.recipe import Recipe
 
 DEFAULT_MODELS = ("online", "new-reference", "persistence")
 
@@ -49,17 +43,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         choices=("files", "months"),
         help="rank the models in each file or month (default: months, if files are few and long)",
     )
-    add(
-        "--protocol",
-        choices=("live", "published"),
-        default="live",
-        help="published: as in the papers, which USES THE FUTURE (default: live)",
-    )
+    options.add_protocol_option(parser)
     add("--report", type=Path, metavar="OUT.html", help="write a report with charts")
     add("--json", action="store_true", help="print the scores and tests as JSON")
-    add_jobs_option(parser)
-    add_model_options(parser, model=False, capacity=False)
-    add_weather_options(parser)
+    options.add_worker_options(parser)
+    options.add_farm_options(parser, model=False, capacity=False)
     add_file_options(parser)
 
 
@@ -72,25 +60,24 @@ def numbers(text: str) -> list[float]:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from streamcast.evaluation.backtest import count_intervals
-    from streamcast.evaluation.compare import run_comparison
-    from streamcast.evaluation.comparison_summary import as_text, summarise_comparison
-    from streamcast.evaluation.report.comparison import comparison_report
+    from streamcast.evaluation.compare import comparison_text, run_comparison, summarise_comparison
+    from streamcast.evaluation.reports import comparison_report
     from streamcast.models.catalog import model_decomposers, recipes_used
 
-    check_outputs([args.report], inputs=[*args.files, *args.weather_files])
-    chosen, recipes = chosen_options(args)
+    if args.report:
+        check_target(args.report, REPORT, options.input_paths(args))
+    chosen, recipes = options.chosen_options(args)
     models = list(dict.fromkeys(args.models or DEFAULT_MODELS))
     recipes_used([*models, *chosen.get("extra_members", ())], recipes)
     if len(models) < 2:
         raise InputError(f"a comparison takes two models, as in --models {models[0]},persistence")
-    farms = _read_farms(args, chosen)
-    steps = sum(count_intervals(farm.series, farm.settings.step_seconds) for farm in farms)
-    with start_workers(args, len(farms) * len(models), steps * len(models)) as workers:
+    farms = _read_farms(args, chosen, recipes)
+    with (
+        options.progress_bar(len(models) * sum(len(farm.issue_times) for farm in farms)) as bar,
+        options.workers(args, len(farms) * len(models), bar) as workers,
+    ):
         published = args.protocol == "published"
-        comparison = run_comparison(
-            farms, models, recipes, workers, published=published, blocks=args.blocks
-        )
+        comparison = run_comparison(farms, models, workers, published=published, blocks=args.blocks)
     summary = summarise_comparison(comparison)
     if args.report:
         settings = farms[0].settings
@@ -101,15 +88,12 @@ def execute(args: argparse.Namespace) -> int:
                 model, recipes, settings.backend, settings.seed
             ).items()
         }
-        args.report.write_text(comparison_report(comparison, decomposers), encoding="utf-8")
-    print(json.dumps(summary, indent=2) if args.json else as_text(summary))
+        options.write_report(args.report, comparison_report(comparison, decomposers))
+    print(json.dumps(summary, indent=2) if args.json else comparison_text(summary))
     return 0
 
 
-def _read_farms(args: argparse.Namespace, chosen: dict[str, Any]) -> list["Farm"]:
-    from streamcast.evaluation.compare import Farm
-    from streamcast.ingest.summary import MIN_REPORTING
-
+def _read_farms(args: argparse.Namespace, chosen: dict[str, Any], recipes: dict[str, "Recipe"]) -> list["Farm"]:
     joined = args.join or args.file_per_turbine
     histories = [args.files] if joined else [[path] for path in args.files]
     capacities = args.capacities_kw or [chosen.get("capacity_kw")]
@@ -120,13 +104,11 @@ def _read_farms(args: argparse.Namespace, chosen: dict[str, Any]) -> list["Farm"
             f"--capacity-kw has {len(capacities)} values; give one, "
             f"or one for each farm, of which there are {len(histories)}"
         )
-    farms, weather = [], read_weather_archive(args, chosen.get("timezone"))
+    if args.provider_files and len(histories) > 1:
+        raise InputError("--provider is a forecast of one farm; compare one history, or use --join")
+    farms = []
     for paths, capacity_kw in zip(histories, capacities, strict=True):
-        name = ", ".join(map(str, paths))
         if len(histories) > 1:
-            print(f"== {name}", file=sys.stderr)
-        own = chosen | {"capacity_kw": capacity_kw}
-        series = read_series(args, paths, **known_of_files(own))
-        settings = forecast_settings(own, series)
-        farms.append(Farm(name, series, settings, args.min_reporting or MIN_REPORTING, weather))
+            print(f"== {paths[0]}", file=sys.stderr)
+        farms.append(options.read_farm(args, chosen | {"capacity_kw": capacity_kw}, recipes, paths))
     return farms

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from heapq import merge
+from io import StringIO
 from itertools import groupby
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -27,16 +28,11 @@ from streamcast.engine.view import SourceView
 from streamcast.errors import InputError
 from streamcast.evaluation.backtest import ForecastWriter, Listener, backtest_farm
 from streamcast.evaluation.runner import Farm
-from streamcast.evaluation.schedules import (
-    FILED_COLUMN,
-    ScheduleResult,
-    Track,
-    filed_track,
-    settle_schedules,
-    write_schedule,
-)
+from streamcast.engine.schedules.export import write_blocks, write_upload
+from streamcast.engine.schedules.settlement import Track
+from streamcast.evaluation.schedules import FILED_COLUMN, Accounts, filed_track, total_track
 from streamcast.evaluation.scoring import Backtest, Scorer
-from streamcast.evaluation.summary import Result, summarise
+from streamcast.evaluation.summary import Result
 from streamcast.evaluation.workers import Progress, Workers
 from streamcast.ingest.files import (
     Notes,
@@ -93,7 +89,9 @@ class Fleet:
     @property
     def result_names(self) -> list[str]:
         sites: list[FleetSite | PortfolioSite] = [*self.sites, *self.portfolios]
-        return [name for site in sites for name in _result_names(site)]
+        stems = (f"{site.id}.{schedule.id}" for site in sites for schedule in site.schedules)
+        schedules = (stem + suffix for stem in stems for suffix in (".csv", ".upload.csv"))
+        return [*(f"{name}.csv" for name in self.ids), *schedules]
 
     def read(self, site: FleetSite) -> Farm:
         """The series' notes say how all of the files were read."""
@@ -155,11 +153,6 @@ def _history_options(site: FleetSite, options: ReadOptions) -> ReadOptions:
     )
 
 
-def _result_names(site: FleetSite | PortfolioSite) -> list[str]:
-    """The file of forecasts, and then that of each schedule."""
-    return [f"{site.id}.csv", *(f"{site.id}.{schedule.id}.csv" for schedule in site.schedules)]
-
-
 class Sightings(NamedTuple):
     """All that a site's neighbours could have seen of it."""
 
@@ -219,7 +212,7 @@ def survey_fleet(fleet: Fleet, workers: Workers) -> dict[str, Survey]:
             range(first, last + 1, portfolio.step_seconds),
             max(member.score_from for member in members),
             notes.lines,
-            filed=Track.total([member.filed for member in members]),
+            filed=total_track([member.filed for member in members]),
         )
     return surveys
 
@@ -281,7 +274,7 @@ def _run_site(
     farm = fleet.read(site)
     news = _with_sightings(farm.news(), neighbours, site.step_seconds) if neighbours else None
     with ExitStack() as files:
-        file = files.enter_context(_create(out / _result_names(site)[0]))
+        file = files.enter_context(_create(out / f"{site.id}.csv"))
         listeners: list[Listener] = [_forecast_writer(file, site, score_from)]
         if spool:
             # It is private to one run, as are the pickles that pass between its processes.
@@ -289,7 +282,7 @@ def _run_site(
         backtest = backtest_farm(
             farm, score_from, keep="nothing", progress=progress, listeners=listeners, news=news
         )
-    return _result(site, backtest, filed_track(farm.series), farm.prices, out)
+    return _result(site, backtest, Accounts(backtest, farm.prices, filed_track(farm.series)), out)
 
 
 def _with_sightings(
@@ -319,16 +312,23 @@ def _run_portfolio(
     scorer = Scorer(
         portfolio.id, portfolio, times, survey.score_from, "nothing", fleet.feed_delay_seconds
     )
+    metered = {name: np.full(len(times), np.nan) for name in spools}
     members = merge(*(_read_spool(name, path) for name, path in spools.items()), key=issue_time)
-    with _create(out / _result_names(portfolio)[0]) as file:
+    with _create(out / f"{portfolio.id}.csv") as file:
         write = _forecast_writer(file, portfolio, survey.score_from)
         for issued_at, named in groupby(members, issue_time):
-            forecast = engine.apply(issued_at, dict(named))
+            forecasts = dict(named)
+            for name, own in forecasts.items():
+                for start, value, _, is_sound in own.outcomes:
+                    metered[name][times.index(start + times.step)] = value if is_sound else np.nan
+            forecast = engine.apply(issued_at, forecasts)
             scorer.add(forecast)
             if issued_at in times:
                 write(forecast)
                 progress(1)
-    return _result(portfolio, scorer.finish(), survey.filed, prices, out)
+    backtest = scorer.finish()
+    outputs = {name: Track.regular(times[0] - times.step, times.step, kw) for name, kw in metered.items()}
+    return _result(portfolio, backtest, Accounts(backtest, prices, survey.filed, outputs), out)
 
 
 def _read_spool(name: str, spool: Path) -> Iterator[tuple[str, Forecast]]:
@@ -351,14 +351,15 @@ def _forecast_writer(file: TextIO, site: ForecastSettings, score_from: int) -> F
 
 
 def _result(
-    site: FleetSite | PortfolioSite,
-    backtest: Backtest,
-    filed: Track | None,
-    prices: Sequence[PriceList],
-    out: Path,
+    site: FleetSite | PortfolioSite, backtest: Backtest, accounts: Accounts, out: Path
 ) -> Result:
-    schedules = settle_schedules(backtest, filed)
-    for schedule, name in zip(site.schedules, _result_names(site)[1:], strict=True):
-        with _create(out / name) as file:
-            write_schedule(backtest.blocks[schedule.id], file)
-    return Result(site.id, site, backtest.errors, summarise(backtest), schedules, backtest.weather)
+    for schedule in site.schedules:
+        blocks, text = backtest.blocks[schedule.id], StringIO()
+        write_blocks(blocks, text, accounts.earned(schedule.id))
+        marks = ["warm_up", *(int(block.issued_at < backtest.score_from) for block in blocks)]
+        with _create(out / f"{site.id}.{schedule.id}.csv") as file:
+            lines = zip(text.getvalue().splitlines(), marks, strict=True)
+            file.writelines(f"{line},{mark}\n" for line, mark in lines)
+        with _create(out / f"{site.id}.{schedule.id}.upload.csv") as file:
+            write_upload(accounts.last_upload(schedule), file)
+    return Result.of(site.id, backtest, accounts.results())

@@ -25,7 +25,8 @@ from streamcast.engine.view import SourceView
 from streamcast.errors import NumericalError
 from streamcast.evaluation import summary
 from streamcast.evaluation.compare import Comparison, FileComparison
-from streamcast.evaluation.schedules import FILED, MEAN, OURS, PERSISTENCE, ScheduleResult
+from streamcast.engine.schedules.settlement import FILED, MEAN, OURS
+from streamcast.evaluation.schedules import PERSISTENCE, ScheduleResult
 from streamcast.evaluation.scoring import Backtest, Example, charted_leads
 from streamcast.evaluation.significance import BLOCKS_ENOUGH, SIGNIFICANCE, PairTest
 from streamcast.evaluation.summary import Result, ScoreTable
@@ -118,7 +119,7 @@ def backtest_report(
             "scores": ScoreFigures(backtest.errors, settings),
             "basis": f"{basis} They begin on {_date(backtest.score_from)}.",
             "schedules": map(_schedule_figures, summary.schedule_groups([result])),
-            "tables": [],
+            "tables": summary.comparison_tables([result]),
             "timelines": _timelines(backtest),
             "examples": _examples(backtest),
             "has_quantiles": backtest.has_quantiles,
@@ -350,7 +351,7 @@ def fleet_report(results: Sequence[Result], source: str, files: Sequence[str]) -
         files=files,
         notes=summary.assumptions(results),
         schedules=map(_schedule_figures, summary.schedule_groups(results)),
-        tables=[summary.forecast_table(results)],
+        tables=[*summary.comparison_tables(results), summary.forecast_table(results)],
         details={result.id: _site_charts(result) for result in scored[:_MOST_SITES_DRAWN]},
         undrawn=len(scored[_MOST_SITES_DRAWN:]),
     )

@@ -1,155 +1,205 @@
-"""What a schedule would have cost, beside the alternatives, all on the same blocks."""
+"""What a backtest's schedules would have cost and earned, beside the other ways of filing."""
 
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from math import nan
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcast.arrays import Array
+from streamcast.arrays import Array, Indices
 from streamcast.engine.distribution import P10, P90
-from streamcast.engine.forecast import Block
-from streamcast.engine.schedules.export import write_blocks as write_schedule
+from streamcast.engine.events import PriceList
+from streamcast.engine.market.blocks import Block
+from streamcast.engine.market.settings import ScheduleSettings
+from streamcast.engine.schedules.export import UploadRow, upload_rows
+from streamcast.engine.schedules.settlement import (
+    FILED,
+    MEAN,
+    OURS,
+    PROVIDER,
+    Prices,
+    Settlement,
+    Track,
+    settle,
+    split_cost,
+)
 from streamcast.evaluation.scoring import Backtest
 from streamcast.ingest.series import Series
-from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.models.interface import LEVELS
-from streamcast.times import HOUR
+from streamcast.times import DAY, HOUR
 
-OURS, FILED, MEAN, PERSISTENCE = "streamcast", "filed", "mean", "persistence"
+PERSISTENCE = "persistence"
 FILED_COLUMN = "schedule_kw"
-__all__ = ["write_schedule"]
+
+_SHOWN_SECONDS = 4 * DAY
+_CURVE_POINTS = 200
+_START = attrgetter("start")
 
 
-@dataclass(frozen=True)
-class Track:
-    """Values in kW on a regular grid, with NaN where one is missing."""
-
-    start: int
-    step_seconds: int
-    values: Array
-
-    @staticmethod
-    def total(parts: "Sequence[Track | None]") -> "Track | None":
-        """On the first one's grid. None unless all are there."""
-        tracks = [track for track in parts if track]
-        if len(tracks) < len(parts):
-            return None
-        start, step = tracks[0].start, tracks[0].step_seconds
-        starts = start + step * np.arange(float(len(tracks[0].values)))
-        return Track(start, step, np.sum([t.means(starts, starts + step) for t in tracks], axis=0))
-
-    def means(self, starts: Array, ends: Array) -> Array:
-        """Over any periods; NaN for one that a missing value touches, or that reaches outside."""
-        edges = self.start + self.step_seconds * np.arange(len(self.values) + 1)
-
-        def total(values: Array) -> Array:
-            running = np.r_[0, values.cumsum()]
-            until_end, until_start = np.interp([ends, starts], edges, running, nan, nan)
-            return np.asarray(until_end - until_start)
-
-        means = total(np.nan_to_num(self.values)) * self.step_seconds / (ends - starts)
-        return np.where(total(np.isnan(self.values).astype(float)) == 0, means, nan)
-
-    def newest(self, times: Array) -> Array:
-        """The last value that was known at each time."""
-        known = np.flatnonzero(~np.isnan(self.values))
-        ended = (times - self.start) // self.step_seconds
-        return np.asarray(np.r_[0, self.values[known]][np.searchsorted(known, ended)])
+def filed_track(series: Series) -> Track | None:
+    """What the farm really filed, if its file says."""
+    filed = series.further.get(FILED_COLUMN)
+    return None if filed is None else Track.regular(series.start, series.step_seconds, filed)
 
 
-@dataclass(frozen=True)
-class Meter:
-    """What happened at a site or in a portfolio."""
+def total_track(parts: Sequence[Track | None]) -> Track | None:
+    """None unless all are there."""
+    tracks = [track for track in parts if track]
+    if len(tracks) < len(parts):
+        return None
+    edges = tracks[0].edges
+    return Track(edges, np.sum([track.means(edges[:-1], edges[1:]) for track in tracks], axis=0))
 
-    output: Track
-    """Only where it is fit to be scored."""
-    available: Track
-    readings: Track
-    """Every value, as persistence would file it."""
-    filed: Track | None
+
+class Blocks(NamedTuple):
+    """In kW, with an entry for each block."""
+
+    starts: Indices
+    ends: Indices
+    output: Array
+    quantiles: Array
+    values: Mapping[str, Array]
+    """What each way of filing would have filed."""
+
+    def take(self, rows: Indices) -> "Blocks":
+        values = {way: kw[rows] for way, kw in self.values.items()}
+        starts, ends = self.starts[rows], self.ends[rows]
+        return Blocks(starts, ends, self.output[rows], self.quantiles[rows], values)
 
 
 @dataclass(frozen=True)
 class ScheduleResult:
-    """Every array has one entry for each scored block."""
+    """Of the blocks after the warm-up that were wholly metered. Its size does not grow with them."""
 
     settings: ScheduleSettings
-    ends: Array
-    hours: Array
-    output_kw: Array
-    quantiles_kw: Array
-    values_kw: Mapping[str, Array]
-    """What each way of filing would have filed."""
-    costs: Mapping[str, Array]
+    blocks: int
     missed_gates: int
+    hours: float
+    energy_kwh: float
+    inside_80: float
+    """The share of blocks within their 80% band. A tie, as in a calm, counts as its level."""
+    times: Array
+    costs: Mapping[str, Array]
+    """By way of filing, the cost under the schedule's rule until each of `times`."""
+    last_blocks: Blocks
+    money: Mapping[str, Mapping[str, Any]]
+    """By way of filing, as `Settlement.summary` gives it. Empty without prices."""
+    split: Mapping[str, Mapping[str, float]]
+    """For a portfolio, each site's part of the "cost" and of the "imbalance_cost"."""
 
-    @property
-    def energy_kwh(self) -> float:
-        return float(self.output_kw @ self.hours)
-
-    def loss(self, name: str) -> float:
+    def loss(self, way: str) -> float:
         """The cost for each kWh produced or, under squared error, the RMSE in kW."""
-        if name not in self.costs or not len(self.ends):
+        if way not in self.costs or not self.blocks:
             return nan
+        cost = float(self.costs[way][-1])
         if self.settings.rule.is_squared:
-            return float(np.sqrt(self.costs[name].sum() / self.hours.sum()))
-        return float(self.costs[name].sum()) / self.energy_kwh if self.energy_kwh > 0 else nan
+            return float(np.sqrt(cost / self.hours))
+        return cost / self.energy_kwh if self.energy_kwh > 0 else nan
 
-    @property
-    def inside_80(self) -> float:
-        """The share of blocks within their 80% band. A tie, as in a calm, counts as its level."""
-        outcomes, quantiles = self.output_kw.clip(min=0)[:, None], self.quantiles_kw
+
+class Accounts:
+    """Settles the schedules of one backtest."""
+
+    def __init__(
+        self,
+        backtest: Backtest,
+        prices: Sequence[PriceList] = (),
+        filed: Track | None = None,
+        sites: Mapping[str, Track] | None = None,
+    ) -> None:
+        """`sites` has the output of each of a portfolio's sites."""
+        known, step = backtest.measurements, backtest.settings.step_seconds
+        self._backtest, self._filed, self._sites = backtest, filed, sites
+        self._prices = Prices.of([price for each in prices for price in each.prices])
+        self._has_prices = bool(prices)
+        first = int(backtest.issued_at[0]) - step
+        self._output = Track.regular(first, step, np.where(known.is_sound, known.values, nan))
+        self._available = Track.regular(first, step, known.available)
+
+    def earned(self, schedule: str) -> Array | None:
+        """For every block, those of the warm-up too. None without prices."""
+        blocks = self._backtest.blocks[schedule]
+        return self._settle(blocks).earned[OURS] if self._has_prices else None
+
+    def results(self) -> tuple[ScheduleResult, ...]:
+        return tuple(map(self._result, self._backtest.settings.schedules))
+
+    def last_upload(self, schedule: ScheduleSettings) -> list[UploadRow]:
+        """The last local day that is wholly fixed, or else the last that has a block."""
+        settings, blocks = self._backtest.settings, self._backtest.blocks
+
+        def fixed(name: str, start: int, end: int) -> list[Block]:
+            first, last = (bisect_left(blocks[name], time, key=_START) for time in (start, end))
+            return blocks[name][first:last]
+
+        if not (own := blocks[schedule.id]):
+            return []
+        last = datetime.fromtimestamp(own[-1].start, schedule.calendar(settings.timezone).zone)
+        days = [upload_rows(settings, schedule, last.date() - timedelta(n), fixed) for n in (0, 1)]
+        return next((rows for rows in days if all(None not in row for row in rows)), days[0])
+
+    def _settle(self, blocks: Sequence[Block]) -> Settlement:
+        return settle(blocks, self._output, self._prices, self._filed)
+
+    def _result(self, schedule: ScheduleSettings) -> ScheduleResult:
+        backtest = self._backtest
+        fixed = [b for b in backtest.blocks[schedule.id] if b.issued_at >= backtest.score_from]
+        rows, blocks = self._comparable(fixed)
+        hours, output = (blocks.ends - blocks.starts) / HOUR, blocks.output
+        available = self._available.means(blocks.starts, blocks.ends)
+        costs = {
+            way: schedule.rule.hourly_cost(output, kw, available) * hours
+            for way, kw in blocks.values.items()
+        }
+        settlement, split = self._settle(fixed), {}
+        money = settlement.summary()
+        if self._sites and not schedule.rule.is_squared:
+            split["cost"] = split_cost([fixed[row] for row in rows], costs[OURS], self._sites)
+        if self._sites and money:
+            split["imbalance_cost"] = split_cost(fixed, settlement.imbalance_cost(), self._sites)
+        outcomes, quantiles = output.clip(min=0)[:, None], blocks.quantiles
         below = np.where(np.isclose(outcomes, quantiles), LEVELS, outcomes < quantiles)
-        return float((below[:, P90] - below[:, P10]).mean()) if len(below) else nan
-
-
-def filed_track(series: Series) -> Track | None:
-    filed = series.further.get(FILED_COLUMN)
-    return None if filed is None else Track(series.start, series.step_seconds, filed)
-
-
-def settle_schedules(backtest: Backtest, filed: Track | None) -> tuple[ScheduleResult, ...]:
-    known, step = backtest.measurements, backtest.settings.step_seconds
-    sound = np.where(known.is_sound, known.values, np.nan)
-    start = int(backtest.issued_at[0]) - step
-    output, available, readings = (
-        Track(start, step, values) for values in (sound, known.available, known.values)
-    )
-    meter = Meter(output, available, readings, filed)
-    return tuple(
-        score_schedule(
-            each, backtest.blocks[each.id], meter, backtest.score_from, backtest.missed_gates[each.id]
+        drawn = np.linspace(0, len(rows) - 1, min(len(rows), _CURVE_POINTS)).round().astype(int)
+        is_recent = blocks.ends > blocks.ends.max(initial=0) - _SHOWN_SECONDS
+        return ScheduleResult(
+            schedule,
+            blocks=len(rows),
+            missed_gates=backtest.missed_gates[schedule.id],
+            hours=float(hours.sum()),
+            energy_kwh=float(output @ hours),
+            inside_80=float((below[:, P90] - below[:, P10]).mean()) if len(rows) else nan,
+            times=blocks.ends[drawn].astype(float),
+            costs={way: cost.cumsum()[drawn] for way, cost in costs.items()},
+            last_blocks=blocks.take(np.flatnonzero(is_recent)),
+            money=money,
+            split=split,
         )
-        for each in backtest.settings.schedules
-    )
 
+    def _comparable(self, fixed: Sequence[Block]) -> tuple[Indices, Blocks]:
+        """Those on which every way of filing can be scored, with their places."""
+        times = np.array([(b.start, b.end, b.issued_at) for b in fixed], np.int64).reshape(-1, 3)
+        figures = np.array([(b.value, b.mean, *b.quantiles) for b in fixed], float)
+        (starts, ends, issued_at), figures = times.T, figures.reshape(-1, 2 + len(LEVELS))
+        output, values = self._output.means(starts, ends), {OURS: figures[:, 0]}
+        is_scored = ~np.isnan(output)
+        filed = self._filed.means(starts, ends) if self._filed else np.full(len(fixed), nan)
+        if (is_filed := is_scored & ~np.isnan(filed)).any():
+            values[FILED], is_scored = filed, is_filed
+        for name in sorted({name for block in fixed for name in block.providers or ()}):
+            theirs = np.array([(block.providers or {}).get(name, nan) for block in fixed])
+            if 2 * np.isnan(theirs).sum() < len(theirs):
+                values[PROVIDER + name] = np.where(np.isnan(theirs), values[OURS], theirs)
+        values |= {MEAN: figures[:, 1], PERSISTENCE: self._newest_known(issued_at)}
+        rows = np.flatnonzero(is_scored)
+        return rows, Blocks(starts, ends, output, figures[:, 2:], values).take(rows)
 
-def score_schedule(
-    settings: ScheduleSettings, blocks: Sequence[Block], meter: Meter, since: int, missed_gates: int
-) -> ScheduleResult:
-    """Of the blocks that were fixed from `since` on, and were wholly metered."""
-    rows = [(b.start, b.end, b.issued_at, b.value, b.mean, *b.quantiles) for b in blocks]
-    table = np.array(rows, dtype=float).reshape(-1, 5 + len(LEVELS))
-    starts, ends, issued_at, value, mean, *quantiles = table.T
-    output, available = meter.output.means(starts, ends), meter.available.means(starts, ends)
-    is_scored = (issued_at >= since) & ~np.isnan(output)
-    values = {OURS: value}
-    if meter.filed and (~np.isnan(filed := meter.filed.means(starts, ends)) & is_scored).any():
-        values[FILED] = filed
-        is_scored &= ~np.isnan(filed)
-    values |= {MEAN: mean, PERSISTENCE: meter.readings.newest(issued_at).clip(min=0)}
-    hours = (ends - starts) / HOUR
-    return ScheduleResult(
-        settings,
-        ends[is_scored],
-        hours[is_scored],
-        output[is_scored],
-        np.transpose(quantiles)[is_scored],
-        {name: kw[is_scored] for name, kw in values.items()},
-        {
-            name: (settings.rule.per_hour(output - kw, available) * hours)[is_scored]
-            for name, kw in values.items()
-        },
-        missed_gates,
-    )
+    def _newest_known(self, times: Indices) -> Array:
+        backtest = self._backtest
+        rows = np.flatnonzero(~np.isnan(backtest.values))
+        known_at = backtest.issued_at[rows] + backtest.feed_delay_seconds
+        newest = np.r_[0, backtest.values[rows]][known_at.searchsorted(times, "right")]
+        return np.asarray(newest.clip(min=0))

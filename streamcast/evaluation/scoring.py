@@ -1,6 +1,6 @@
 """Scores forecasts as they stream past, so that memory holds only those that await outcomes."""
 
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,13 +9,14 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 
 from streamcast.arrays import Array, Indices, Mask
-from streamcast.engine.forecast import Block, Forecast, Outcome, Status
+from streamcast.engine.forecast import Forecast, Outcome, Status
+from streamcast.engine.market.blocks import Block
+from streamcast.engine.scenarios import ramp_events, ramp_steps
 from streamcast.engine.schedules.book import ScheduleBook
-from streamcast.engine.scores import ERROR_COLUMNS, ErrorSums, RampSums, error_terms, ramp_terms
+from streamcast.engine.scores import ERROR_COLUMNS, ErrorSums, League, RampSums, error_terms, ramp_terms
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import SourceView
 from streamcast.models.interface import LEVELS, Grid
-from streamcast.models.ramps import ramp_events, ramp_steps
 from streamcast.times import DAY, HOUR
 
 Keep = Literal["all", "means", "charted", "nothing"]
@@ -69,6 +70,8 @@ class Batch(NamedTuple):
     """Shape (rows, leads)."""
     quantiles: Array | None
     """Shape (rows, leads, levels)."""
+    providers: Mapping[str, Array]
+    """Each is shaped like `mean`."""
 
 
 class Example(NamedTuple):
@@ -84,15 +87,16 @@ class Example(NamedTuple):
 class Sums:
     """All that the scores of a period follow from. Each array has the leads as its first axis."""
 
-    def __init__(self, settings: ForecastSettings, rows: int) -> None:
+    def __init__(self, settings: ForecastSettings, issued_at: Indices) -> None:
         leads = settings.grid.leads
-        self.settings = settings
+        self.settings, self._issued_at = settings, issued_at
+        self.league = League()
         self.table = np.zeros((leads, ERROR_COLUMNS))
         self.relative = np.zeros((leads, 2))
         """The count of sizeable outcomes, and the sum of their relative errors."""
         self.last_squared = np.zeros(leads)
         """The squared errors of repeating the last reading, on the samples of persistence."""
-        self.squared_errors = np.full(rows, np.nan)
+        self.squared_errors = np.full(len(issued_at), np.nan)
         """For each issue, the mean over its scored leads, in shares of capacity."""
         self.medians: list[Example] = []
         """Of each batch."""
@@ -110,13 +114,13 @@ class Sums:
         points[..., 0] = batch.mean
         if batch.quantiles is not None:
             points[..., 1:] = batch.quantiles
-        persistence = np.broadcast_to(measurements.persistence[rows, None], squares.shape)
-        terms = error_terms(
-            points.reshape(-1, points.shape[2]) / capacity,
-            persistence.ravel() / capacity,
-            outcomes.ravel() / capacity,
-        ).reshape(*squares.shape, -1)
-        self.table += np.nansum(terms[:, :, :], axis=0, where=is_scored[..., None])
+        persistence = measurements.persistence[rows, None]
+        terms = error_terms(points / capacity, persistence / capacity, outcomes / capacity)
+        self.table += terms.sum(axis=0)
+        edges = settings.grid.edges
+        for name, theirs in batch.providers.items():
+            starts = self._issued_at[rows, None] + edges[:-1]
+            self.league.add(name, starts, edges[1:], batch.mean, theirs, outcomes)
 
         is_sizeable = is_scored & (outcomes >= MAPE_FROM_SHARE * capacity)
         relative = np.abs(batch.mean / np.where(is_sizeable, outcomes, np.nan) - 1)
@@ -155,6 +159,7 @@ class Backtest:
     """Shape (rows, kept leads, levels)."""
     kept_leads: list[int]
     has_quantiles: bool = True
+    feed_delay_seconds: int = 0
     ramp_chances: Array | None = None
     """Shape (rows, 2): a rise and a fall."""
     statuses: tuple[Status, ...] = ()
@@ -199,9 +204,10 @@ class Backtest:
 
     def with_means(self, mean: Array) -> "Backtest":
         """Point forecasts of every lead in place of its own, scored on the same outcomes."""
-        sums, first = Sums(self.settings, len(mean)), self.issued_at.searchsorted(self.score_from)
+        sums = Sums(self.settings, self.issued_at)
+        first = self.issued_at.searchsorted(self.score_from)
         for rows in _batches(int(first), len(mean)):
-            sums.add(Batch(rows, mean[rows], None), self.measurements)
+            sums.add(Batch(rows, mean[rows], None, {}), self.measurements)
         leads = [*range(mean.shape[1])]
         plain = replace(self, quantiles=None, has_quantiles=False, ramp_chances=None)
         return replace(plain, sums=sums, mean=mean, kept_leads=leads)
@@ -226,9 +232,9 @@ class Scorer:
         rows, grid = len(issue_times), settings.grid
         self._settings, self._times, self._score_from = settings, issue_times, score_from
         wait_seconds = settings.horizon_seconds + feed_delay_seconds + _RESTATED_WITHIN_SECONDS
-        self._wait_rows = grid.steps(wait_seconds)
+        self._wait_rows, self._feed_delay_seconds = grid.steps(wait_seconds), feed_delay_seconds
         self.measurements = Measurements.unknown(rows)
-        self._sums = Sums(settings, rows)
+        self._sums = Sums(settings, np.array(issue_times))
         self._first_scored = min(max(-((issue_times[0] - score_from) // grid.step_seconds), 0), rows)
         self._coming = deque([*_batches(0, self._first_scored), *_batches(self._first_scored, rows)])
         self._open: dict[int, Forecast] = {}
@@ -272,6 +278,7 @@ class Scorer:
             mean=self._mean,
             quantiles=self._quantiles,
             kept_leads=self._kept,
+            feed_delay_seconds=self._feed_delay_seconds,
             ramp_chances=self._ramp_chances,
             statuses=tuple(self._statuses),
             inputs=self._inputs,
@@ -309,4 +316,8 @@ class Scorer:
         if self._quantiles is not None:
             self._quantiles[rows] = quantiles[:, self._kept]
         if rows.start >= self._first_scored:
-            self._waiting.append(Batch(rows, mean, quantiles))
+            providers = defaultdict[str, Array](lambda: np.full_like(mean, np.nan))
+            for row, forecast in issued.items():
+                for name, theirs in forecast.providers.items():
+                    providers[name][row - rows.start] = theirs
+            self._waiting.append(Batch(rows, mean, quantiles, providers))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from math import isfinite, nan
 from textwrap import fill
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from tabulate import tabulate
@@ -15,20 +15,18 @@ from streamcast.arrays import Array
 from streamcast.charts.text import number, percent
 from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.engine.portfolio import PortfolioSite
-from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, ErrorSums, mean_of_leads
+from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, SPAN_EDGES, ErrorSums, LeagueRow, mean_of_leads
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import SourceView
-from streamcast.evaluation.schedules import FILED, MEAN, OURS, PERSISTENCE, ScheduleResult
+from streamcast.engine.schedules.settlement import FILED, MEAN, OURS, PROVIDER
+from streamcast.evaluation.schedules import PERSISTENCE, ScheduleResult
 from streamcast.evaluation.scoring import Backtest
 from streamcast.ingest.files.notes import counted
-from streamcast.times import HOUR, WEEK, format_duration, format_time
+from streamcast.times import WEEK, format_duration, format_time
 
 Summary = dict[str, Any]
 
-WAYS = {OURS: "streamcast", FILED: "As filed", MEAN: "Filing the mean", PERSISTENCE: "Persistence"}
-"""The ways of filing that are compared, with their headings."""
-
-_SPAN_ENDS = HOUR * np.array([1, 4, 12, 48, 96, 168])
+_WAYS = {OURS: "streamcast", FILED: "As filed", MEAN: "Filing the mean", PERSISTENCE: "Persistence"}
 _COLUMNS = {
     "rmse": "RMSE",
     "mae": "MAE",
@@ -87,6 +85,7 @@ def summarise(backtest: Backtest) -> Summary:
         else _plain(100 * errors.worst_calibration),
         "ramp_brier_skill_percent": ramps
         and dict(zip(RAMP_DIRECTIONS, map(_plain, 100 * ramps.skill), strict=True)),
+        "providers": [*map(_league_data, backtest.sums.league.rows(settings.capacity))],
         "spans": _spans(settings, scores),
         "leads": [
             {"lead_seconds": int(settings.grid.edges[lead + 1]), "samples": int(count)}
@@ -96,10 +95,22 @@ def summarise(backtest: Backtest) -> Summary:
     }
 
 
+def _league_data(row: LeagueRow) -> Summary:
+    shares = {
+        "provider_nrmse_percent": row.provider_nrmse,
+        "nrmse_percent": row.nrmse,
+        "gain_percent": row.gain,
+        "gain_low_percent": row.low,
+        "gain_high_percent": row.high,
+    }
+    keys = {key: getattr(row, key) for key in ("provider", "from_seconds", "to_seconds", "samples")}
+    return keys | {key: _plain(100 * each) for key, each in shares.items()} | {"better": row.verdict}
+
+
 def _spans(settings: ForecastSettings, scores: Mapping[str, Array]) -> list[Summary]:
     """Means over spans of leads, of which the first is one step."""
     edges = settings.grid.edges
-    cuts = sorted({0, 1, len(edges) - 1, *(edges.searchsorted(_SPAN_ENDS, "right") - 1).tolist()})
+    cuts = sorted({0, 1, len(edges) - 1, *(edges.searchsorted(SPAN_EDGES, "right") - 1).tolist()})
     return [
         {"from_seconds": int(edges[first]), "to_seconds": int(edges[end])}
         | {name: _plain(mean_of_leads(values[first:end])) for name, values in scores.items()}
@@ -112,7 +123,8 @@ def span_name(span: Mapping[str, Any]) -> str:
     return f"{format_duration(start)} to {end}" if start else f"up to {end}"
 
 
-def site_text(summary: Summary) -> str:
+def site_text(result: "Result") -> str:
+    summary = result.summary
     columns = {key: title for key, title in _COLUMNS.items() if key in summary["overall"]}
     rows = [*((span_name(span), span) for span in summary["spans"]), ("mean", summary["overall"])]
     lines = [
@@ -134,7 +146,8 @@ def site_text(summary: Summary) -> str:
     for title in ("statuses", "inputs"):
         if counts := ", ".join(f"{name} {count:,}" for name, count in summary[title].items()):
             lines.append(f"{title.capitalize()}: {counts}")
-    return "\n".join([*lines, *summary["notes"]])
+    tables = [*map(schedule_table, schedule_groups([result])), *comparison_tables([result])]
+    return "\n\n".join(["\n".join([*lines, *summary["notes"]]), *map(str, tables)])
 
 
 def evidence(scored_forecasts: int, step_seconds: int) -> str:
@@ -178,10 +191,20 @@ class Result:
     settings: ForecastSettings
     errors: ErrorSums
     summary: dict[str, Any]
-    """As `backtest --json` prints it."""
+    """The scores of the forecasts."""
     schedules: tuple[ScheduleResult, ...]
     weather: tuple[SourceView, ...] = ()
     """The sources as they stood at the end."""
+
+    @classmethod
+    def of(cls, name: str, backtest: Backtest, schedules: tuple[ScheduleResult, ...] = ()) -> Self:
+        summary = summarise(backtest)
+        return cls(name, backtest.settings, backtest.errors, summary, schedules, backtest.weather)
+
+    @property
+    def data(self) -> Summary:
+        """As `--json` prints it."""
+        return self.summary | {"schedules": {s.settings.id: _schedule_data(s) for s in self.schedules}}
 
 
 Group = list[tuple[Result, ScheduleResult]]
@@ -202,12 +225,25 @@ def sites_of(group: Group) -> Group:
 
 
 def ways_in(group: Group) -> list[str]:
-    return [way for way in WAYS if any(way in schedule.costs for _, schedule in group)]
+    return [*dict.fromkeys(sorted((way for _, s in group for way in s.costs), key=_place))]
+
+
+def _place(way: str) -> tuple[int, str]:
+    order = (OURS, FILED, PROVIDER, MEAN, PERSISTENCE)
+    return order.index(way if way in _WAYS else PROVIDER), way
+
+
+def way_name(way: str) -> str:
+    return _WAYS.get(way) or way.removeprefix(PROVIDER)
+
+
+def with_way(group: Group, way: str) -> Group:
+    return [(result, schedule) for result, schedule in group if isfinite(schedule.loss(way))]
 
 
 def mean_loss(group: Group, way: str) -> float:
     """NaN unless all that were scored have that way, since it would not compare."""
-    losses = [s.loss(way) for _, s in sites_of(group) if isfinite(s.loss(OURS))]
+    losses = [schedule.loss(way) for _, schedule in with_way(group, OURS)]
     return float(np.mean(losses)) if losses else nan
 
 
@@ -223,27 +259,99 @@ def schedule_table(group: Group) -> ScoreTable:
             *(loss_text(schedule.loss(way), settings) for way in ways),
             number(schedule.energy_kwh / 1000),
             percent(schedule.inside_80),
-            number(len(schedule.ends)),
+            number(schedule.blocks),
             number(schedule.missed_gates),
         )
         for result, schedule in group
     ]
-    if len(sites_of(group)) > 1:
-        means = [loss_text(mean_loss(group, way), settings) for way in ways]
-        rows.insert(len(sites_of(group)), ("Mean of those above", *means, *[""] * 4))
+    sites = sites_of(group)
+    subsets = {"Mean of those above": sites} if len(sites) > 1 else {}
+    if 0 < len(filing := with_way(sites, FILED)) < len(with_way(sites, OURS)):
+        subsets[f"Mean of the {len(filing)} that filed"] = filing
+    rows[len(sites) : len(sites)] = [
+        (name, *(loss_text(mean_loss(subset, way), settings) for way in ways), *[""] * 4)
+        for name, subset in subsets.items()
+    ]
     when = f"{format_duration(settings.notice_seconds or 0)} ahead"
     if settings.gate:
         when = f"at {settings.gate} on the day before"
     measure = (
-        "The figures are the cost for each 100 kWh produced. Where the prices are shares of the "
+        "The figures are the cost for each 100 kWh produced. Where the costs are shares of the "
         "contract rate, that is the revenue lost, in %."
     )
     if settings.rule.is_squared:
-        measure = "It has no prices, so the figures are the RMSE."
+        measure = "It states no costs, so the figures are the RMSE."
+    if any(way.startswith(PROVIDER) for way in ways):
+        measure += " Where a provider had no value, streamcast's stands in."
     return ScoreTable(
         f"Schedule {settings.id}",
         f"Blocks of {format_duration(settings.interval_seconds)}, fixed {when}. {measure}",
-        ("Site", *(WAYS[way] for way in ways), "MWh", "In 80% band", "Blocks", "Missed gates"),
+        ("Site", *(way_name(way) for way in ways), "MWh", "In 80% band", "Blocks", "Missed gates"),
+        rows,
+    )
+
+
+def comparison_tables(results: Sequence[Result]) -> list[ScoreTable]:
+    """The money, each pool's split and the providers' league table, where there are any."""
+    tables = (_money_table(results), _split_table(results), _league_table(results))
+    return [table for table in tables if table.rows]
+
+
+def _money_table(results: Sequence[Result]) -> ScoreTable:
+    rows = [
+        (
+            f"{result.id}, {schedule.settings.id}: {way_name(way)}",
+            *(number(money[key]) for key in ("blocks", "energy_mwh", "earned", "imbalance_cost")),
+            "" if way == OURS else number(money["gain"]),
+        )
+        for result in results
+        for schedule in result.schedules
+        for way, money in sorted(schedule.money.items(), key=lambda item: _place(item[0]))
+    ]
+    return ScoreTable(
+        "Money",
+        "Each block is settled at its own prices. The cost of imbalance is what a perfect schedule "
+        "would have earned more. The gain is what streamcast earned more, on the same blocks.",
+        ("Schedule", "Blocks", "MWh", "Earned", "Cost of imbalance", "Gain"),
+        rows,
+    )
+
+
+def _split_table(results: Sequence[Result]) -> ScoreTable:
+    rows = [
+        (
+            f"{result.id}, {schedule.settings.id}: {site}",
+            *(number(schedule.split.get(key, {}).get(site)) for key in ("cost", "imbalance_cost")),
+        )
+        for result in results
+        for schedule in result.schedules
+        for site in next(iter(schedule.split.values()), ())
+    ]
+    return ScoreTable(
+        "Each site's part of a portfolio's cost",
+        "A block's cost is borne by the sites that missed in the portfolio's direction.",
+        ("Site", "Stated costs, times kWh", "Cost of imbalance"),
+        rows,
+    )
+
+
+def _league_table(results: Sequence[Result]) -> ScoreTable:
+    rows = [
+        (
+            f"{result.id}: {row['provider']}" if len(results) > 1 else row["provider"],
+            span_name(row),
+            *(number(row[key], 2) for key in ("provider_nrmse_percent", "nrmse_percent")),
+            number(row["gain_percent"], 1),
+            f"{number(row['gain_low_percent'], 1)} to {number(row['gain_high_percent'], 1)}",
+            row["better"],
+        )
+        for result in results
+        for row in result.summary["providers"]
+    ]
+    return ScoreTable(
+        "Providers",
+        "RMSE in % of capacity, on the same targets. The gain is streamcast's cut in that RMSE.",
+        ("Provider", "Leads", "Its RMSE", "streamcast's", "Gain %", "95% interval", "Better"),
         rows,
     )
 
@@ -270,38 +378,32 @@ def forecast_table(results: Sequence[Result]) -> ScoreTable:
 
 def assumptions(results: Sequence[Result]) -> list[str]:
     unscored = [
-        f"Nothing was scored for {result.id}: its history ends before "
-        f"{result.summary['scored_from']}. Give it more, or a shorter --warm-up."
+        f"Nothing was scored for {result.id}: from {result.summary['scored_from']} on, no forecast "
+        "has a measured outcome. Give it more history, or a shorter --warm-up."
         for result in results
-        if not result.errors.count.any()
+        if not result.summary["scored_forecasts"]
     ]
     notes = [f"{result.id}: {note}" for result in results for note in result.summary["notes"]]
     return [*unscored, *notes]
 
 
 def fleet_text(results: Sequence[Result]) -> str:
-    tables = [*map(schedule_table, schedule_groups(results)), forecast_table(results)]
+    tables = [*map(schedule_table, schedule_groups(results)), *comparison_tables(results), forecast_table(results)]
     return "\n\n".join([*map(str, tables), "\n".join(assumptions(results))]).rstrip()
 
 
-def fleet_data(results: Sequence[Result]) -> dict[str, Any]:
-    return {
-        result.id: result.summary
-        | {"schedules": {s.settings.id: schedule_data(s) for s in result.schedules}}
-        for result in results
-    }
-
-
-def schedule_data(schedule: ScheduleResult) -> dict[str, Any]:
+def _schedule_data(schedule: ScheduleResult) -> dict[str, Any]:
     def plain(value: float) -> float | None:
         return float(f"{value:.8g}") if isfinite(value) else None
 
     measure = "rmse_kw" if schedule.settings.rule.is_squared else "cost_per_kwh"
     return {
-        "blocks": len(schedule.ends),
+        "blocks": schedule.blocks,
         "missed_gates": schedule.missed_gates,
         "energy_kwh": plain(schedule.energy_kwh),
-        "cost": {way: plain(costs.sum()) for way, costs in schedule.costs.items()},
+        "cost": {way: plain(costs[-1:].sum()) for way, costs in schedule.costs.items()},
         measure: {way: plain(schedule.loss(way)) for way in schedule.costs},
         "coverage_80_percent": plain(100 * schedule.inside_80),
+        "money": schedule.money,
+        "split": schedule.split,
     }

@@ -87,6 +87,10 @@ def duration_seconds(name: str, value: str | timedelta) -> int:
         raise InputError(f"{name}: {error}") from None
 
 
+def optional_seconds(name: str, value: str | timedelta | None) -> int | None:
+    return None if value is None else duration_seconds(name, value)
+
+
 def paths_in(value: Any) -> list[Path]:
     """Empty unless it is a path, or a list of paths."""
     each = value if isinstance(value, list | tuple) else [value]

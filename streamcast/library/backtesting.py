@@ -8,43 +8,44 @@ from typing import Any
 
 import numpy as np
 
-from streamcast.engine.site import SiteEngine
 from streamcast.errors import InputError
-from streamcast.evaluation.backtest import Walk
-from streamcast.evaluation.fleet.folder import SiteFiles
-from streamcast.evaluation.fleet.results import Books, Period, keep_books
-from streamcast.evaluation.fleet.summary import schedule_data
-from streamcast.evaluation.report.backtest import backtest_report
-from streamcast.evaluation.summary import as_table, summarise, with_warm_up_if_short
+from streamcast.evaluation.backtest import backtest_farm, with_warm_up_if_short
+from streamcast.evaluation.reports import backtest_report
+from streamcast.evaluation.runner import Farm, one_blas_thread
+from streamcast.evaluation.schedules import Accounts, filed_track
+from streamcast.evaluation.scoring import Backtest
+from streamcast.evaluation.summary import Result, site_text
 from streamcast.ingest.weather.archive import NO_WEATHER
 from streamcast.library import arguments
 from streamcast.library.arguments import FilePath
 from streamcast.library.history import Readings, checked, keys_known_from, series_of
-from streamcast.library.inputs import Outages, Weather, plans_of, weather_of
+from streamcast.library.inputs import (
+    Outages, Prices, Providers, Weather, plans_of, price_lists_of, provider_runs_of, weather_of,
+)
 from streamcast.library.results import Table, block_table, forecast_table
-from streamcast.library.site import StandaloneSite, site_from
-from streamcast.library.threads import one_blas_thread
+from streamcast.library.site import site_from
 from streamcast.models.catalog import model_decomposers
+from streamcast.outputs import REPORT, check_target, replacing
 from streamcast.times import format_duration
 
 
 class BacktestResult:
     """Print it for the scores as the command shows them."""
 
-    def __init__(self, site: StandaloneSite, books: Books) -> None:
-        self._site, self._backtest = site, books.backtest
-        self.scores: dict[str, Any] = summarise(books.backtest) | {
-            "schedules": {each.settings.id: schedule_data(each) for each in books.schedules}
-        }
-        """As `--json` prints them, with the cost of each schedule under "schedules"."""
+    def __init__(self, farm: Farm, backtest: Backtest) -> None:
+        accounts = Accounts(backtest, farm.prices, filed_track(farm.series))
+        self._recipes, self._backtest = farm.recipes, backtest
+        self._result = Result.of(farm.name, backtest, accounts.results())
+        self.scores: dict[str, Any] = self._result.data
+        """As `--json` prints them, with each schedule's costs and money under "schedules"."""
         self.schedules: Mapping[str, Table] = {
-            name: block_table([block.point() for block in blocks])
-            for name, blocks in books.fixed.items()
+            name: block_table([block.point() for block in blocks], accounts.earned(name))
+            for name, blocks in backtest.blocks.items()
         }
         """By id, every block that was fixed."""
 
     def __repr__(self) -> str:
-        return as_table(self.scores)
+        return site_text(self._result)
 
     @cached_property
     def forecasts(self) -> Table:
@@ -52,8 +53,8 @@ class BacktestResult:
         run = self._backtest
         assert run.quantiles is not None
         rows = ~np.isnan(run.mean[:, 0])
-        step = run.settings.step_seconds
-        return forecast_table(run.issued_at[rows], step, run.mean[rows], run.quantiles[rows])
+        edges = run.settings.grid.edges
+        return forecast_table(run.issued_at[rows], edges, run.mean[rows], run.quantiles[rows])
 
     @property
     def leads(self) -> Table:
@@ -64,10 +65,12 @@ class BacktestResult:
 
     def write_report(self, path: FilePath) -> None:
         """The page that `--report` writes."""
-        site = self._site
-        decomposers = model_decomposers(site.model, site.recipes, site.backend, site.seed)
-        page = backtest_report(self._backtest, site.id, decomposers)
-        Path(path).expanduser().write_text(page, encoding="utf-8")
+        target, site = Path(path).expanduser(), self._backtest.settings
+        check_target(target, REPORT)
+        decomposers = model_decomposers(site.model, self._recipes, site.backend, site.seed)
+        page = backtest_report(self._backtest, self._result, self._result.id, decomposers)
+        with replacing(target) as draft:
+            draft.write_text(page, encoding="utf-8")
 
 
 def backtest(
@@ -75,7 +78,11 @@ def backtest(
     capacity_kw: float | None = None,
     *,
     weather: "Weather | None" = None,
-    weather_delay: str | timedelta = "0s",
+    weather_delay: str | timedelta | None = None,
+    weather_known_ahead: str | timedelta | None = None,
+    providers: "Providers | None" = None,
+    prices: "Prices | None" = None,
+    feed_delay: str | timedelta = "0s",
     outages: "Outages | None" = None,
     warm_up: str | timedelta | None = None,
     progress: Callable[[int], object] | None = None,
@@ -87,26 +94,32 @@ def backtest(
     of `streamcast read`, or what `read_history` returns. The other keywords are the keys of a
     site's settings; `step` is the history's by default. Scores begin after `warm_up`, which is
     the window by default. `progress` gets 1 for each step, as tqdm's `update` does.
+    Each interval is known `feed_delay` after its end.
     """
-    if not callable(count := progress or (lambda steps: None)):
+    if progress is not None and not callable(progress):
         raise InputError("progress must be a function, such as the update of a tqdm bar")
     given = {k: v for k, v in (settings | {"capacity_kw": capacity_kw}).items() if v is not None}
     keys: dict[str, Any] = keys_known_from(series) | given
     history = series_of(series, keys.get("quantity", "power"))
     site = site_from({"step": format_duration(history.step_seconds)} | keys)
     history = checked(history, site)
-    delay_seconds = arguments.duration_seconds("weather_delay", weather_delay)
+    delay_seconds = arguments.optional_seconds("weather_delay", weather_delay)
     archive = NO_WEATHER if weather is None else weather_of(weather, site, delay_seconds)
-    plans = () if outages is None else plans_of(outages, site, now=None)
-    unscored_seconds = site.window_seconds
-    if warm_up is not None:
-        unscored_seconds = arguments.duration_seconds("warm_up", warm_up)
-
-    files = SiteFiles(site, history, archive.with_column_of(history), plans)
-    period = Period(files.first, files.rows, files.first + unscored_seconds + site.step_seconds)
-    walk = Walk(SiteEngine(site, site.recipes), files.weather)
+    ahead_seconds = arguments.optional_seconds("weather_known_ahead", weather_known_ahead)
+    warm_up_seconds = arguments.optional_seconds("warm_up", warm_up)
     with arguments.flags_as_keywords(), one_blas_thread():
-        books = keep_books(site.id, site, period, walk.forecasts(files.events({})), count, walk)
-    if warm_up is None:
-        books = books._replace(backtest=with_warm_up_if_short(books.backtest))
-    return BacktestResult(site, books)
+        farm = Farm(
+            history,
+            site,
+            site.recipes,
+            site.id,
+            site.min_reporting,
+            archive.known_ahead(ahead_seconds),
+            () if providers is None else provider_runs_of(providers, site),
+            () if prices is None else price_lists_of(prices, site),
+            () if outages is None else plans_of(outages, site, now=None),
+            arguments.duration_seconds("feed_delay", feed_delay),
+        )
+        since = None if warm_up_seconds is None else farm.issue_times[0] + warm_up_seconds
+        run = backtest_farm(farm, since, progress=progress)
+        return BacktestResult(farm, with_warm_up_if_short(farm, run, "all") if since is None else run)

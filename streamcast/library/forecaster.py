@@ -24,7 +24,7 @@ from streamcast.library.meter import PowerGauge
 from streamcast.library.results import Forecast, Schedule, public_forecast
 from streamcast.library.saved import damaged, read_saved, write_saved
 from streamcast.library.site import site_from
-from streamcast.library.threads import one_blas_thread
+from streamcast.evaluation.runner import one_blas_thread
 from streamcast.stateful import State, Stateful
 from streamcast.times import format_duration, format_time
 

@@ -59,9 +59,9 @@ def time_column(seconds: Indices | Sequence[int]) -> NDArray[np.datetime64]:
     return np.asarray(seconds, dtype=np.int64).astype(_TIME)
 
 
-def forecast_table(issued_at: Indices, step_seconds: int, mean: Array, quantiles: Array) -> Table:
+def forecast_table(issued_at: Indices, edges: Indices, mean: Array, quantiles: Array) -> Table:
     """A row for each forecast and lead. `mean` has the shape (forecasts, leads)."""
-    starts = issued_at[:, None] + step_seconds * np.arange(mean.shape[1])
+    starts = issued_at[:, None] + edges[: mean.shape[1]]
     return Table(
         {
             "issued_at": time_column(issued_at.repeat(mean.shape[1])),
@@ -72,7 +72,7 @@ def forecast_table(issued_at: Indices, step_seconds: int, mean: Array, quantiles
     )
 
 
-def block_table(points: Sequence[Mapping[str, Any]]) -> Table:
+def block_table(points: Sequence[Mapping[str, Any]], earned: Array | None = None) -> Table:
     """From the points of schedule messages."""
 
     def column(name: str) -> NDArray[Any]:
@@ -80,7 +80,8 @@ def block_table(points: Sequence[Mapping[str, Any]]) -> Table:
             return time_column([parse_time(point[name]) for point in points])
         return np.array([point[name] for point in points], dtype=float)
 
-    return Table({name: column(name) for name in BLOCK_COLUMNS})
+    columns = {name: column(name) for name in BLOCK_COLUMNS}
+    return Table(columns if earned is None else columns | {"earned": earned})
 
 
 class Schedule(Table):
@@ -123,9 +124,9 @@ class Forecast:
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each lead, with the columns of `--forecasts`."""
-        issued, step = self._issued, self._site.step_seconds
+        issued, edges = self._issued, self._site.grid.edges
         issued_at = np.array([issued.issued_at])
-        return forecast_table(issued_at, step, issued.mean[None], issued.quantiles).to_pandas()
+        return forecast_table(issued_at, edges, issued.mean[None], issued.quantiles).to_pandas()
 
 
 def public_forecast(

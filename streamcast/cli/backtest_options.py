@@ -1,19 +1,58 @@
-"""The flags that describe the site and its model, shared by backtest, compare and tune."""
+"""What backtest, compare and tune share: the flags of a farm and of workers, and their outputs."""
 
 import argparse
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
+from streamcast.cli.file_options import add_provider_option, read_provider_runs, read_series
+from streamcast.cli.weather_options import add_weather_options, read_weather_archive
 from streamcast.errors import InputError
-from streamcast.times import format_duration
+from streamcast.outputs import holds_data, replacing
+from streamcast.times import format_duration, parse_duration
 
 if TYPE_CHECKING:
+    from tqdm import tqdm
+
     from streamcast.engine.settings import ForecastSettings
+    from streamcast.evaluation.runner import Farm
+    from streamcast.evaluation.workers import Workers
     from streamcast.ingest.series import Series
     from streamcast.models.published.recipe import Recipe
 
 
-def add_model_options(
+def count(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("must be at least 1")
+    return int(text)
+
+
+def duration(args: argparse.Namespace, name: str) -> int | None:
+    """In seconds; None if the flag was not given."""
+    try:
+        return None if (text := getattr(args, name)) is None else parse_duration(text)
+    except InputError as error:
+        raise InputError(f"--{name.replace('_', '-')}: {error}") from None
+
+
+def add_protocol_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--protocol",
+        choices=("live", "published"),
+        default="live",
+        help="published: decompose the whole series first, which USES THE FUTURE (default: live)",
+    )
+
+
+def add_worker_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("many backtests").add_mutually_exclusive_group().add_argument
+    add("--jobs", type=count, metavar="N", help="how many run at once (default: one for each core)")
+    add("--scheduler", metavar="tcp://HOST:8786", help="run them on this Dask scheduler's workers")
+
+
+def add_farm_options(
     parser: argparse.ArgumentParser, *, model: bool = True, capacity: bool = True
 ) -> None:
     """A command that takes several models, or several capacities, adds those flags itself."""
@@ -28,7 +67,7 @@ def add_model_options(
         metavar="DURATION",
         help="the length of an interval, a multiple of the file's (default: the file's)",
     )
-    add("--horizon", metavar="DURATION", help="how far ahead to forecast (default: 4h)")
+    add("--horizon", metavar="DURATION", help="how far ahead to forecast, up to 15d (default: 4h)")
     add(
         "--window",
         metavar="DURATION",
@@ -66,6 +105,13 @@ def add_model_options(
         help="a settings file, for its recipes, for --site, or to backtest a folder",
     )
     add("--site", metavar="ID", help="with --config: start from this site's settings")
+    add(
+        "--feed-delay",
+        metavar="DURATION",
+        help="each interval is known only this long after its end, as in 31d (default: 0s)",
+    )
+    add_provider_option(parser)
+    add_weather_options(parser)
 
 
 def chosen_options(args: argparse.Namespace) -> tuple[dict[str, Any], dict[str, "Recipe"]]:
@@ -91,13 +137,40 @@ def chosen_options(args: argparse.Namespace) -> tuple[dict[str, Any], dict[str, 
     return from_site | flags, dict(settings.recipes)
 
 
-def known_of_files(chosen: dict[str, Any]) -> dict[str, Any]:
-    """What the site says about its files, as keywords for `read_series`."""
-    known = {key: chosen.get(key) for key in ("quantity", "capacity_kw")}
-    return known | {"default_timezone": chosen.get("timezone")}
+def input_paths(args: argparse.Namespace) -> list[Path]:
+    return [*args.files, *args.weather_files, *args.provider_files, *filter(None, [args.config])]
 
 
-def forecast_settings(chosen: dict[str, Any], series: "Series") -> "ForecastSettings":
+def read_farm(
+    args: argparse.Namespace,
+    chosen: dict[str, Any],
+    recipes: dict[str, "Recipe"],
+    paths: Sequence[Path] = (),
+) -> "Farm":
+    """`paths` stand in for the command's history files."""
+    from streamcast.evaluation.runner import Farm
+    from streamcast.ingest.summary import MIN_REPORTING
+
+    paths, known = paths or args.files, {key: chosen.get(key) for key in ("quantity", "capacity_kw")}
+    series = read_series(args, paths, default_timezone=chosen.get("timezone"), **known)
+    settings = _forecast_settings(chosen, series)
+    if args.provider_files and settings.quantity != "power":
+        raise InputError("--provider is a forecast of power, so it cannot serve --quantity wind_speed")
+    farm = Farm(
+        series,
+        settings,
+        recipes,
+        ", ".join(map(str, paths)),
+        args.min_reporting or MIN_REPORTING,
+        read_weather_archive(args, settings.timezone),
+        read_provider_runs(args, settings.capacity, settings.timezone),
+        feed_delay_seconds=duration(args, "feed_delay") or 0,
+    )
+    farm.check()
+    return farm
+
+
+def _forecast_settings(chosen: dict[str, Any], series: "Series") -> "ForecastSettings":
     """Completes `chosen` with the file's step, and checks it."""
     from pydantic import ValidationError
 
@@ -117,3 +190,29 @@ def forecast_settings(chosen: dict[str, Any], series: "Series") -> "ForecastSett
     if settings.step_seconds % series.step_seconds:
         raise InputError(f"--step must be a multiple of the file's step, which is {file_step}")
     return settings
+
+
+def progress_bar(steps: int | None = None) -> "tqdm[NoReturn]":
+    from tqdm import tqdm
+
+    return tqdm(total=steps, unit="step", unit_scale=True, leave=False, disable=None)
+
+
+def workers(args: argparse.Namespace, tasks: int, bar: "tqdm[NoReturn]") -> "Workers":
+    from streamcast.evaluation.workers import Workers, usable_cores
+
+    return Workers(min(args.jobs or usable_cores(), tasks), bar.update)
+
+
+@contextmanager
+def replacing_aloud(path: Path) -> Iterator[Path]:
+    existed = holds_data(path)
+    with replacing(path) as draft:
+        yield draft
+    if existed:
+        print(f"Replaced the earlier {path}", file=sys.stderr)
+
+
+def write_report(path: Path, page: str) -> None:
+    with replacing_aloud(path) as draft:
+        draft.write_text(page, encoding="utf-8")
