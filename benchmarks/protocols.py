@@ -10,14 +10,15 @@ from pathlib import Path
 from streamcast.data import LA_HAUTE_BORNE, LA_HAUTE_BORNE_CAPACITY_KW
 from streamcast.engine.settings import ForecastSettings
 from streamcast.evaluation.backtest import run_backtest
-from streamcast.evaluation.published import USES_FUTURE, first_test_issue, run_published
+from streamcast.evaluation.runner import Farm
+from streamcast.evaluation.backtest import USES_FUTURE, first_test_issue, run_published
 from streamcast.ingest.files import ReadOptions, read_history
 from streamcast.models.published.catalog import RECIPES
 from streamcast.times import HOUR, format_duration, format_time
 
 
 def run_live(series, settings):
-    split = first_test_issue(series, series.step_seconds)
+    split = first_test_issue(Farm(series, settings))
     if settings.model in RECIPES:
         # A recipe learns from its window alone, so the weeks before that need not be walked.
         start = max(series.start, split - settings.window_seconds - settings.refit_seconds)

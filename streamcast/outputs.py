@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import stat
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -55,7 +56,11 @@ def check_target(path: Path, kind: FileKind, inputs: Iterable[Path] = ()) -> Non
         raise InputError(f"cannot write {path}: there is no folder {target.parent}")
     if not all(os.access(each, os.W_OK) for each in (target, target.parent) if each.exists()):
         raise InputError(f"cannot write {path}: permission denied")
-    if holds_data(target) and not kind.is_own(target):
+    refuse_foreign(path, kind)
+
+
+def refuse_foreign(path: Path, kind: FileKind) -> None:
+    if holds_data(path) and not kind.is_own(path):
         raise InputError(
             f"{path} exists, and is not {kind.name}. Give another name, or remove it first"
         )
@@ -70,6 +75,7 @@ def replacing(path: Path, *, private: bool = False) -> Iterator[Path]:
     """Gives an empty draft to fill, which takes the place of `path` unless the block raises.
 
     The file is either the old one or the new one, whenever the process or the power ends.
+    It keeps its permissions, unless it is private and those let everyone in.
     """
     if _is_stream(path):
         yield path
@@ -81,10 +87,8 @@ def replacing(path: Path, *, private: bool = False) -> Iterator[Path]:
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     try:
-        if target.is_file():
+        if target.is_file() and not (private and target.stat().st_mode & stat.S_IRWXO):
             shutil.copymode(target, draft)
-        if private:
-            draft.chmod(draft.stat().st_mode & 0o770)
         yield draft
         _sync(draft)
         draft.replace(target)

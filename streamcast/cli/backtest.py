@@ -147,7 +147,9 @@ def _fleet(args: argparse.Namespace) -> "Fleet":
     if others or not folder.is_dir():
         raise InputError(f"--out is for one folder of sites' files, as in: {_FOLDER_USAGE}")
     if not (args.config and args.out):
-        raise InputError(f"a folder needs its settings and a place for the results: {_FOLDER_USAGE}")
+        raise InputError(
+            f"a folder needs its settings and a place for the results: {_FOLDER_USAGE}"
+        )
     if args.out.exists() and args.out.samefile(folder):
         raise InputError("--out must be another folder, or the results would replace the readings")
     keys = {field.alias or name for name, field in ForecastSettings.model_fields.items()}

@@ -93,7 +93,9 @@ def execute(args: argparse.Namespace) -> int:
     return 0
 
 
-def _read_farms(args: argparse.Namespace, chosen: dict[str, Any], recipes: dict[str, "Recipe"]) -> list["Farm"]:
+def _read_farms(
+    args: argparse.Namespace, chosen: dict[str, Any], recipes: dict[str, "Recipe"]
+) -> list["Farm"]:
     joined = args.join or args.file_per_turbine
     histories = [args.files] if joined else [[path] for path in args.files]
     capacities = args.capacities_kw or [chosen.get("capacity_kw")]

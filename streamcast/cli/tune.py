@@ -12,7 +12,13 @@ from streamcast.errors import InputError
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--budget", type=options.count, default=30, metavar="N", help="backtests to try (default: 30)")
+    add(
+        "--budget",
+        type=options.count,
+        default=30,
+        metavar="N",
+        help="backtests to try (default: 30)",
+    )
     add(
         "--final-share",
         type=float,

@@ -62,38 +62,60 @@ def backtest_farm(
     engine = SiteEngine(settings, farm.recipes, design)
     scorer = Scorer(farm.name, settings, times, since, keep, farm.feed_delay_seconds)
     listeners = [scorer.add, *listeners]
-    unheard, late = set(farm.all_weather.sources), list[Interval]()
-
-    def in_time() -> Iterator[News]:
-        for event in farm.news() if news is None else news:
-            if isinstance(event, Interval):
-                scorer.measurements.last[times.index(event.start + times.step)] = event.last
-                if time_known(event, times.step) > times[-1]:
-                    late.append(event)
-                    continue
-            elif isinstance(event, WeatherRun):
-                unheard.discard(event.source)
-            yield event
-
-    suspected_since: dict[str, int] = {}
-    was_suspect = False
-    for forecast in run(engine, in_time(), times):
+    audit = _Audit(farm, engine, scorer.measurements.last)
+    for forecast in run(engine, audit.in_time(farm.news() if news is None else news), times):
         for listener in listeners:
             listener(forecast)
-        is_suspect = Reason.SUSPECT_FEED in forecast.reasons
-        if is_suspect and not was_suspect and len(suspected_since) < MOST_SUSPICIONS_TOLD:
-            start = forecast.issued_at - times.step - farm.feed_delay_seconds
-            suspected_since.setdefault(engine.view().suspicion, start)
-        was_suspect = is_suspect
+        audit.note(forecast)
         if progress:
             progress(1)
     weather = engine.view().weather
-    if late:
-        closing = _last_outcomes(engine, late)
+    if audit.late:
+        closing = _last_outcomes(engine, audit.late)
         for listener in listeners:
             listener(closing)
-    notes = _notes(farm, unheard, suspected_since)
-    return replace(scorer.finish(), weather=weather, notes=tuple(notes))
+    return replace(scorer.finish(), weather=weather, notes=tuple(audit.notes()))
+
+
+class _Audit:
+    """Notes what a site's forecasts do not show."""
+
+    def __init__(self, farm: Farm, engine: SiteEngine, last_readings: Array) -> None:
+        self._farm, self._engine, self._last_readings = farm, engine, last_readings
+        self._unheard = set(farm.all_weather.sources)
+        self._suspected_since: dict[str, int] = {}
+        self._was_suspect = False
+        self.late: list[Interval] = []
+        """The intervals that become known after the last issue."""
+
+    def in_time(self, news: Iterable[News]) -> Iterator[News]:
+        times = self._farm.issue_times
+        for event in news:
+            if isinstance(event, Interval):
+                self._last_readings[times.index(event.start + times.step)] = event.last
+                if time_known(event, times.step) > times[-1]:
+                    self.late.append(event)
+                    continue
+            elif isinstance(event, WeatherRun):
+                self._unheard.discard(event.source)
+            yield event
+
+    def note(self, forecast: Forecast) -> None:
+        is_suspect = Reason.SUSPECT_FEED in forecast.reasons
+        if is_suspect and not self._was_suspect:
+            age_seconds = self._farm.settings.step_seconds + self._farm.feed_delay_seconds
+            cause = self._engine.view().suspicion
+            self._suspected_since.setdefault(cause, forecast.issued_at - age_seconds)
+        self._was_suspect = is_suspect
+
+    def notes(self) -> Iterator[str]:
+        if delay_seconds := self._farm.feed_delay_seconds:
+            yield f"Each interval was known {format_duration(delay_seconds)} after its end."
+        yield from self._farm.all_weather.assumptions
+        for source in sorted(self._unheard):
+            yield f"The weather source {source!r} is not used: it has no run in this history's period."
+        for cause, start in [*self._suspected_since.items()][:MOST_SUSPICIONS_TOLD]:
+            yield f"Suspect values from {format_time(start)}: {cause}"
 
 
 def _last_outcomes(engine: SiteEngine, late: list[Interval]) -> Forecast:
@@ -102,16 +124,6 @@ def _last_outcomes(engine: SiteEngine, late: list[Interval]) -> Forecast:
     end = -(-time_known(late[-1], step) // step) * step
     [forecast] = run(engine, late, range(end, end + 1, step))
     return replace(Forecast.stale(end), outcomes=forecast.outcomes)
-
-
-def _notes(farm: Farm, unheard: set[str], suspected_since: Mapping[str, int]) -> Iterator[str]:
-    if farm.feed_delay_seconds:
-        yield f"Each interval was known {format_duration(farm.feed_delay_seconds)} after its end."
-    yield from farm.all_weather.assumptions
-    for source in sorted(unheard):
-        yield f"The weather source {source!r} is not used: it has no run in this history's period."
-    for cause, start in suspected_since.items():
-        yield f"Suspect values from {format_time(start)}: {cause}"
 
 
 def run_backtest(

@@ -17,7 +17,12 @@ from streamcast.evaluation.backtest import backtest_farm, run_published
 from streamcast.evaluation.runner import Farm
 from streamcast.evaluation.scoring import Backtest
 from streamcast.evaluation.significance import (
-    BLOCKS_ENOUGH, SIGNIFICANCE, PairTest, RankTest, diebold_mariano, rank_test,
+    BLOCKS_ENOUGH,
+    SIGNIFICANCE,
+    PairTest,
+    RankTest,
+    diebold_mariano,
+    rank_test,
 )
 from streamcast.evaluation.summary import Summary, evidence, summarise, text_table
 from streamcast.evaluation.workers import Progress, Workers
@@ -295,5 +300,3 @@ def _rank_lines(ranks: Summary | None) -> Iterator[str]:
     yield f"Nemenyi's critical difference: {nemenyi['critical_difference']:.2f} ranks"
     if ranks["block_count"] < BLOCKS_ENOUGH:
         yield f"With fewer than {BLOCKS_ENOUGH} {ranks['blocks']}, these tests are rough and weak."
-
-

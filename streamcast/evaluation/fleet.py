@@ -18,18 +18,16 @@ from typing import Any, NamedTuple, Self, TextIO
 import numpy as np
 
 from streamcast.arrays import Array
-from streamcast.engine.events import Interval, News, OutagePlan, PriceList, Sighting
+from streamcast.engine.events import Interval, News, Outage, OutagePlan, PriceList, Sighting
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.neighbours import is_fresh, sight
 from streamcast.engine.portfolio import PortfolioEngine, PortfolioSite
-from streamcast.engine.scores import ErrorSums
-from streamcast.engine.settings import ForecastSettings
-from streamcast.engine.view import SourceView
-from streamcast.errors import InputError
-from streamcast.evaluation.backtest import ForecastWriter, Listener, backtest_farm
-from streamcast.evaluation.runner import Farm
 from streamcast.engine.schedules.export import write_blocks, write_upload
 from streamcast.engine.schedules.settlement import Track
+from streamcast.engine.settings import ForecastSettings
+from streamcast.errors import InputError
+from streamcast.evaluation.backtest import ForecastWriter, Listener, backtest_farm
+from streamcast.evaluation.runner import Backlog, Farm
 from streamcast.evaluation.schedules import FILED_COLUMN, Accounts, filed_track, total_track
 from streamcast.evaluation.scoring import Backtest, Scorer
 from streamcast.evaluation.summary import Result
@@ -189,7 +187,8 @@ class Survey(NamedTuple):
     sightings: Sightings | None = None
     """Only if the site is a neighbour."""
     filed: Track | None = None
-    """Only if the site is in a portfolio."""
+    outages: Sequence[OutagePlan] = ()
+    """These two only if the site is in a portfolio."""
 
 
 def survey_fleet(fleet: Fleet, workers: Workers) -> dict[str, Survey]:
@@ -227,6 +226,7 @@ def _survey_site(
         farm.series.notes,
         Sightings.of(farm) if is_watched else None,
         filed_track(farm.series) if is_summed else None,
+        farm.outages if is_summed else (),
     )
 
 
@@ -256,6 +256,7 @@ def run_fleet(
                 portfolio,
                 surveys[portfolio.id],
                 {name: spools[name] for name in portfolio.members_kw},
+                {name: surveys[name].outages for name in portfolio.members_kw},
                 out,
             )
             for portfolio in fleet.portfolios
@@ -301,6 +302,7 @@ def _run_portfolio(
     portfolio: PortfolioSite,
     survey: Survey,
     spools: Mapping[str, Path],
+    outages: Mapping[str, Sequence[OutagePlan]],
     out: Path,
     progress: Progress,
 ) -> Result:
@@ -312,6 +314,9 @@ def _run_portfolio(
     scorer = Scorer(
         portfolio.id, portfolio, times, survey.score_from, "nothing", fleet.feed_delay_seconds
     )
+    coming_prices = Backlog(times.step, prices)
+    coming_plans = {name: Backlog(times.step, own) for name, own in outages.items() if own}
+    plans: dict[str, Sequence[Outage]] = {}
     metered = {name: np.full(len(times), np.nan) for name in spools}
     members = merge(*(_read_spool(name, path) for name, path in spools.items()), key=issue_time)
     with _create(out / f"{portfolio.id}.csv") as file:
@@ -321,13 +326,18 @@ def _run_portfolio(
             for name, own in forecasts.items():
                 for start, value, _, is_sound in own.outcomes:
                     metered[name][times.index(start + times.step)] = value if is_sound else np.nan
-            forecast = engine.apply(issued_at, forecasts)
+            rows = [price for each in coming_prices.release(issued_at) for price in each.prices]
+            for name, coming in coming_plans.items():
+                plans |= {name: plan.outages for plan in coming.release(issued_at)}
+            forecast = engine.apply(issued_at, forecasts, rows, plans)
             scorer.add(forecast)
             if issued_at in times:
                 write(forecast)
                 progress(1)
     backtest = scorer.finish()
-    outputs = {name: Track.regular(times[0] - times.step, times.step, kw) for name, kw in metered.items()}
+    outputs = {
+        name: Track.regular(times[0] - times.step, times.step, kw) for name, kw in metered.items()
+    }
     return _result(portfolio, backtest, Accounts(backtest, prices, survey.filed, outputs), out)
 
 

@@ -1,4 +1,4 @@
-"""The HTML reports of a backtest, a comparison and a fleet. Each is one file that needs no other."""
+"""The HTML reports of a backtest, a comparison and a fleet. Each is whole in one file."""
 
 import html
 import math
@@ -19,13 +19,13 @@ from streamcast.charts.templates import render
 from streamcast.charts.text import UNKNOWN, amount, error_unit, lead_name, number, percent
 from streamcast.decompose.interface import Decomposer
 from streamcast.engine.distribution import P10, P90
+from streamcast.engine.schedules.settlement import FILED, MEAN, OURS
 from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, ErrorSums, RampSums, mean_of_leads
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import SourceView
 from streamcast.errors import NumericalError
 from streamcast.evaluation import summary
 from streamcast.evaluation.compare import Comparison, FileComparison
-from streamcast.engine.schedules.settlement import FILED, MEAN, OURS
 from streamcast.evaluation.schedules import PERSISTENCE, ScheduleResult
 from streamcast.evaluation.scoring import Backtest, Example, charted_leads
 from streamcast.evaluation.significance import BLOCKS_ENOUGH, SIGNIFICANCE, PairTest
@@ -424,7 +424,9 @@ def _last_blocks(schedule: ScheduleResult, settings: ForecastSettings) -> Chart:
     shown = schedule.last_blocks
     ends, widths = shown.ends, shown.ends - shown.starts
     marks: list[Mark] = [
-        Band("80%", ends, shown.quantiles[:, P10], shown.quantiles[:, P90], "model within-1", widths),
+        Band(
+            "80%", ends, shown.quantiles[:, P10], shown.quantiles[:, P90], "model within-1", widths
+        ),
         *(
             Line(summary.way_name(way), ends, shown.values[way], _STYLES[way], widths)
             for way in (FILED, OURS)

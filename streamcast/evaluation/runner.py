@@ -1,12 +1,14 @@
 """The one runner: it takes a site's engine through its news, with an issue at every step."""
 
 import threading
+from bisect import bisect_right, insort
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from heapq import merge
 from itertools import takewhile
+from typing import Generic, TypeVar
 
 import scipy.linalg  # noqa: F401  It has a BLAS of its own, which must be loaded to be found.
 from threadpoolctl import ThreadpoolController
@@ -30,6 +32,8 @@ from streamcast.ingest.summary import MIN_REPORTING
 from streamcast.ingest.weather.archive import NO_WEATHER, WeatherArchive
 from streamcast.models.published.recipe import Recipe
 
+_Kind = TypeVar("_Kind", bound=News)
+
 
 def run(engine: SiteEngine, news: Iterable[News], issue_times: range) -> Iterator[Forecast]:
     """The news must be in the order in which it became known. It can stop after any forecast."""
@@ -41,6 +45,23 @@ def run(engine: SiteEngine, news: Iterable[News], issue_times: range) -> Iterato
 def in_known_order(step_seconds: int, *kinds: Iterable[News]) -> Iterator[News]:
     """Each kind must be in that order already."""
     return merge(*kinds, key=partial(time_known, step_seconds=step_seconds))
+
+
+class Backlog(Generic[_Kind]):
+    """News that was given ahead of its time, in the order in which it becomes known."""
+
+    def __init__(self, step_seconds: int, news: Iterable[_Kind] = ()) -> None:
+        self._time = partial(time_known, step_seconds=step_seconds)
+        self.news = sorted(news, key=self._time)
+
+    def add(self, news: Iterable[_Kind]) -> None:
+        for event in news:
+            insort(self.news, event, key=self._time)
+
+    def release(self, time: int) -> list[_Kind]:
+        count = bisect_right(self.news, time, key=self._time)
+        due, self.news[:count] = self.news[:count], []
+        return due
 
 
 def as_archived(runs: Iterable[WeatherRun | ProviderRun]) -> Iterator[News]:

@@ -73,7 +73,7 @@ class Blocks(NamedTuple):
 
 @dataclass(frozen=True)
 class ScheduleResult:
-    """Of the blocks after the warm-up that were wholly metered. Its size does not grow with them."""
+    """Of the blocks after the warm-up that were wholly metered. Its size is bounded."""
 
     settings: ScheduleSettings
     blocks: int

@@ -13,7 +13,14 @@ from streamcast.engine.forecast import Forecast, Outcome, Status
 from streamcast.engine.market.blocks import Block
 from streamcast.engine.scenarios import ramp_events, ramp_steps
 from streamcast.engine.schedules.book import ScheduleBook
-from streamcast.engine.scores import ERROR_COLUMNS, ErrorSums, League, RampSums, error_terms, ramp_terms
+from streamcast.engine.scores import (
+    ERROR_COLUMNS,
+    ErrorSums,
+    League,
+    RampSums,
+    error_terms,
+    ramp_terms,
+)
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import SourceView
 from streamcast.models.interface import LEVELS, Grid
@@ -235,8 +242,12 @@ class Scorer:
         self._wait_rows, self._feed_delay_seconds = grid.steps(wait_seconds), feed_delay_seconds
         self.measurements = Measurements.unknown(rows)
         self._sums = Sums(settings, np.array(issue_times))
-        self._first_scored = min(max(-((issue_times[0] - score_from) // grid.step_seconds), 0), rows)
-        self._coming = deque([*_batches(0, self._first_scored), *_batches(self._first_scored, rows)])
+        self._first_scored = min(
+            max(-((issue_times[0] - score_from) // grid.step_seconds), 0), rows
+        )
+        self._coming = deque(
+            [*_batches(0, self._first_scored), *_batches(self._first_scored, rows)]
+        )
         self._open: dict[int, Forecast] = {}
         """By row, the forecasts of the first of the coming batches."""
         self._waiting = deque[Batch]()

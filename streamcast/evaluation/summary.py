@@ -15,10 +15,17 @@ from streamcast.arrays import Array
 from streamcast.charts.text import number, percent
 from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.engine.portfolio import PortfolioSite
-from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, SPAN_EDGES, ErrorSums, LeagueRow, mean_of_leads
+from streamcast.engine.schedules.settlement import FILED, MEAN, OURS, PROVIDER
+from streamcast.engine.scores import (
+    BANDS,
+    RAMP_DIRECTIONS,
+    SPAN_EDGES,
+    ErrorSums,
+    LeagueRow,
+    mean_of_leads,
+)
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import SourceView
-from streamcast.engine.schedules.settlement import FILED, MEAN, OURS, PROVIDER
 from streamcast.evaluation.schedules import PERSISTENCE, ScheduleResult
 from streamcast.evaluation.scoring import Backtest
 from streamcast.ingest.files.notes import counted
@@ -47,14 +54,18 @@ class ScoreTable(NamedTuple):
     rows: Sequence[Sequence[str]]
 
     def __str__(self) -> str:
-        return f"{self.title}\n{fill(self.explanation, 100)}\n\n{text_table(self.headings, self.rows)}"
+        return (
+            f"{self.title}\n{fill(self.explanation, 100)}\n\n{text_table(self.headings, self.rows)}"
+        )
 
 
 def text_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """The first cell names a row. Floats get two decimals, and None a dash."""
     cells = [[_cell(value) for value in row] for row in rows]
     align = ["left", *["right"] * (len(headings) - 1)]
-    return tabulate(cells, headings, "plain", colalign=align if cells else None, disable_numparse=True)
+    return tabulate(
+        cells, headings, "plain", colalign=align if cells else None, disable_numparse=True
+    )
 
 
 def _cell(value: object) -> str:
@@ -104,7 +115,9 @@ def _league_data(row: LeagueRow) -> Summary:
         "gain_high_percent": row.high,
     }
     keys = {key: getattr(row, key) for key in ("provider", "from_seconds", "to_seconds", "samples")}
-    return keys | {key: _plain(100 * each) for key, each in shares.items()} | {"better": row.verdict}
+    return (
+        keys | {key: _plain(100 * each) for key, each in shares.items()} | {"better": row.verdict}
+    )
 
 
 def _spans(settings: ForecastSettings, scores: Mapping[str, Array]) -> list[Summary]:
@@ -204,7 +217,9 @@ class Result:
     @property
     def data(self) -> Summary:
         """As `--json` prints it."""
-        return self.summary | {"schedules": {s.settings.id: _schedule_data(s) for s in self.schedules}}
+        return self.summary | {
+            "schedules": {s.settings.id: _schedule_data(s) for s in self.schedules}
+        }
 
 
 Group = list[tuple[Result, ScheduleResult]]
@@ -388,7 +403,11 @@ def assumptions(results: Sequence[Result]) -> list[str]:
 
 
 def fleet_text(results: Sequence[Result]) -> str:
-    tables = [*map(schedule_table, schedule_groups(results)), *comparison_tables(results), forecast_table(results)]
+    tables = [
+        *map(schedule_table, schedule_groups(results)),
+        *comparison_tables(results),
+        forecast_table(results),
+    ]
     return "\n\n".join([*map(str, tables), "\n".join(assumptions(results))]).rstrip()
 
 

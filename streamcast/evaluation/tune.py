@@ -10,23 +10,22 @@ import numpy as np
 from pydantic import ValidationError
 
 from streamcast.arrays import Array
+from streamcast.engine.scores import mean_of_leads
 from streamcast.engine.settings import ForecastSettings
 from streamcast.errors import InputError
 from streamcast.evaluation.backtest import backtest_farm
+from streamcast.evaluation.compare import on_common_samples, pair_test
 from streamcast.evaluation.runner import Farm
 from streamcast.evaluation.scoring import Backtest, Keep
-from streamcast.evaluation.summary import Summary, text_table
-from streamcast.engine.scores import mean_of_leads
-from streamcast.evaluation.compare import on_common_samples, pair_test
 from streamcast.evaluation.significance import SIGNIFICANCE, PairTest
+from streamcast.evaluation.summary import Summary, text_table
+from streamcast.evaluation.workers import Progress, Workers
+from streamcast.ingest.series import Series
+from streamcast.learners.ihgwosca import minimise
 from streamcast.models.catalog import recipes_used
 from streamcast.models.published.recipe import Recipe
 from streamcast.models.published.search import Search
 from streamcast.models.published.tuning import Tunable, as_toml, tunables, with_values
-from streamcast.evaluation.workers import Progress, Workers
-from streamcast.ingest.series import Series
-from streamcast.learners.ihgwosca import minimise
-from streamcast.models.published.recipe import Recipe
 from streamcast.times import DAY, HOUR, format_duration, format_time
 
 Verdict = Literal["better", "within_chance", "not_better"]
@@ -180,10 +179,7 @@ def between(series: Series, start: float = -inf, end: float = inf) -> Series:
     return replace(series, start=int(series.starts[rows][0]), further=further, **columns)
 
 
-def tune(
-    farm: Farm,
-    periods: Periods, budget: int, workers: Workers
-) -> Tuning:
+def tune(farm: Farm, periods: Periods, budget: int, workers: Workers) -> Tuning:
     """The search runs exactly `budget` backtests, on a series that ends before the final period."""
     space = search_space(farm.settings, farm.recipes)
     defaults = Candidate(farm.settings, farm.recipes, "")

@@ -20,7 +20,14 @@ from streamcast.library import arguments
 from streamcast.library.arguments import FilePath
 from streamcast.library.history import Readings, checked, keys_known_from, series_of
 from streamcast.library.inputs import (
-    Outages, Prices, Providers, Weather, plans_of, price_lists_of, provider_runs_of, weather_of,
+    Outages,
+    Prices,
+    Providers,
+    Weather,
+    plans_of,
+    price_lists_of,
+    provider_runs_of,
+    weather_of,
 )
 from streamcast.library.results import Table, block_table, forecast_table
 from streamcast.library.site import site_from
@@ -122,4 +129,6 @@ def backtest(
         )
         since = None if warm_up_seconds is None else farm.issue_times[0] + warm_up_seconds
         run = backtest_farm(farm, since, progress=progress)
-        return BacktestResult(farm, with_warm_up_if_short(farm, run, "all") if since is None else run)
+        return BacktestResult(
+            farm, with_warm_up_if_short(farm, run, "all") if since is None else run
+        )

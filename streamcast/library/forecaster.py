@@ -1,32 +1,36 @@
 """The daemon's engine for one site, driven by a caller in place of a broker."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
+from hashlib import sha256
+from math import isfinite
 from pathlib import Path
 from typing import Any, Self
 
 from streamcast.daemon.sites.fingerprint import fingerprint_of
 from streamcast.engine import forecast as engine
-from streamcast.engine.events import Event, Interval, Issue, OutagePlan, WeatherRun, gap_starts
+from streamcast.engine.event_codec import encode_event
+from streamcast.engine.events import Interval, News, OutagePlan, WeatherRun, time_known
 from streamcast.engine.schedules.book import ScheduleBook
 from streamcast.engine.site import SiteEngine
-from streamcast.engine.weather import KEPT_AHEAD_SECONDS, KEPT_PAST_SECONDS
 from streamcast.errors import InputError
-from streamcast.ingest.resample import intervals
-from streamcast.ingest.weather.archive import NO_WEATHER
-from streamcast.library import arguments
+from streamcast.evaluation.runner import Backlog, Farm, as_archived, in_known_order, one_blas_thread, run
+from streamcast.library import arguments, saved
 from streamcast.library.arguments import FilePath, log
-from streamcast.library.events import AT_ONCE, EventLog, Waiting
 from streamcast.library.history import Readings, checked, series_of
-from streamcast.library.inputs import Outages, Weather, plans_of, weather_of
+from streamcast.library.inputs import (
+    Outages, Prices, Providers, Weather, plans_of, price_lists_of, provider_runs_of, weather_of,
+)
 from streamcast.library.meter import PowerGauge
 from streamcast.library.results import Forecast, Schedule, public_forecast
-from streamcast.library.saved import damaged, read_saved, write_saved
 from streamcast.library.site import site_from
-from streamcast.evaluation.runner import one_blas_thread
 from streamcast.stateful import State, Stateful
-from streamcast.times import format_duration, format_time
+from streamcast.times import DAY, format_duration, format_time
+
+_AT_ONCE = 0
+"""The issue time of a run or plan that came without one."""
+_LONGEST_RUN_SECONDS = 17 * DAY
 
 
 class Forecaster:
@@ -42,12 +46,18 @@ class Forecaster:
         self._fingerprint = fingerprint_of(self._engine)
         self._meter = PowerGauge(site)
         self._books = [ScheduleBook(site.id, schedule, site) for schedule in site.schedules]
-        self._log, self._waiting = EventLog(), Waiting()
+        self._log, self._backlog = saved.EventLog(), Backlog[News](site.step_seconds)
+        self._seen: set[str] = set()
+        """A digest of each run and price list so far."""
+        self._measured: set[int] = set()
+        """The starts of the intervals that have a value."""
+        self._newest_start = 0
+        self._first_issue: int | None = None
         self._latest: engine.Forecast | None = None
         self._schedules: dict[str, Schedule] = {}
 
     def __repr__(self) -> str:
-        state = "no readings yet"
+        state = "no forecast yet"
         if self._latest:
             state = f"{self._latest.status} at {format_time(self._latest.issued_at)}"
         return f"<Forecaster {self._site.id!r}, {state}>"
@@ -79,7 +89,8 @@ class Forecaster:
         """Takes the mean over the step that begins at `start`, and forecasts from its end.
 
         None, NaN, a value that cannot be real, and any step that was skipped count as missing.
-        `available_kw` and `curtailed` stand until they are given again.
+        `available_kw` and `curtailed` stand until they are given again. A reading that comes
+        late counts from the next forecast on, and the newest is given again.
         """
         seconds, step = arguments.instant("start", start), self._site.step_seconds
         if seconds % step:
@@ -87,46 +98,76 @@ class Forecaster:
                 f"{start} is not the start of a step of {format_duration(step)}; "
                 f"the one that holds it starts at {format_time(seconds // step * step)}"
             )
-        self._check_order(int(seconds))
-        interval = self._meter.interval(
+        if seconds in self._measured:
+            raise InputError(f"the interval at {format_time(seconds)} has its value already")
+        meter = self._meter if seconds > self._newest_start else PowerGauge(self._site)
+        interval = meter.interval(
             int(seconds),
             arguments.number("power_kw", power_kw),
             arguments.number("wind_speed_ms", wind_speed_ms),
             arguments.number("available_kw", available_kw),
             arguments.number("curtailed", curtailed),
         )
-        return self._take([interval])
+        return self._take([interval], arrived_at=interval.start)
+
+    def issue(self, at: datetime) -> Forecast:
+        """Forecasts from all that is known, with no new reading. `at` is rounded down to a step.
+
+        Each step has one forecast, so a second call within it gives the same one.
+        """
+        step = self._site.step_seconds
+        issued_at = int(arguments.instant("at", at) // step * step)
+        if self._latest and issued_at < self._latest.issued_at:
+            newest = format_time(self._latest.issued_at)
+            raise InputError(f"{at} is before the newest forecast, which was issued at {newest}")
+        return self._advance(issued_at, arrived_at=issued_at - step)
 
     def learn(self, history: Readings) -> Forecast:
         """Updates with a whole history, as `backtest` takes it, and gives the last forecast.
 
-        Weather and outages for that period must be added first.
+        The other inputs for that period must be added first. Values that it has had are left out.
         """
-        site, step = self._site, self._site.step_seconds
+        site = self._site
         series = checked(series_of(history, site.quantity), site)
-        self._check_order(series.start // step * step)
-        capacity_kw = site.capacity if site.quantity == "power" else None
+        farm = Farm(series, site, min_reporting=site.min_reporting)
         with arguments.flags_as_keywords():
-            steps = intervals(series, step, capacity_kw, site.min_reporting)
-        runs = NO_WEATHER.with_column_of(series).runs(site, since=series.start)
-        self._waiting.add_runs(runs)
-        return self._take(steps)
+            steps = [*farm.intervals()]
+        new = [interval for interval in steps if interval.start not in self._measured]
+        if repeated := len(steps) - len(new):
+            log.warning("%d intervals have their values already, and keep them", repeated)
+        self._add_once(as_archived(farm.all_weather.runs(site, since=series.start)))
+        return self._take(new, arrived_at=self._engine.end or steps[0].start)
 
-    def add_weather(self, weather: Weather, *, weather_delay: str | timedelta = "0s") -> None:
+    def add_weather(self, weather: Weather, *, weather_delay: str | timedelta | None = None) -> None:
         """Takes runs in the layout of a weather file. A run that it has had before is ignored.
 
         Each waits for the first forecast at or after its `issued_at` plus `weather_delay`.
         Without that column, each source's rows are one run that has just arrived.
         """
-        delay_seconds = arguments.duration_seconds("weather_delay", weather_delay)
+        delay_seconds = arguments.optional_seconds("weather_delay", weather_delay)
         archive = weather_of(weather, self._site, delay_seconds)
-        arrived = [points.as_run(source, AT_ONCE) for source, points in archive.undated.items()]
-        if any(run.valid_at[-1] - run.valid_at[0] > KEPT_AHEAD_SECONDS for run in arrived):
+        arrived = [points.as_run(source, _AT_ONCE) for source, points in archive.undated.items()]
+        if any(run.valid_at[-1] - run.valid_at[0] > _LONGEST_RUN_SECONDS for run in arrived):
             raise InputError(
-                f"the weather spans more than {format_duration(KEPT_AHEAD_SECONDS)}, so it is not "
+                f"the weather spans more than {format_duration(_LONGEST_RUN_SECONDS)}, so it is not "
                 "one run; add a column issued_at that says when each row could be had"
             )
-        self._waiting.add_runs(filter(self._waiting.is_new, [*arrived, *archive.dated]))
+        self._add_once([*arrived, *as_archived(archive.dated)])
+
+    def add_providers(self, providers: Providers) -> None:
+        """Takes providers' forecasts, as issued_at, start, source and power_kw.
+
+        Each run waits for its `issued_at`. One that it has had before is ignored.
+        """
+        self._add_once(as_archived(provider_runs_of(providers, self._site)))
+
+    def add_prices(self, prices: Prices) -> None:
+        """Takes prices per MWh, in the layout of a price file.
+
+        A row waits for its block's end, or for its `known_at`.
+        """
+        lengths = (schedule.interval_seconds for schedule in self._site.schedules)
+        self._add_once(price_lists_of(prices, self._site, min(lengths, default=None)))
 
     def set_outages(self, outages: Outages) -> None:
         """Replaces the list of outages, from the next forecast on. An empty list cancels all.
@@ -134,55 +175,47 @@ class Forecaster:
         Each has `start`, `end`, and `available_kw` or `limit_kw`. With `announced_at` too, each
         counts from that time, as in a file of outages.
         """
-        plans = plans_of(outages, self._site, now=AT_ONCE)
-        if self._engine.availability.outages:
-            plans.insert(0, OutagePlan(AT_ONCE))
-        self._waiting.replace_plans(plans)
+        plans = plans_of(outages, self._site, now=_AT_ONCE)
+        if self._engine.view().outages:
+            plans.insert(0, OutagePlan(_AT_ONCE))
+        self._backlog.news[:] = (e for e in self._backlog.news if not isinstance(e, OutagePlan))
+        self._backlog.add(plans)
 
     def save(self, path: FilePath) -> None:
-        """Replaces the file atomically. It opens in every later release."""
+        """Replaces an earlier saved one atomically, and no other file. Others cannot read it."""
         document = {
             "settings": self.settings,
             "fingerprint": self._fingerprint,
             "forecast": self._latest and self._latest.message(self._site.id, self._site),
             "schedules": [schedule.message for schedule in self._schedules.values()],
             "events": [*self._log.lines],
-            "waiting": self._waiting.lines,
-            "seen_runs": sorted(self._waiting.seen),
+            "waiting": [saved.to_line(0, event) for event in self._backlog.news],
+            "seen_runs": sorted(self._seen),
+            "first_issue": self._first_issue,
         }
         parts = {name: part.state() for name, part in self._records().items()}
-        write_saved(Path(path).expanduser(), document, parts | {"model": self._engine.state()})
+        saved.write_saved(Path(path).expanduser(), document, parts | {"model": self._engine.state()})
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
         """Goes on exactly where `save` left off. After an upgrade, it first learns again."""
         path = Path(path).expanduser()
-        document, parts = read_saved(path)
+        document, parts = saved.read_saved(path)
         try:
             farm = cls(**document["settings"])
             farm._restore(document, parts)
-            is_current = document["fingerprint"] == farm._fingerprint
-            if is_current:
+            if document["fingerprint"] == farm._fingerprint:
                 farm._engine.restore(parts["model"])
-            events = [] if is_current else [*farm._log]
+            elif farm._latest:
+                log.warning(
+                    "%s was saved by another version of streamcast, so its model learns its "
+                    "history again. Save it afterwards, and the next load is quick",
+                    path,
+                )
+                farm._learn_again(farm._latest.issued_at)
         except (KeyError, TypeError, ValueError) as error:
-            raise damaged(path) from error
-        if events:
-            log.warning(
-                "%s was saved by another version of streamcast, so its model learns its history "
-                "again. Save it afterwards, and the next load is quick",
-                path,
-            )
-        with one_blas_thread():
-            for event in events:
-                farm._apply(event)
+            raise saved.damaged(path) from error
         return farm
-
-    def _apply(self, event: Event) -> engine.Forecast | None:
-        self._engine.apply(event)
-        if isinstance(event, Interval):
-            return self._engine.apply(Issue(event.start + self._site.step_seconds))
-        return None
 
     def _records(self) -> dict[str, Stateful]:
         """What is kept as it is through an upgrade: a block that was filed stays fixed."""
@@ -191,44 +224,74 @@ class Forecaster:
     def _restore(self, document: Mapping[str, Any], parts: Mapping[str, State]) -> None:
         for name, record in self._records().items():
             record.restore(parts[name])
-        self._log = EventLog(map(tuple, document["events"]))
-        self._waiting = Waiting(document["waiting"], document["seen_runs"])
+        self._log = saved.EventLog(map(tuple, document["events"]))
+        self._backlog.add(map(saved.from_line, document["waiting"]))
+        self._seen = set(document["seen_runs"])
         self._latest = document["forecast"] and engine.Forecast.from_message(document["forecast"])
+        self._first_issue = document.get("first_issue") or next(iter(self._log.lines), [None])[0]
         self._schedules = {each["schedule"]: Schedule(each) for each in document["schedules"]}
+        lines = (line for line in self._log.lines if line[1] == "interval")
+        for event in (*map(saved.from_line, lines), *self._backlog.news):
+            if isinstance(event, Interval):
+                self._note(event)
 
-    def _check_order(self, start: int) -> None:
-        if (end := self._engine.end) is not None and start < end:
-            raise InputError(
-                f"the interval at {format_time(start)} is out of order: the forecaster has had "
-                f"all before {format_time(end)}. Give each interval once, oldest first"
-            )
+    def _learn_again(self, now: int) -> None:
+        first = max(self._first_issue or now, now - saved.RETENTION_SECONDS)
+        with one_blas_thread():
+            for _ in run(self._engine, self._log, range(first, now + 1, self._site.step_seconds)):
+                pass
+
+    def _add_once(self, news: Iterable[News]) -> None:
+        """The engine would take a repeated run for a new one that has not changed."""
+        for event in news:
+            digest = sha256(encode_event(event).encode()).hexdigest()[:16]
+            if digest not in self._seen:
+                self._seen.add(digest)
+                self._backlog.add([event])
+
+    def _note(self, interval: Interval) -> None:
+        self._newest_start = max(self._newest_start, interval.start)
+        if isfinite(interval.value):
+            self._measured.add(interval.start)
+
+    def _take(self, intervals: list[Interval], arrived_at: int) -> Forecast:
+        step, now = self._site.step_seconds, self._engine.end
+        if now and intervals:
+            # As in a file, the capacity in service stands through the steps that were skipped.
+            first = max(now, intervals[0].start - saved.RETENTION_SECONDS)
+            self._backlog.add(map(self._meter.interval, range(first, intervals[0].start, step)))
+        self._backlog.add(intervals)
+        for interval in intervals:
+            if interval.start > self._newest_start:
+                self._meter.note(interval)
+            self._note(interval)
+        return self._advance(self._newest_start + step, arrived_at)
 
     @one_blas_thread()
-    def _take(self, steps: Iterable[Interval]) -> Forecast:
-        step = self._site.step_seconds
-        fixed: dict[str, dict[str, Any]] = {}
-        for interval in steps:
-            end = self._engine.end or interval.start
-            for start in gap_starts(end, interval.start, step):
-                fixed |= self._answer(self._meter.interval(start))
-            fixed |= self._answer(interval)
-        schedules = {name: Schedule(message) for name, message in fixed.items()}
+    def _advance(self, until: int, arrived_at: int) -> Forecast:
+        """Issues at every step until then. Undated weather came in the step from `arrived_at`."""
+        step, now = self._site.step_seconds, self._engine.end
+        first = max(now + step, until - saved.RETENTION_SECONDS) if now else arrived_at + step
+        schedules: dict[str, Schedule] = {}
+        if times := range(first, until + 1, step):
+            self._first_issue = self._first_issue or first
+            for forecast in run(self._engine, self._release(times, arrived_at), times):
+                self._latest = forecast
+                for book in self._books:
+                    if news := book.take(forecast):
+                        schedules[book.schedule.id] = Schedule(news.message)
         self._schedules |= schedules
         assert self._latest
         return public_forecast(self._latest, self._site, schedules)
 
-    def _answer(self, interval: Interval) -> dict[str, dict[str, Any]]:
-        """Gives the message of each schedule whose gate has come."""
-        end, now = interval.start + self._site.step_seconds, self._engine.end
-        for event in [*self._waiting.release(end), interval]:
-            if isinstance(event, WeatherRun):
-                if now is None and event.valid_at[-1] < interval.start - KEPT_PAST_SECONDS:
-                    continue  # It was over before the history began.
-                if event.issued_at == AT_ONCE:
-                    event = replace(event, issued_at=now or event.valid_at[0])
-            self._latest = self._apply(event)
-            self._log.append(end, event)
-        self._meter.note(interval)
-        assert self._latest
-        news = ((book.schedule.id, book.take(self._latest)) for book in self._books)
-        return {name: each.message for name, each in news if each}
+    def _release(self, times: range, arrived_at: int) -> Iterator[News]:
+        """Each event is stamped with the first issue that may use it, and logged."""
+        step, due = times.step, self._backlog.release(times[-1])
+        undated = [e for e in due if isinstance(e, WeatherRun) and e.issued_at == _AT_ONCE]
+        arrived = [replace(each, issued_at=arrived_at, known_at=arrived_at + 1) for each in undated]
+        for event in in_known_order(step, arrived, (e for e in due if e not in undated)):
+            if isinstance(event, WeatherRun) and event.valid_at[-1] < times[0] - step - DAY:
+                continue  # It was over before these forecasts begin.
+            time = max(-(-time_known(event, step) // step) * step, times[0])
+            self._log.append(time, event)
+            yield replace(event, known_at=time)

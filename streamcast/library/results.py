@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 
 from streamcast.arrays import Array, Indices
 from streamcast.engine import forecast as engine
+from streamcast.engine import scenarios
+from streamcast.errors import InputError
+from streamcast.library import arguments
 from streamcast.engine.schedules.export import BLOCK_COLUMNS
 from streamcast.library.site import StandaloneSite
 from streamcast.models.interface import QUANTILE_NAMES
@@ -102,7 +105,7 @@ class Forecast:
     """In kW, or in m/s for a site that forecasts wind speed. A stale one has no leads."""
 
     issued_at: datetime
-    """The end of the newest interval, and the start of the first lead. In UTC."""
+    """The start of the first lead, in UTC."""
     status: str
     """One of "warming_up", "ok", "degraded" and "stale"."""
     reasons: tuple[str, ...]
@@ -121,6 +124,45 @@ class Forecast:
     def message(self) -> dict[str, Any]:
         """As on MQTT, which includes the chances of ramps."""
         return self._issued.message(self._site.id, self._site)
+
+    @property
+    def starts(self) -> NDArray[np.datetime64]:
+        """Of each lead, in UTC. Past 48 hours, a lead is an hour long."""
+        return time_column(self._issued.edges[:-1])
+
+    @property
+    def ends(self) -> NDArray[np.datetime64]:
+        return time_column(self._issued.edges[1:])
+
+    @property
+    def warnings(self) -> list[dict[str, Any]]:
+        """As on MQTT: each has a kind, such as "storm", a start, an end and a chance."""
+        return [warning.message() for warning in self._issued.warnings]
+
+    def scenarios(self, count: int) -> Array:
+        """Equally likely paths, `count` by the leads. The same forecast gives the same ones."""
+        if not isinstance(count, int | np.integer) or isinstance(count, bool):
+            raise InputError(f"count must be a whole number, not {count!r}")
+        return scenarios.scenarios(self._issued, self._site.capacity, int(count))
+
+    def energy(self, start: datetime | None = None, end: datetime | None = None) -> dict[str, Any]:
+        """The mean and quantiles of a coming period's MWh, by default of the whole forecast."""
+        return scenarios.energy(self._issued, self._site.capacity, *self._period(start, end)).message()
+
+    def calmest_window(
+        self, length: str | timedelta, start: datetime | None = None, end: datetime | None = None
+    ) -> dict[str, Any]:
+        """When a stop of that length loses least, with the MWh that it puts at risk."""
+        seconds, period = arguments.duration_seconds("length", length), self._period(start, end)
+        return scenarios.calmest_window(self._issued, self._site.capacity, seconds, *period).message()
+
+    def _period(self, start: datetime | None, end: datetime | None) -> tuple[int | None, int | None]:
+        if self._site.quantity != "power":
+            raise InputError("a site that forecasts wind speed has no energy")
+        return (
+            None if start is None else int(arguments.instant("start", start)),
+            None if end is None else int(arguments.instant("end", end)),
+        )
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each lead, with the columns of `--forecasts`."""

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from streamcast.engine.settings import ForecastSettings
-from streamcast.evaluation.backtest import Backtest
-from streamcast.evaluation.comparison import Comparison, FileComparison, on_common_samples
-from streamcast.evaluation.comparison_summary import as_text, summarise_comparison
+from streamcast.evaluation.compare import Comparison, FileComparison, comparison_text, on_common_samples, summarise_comparison
+from streamcast.evaluation.scoring import Scorer
 from tests.support import farm
 
 HOURS = 24 * (365 + 3)
@@ -14,21 +13,17 @@ HOURS = 24 * (365 + 3)
 
 def off_by(noise_kw, seed=0):
     """A year and three days of hourly forecasts of a steady 4000 kW."""
-    return Backtest(
-        settings=ForecastSettings(capacity_kw=8200, step="1h", horizon="2h"),
-        issued_at=farm.START + 3600 * np.arange(HOURS),
-        values=np.full(HOURS, 4000.0),
-        measured=np.ones(HOURS, bool),
-        mean=4000 + noise_kw * np.random.default_rng(seed).normal(size=(HOURS, 2)),
-        quantiles=None,
-        ramp_chances=None,
-        score_from=0,
-    )
+    settings = ForecastSettings(capacity_kw=8200, step="1h", horizon="2h")
+    scorer = Scorer("farm", settings, range(farm.START, farm.START + 3600 * HOURS, 3600), 0, "all")
+    known = scorer.measurements
+    known.values[:], known.persistence[:], known.is_sound[:] = 4000, 4000, True
+    noise = np.random.default_rng(seed).normal(size=(HOURS, 2))
+    return scorer.finish().with_means(4000 + noise_kw * noise)
 
 
 def test_skipping_hard_forecasts_gains_nothing():
     honest = off_by(100)
-    picky = replace(honest, mean=np.where(abs(honest.mean - 4000) > 100, np.nan, honest.mean))
+    picky = honest.with_means(np.where(abs(honest.mean - 4000) > 100, np.nan, honest.mean))
     assert (picky.errors.nrmse < honest.errors.nrmse).all()
     common = on_common_samples({"honest": honest, "picky": picky})
     np.testing.assert_array_equal(common["honest"].errors.table, common["picky"].errors.table)
@@ -45,6 +40,6 @@ def test_known_errors_give_known_improvements_ranks_and_verdicts():
     assert summary["ranks"]["block_count"] == 12  # Three days are not a month.
     assert summary["ranks"]["mean_ranks"] == {"best": 1, "middle": 2, "worst": 3}
     assert ["best", "worst"] in summary["ranks"]["nemenyi"]["better_than"]
-    rows = [line.split() for line in as_text(summary).splitlines() if ", p =" in line]
+    rows = [line.split() for line in comparison_text(summary).splitlines() if ", p =" in line]
     assert [(row[0], row[4]) for row in rows[:2]] == [("best", "worse,"), ("worst", "better,")]
     assert replace(comparison, blocks="files").ranks is None

@@ -4,7 +4,8 @@ import pytest
 from streamcast.engine.settings import ForecastSettings
 from streamcast.errors import InputError
 from streamcast.evaluation.backtest import run_backtest
-from streamcast.evaluation.published import run_published
+from streamcast.evaluation.backtest import run_published
+from streamcast.evaluation.runner import Farm
 from streamcast.ingest.series import Series
 from tests.support import farm
 
@@ -14,7 +15,7 @@ def settings(model, **others):
 
 
 def published(model, power_kw, **others):
-    return run_published(Series(farm.START, farm.STEP, power_kw), settings(model, **others))
+    return run_published(Farm(Series(farm.START, farm.STEP, power_kw), settings(model, **others)))
 
 
 def test_ednnrw_cuts_the_one_step_error_of_a_plain_rvfl_by_85_percent():
@@ -42,7 +43,8 @@ def test_it_says_that_it_uses_the_future_and_scores_what_a_live_run_would():
     assert 0 <= np.nanmin(result.mean) <= np.nanmax(result.mean) <= farm.CAPACITY_KW
     series = Series(farm.START, farm.STEP, power)
     live = run_backtest(series, settings("persistence"), score_from=result.score_from)
-    np.testing.assert_array_equal(result.outcomes, live.outcomes)
+    np.testing.assert_array_equal(result.errors.persistence_squared, live.errors.persistence_squared)
+    np.testing.assert_array_equal(result.errors.count, live.errors.count)
 
 
 def test_a_model_that_is_no_recipe_runs_live_on_the_same_period():

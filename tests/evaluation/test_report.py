@@ -1,3 +1,4 @@
+import json
 import re
 from dataclasses import replace
 from functools import cache
@@ -9,9 +10,10 @@ from streamcast.charts.ranks import tied_groups
 from streamcast.decompose.dwt import Dwt
 from streamcast.engine.settings import ForecastSettings
 from streamcast.evaluation.backtest import run_backtest
-from streamcast.evaluation.comparison import Comparison, FileComparison
-from streamcast.evaluation.report.backtest import backtest_report
-from streamcast.evaluation.report.comparison import comparison_report
+from streamcast.evaluation import reports
+from streamcast.evaluation.compare import Comparison, FileComparison
+from streamcast.evaluation.reports import comparison_report
+from streamcast.evaluation.summary import Result
 from streamcast.ingest.series import Series
 from tests.support import farm
 from tests.support.browser import PHONE, Visit, chromium
@@ -34,7 +36,12 @@ def backtest():
 
 
 def perfect():
-    return replace(backtest(), mean=backtest().outcomes, quantiles=None, ramp_chances=None)
+    run = backtest()
+    return run.with_means(run.measurements.ahead(slice(0, len(run.values)), np.arange(25)))
+
+
+def backtest_report(run, source, decomposers):
+    return reports.backtest_report(run, Result.of(source, run), source, decomposers)
 
 
 def comparison(files=3, uses_future=False):
@@ -45,7 +52,7 @@ def comparison(files=3, uses_future=False):
 
 def test_both_reports_are_whole_in_one_file_and_read_on_a_phone(tmp_path):
     wavelets = {"DWT": Dwt(4)}
-    reports = {
+    pages = {
         backtest_report(backtest(), AWKWARD_NAME, wavelets): [
             f"new-reference on {AWKWARD_NAME}",
             "Error by lead",
@@ -64,7 +71,7 @@ def test_both_reports_are_whole_in_one_file_and_read_on_a_phone(tmp_path):
         ],
     }
     with chromium() as browser:
-        for html, expected in reports.items():
+        for html, expected in pages.items():
             path = tmp_path / "report.html"
             path.write_text(html, encoding="utf-8")
             visit = Visit(browser, path.as_uri(), PHONE)
@@ -76,13 +83,18 @@ def test_both_reports_are_whole_in_one_file_and_read_on_a_phone(tmp_path):
             assert (visit.requested, visit.errors) == ({path.as_uri()}, [])
 
 
-def test_a_perfect_forecast_is_drawn_on_top_of_the_measurement():
+def test_a_perfect_forecast_is_drawn_on_top_of_the_measurement(tmp_path):
     html = backtest_report(perfect(), "farm", {})
-    close_ups = re.findall(r"<b>End of the period.*?</figure>", html)
+    with chromium() as browser:
+        (tmp_path / "report.html").write_text(html, encoding="utf-8")
+        page = Visit(browser, (tmp_path / "report.html").as_uri()).page
+        assert page.locator("u-chart canvas").count() == html.count("<u-chart")
+    close_ups = re.findall(r"End of the period.*?application/json.>(.*?)</script>", html, re.DOTALL)
     assert len(close_ups) == 3
-    for figure in close_ups:
+    for chart in close_ups:
         forecast, measured = (
-            set(re.findall(r"\d+,\d+", path)) for path in re.findall(r'<path d="(.*?)"', figure)
+            {point for point in zip(line["x"], *line["columns"], strict=True) if None not in point}
+            for line in json.loads(chart)["series"]
         )
         assert len(forecast) > 350
         assert forecast <= measured
@@ -90,7 +102,7 @@ def test_a_perfect_forecast_is_drawn_on_top_of_the_measurement():
 
 def test_the_use_of_the_future_is_announced_before_any_result():
     single = backtest_report(replace(perfect(), uses_future=True), "farm", {})
-    for html in (single, comparison_report(comparison(uses_future=True))):
+    for html in (single, comparison_report(comparison(uses_future=True), {})):
         assert "(uses the future)</title>" in html
         assert html.index(FUTURE) < html.index("<section>")
 
@@ -109,12 +121,12 @@ def test_the_use_of_the_future_is_announced_before_any_result():
 def test_odd_histories_draw_no_nan(values, settings):
     html = backtest_report(backtest_of(values, **settings), "farm", {"DWT": Dwt(4)})
     assert "Forecast against measurement" in html
-    assert not re.search(r"\b(nan|inf)\b", html)
+    assert not re.search(r"\b(nan|inf)\b", html[html.index("<body>") : html.rindex("<script>")])
 
 
 def test_too_little_history_is_said_in_words():
     assert "Nothing was scored" in backtest_report(backtest_of([1, 2, 3]), "farm", {})
-    assert "Ranks need two files" in comparison_report(comparison(files=1))
+    assert "Ranks need two files" in comparison_report(comparison(files=1), {})
 
 
 def test_bars_join_the_longest_runs_within_the_critical_difference():

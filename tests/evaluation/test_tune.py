@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from streamcast.engine.settings import ForecastSettings
-from streamcast.evaluation.compare import Farm
+from streamcast.evaluation.runner import Farm
 from streamcast.evaluation.significance import PairTest
 from streamcast.evaluation.tune import Skills, Tuning, between, count_steps, split_periods, tune
-from streamcast.evaluation.tune_space import search_space
+from streamcast.evaluation.tune import search_space
 from streamcast.evaluation.workers import Workers
 from streamcast.ingest.series import Series
 from streamcast.models.published.catalog import RECIPES
@@ -18,17 +18,17 @@ SETTINGS = ForecastSettings(capacity_kw=8200, step="1h", horizon="2h", window="2
 
 def test_the_search_keeps_its_budget_and_never_sees_the_final_period():
     series = Series(farm.START, farm.STEP, farm.power_kw(7))
-    periods = split_periods(series, SETTINGS, final_share=0.25)
+    periods = split_periods(Farm(series, SETTINGS), final_share=0.25)
     values = np.where(series.starts < periods.final_from, series.values, series.values[::-1])
     steps = []
     first, second = (
-        tune(Farm("", one, SETTINGS), {}, periods, 5, Workers(progress=steps.append))
+        tune(Farm(one, SETTINGS), periods, 5, Workers(progress=steps.append))
         for one in (series, replace(series, values=values))
     )
     assert (first.best.toml, first.validation) == (second.best.toml, second.validation)
     assert first.final != second.final
     assert first.validation.tuned > first.validation.defaults
-    assert sum(steps) == 2 * count_steps(series, SETTINGS, periods, 5)
+    assert sum(steps) == 2 * count_steps(Farm(series, SETTINGS), periods, 5)
 
 
 @pytest.mark.parametrize("model", ["online", *RECIPES])
