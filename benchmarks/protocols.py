@@ -9,9 +9,13 @@ from pathlib import Path
 
 from streamcast.data import LA_HAUTE_BORNE, LA_HAUTE_BORNE_CAPACITY_KW
 from streamcast.engine.settings import ForecastSettings
-from streamcast.evaluation.backtest import run_backtest
+from streamcast.evaluation.backtest import (
+    USES_FUTURE,
+    first_test_issue,
+    run_backtest,
+    run_published,
+)
 from streamcast.evaluation.runner import Farm
-from streamcast.evaluation.backtest import USES_FUTURE, first_test_issue, run_published
 from streamcast.ingest.files import ReadOptions, read_history
 from streamcast.models.published.catalog import RECIPES
 from streamcast.times import HOUR, format_duration, format_time
@@ -52,7 +56,7 @@ def main():
     print("| model |", " | ".join(columns), "|\n| --- " + "| ---: " * len(columns) + "|")
     for model in args.models:
         settings = site.model_copy(update={"model": model})
-        published = cells(run_published(series, settings)) if model in RECIPES else [""] * 3
+        published = cells(run_published(Farm(series, settings))) if model in RECIPES else [""] * 3
         row = [f"`{model}`", *published, *cells(run_live(series, settings))]
         print("|", " | ".join(row), "|", flush=True)
 

@@ -201,6 +201,10 @@ def progress_bar(steps: int | None = None) -> "tqdm[NoReturn]":
 def workers(args: argparse.Namespace, tasks: int, bar: "tqdm[NoReturn]") -> "Workers":
     from streamcast.evaluation.workers import Workers, usable_cores
 
+    if args.scheduler:
+        from streamcast.evaluation.cluster import Cluster
+
+        return Cluster(args.scheduler, bar.update)
     return Workers(min(args.jobs or usable_cores(), tasks), bar.update)
 
 

@@ -113,7 +113,7 @@ class _Audit:
             yield f"Each interval was known {format_duration(delay_seconds)} after its end."
         yield from self._farm.all_weather.assumptions
         for source in sorted(self._unheard):
-            yield f"The weather source {source!r} is not used: it has no run in this history's period."
+            yield f"The weather source {source!r} is not used: it has no run in this period."
         for cause, start in [*self._suspected_since.items()][:MOST_SUSPICIONS_TOLD]:
             yield f"Suspect values from {format_time(start)}: {cause}"
 

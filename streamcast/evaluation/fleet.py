@@ -1,21 +1,24 @@
 """Backtests all that a settings file holds, from a folder of files into a folder of results.
 
 Each site runs alone, side by side with the others, and then each portfolio on its sites' forecasts.
+Where workers share no disk, each group of tied sites is sent to one, which does the same.
 """
 
 import pickle
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from heapq import merge
-from io import StringIO
+from io import BytesIO, StringIO
 from itertools import groupby
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Self, TextIO
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from streamcast.arrays import Array
 from streamcast.engine.events import Interval, News, Outage, OutagePlan, PriceList, Sighting
@@ -90,6 +93,18 @@ class Fleet:
         stems = (f"{site.id}.{schedule.id}" for site in sites for schedule in site.schedules)
         schedules = (stem + suffix for stem in stems for suffix in (".csv", ".upload.csv"))
         return [*(f"{name}.csv" for name in self.ids), *schedules]
+
+    def groups(self) -> Iterator["Fleet"]:
+        """The smallest fleets that keep neighbours, and the sites of a portfolio, together."""
+        tied = DisjointSet(self.ids)
+        ties = [(site.id, site.neighbours) for site in self.sites]
+        for name, others in [*ties, *((p.id, tuple(p.members_kw)) for p in self.portfolios)]:
+            for other in others:
+                tied.merge(name, other)
+        for names in tied.subsets():
+            sites = tuple(site for site in self.sites if site.id in names)
+            portfolios = tuple(each for each in self.portfolios if each.id in names)
+            yield replace(self, sites=sites, portfolios=portfolios)
 
     def read(self, site: FleetSite) -> Farm:
         """The series' notes say how all of the files were read."""
@@ -193,6 +208,9 @@ class Survey(NamedTuple):
 
 def survey_fleet(fleet: Fleet, workers: Workers) -> dict[str, Survey]:
     """Reads every file, so that a mistake in the last one does not end a run of hours."""
+    if not workers.shares_disk:
+        groups = workers.run(partial(_survey_sent, _Parcel.of(group)) for group in fleet.groups())
+        return {name: survey for group in groups for name, survey in group.items()}
     watched = {name for site in fleet.sites for name in site.neighbours}
     summed = {name for portfolio in fleet.portfolios for name in portfolio.members_kw}
     bare = replace(fleet, sites=(), portfolios=())
@@ -233,6 +251,9 @@ def _survey_site(
 def run_fleet(
     fleet: Fleet, surveys: Mapping[str, Survey], out: Path, workers: Workers
 ) -> list[Result]:
+    """Writes `fleet.result_names` into `out`."""
+    if not workers.shares_disk:
+        return _run_elsewhere(fleet, out, workers)
     summed = {name for portfolio in fleet.portfolios for name in portfolio.members_kw}
     bare = replace(fleet, sites=(), portfolios=())
     with TemporaryDirectory(dir=out) as scratch:
@@ -328,7 +349,8 @@ def _run_portfolio(
                     metered[name][times.index(start + times.step)] = value if is_sound else np.nan
             rows = [price for each in coming_prices.release(issued_at) for price in each.prices]
             for name, coming in coming_plans.items():
-                plans |= {name: plan.outages for plan in coming.release(issued_at)}
+                for plan in coming.release(issued_at):
+                    plans[name] = plan.outages
             forecast = engine.apply(issued_at, forecasts, rows, plans)
             scorer.add(forecast)
             if issued_at in times:
@@ -373,3 +395,57 @@ def _result(
         with _create(out / f"{site.id}.{schedule.id}.upload.csv") as file:
             write_upload(accounts.last_upload(schedule), file)
     return Result.of(site.id, backtest, accounts.results())
+
+
+class _Parcel(NamedTuple):
+    """A fleet with its files, for a worker that cannot reach the folder."""
+
+    fleet: Fleet
+    files: dict[str, bytes]
+
+    @classmethod
+    def of(cls, fleet: Fleet) -> "_Parcel":
+        return cls(fleet, {path.name: path.read_bytes() for path in fleet.input_paths})
+
+    @contextmanager
+    def unpacked(self) -> Iterator[Fleet]:
+        with TemporaryDirectory(prefix="streamcast-") as folder:
+            for name, content in self.files.items():
+                Path(folder, name).write_bytes(content)
+            try:
+                yield replace(self.fleet, folder=Path(folder))
+            except InputError as error:
+                raise InputError(self.as_at_home(str(error), folder)) from None
+
+    def as_at_home(self, text: str, folder: str | Path) -> str:
+        return text.replace(str(folder), str(self.fleet.folder))
+
+
+def _survey_sent(parcel: _Parcel, _: Progress) -> dict[str, Survey]:
+    """Without the arrays, which the group's run reads again."""
+    with parcel.unpacked() as fleet:
+        return {
+            name: Survey(times, score_from, [parcel.as_at_home(n, fleet.folder) for n in notes])
+            for name, (times, score_from, notes, *_) in survey_fleet(fleet, Workers()).items()
+        }
+
+
+def _run_sent(parcel: _Parcel, progress: Progress) -> tuple[list[Result], bytes]:
+    """The results, and their files as a zip."""
+    here, packed = Workers(1, progress), BytesIO()
+    with parcel.unpacked() as fleet, TemporaryDirectory(prefix="streamcast-") as out:
+        results = run_fleet(fleet, survey_fleet(fleet, here), Path(out), here)
+        with ZipFile(packed, "w", ZIP_DEFLATED, compresslevel=1) as archive:
+            for name in fleet.result_names:
+                archive.write(Path(out, name), name)
+    return results, packed.getvalue()
+
+
+def _run_elsewhere(fleet: Fleet, out: Path, workers: Workers) -> list[Result]:
+    by_id: dict[str, Result] = {}
+    tasks = (partial(_run_sent, _Parcel.of(group)) for group in fleet.groups())
+    for _, (results, packed) in workers.as_completed(tasks):
+        by_id |= {result.id: result for result in results}
+        with ZipFile(BytesIO(packed)) as archive:
+            archive.extractall(out)
+    return [by_id[name] for name in fleet.ids]

@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 Task = Callable[[Progress], Result]
 """Must be picklable, as a `partial` of a module's function is."""
 
-_POLL_SECONDS = 0.2
+POLL_SECONDS = 0.2
 _steps_done: "Synchronized[int]"
 
 
@@ -64,7 +64,7 @@ class Workers:
         try:
             places = {self._pool.submit(task, _count_steps): n for n, task in enumerate(tasks)}
             while places:
-                finished, _ = wait(places, _POLL_SECONDS, FIRST_COMPLETED)
+                finished, _ = wait(places, POLL_SECONDS, FIRST_COMPLETED)
                 # Without the lock, which a killed worker may have left held.
                 steps = self._steps_done.get_obj().value
                 self._progress(steps - self._steps_told)

@@ -15,12 +15,26 @@ from streamcast.engine.events import Interval, News, OutagePlan, WeatherRun, tim
 from streamcast.engine.schedules.book import ScheduleBook
 from streamcast.engine.site import SiteEngine
 from streamcast.errors import InputError
-from streamcast.evaluation.runner import Backlog, Farm, as_archived, in_known_order, one_blas_thread, run
+from streamcast.evaluation.runner import (
+    Backlog,
+    Farm,
+    as_archived,
+    in_known_order,
+    one_blas_thread,
+    run,
+)
 from streamcast.library import arguments, saved
 from streamcast.library.arguments import FilePath, log
 from streamcast.library.history import Readings, checked, series_of
 from streamcast.library.inputs import (
-    Outages, Prices, Providers, Weather, plans_of, price_lists_of, provider_runs_of, weather_of,
+    Outages,
+    Prices,
+    Providers,
+    Weather,
+    plans_of,
+    price_lists_of,
+    provider_runs_of,
+    weather_of,
 )
 from streamcast.library.meter import PowerGauge
 from streamcast.library.results import Forecast, Schedule, public_forecast
@@ -138,7 +152,9 @@ class Forecaster:
         self._add_once(as_archived(farm.all_weather.runs(site, since=series.start)))
         return self._take(new, arrived_at=self._engine.end or steps[0].start)
 
-    def add_weather(self, weather: Weather, *, weather_delay: str | timedelta | None = None) -> None:
+    def add_weather(
+        self, weather: Weather, *, weather_delay: str | timedelta | None = None
+    ) -> None:
         """Takes runs in the layout of a weather file. A run that it has had before is ignored.
 
         Each waits for the first forecast at or after its `issued_at` plus `weather_delay`.
@@ -182,7 +198,7 @@ class Forecaster:
         self._backlog.add(plans)
 
     def save(self, path: FilePath) -> None:
-        """Replaces an earlier saved one atomically, and no other file. Others cannot read it."""
+        """Replaces an earlier saved one atomically, but no other file. It is private."""
         document = {
             "settings": self.settings,
             "fingerprint": self._fingerprint,
@@ -194,7 +210,9 @@ class Forecaster:
             "first_issue": self._first_issue,
         }
         parts = {name: part.state() for name, part in self._records().items()}
-        saved.write_saved(Path(path).expanduser(), document, parts | {"model": self._engine.state()})
+        saved.write_saved(
+            Path(path).expanduser(), document, parts | {"model": self._engine.state()}
+        )
 
     @classmethod
     def load(cls, path: FilePath) -> Self:

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from streamcast.arrays import Array, Indices
 from streamcast.engine import forecast as engine
 from streamcast.engine import scenarios
+from streamcast.engine.schedules.export import BLOCK_COLUMNS
 from streamcast.errors import InputError
 from streamcast.library import arguments
-from streamcast.engine.schedules.export import BLOCK_COLUMNS
 from streamcast.library.site import StandaloneSite
 from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.times import parse_time
@@ -147,16 +147,22 @@ class Forecast:
 
     def energy(self, start: datetime | None = None, end: datetime | None = None) -> dict[str, Any]:
         """The mean and quantiles of a coming period's MWh, by default of the whole forecast."""
-        return scenarios.energy(self._issued, self._site.capacity, *self._period(start, end)).message()
+        return scenarios.energy(
+            self._issued, self._site.capacity, *self._period(start, end)
+        ).message()
 
     def calmest_window(
         self, length: str | timedelta, start: datetime | None = None, end: datetime | None = None
     ) -> dict[str, Any]:
         """When a stop of that length loses least, with the MWh that it puts at risk."""
         seconds, period = arguments.duration_seconds("length", length), self._period(start, end)
-        return scenarios.calmest_window(self._issued, self._site.capacity, seconds, *period).message()
+        return scenarios.calmest_window(
+            self._issued, self._site.capacity, seconds, *period
+        ).message()
 
-    def _period(self, start: datetime | None, end: datetime | None) -> tuple[int | None, int | None]:
+    def _period(
+        self, start: datetime | None, end: datetime | None
+    ) -> tuple[int | None, int | None]:
         if self._site.quantity != "power":
             raise InputError("a site that forecasts wind speed has no energy")
         return (

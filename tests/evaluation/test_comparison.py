@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 
 from streamcast.engine.settings import ForecastSettings
-from streamcast.evaluation.compare import Comparison, FileComparison, comparison_text, on_common_samples, summarise_comparison
+from streamcast.evaluation.compare import (
+    Comparison,
+    FileComparison,
+    comparison_text,
+    on_common_samples,
+    summarise_comparison,
+)
 from streamcast.evaluation.scoring import Scorer
 from tests.support import farm
 

@@ -3,8 +3,7 @@ import pytest
 
 from streamcast.engine.settings import ForecastSettings
 from streamcast.errors import InputError
-from streamcast.evaluation.backtest import run_backtest
-from streamcast.evaluation.backtest import run_published
+from streamcast.evaluation.backtest import run_backtest, run_published
 from streamcast.evaluation.runner import Farm
 from streamcast.ingest.series import Series
 from tests.support import farm
@@ -43,7 +42,9 @@ def test_it_says_that_it_uses_the_future_and_scores_what_a_live_run_would():
     assert 0 <= np.nanmin(result.mean) <= np.nanmax(result.mean) <= farm.CAPACITY_KW
     series = Series(farm.START, farm.STEP, power)
     live = run_backtest(series, settings("persistence"), score_from=result.score_from)
-    np.testing.assert_array_equal(result.errors.persistence_squared, live.errors.persistence_squared)
+    np.testing.assert_array_equal(
+        result.errors.persistence_squared, live.errors.persistence_squared
+    )
     np.testing.assert_array_equal(result.errors.count, live.errors.count)
 
 

@@ -9,8 +9,8 @@ import pytest
 from streamcast.charts.ranks import tied_groups
 from streamcast.decompose.dwt import Dwt
 from streamcast.engine.settings import ForecastSettings
-from streamcast.evaluation.backtest import run_backtest
 from streamcast.evaluation import reports
+from streamcast.evaluation.backtest import run_backtest
 from streamcast.evaluation.compare import Comparison, FileComparison
 from streamcast.evaluation.reports import comparison_report
 from streamcast.evaluation.summary import Result
@@ -89,7 +89,7 @@ def test_a_perfect_forecast_is_drawn_on_top_of_the_measurement(tmp_path):
         (tmp_path / "report.html").write_text(html, encoding="utf-8")
         page = Visit(browser, (tmp_path / "report.html").as_uri()).page
         assert page.locator("u-chart canvas").count() == html.count("<u-chart")
-    close_ups = re.findall(r"End of the period.*?application/json.>(.*?)</script>", html, re.DOTALL)
+    close_ups = re.findall(r"End of the period.*?data-chart='(.*?)'", html, re.DOTALL)
     assert len(close_ups) == 3
     for chart in close_ups:
         forecast, measured = (

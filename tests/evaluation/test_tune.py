@@ -6,8 +6,15 @@ import pytest
 from streamcast.engine.settings import ForecastSettings
 from streamcast.evaluation.runner import Farm
 from streamcast.evaluation.significance import PairTest
-from streamcast.evaluation.tune import Skills, Tuning, between, count_steps, split_periods, tune
-from streamcast.evaluation.tune import search_space
+from streamcast.evaluation.tune import (
+    Skills,
+    Tuning,
+    between,
+    count_steps,
+    search_space,
+    split_periods,
+    tune,
+)
 from streamcast.evaluation.workers import Workers
 from streamcast.ingest.series import Series
 from streamcast.models.published.catalog import RECIPES
