@@ -89,7 +89,9 @@ class Cluster(Workers):
                 address, timeout=_CONNECT_SECONDS, set_as_default=False
             )
         except ValueError as error:
-            raise InputError(f"--scheduler takes an address like tcp://HOST:8786: {error}") from None
+            raise InputError(
+                f"--scheduler takes an address like tcp://HOST:8786: {error}"
+            ) from None
         except (OSError, RuntimeError):
             raise OperationError(
                 f"cannot reach a Dask scheduler at {address}. Start one with `dask scheduler`, "

@@ -12,6 +12,7 @@ from functools import partial
 from heapq import merge
 from io import BytesIO, StringIO
 from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Self, TextIO
@@ -345,8 +346,8 @@ def _run_portfolio(
         for issued_at, named in groupby(members, issue_time):
             forecasts = dict(named)
             for name, own in forecasts.items():
-                for start, value, _, is_sound in own.outcomes:
-                    metered[name][times.index(start + times.step)] = value if is_sound else np.nan
+                for outcome in filter(attrgetter("is_sound"), own.outcomes):
+                    metered[name][times.index(outcome.start + times.step)] = outcome.value
             rows = [price for each in coming_prices.release(issued_at) for price in each.prices]
             for name, coming in coming_plans.items():
                 for plan in coming.release(issued_at):

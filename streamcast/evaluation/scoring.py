@@ -33,8 +33,8 @@ MAPE_FROM_SHARE = 0.05
 """Percentage errors have no bound near zero, so smaller outcomes are left out of MAPE."""
 
 _BATCH_ROWS = 128
-_RESTATED_WITHIN_SECONDS = 2 * DAY
-"""An outcome may turn out to be unsound this much later, as when a feed has frozen."""
+_RESTATED_WITHIN_SECONDS = DAY
+"""An outcome may turn out to be sound this much later."""
 
 
 def charted_leads(grid: Grid) -> list[int]:
@@ -124,10 +124,6 @@ class Sums:
         persistence = measurements.persistence[rows, None]
         terms = error_terms(points / capacity, persistence / capacity, outcomes / capacity)
         self.table += terms.sum(axis=0)
-        edges = settings.grid.edges
-        for name, theirs in batch.providers.items():
-            starts = self._issued_at[rows, None] + edges[:-1]
-            self.league.add(name, starts, edges[1:], batch.mean, theirs, outcomes)
 
         is_sizeable = is_scored & (outcomes >= MAPE_FROM_SHARE * capacity)
         relative = np.abs(batch.mean / np.where(is_sizeable, outcomes, np.nan) - 1)
@@ -300,7 +296,9 @@ class Scorer:
     def _measure(self, outcomes: Iterable[Outcome]) -> None:
         known, times = self.measurements, self._times
         for start, value, available, is_sound in outcomes:
-            if 0 <= (row := (start - times.start) // times.step + 1) < len(times):
+            row = (start - times.start) // times.step + 1
+            # As in the daemon's record, the first sound value stands.
+            if 0 <= row < len(times) and not known.is_sound[row]:
                 known.values[row], known.available[row] = value, available
                 known.is_sound[row] = is_sound
 

@@ -26,7 +26,7 @@ def results(tmp_path_factory):
 
 
 def test_it_writes_each_file_and_a_report_that_leads_with_the_costs(results):
-    kinds = (".csv", ".day-ahead.csv", ".intraday.csv")
+    kinds = [".csv", *(f".{s}{u}.csv" for s in ("day-ahead", "intraday") for u in ("", ".upload"))]
     names = [site + kind for site in ("coast", "north", "south") for kind in kinds]
     assert sorted(path.name for path in results.iterdir()) == sorted([*names, "report.html"])
     page = (results / "report.html").read_text()

@@ -17,6 +17,7 @@ from tests.support.frames import HOUR, SITE
 
 def written(path):
     table = pd.read_csv(path, parse_dates=["issued_at", "start"])
+    table = table.drop(columns="warm_up", errors="ignore")
     return table.astype(dict.fromkeys(table.columns[2:], float))
 
 

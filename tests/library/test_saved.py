@@ -1,6 +1,7 @@
 """A saved Forecaster goes on exactly, opens after an upgrade, and is never half written."""
 
 import errno
+import lzma
 import os
 import pickle
 from pathlib import Path
@@ -10,7 +11,7 @@ import pytest
 
 from streamcast import Forecaster, InputError
 from streamcast.engine.events import Interval, Outage, OutagePlan
-from streamcast.library import events, forecaster, saved
+from streamcast.library import forecaster, saved
 from streamcast.times import DAY
 from tests.support import frames
 from tests.support.frames import HOUR, SITE, T0
@@ -58,6 +59,31 @@ def test_a_file_of_format_1_opens_whole():
     assert [message for message, _ in rest_of(loaded)] == [message for message, _ in rest_of(new)]
 
 
+def test_a_trained_one_of_format_1_keeps_its_history_weather_outages_and_schedule(path):
+    """`trained(hours=78)`, as release 0.3.0 saved it."""
+    sample = FORMAT_1.with_name("format-1-online.forecaster.xz")
+    path.write_bytes(lzma.decompress(sample.read_bytes()))
+    loaded, new = Forecaster.load(path), trained(hours=78)
+    assert loaded.forecast.mean[:4].tolist() == [843.4, 973.1, 1898.3, 1604.6]
+    assert loaded.schedules["day-ahead"]["value"][[0, -1]].tolist() == [3157.8, 2203.3]
+    went_on = rest_of(loaded)
+    assert {"weather", "outages"} <= set(went_on[0][0]["inputs"])
+    assert [message for message, _ in went_on] == [message for message, _ in rest_of(new)]
+
+
+def test_it_is_private_and_replaces_no_other_kind_of_file(path):
+    farm = Forecaster(8200, model="persistence")
+    path.write_bytes(FORMAT_1.read_bytes())
+    path.chmod(0o644)
+    for target in (path, path.with_name("new")):
+        farm.save(target)
+        assert target.stat().st_mode & 0o777 == 0o600
+    path.write_text("timestamp,power_kw\n")
+    with pytest.raises(InputError, match="is not a saved Forecaster"):
+        farm.save(path)
+    assert path.read_text() == "timestamp,power_kw\n"
+
+
 def test_one_without_readings_and_with_a_recipe_of_its_own_is_saved(path):
     farm = Forecaster(8200, model="mine", recipes={"mine": {"base": "emd-elm"}})
     farm.save(path)
@@ -76,15 +102,15 @@ def test_the_standing_capacity_and_the_last_value_are_saved(path):
 def test_no_damage_goes_unnoticed(path):
     farm, chance = trained(hours=10, model="persistence"), np.random.default_rng(0)
     farm.save(path)
-    whole, refusals = path.read_bytes(), 0
+    whole, refusals, copy = path.read_bytes(), 0, path.with_name("copy")
     for place in chance.integers(len(whole), size=30):
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 0xFF]) + whole[place + 1 :])
         try:
-            Forecaster.load(path).save(path)
+            Forecaster.load(path).save(copy)
         except InputError:
             refusals += 1
         else:  # Some of a zip's bytes mean nothing.
-            assert path.read_bytes() == whole
+            assert copy.read_bytes() == whole
     assert refusals > 15
     for content in (b"", whole[:-100], pickle.dumps({}), b"timestamp,power_kw\n"):
         path.write_bytes(content)
@@ -106,15 +132,16 @@ def test_a_save_that_fails_leaves_the_old_file_and_no_other(path, monkeypatch):
     def fail(_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    path.write_bytes(b"old")
+    Forecaster(4100, model="persistence").save(path)
+    old = path.read_bytes()
     monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(OSError, match=r"No space.*north\.forecaster"):
         Forecaster(8200, model="persistence").save(path)
-    assert [file.read_bytes() for file in path.parent.iterdir()] == [b"old"]
+    assert [file.read_bytes() for file in path.parent.iterdir()] == [old]
 
 
 def test_old_events_are_dropped_but_not_the_plan_that_stands():
-    log, plan = events.EventLog(), OutagePlan(0, (Outage(0, 900 * DAY, 4100),))
+    log, plan = saved.EventLog(), OutagePlan(0, (Outage(0, 900 * DAY, 4100),))
     log.append(0, plan)
     for day in range(500):
         log.append(day * DAY, Interval(day * DAY, 1.0))

@@ -85,5 +85,5 @@ def write_folder(folder, power=None, announced=ANNOUNCED):
 def read_results(out):
     """The rows of each CSV file, by its name without the suffix."""
     return {
-        path.stem: list(csv.DictReader(path.read_text().splitlines())) for path in out.glob("*.csv")
+        path.stem: list(csv.DictReader(path.read_text().splitlines())) for path in out.glob("*.csv") if not path.stem.endswith(".upload")
     }
