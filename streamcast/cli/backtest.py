@@ -141,7 +141,7 @@ def _backtest_folder(args: argparse.Namespace) -> None:
 def _fleet(args: argparse.Namespace) -> "Fleet":
     from streamcast.engine.settings import ForecastSettings
     from streamcast.evaluation.fleet import Fleet
-    from streamcast.settings.fleet import load_fleet_settings
+    from streamcast.settings.config import load_fleet_settings
 
     folder, *others = args.files
     if others or not folder.is_dir():

@@ -127,7 +127,7 @@ def chosen_options(args: argparse.Namespace) -> tuple[dict[str, Any], dict[str, 
         if args.site:
             raise InputError("--site needs --config, the settings file that describes the site")
         return flags, {}
-    from streamcast.settings.fleet import load_fleet_settings
+    from streamcast.settings.config import load_fleet_settings
 
     settings = load_fleet_settings(args.config)
     sites = {site.id: site.model_dump() for site in settings.sites}

@@ -1,7 +1,7 @@
 """Scores forecasts as they stream past, so that memory holds only those that await outcomes."""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, Self
@@ -17,6 +17,7 @@ from streamcast.engine.scores import (
     ERROR_COLUMNS,
     ErrorSums,
     League,
+    LeagueRow,
     RampSums,
     error_terms,
     ramp_terms,
@@ -94,16 +95,15 @@ class Example(NamedTuple):
 class Sums:
     """All that the scores of a period follow from. Each array has the leads as its first axis."""
 
-    def __init__(self, settings: ForecastSettings, issued_at: Indices) -> None:
+    def __init__(self, settings: ForecastSettings, rows: int) -> None:
         leads = settings.grid.leads
-        self.settings, self._issued_at = settings, issued_at
-        self.league = League()
+        self.settings = settings
         self.table = np.zeros((leads, ERROR_COLUMNS))
         self.relative = np.zeros((leads, 2))
         """The count of sizeable outcomes, and the sum of their relative errors."""
         self.last_squared = np.zeros(leads)
         """The squared errors of repeating the last reading, on the samples of persistence."""
-        self.squared_errors = np.full(len(issued_at), np.nan)
+        self.squared_errors = np.full(rows, np.nan)
         """For each issue, the mean over its scored leads, in shares of capacity."""
         self.medians: list[Example] = []
         """Of each batch."""
@@ -171,6 +171,7 @@ class Backtest:
     blocks: Mapping[str, list[Block]] = field(default_factory=dict)
     """Those that were fixed, by the id of their schedule."""
     missed_gates: Mapping[str, int] = field(default_factory=dict)
+    league: Sequence[LeagueRow] = ()
     weather: tuple[SourceView, ...] = ()
     """The weather sources as they stood at the end."""
     notes: tuple[str, ...] = ()
@@ -207,13 +208,13 @@ class Backtest:
 
     def with_means(self, mean: Array) -> "Backtest":
         """Point forecasts of every lead in place of its own, scored on the same outcomes."""
-        sums = Sums(self.settings, self.issued_at)
+        sums = Sums(self.settings, len(mean))
         first = self.issued_at.searchsorted(self.score_from)
         for rows in _batches(int(first), len(mean)):
             sums.add(Batch(rows, mean[rows], None, {}), self.measurements)
         leads = [*range(mean.shape[1])]
         plain = replace(self, quantiles=None, has_quantiles=False, ramp_chances=None)
-        return replace(plain, sums=sums, mean=mean, kept_leads=leads)
+        return replace(plain, sums=sums, league=(), mean=mean, kept_leads=leads)
 
 
 def _batches(first: int, end: int) -> Iterator[slice]:
@@ -237,7 +238,7 @@ class Scorer:
         wait_seconds = settings.horizon_seconds + feed_delay_seconds + _RESTATED_WITHIN_SECONDS
         self._wait_rows, self._feed_delay_seconds = grid.steps(wait_seconds), feed_delay_seconds
         self.measurements = Measurements.unknown(rows)
-        self._sums = Sums(settings, np.array(issue_times))
+        self._sums, self._league = Sums(settings, rows), League()
         self._first_scored = min(
             max(-((issue_times[0] - score_from) // grid.step_seconds), 0), rows
         )
@@ -289,6 +290,7 @@ class Scorer:
             ramp_chances=self._ramp_chances,
             statuses=tuple(self._statuses),
             inputs=self._inputs,
+            league=self._league.rows(self._settings.capacity),
             blocks=self._blocks,
             missed_gates={name: book.missed_gates for name, book in self._books.items()},
         )
@@ -306,7 +308,16 @@ class Scorer:
         while self._coming and self._coming[0].stop <= row:
             self._close(self._coming.popleft())
         while self._waiting and self._waiting[0].rows.stop + self._wait_rows <= row:
-            self._sums.add(self._waiting.popleft(), self.measurements)
+            self._score(self._waiting.popleft())
+
+    def _score(self, batch: Batch) -> None:
+        self._sums.add(batch, self.measurements)
+        if batch.providers:
+            edges = self._settings.grid.edges
+            outcomes = self.measurements.ahead(batch.rows, edges // self._times.step)
+            starts = np.add.outer(self._times[batch.rows], edges[:-1])
+            for name, theirs in batch.providers.items():
+                self._league.add(name, starts, edges[1:], batch.mean, theirs, outcomes)
 
     def _close(self, rows: slice) -> None:
         issued, self._open = self._open, {}

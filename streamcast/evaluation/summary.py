@@ -96,7 +96,7 @@ def summarise(backtest: Backtest) -> Summary:
         else _plain(100 * errors.worst_calibration),
         "ramp_brier_skill_percent": ramps
         and dict(zip(RAMP_DIRECTIONS, map(_plain, 100 * ramps.skill), strict=True)),
-        "providers": [*map(league_data, backtest.sums.league.rows(settings.capacity))],
+        "providers": [*map(league_data, backtest.league)],
         "spans": _spans(settings, scores),
         "leads": [
             {"lead_seconds": int(settings.grid.edges[lead + 1]), "samples": int(count)}

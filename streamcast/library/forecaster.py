@@ -165,8 +165,8 @@ class Forecaster:
         arrived = [points.as_run(source, _AT_ONCE) for source, points in archive.undated.items()]
         if any(run.valid_at[-1] - run.valid_at[0] > _LONGEST_RUN_SECONDS for run in arrived):
             raise InputError(
-                f"the weather spans more than {format_duration(_LONGEST_RUN_SECONDS)}, so it is not "
-                "one run; add a column issued_at that says when each row could be had"
+                f"the weather spans more than {format_duration(_LONGEST_RUN_SECONDS)}, so it is "
+                "not one run; add a column issued_at that says when each row could be had"
             )
         self._add_once([*arrived, *as_archived(archive.dated)])
 

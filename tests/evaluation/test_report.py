@@ -88,7 +88,7 @@ def test_a_perfect_forecast_is_drawn_on_top_of_the_measurement(tmp_path):
     with chromium() as browser:
         (tmp_path / "report.html").write_text(html, encoding="utf-8")
         page = Visit(browser, (tmp_path / "report.html").as_uri()).page
-        assert page.locator("u-chart canvas").count() == html.count("<u-chart")
+        assert page.locator("u-chart canvas").count() == html.count("<u-chart role")
     close_ups = re.findall(r"End of the period.*?data-chart='(.*?)'", html, re.DOTALL)
     assert len(close_ups) == 3
     for chart in close_ups:

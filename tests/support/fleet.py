@@ -83,7 +83,10 @@ def write_folder(folder, power=None, announced=ANNOUNCED):
 
 
 def read_results(out):
-    """The rows of each CSV file, by its name without the suffix."""
-    return {
-        path.stem: list(csv.DictReader(path.read_text().splitlines())) for path in out.glob("*.csv") if not path.stem.endswith(".upload")
-    }
+    """The rows of each file of results, by its stem, without the mark of the warm-up."""
+
+    def rows(path):
+        records = csv.DictReader(path.read_text().splitlines())
+        return [{key: cell for key, cell in row.items() if key != "warm_up"} for row in records]
+
+    return {path.stem: rows(path) for path in out.glob("*.csv") if ".upload" not in path.suffixes}
