@@ -2,20 +2,23 @@
 
 from collections.abc import Iterable
 from functools import cache
-from itertools import combinations, product
+from itertools import product
 from math import nan
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from streamcast.arrays import Array, Indices
-from streamcast.engine.distribution import levels_at, spread
+from streamcast.engine.distribution import spread
 from streamcast.engine.forecast import Forecast, Outcome
 from streamcast.engine.scenarios import (
     NO_READING_HOURS,
     TIME_SCALES_HOURS,
     USUAL_WEIGHTS,
+    fixed_draws,
     hours_ahead,
+    look_up,
     variances,
 )
 from streamcast.models.interface import FINE_SECONDS, LEVELS, Grid
@@ -27,9 +30,16 @@ SAMPLE_SECONDS = 3 * HOUR
 """Forecasts that are closer together than this say much the same."""
 HALF_LIFE_SAMPLES = 90 * DAY / SAMPLE_SECONDS
 PRIOR_SAMPLES = 10
+SAMPLED_LEADS = 8
+PATHS = 100
 LEAST_SPREAD = 0.01
 """Of the capacity. A narrower band, as in a calm or a stop, does not place its outcome."""
 
+_HEAD_STARTS = (0.0, NO_READING_HOURS)
+"""For each kind of forecast: with a reading, and without."""
+_STAKES = np.array([1.0, 1.0, 2.0])
+_USUAL_SCORE = 0.779
+"""The mean size of a normal score that is cut off at the levels 2.5% and 97.5%."""
 _WEIGHT_CHOICES = (0.0, 0.03, 0.06, 0.12, 0.25, 0.5, 1.0)
 _CANDIDATES = np.array(
     [each for each in product(_WEIGHT_CHOICES, repeat=len(TIME_SCALES_HOURS)) if max(each) == 1]
@@ -70,9 +80,9 @@ class Samples(Stateful):
             self._arrived[start] = max(value, 0.0) if is_sound else np.inf
 
     def settle(self, now: int) -> tuple[Indices, Array, Array]:
-        """Removes the forecasts that wait no longer, and gives their kinds, scores and spreads.
+        """Removes the forecasts that wait no longer, and gives their kinds, quantiles and outcomes.
 
-        A score is the normal score of an outcome's level, and NaN where there was no sound one.
+        An outcome is NaN where no sound one came.
         """
         added = np.full((len(self.issued_at) - len(self.outcomes), len(self.offsets)), nan)
         outcomes = np.concatenate([self.outcomes, added])
@@ -83,84 +93,114 @@ class Samples(Stateful):
             self._arrived = {}
         done = ~np.isnan(outcomes).any(axis=1) | (self.issued_at < now - LATEST_OUTCOME_SECONDS)
         kinds, quantiles = self.kinds[done], self.quantiles[done].astype(float)
-        scores = _normal_scores(quantiles, np.where(np.isinf(outcomes), nan, outcomes)[done])
+        came = np.where(np.isinf(outcomes), nan, outcomes)[done]
         self.issued_at, self.kinds = self.issued_at[~done], self.kinds[~done]
         self.quantiles, self.outcomes = self.quantiles[~done], outcomes[~done]
-        return kinds, scores, spread(quantiles)
-
-
-def _normal_scores(quantiles: Array, outcomes: Array) -> Array:
-    """An outcome that ties with several quantiles, as at zero, lies in the middle of them."""
-    widths, beyond = np.diff(quantiles) + 2e-6, outcomes[..., None] - quantiles[..., :-1] + 1e-6
-    shares = beyond / widths
-    # The tails go on past the outer quantiles, but one wild miss must not outweigh the rest.
-    lowest, highest = np.zeros(len(LEVELS) - 1), np.ones(len(LEVELS) - 1)
-    lowest[0], highest[-1] = -2, 3
-    return np.asarray(ndtri(levels_at(shares.clip(lowest, highest).sum(axis=-1))))
+        return kinds, quantiles, came
 
 
 class DependenceLearner(Stateful):
-    """Chooses the copula's weights that best match the correlations between pairs of points."""
+    """Chooses the copula's weights, so that paths change and add up as the outcomes do.
+
+    Each day it compares past outcomes with paths through the same quantiles. That says by what
+    factor the changes and the sums of the normal scores should differ from those now in use.
+    """
 
     saved = ("samples", "sums", "choice", "sampled_at")
 
     def __init__(self, grid: Grid, capacity: float) -> None:
-        self._least_spread = LEAST_SPREAD * capacity
-        self._leads, self._pairs, self._distances = _design(grid)
-        self.samples = Samples(grid.edges[self._leads])
-        self.sums: Array = np.zeros((3, 2, self._pairs.shape[1]))
-        """Counts, squared differences and squares of scores, with and without a reading."""
+        self._capacity, self._design = capacity, _design(grid)
+        self.samples = Samples(grid.edges[self._design.leads])
         self.choice = _CANDIDATES.tolist().index(list(USUAL_WEIGHTS))
+        usual = self._design.sizes[self.choice]
+        self.sums: Array = 1e-6 * np.array([np.ones(usual.shape), usual, np.ones(usual.shape)])
+        """By kind and statistic: the count, what was seen, and what a size of 1 would have given."""
         self.sampled_at = 0
-        self._usual = self._distances[self.choice]
+        self._usual = usual
 
     def update(self, forecast: Forecast) -> tuple[float, ...]:
         """Learn from a forecast's outcomes, and give its `dependence`."""
         now = forecast.issued_at
         self.samples.take(forecast.outcomes)
-        has_reading = bool(forecast.newest and forecast.newest.is_sound)
+        kind = 0 if forecast.newest and forecast.newest.is_sound else 1
         if now // SAMPLE_SECONDS > self.sampled_at // SAMPLE_SECONDS:
             if now // DAY > self.sampled_at // DAY:
                 self._fit(*self.samples.settle(now))
             if len(forecast.mean):
-                self.samples.add(now, forecast.quantiles[self._leads], int(not has_reading))
+                self.samples.add(now, forecast.quantiles[self._design.leads], kind)
             self.sampled_at = now
-        return *_CANDIDATES[self.choice].tolist(), 0.0 if has_reading else NO_READING_HOURS
+        return self._dependence(kind)
 
-    def _fit(self, kinds: Indices, scores: Array, spreads: Array) -> None:
-        if not len(kinds):
+    def _dependence(self, kind: int) -> tuple[float, ...]:
+        return *_CANDIDATES[self.choice].tolist(), _HEAD_STARTS[kind]
+
+    def _fit(self, kinds: Indices, quantiles: Array, outcomes: Array) -> None:
+        is_useful = spread(quantiles).mean(axis=1) > LEAST_SPREAD * self._capacity
+        is_useful &= ~np.isnan(outcomes).all(axis=1)
+        if not is_useful.any():
             return
-        scores = np.where(spreads > self._least_spread, scores, nan)
-        early, late = scores[:, self._pairs[0]], scores[:, self._pairs[1]]
-        terms = np.array([np.ones(early.shape), (early - late) ** 2, early**2 + late**2])
-        self.sums *= 0.5 ** (len(kinds) / HALF_LIFE_SAMPLES)
-        self.sums += np.eye(2)[:, kinds] @ np.where(np.isnan(early + late), 0, terms)
-        counts, differences, squares = self.sums
-        prior = 2 * PRIOR_SAMPLES
-        seen = np.sqrt((differences + prior * self._usual**2) / (squares + prior))
-        misfits = ((self._distances / seen - 1) ** 2).reshape(len(_CANDIDATES), -1)
-        self.choice = int((misfits @ (counts + 1e-3).ravel()).argmin())
+        self.sums *= 0.5 ** (is_useful.sum() / HALF_LIFE_SAMPLES)
+        for kind in set(kinds[is_useful].tolist()):
+            rows = is_useful & (kinds == kind)
+            self.sums[:, kind] += self._compare(kind, quantiles[rows], outcomes[rows])
+        counts, seen, expected = self.sums
+        wanted = (counts * seen / expected + PRIOR_SAMPLES * self._usual) / (counts + PRIOR_SAMPLES)
+        misfits = ((self._design.sizes / wanted - 1) ** 2 * counts * _STAKES).sum(axis=(1, 2))
+        self.choice = int(misfits.argmin())
+
+    def _compare(self, kind: int, quantiles: Array, outcomes: Array) -> Array:
+        """What some forecasts of one kind add to `sums`."""
+        design, flat = self._design, quantiles.reshape(-1, len(LEVELS))
+        positions = fixed_draws(self._dependence(kind), design.hours, PATHS)[design.rows]
+        ceilings = np.full(len(flat), self._capacity)
+        paths = look_up(flat, ceilings, np.tile(positions, (len(quantiles), 1)))
+        drawn = design.contrasts @ paths.reshape(*outcomes.shape, PATHS)
+        real = np.nan_to_num(outcomes) @ design.contrasts.T
+        is_known = np.isnan(outcomes) @ np.abs(design.contrasts.T) == 0
+        # A change is judged by its size, and a sum by how far out it lies among those drawn.
+        level = 0.5 + np.sign(real[..., None] - drawn).mean(axis=2) / 2
+        is_change = design.contrasts.min(axis=1) < 0
+        seen = np.where(is_change, np.abs(real), np.abs(ndtri(level.clip(0.025, 0.975))))
+        expected = np.where(is_change, np.abs(drawn).mean(axis=2), _USUAL_SCORE)
+        terms = np.array([is_known, seen * is_known, expected * is_known]).sum(axis=1)
+        counts, seen, expected = terms @ design.groups
+        return np.array([counts, seen, expected / design.sizes[self.choice, kind]])
+
+
+class _Design(NamedTuple):
+    leads: Indices
+    """Of the points that are sampled."""
+    hours: tuple[float, ...]
+    """Of their edges."""
+    rows: Indices
+    """Where they lie among the periods between those edges."""
+    contrasts: Array
+    """Each row weighs the points into a change or a sum."""
+    groups: Array
+    """Averages the contrasts into changes over a step, sums of thirds, and the whole sum."""
+    sizes: Array
+    """By candidate, kind and group: the standard deviation of that contrast of normal scores."""
 
 
 @cache
-def _design(grid: Grid) -> tuple[Indices, Indices, Array]:
-    """The leads to sample, the pairs among them, and sqrt(1 - correlation) for each candidate.
+def _design(grid: Grid) -> _Design:
+    last = min(grid.horizon_steps, FINE_SECONDS // grid.step_seconds) - 1
+    even = np.unique(np.linspace(0, max(last - 1, 0), SAMPLED_LEADS).round().astype(np.int64))
+    following = np.minimum(even + 1, last)
+    leads = np.union1d(even, following)
+    at, after = (np.eye(len(leads))[leads.searchsorted(each)] for each in (even, following))
+    thirds = [part.sum(axis=0) for part in np.array_split(at + after, min(3, len(even)))]
+    groups = [after - at if last else at, np.array(thirds), np.sum(thirds, axis=0, keepdims=True)]
+    contrasts = np.concatenate(groups)
+    counts = np.array([len(group) for group in groups])
+    averaging = np.eye(len(groups)).repeat(counts, axis=0) / counts
 
-    The leads thin out in both directions from the middle one, and from the first.
-    """
-    count = min(grid.horizon_steps, FINE_SECONDS // grid.step_seconds)
-    gaps = np.r_[0, 3 ** np.arange(6)]
-    leads = np.unique(np.r_[gaps, count // 2 + gaps, count - 1 - gaps].clip(0, count - 1))
-    pairs = np.array([*combinations(range(len(leads)), 2)], np.int64).reshape(-1, 2).T
-    # A few pairs for each distance keep the many far ones from outvoting the near.
-    octaves = np.log2(leads[pairs[1]] - leads[pairs[0]]).astype(int)
-    chosen = [
-        members[np.linspace(0, len(members) - 1, 5).round().astype(int)]
-        for members in (np.flatnonzero(octaves == octave) for octave in np.unique(octaves))
-    ]
-    pairs = pairs[:, np.unique(np.array(chosen, np.int64))]
-    ages = hours_ahead(grid.edges)[leads][pairs][:, None] + np.array([[0], [NO_READING_HOURS]])
-    early, late = variances(ages[0]), variances(ages[1])
-    shared = early * np.sqrt(1 - variances(ages[1] - ages[0]))
-    covariance, early, late = (np.tensordot(_CANDIDATES, v, 1) for v in (shared, early, late))
-    return leads, pairs, np.sqrt(1 - covariance / np.sqrt(early * late))
+    hours, edges = hours_ahead(grid.edges), np.union1d(leads, leads + 1)
+    ages = np.add.outer(_HEAD_STARTS, hours[np.array([leads, leads + 1])])
+    these, those = ages[:, :, None, :, None], ages[:, None, :, None, :]
+    shared = variances(np.minimum(these, those)) * np.sqrt(1 - variances(np.abs(these - those)))
+    covariances = np.tensordot(_CANDIDATES, shared.sum(axis=(2, 3)), 1)
+    scaled = contrasts.T / np.sqrt(covariances.diagonal(axis1=2, axis2=3))[..., None]
+    sizes = np.sqrt((covariances @ scaled * scaled).sum(axis=2)) @ averaging
+    rows = edges.searchsorted(leads)
+    return _Design(leads, tuple(hours[edges].tolist()), rows, contrasts, averaging, sizes)

@@ -38,8 +38,14 @@ def positions_of(levels: Array) -> Array:
     return np.asarray(np.interp(logit(levels), _LOG_ODDS, _POSITIONS))
 
 
-def levels_at(positions: Array) -> Array:
-    return np.asarray(expit(np.interp(positions, _POSITIONS, _LOG_ODDS)))
+def normal_scores(quantiles: Array, outcomes: Array) -> Array:
+    """Where outcomes fell. One that ties with several quantiles, as at zero, is in their middle."""
+    widths, beyond = np.diff(quantiles) + 2e-6, outcomes[..., None] - quantiles[..., :-1] + 1e-6
+    # The tails go on past the outer quantiles, but one wild miss must not outweigh the rest.
+    lowest, highest = np.zeros(len(LEVELS) - 1), np.ones(len(LEVELS) - 1)
+    lowest[0], highest[-1] = -2, 3
+    positions = (beyond / widths).clip(lowest, highest).sum(axis=-1)
+    return np.asarray(ndtri(expit(np.interp(positions, _POSITIONS, _LOG_ODDS))))
 
 
 def _outcome_weights() -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamcast.arrays import Array, Indices
 from streamcast.engine.dependence import LATEST_OUTCOME_SECONDS, LEAST_SPREAD, Samples
-from streamcast.engine.distribution import MEAN, MEDIAN, QUANTILES, spread
+from streamcast.engine.distribution import MEAN, MEDIAN, QUANTILES, normal_scores, spread
 from streamcast.engine.events import Outage, Price
 from streamcast.engine.forecast import (
     INPUT_NAMES,
@@ -326,8 +326,9 @@ class MemberCorrelation(Stateful):
             self.sampled_at = now
         return _total(members, ceilings, self.by_lead)
 
-    def _fit(self, scores: Array, spreads: Array) -> None:
-        sizes = np.abs(np.where(spreads > self._least_spread, scores, nan))
+    def _fit(self, quantiles: Array, outcomes: Array) -> None:
+        scores = normal_scores(quantiles, outcomes)
+        sizes = np.abs(np.where(spread(quantiles) > self._least_spread, scores, nan))
         sizes = sizes.reshape(-1, len(_TRIALS), len(self._leads))
         known = ~np.isnan(sizes).any(axis=1, keepdims=True)
         self.sums *= 0.5 ** (len(sizes) / HALF_LIFE_SAMPLES)

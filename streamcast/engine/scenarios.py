@@ -2,8 +2,9 @@
 
 A Gaussian copula joins the points. Its normal scores are a weighted sum of Ornstein-Uhlenbeck
 processes, which start from zero at the newest reading. So errors grow like a random walk at first,
-and forget each other further ahead. `Forecast.dependence` has the weights, and then the hours by
-which the processes started earlier than that.
+and forget each other further ahead. A point is a mean over its period, so it takes the mean of the
+processes at its two edges. `Forecast.dependence` has the weights, and then the hours by which the
+processes started before the newest reading.
 """
 
 from collections.abc import Callable
@@ -149,7 +150,7 @@ def averages(
     if len(cuts) == len(edges):
         return Averages(pieces, available, ceiling)
 
-    hours = hours_ahead(forecast.edges - forecast.issued_at)[leads[0] : leads[-1] + 1]
+    hours = hours_ahead(forecast.edges - forecast.issued_at)[leads[0] : leads[-1] + 2]
     cached = fixed_draws if len(hours) * draws <= 16 * DRAWS else fixed_draws.__wrapped__
     positions = cached(_dependence(forecast), tuple(hours.tolist()), draws)[leads - leads[0]]
     paths = look_up(pieces[:, QUANTILES], ceiling, positions)
@@ -230,8 +231,8 @@ def ramp_chances(
 
 
 def hours_ahead(edges: Indices) -> Array:
-    """From the middle of the newest interval to that of each point. `edges` start at zero."""
-    return np.asarray((edges[:-1] + edges[1:] + edges[1]) / (2 * HOUR))
+    """Of each edge, from the middle of the newest interval. `edges` start at zero."""
+    return np.asarray((edges + edges[1] / 2) / HOUR)
 
 
 def variances(hours: Array) -> Array:
@@ -246,14 +247,17 @@ def fixed_draws(dependence: tuple[float, ...], hours: tuple[float, ...], count: 
 
 
 def _draw(dependence: tuple[float, ...], hours: Array, count: int, seed: int) -> Array:
-    """Shape (points, count): where each path lies among the quantiles."""
+    """Shape (points, count): where each path lies among the quantiles. `hours` are of edges."""
     weights, ages = np.array(dependence[:-1]), hours + dependence[-1]
     used = weights > 0
-    renewed = variances(np.diff(ages, prepend=0))[used]
-    noise = np.random.default_rng(seed).standard_normal((len(renewed), len(hours), count))
-    scores = np.zeros((len(hours), count))
-    _add_processes(noise, np.sqrt(1 - renewed), np.sqrt(renewed * weights[used, None]), scores)
-    return stratified(scores / np.sqrt(weights @ variances(ages))[:, None])
+    renewed = variances(np.diff(ages, prepend=0))
+    kept, gains = np.sqrt(1 - renewed), np.sqrt(renewed * weights[:, None])
+    noise = np.random.default_rng(seed).standard_normal((used.sum(), len(hours), count))
+    at_edges = np.zeros((len(hours), count))
+    _add_processes(noise, kept[used], gains[used], at_edges)
+    each = variances(ages)
+    variance = weights @ (each[:, :-1] * (1 + 2 * kept[:, 1:]) + each[:, 1:])
+    return stratified((at_edges[:-1] + at_edges[1:]) / np.sqrt(variance)[:, None])
 
 
 def stratified(scores: Array) -> Array:

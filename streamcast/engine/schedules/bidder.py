@@ -22,6 +22,7 @@ from streamcast.engine.scenarios import (
     averages,
     cut_at_points,
     fixed_draws,
+    hours_ahead,
     ramp_chances,
     ramp_steps,
 )
@@ -29,7 +30,7 @@ from streamcast.engine.schedules.settlement import Prices, Track
 from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import LEVELS
 from streamcast.stateful import Stateful
-from streamcast.times import DAY, HOUR
+from streamcast.times import DAY
 
 LEARNED_LEVELS = (0.25, 0.75)
 """Imbalance prices have heavy tails and their side is hard to foresee, so bids stay moderate."""
@@ -145,7 +146,7 @@ class Bidder(Stateful):
         steps, step = ramp_steps(grid), grid.step_seconds
         self._ramps = partial(Ramps, threshold=threshold, within_seconds=steps * step)
         self._ramp_threshold = threshold
-        self._ramp_hours = tuple(lead * step / HOUR for lead in range(1, steps + 1))
+        self._ramp_hours = tuple(hours_ahead(step * np.arange(steps + 1)).tolist())
         self.dependence = DependenceLearner(grid, settings.capacity)
         learns = any(schedule.rule.is_squared for schedule in settings.schedules)
         self.costs = CostLearner() if learns else None
