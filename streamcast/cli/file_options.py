@@ -14,7 +14,11 @@ if TYPE_CHECKING:
 
 
 def add_file_options(
-    parser: argparse.ArgumentParser, *, wind: bool = True, weather: bool = True
+    parser: argparse.ArgumentParser,
+    *,
+    wind: bool = True,
+    weather: bool = True,
+    required: bool = True,
 ) -> None:
     """Adds FILE, as `args.files`, and the flags. A command leaves out inputs it has no use for."""
     parser.add_argument(
@@ -22,8 +26,8 @@ def add_file_options(
         metavar="FILE",
         type=Path,
         nargs="+",
-        help="history as CSV, xlsx or Parquet, or a zip of them",
-    )
+        help="history as CSV, a workbook or Parquet, or a zip of them",
+    ).required = required
     add = parser.add_argument_group(
         "reading files",
         "Needed only where the file does not say. Give a column by its name, or its number from 1.",
@@ -37,13 +41,19 @@ def add_file_options(
         add("--wind-column", metavar="COLUMN", help="also read this measured wind speed")
     if weather:
         add("--weather-column", metavar="COLUMN", help="also read this forecast wind speed")
-    add("--available-column", metavar="COLUMN", help="also read the capacity in service")
     add(
-        "--curtailed-column", metavar="COLUMN", help="also read this, which is true while curtailed"
+        "--available-column",
+        metavar="COLUMN",
+        help="the capacity in service (default: available_kw)",
+    )
+    add(
+        "--curtailed-column",
+        metavar="COLUMN",
+        help="true while the farm is held back (default: curtailed)",
     )
     add(
         "--unit",
-        help="the values' unit: W to GW, Wh to GWh, pu or %% of capacity, m/s, km/h, mph or kn",
+        help="W to GW, Wh to GWh, a multiple like 10MW, pu or %% of capacity, m/s, km/h, mph, kn",
     )
     add(
         "--energy",
@@ -60,6 +70,11 @@ def add_file_options(
         "--stamped",
         choices=("start", "end"),
         help="whether a time is the start or the end of its interval",
+    )
+    add(
+        "--file-step",
+        metavar="DURATION",
+        help="how long a row lasts, where periods are numbered or the step changes: 15min",
     )
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read 01/02/03")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")

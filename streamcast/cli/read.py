@@ -1,11 +1,12 @@
 """`streamcast read`: prints a history as clean CSV."""
 
 import argparse
-import math
-import sys
+
+import numpy as np
 
 from streamcast.cli.file_options import add_file_options, read_series
-from streamcast.times import format_time
+
+_BLOCK_ROWS = 2**13
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,15 +34,13 @@ def execute(args: argparse.Namespace) -> int:
         ("available_kw", series.available_kw),
         ("curtailed", series.curtailed),
     ]
-    columns = {name: values.tolist() for name, values in offered if values is not None}
+    columns = {name: values for name, values in offered if values is not None}
     print("timestamp", *columns, sep=",")
-    sys.stdout.writelines(
-        f"{format_time(start)},{','.join(map(_cell, row))}\n"
-        for start, *row in zip(series.starts.tolist(), *columns.values(), strict=True)
-    )
+    starts = series.starts.astype("datetime64[s]")
+    for first in range(0, len(starts), _BLOCK_ROWS):
+        rows = slice(first, first + _BLOCK_ROWS)
+        times = np.datetime_as_string(starts[rows], timezone="UTC").tolist()
+        # Rounding hides the noise of sums and unit conversions; adding zero turns -0.0 into 0.0.
+        cells = (map(repr, (column[rows].round(6) + 0.0).tolist()) for column in columns.values())
+        print("\n".join(map(",".join, zip(times, *cells, strict=True))).replace("nan", ""))
     return 0
-
-
-def _cell(value: float) -> str:
-    # Rounding hides the noise of sums and unit conversions; adding zero turns -0.0 into 0.0.
-    return "" if math.isnan(value) else repr(round(value, 6) + 0.0)

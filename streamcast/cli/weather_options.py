@@ -27,7 +27,7 @@ def add_weather_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--weather-delay",
         metavar="DURATION",
-        help="add this to issued_at, where a file gives the model's start time: 5h",
+        help="how long after the time in the file each run arrived, as after a model's start: 7h",
     )
     add(
         "--weather-known-ahead",
@@ -51,7 +51,7 @@ def read_weather_archive(
 
     if args.weather_delay and not args.weather_files:
         raise InputError("--weather-delay adds to the issue times of --weather FILE; give one")
-    delay_seconds = _duration("--weather-delay", args.weather_delay) or 0
+    delay_seconds = _duration("--weather-delay", args.weather_delay)
     ahead_seconds = _duration("--weather-known-ahead", args.weather_known_ahead)
     options = ReadOptions(
         timezone=args.weather_timezone or args.timezone,

@@ -20,7 +20,14 @@ from streamcast.ingest.plausibility import (
     is_plausible_wind,
 )
 from streamcast.ingest.series import Series
-from streamcast.ingest.summary import MIN_REPORTING, Summariser, Track, idle_gaps, mean
+from streamcast.ingest.summary import (
+    MIN_REPORTING,
+    Summariser,
+    Track,
+    TurbineShares,
+    idle_gaps,
+    mean,
+)
 from streamcast.times import format_duration
 
 _NEGLIGIBLE_SHIFT = 0.05
@@ -100,13 +107,17 @@ class _Turbines:
             step, step > series.step_seconds, (1.0,) * count, min_reporting
         )
         self._frozen = FrozenTurbines([self._size_kw] * count, step)
+        self._shares = TurbineShares([self._size_kw] * count, step, learns=bool(capacity_kw))
         self._last_kw = [nan] * count
 
     def next_interval(self, start: int, wind: Track, curtailed: bool) -> Interval:
         tracks = [next(turbine) for turbine in self._usable]
         refused = [next(turbine) for turbine in self._refused]
         assumed = self._mind_silent(tracks, curtailed) if self._size_kw and len(tracks) > 1 else []
-        interval = self._summariser.summarise(start, tracks, [wind], assumed * any(assumed))
+        interval = self._summariser.summarise(
+            start, tracks, [wind], assumed * any(assumed), self._shares.weights
+        )
+        self._shares.learn(replace(interval, curtailed=curtailed))
         if not any(refused):
             return interval
         pairs = zip(refused, tracks, strict=True)

@@ -4,18 +4,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from streamcast.arrays import Array, Indices
 from streamcast.engine.events import DEFAULT_SOURCE, OutagePlan, PriceList, ProviderRun
 from streamcast.errors import InputError
 from streamcast.ingest.files import ReadOptions, read_price_files, read_provider_files
+from streamcast.ingest.files.cells import Distinct
 from streamcast.ingest.files.notes import Notes
 from streamcast.ingest.files.outages import plans_from, read_outage_file
-from streamcast.ingest.files.schemas import price_lists, provider_runs
+from streamcast.ingest.files.schemas import number_sources, price_lists, provider_runs
 from streamcast.ingest.outages import OUTAGE_FIGURES
 from streamcast.ingest.providers_and_prices import PRICE_COLUMNS
 from streamcast.ingest.weather.archive import WeatherArchive
-from streamcast.ingest.weather.file_rows import FileRows, number_sources
 from streamcast.ingest.weather.files import archive_of, read_weather_files
 from streamcast.ingest.weather.points import Points
+from streamcast.ingest.weather.schema import FileRows
 from streamcast.ingest.weather.variables import VARIABLES
 from streamcast.library.arguments import (
     FilePath,
@@ -45,7 +47,7 @@ def weather_of(weather: Weather, site: StandaloneSite, delay_seconds: int | None
     with flags_as_keywords():
         if paths := paths_in(weather):
             options = ReadOptions(default_timezone=site.timezone)
-            archive = read_weather_files(paths, options, delay_seconds or 0, notes)
+            archive = read_weather_files(paths, options, delay_seconds, notes)
         else:
             archive = archive_of(_weather_rows(weather, notes), delay_seconds or 0, notes)
     report(notes.lines)
@@ -68,13 +70,19 @@ def _weather_rows(weather: Weather, notes: Notes) -> list[tuple[str, FileRows]]:
     points = Points.from_given(columns.times("valid_at").round().astype(np.int64), given)
     if not points.has_wind.any():
         raise InputError("the weather has no wind speed; it needs wind_ms, or u_ms and v_ms")
-    labels = columns.cells("source") if "source" in columns else [None] * len(columns)
-    sources = number_sources(["" if is_missing(s) else str(s) for s in labels], DEFAULT_SOURCE)
+    sources = _sources(columns, DEFAULT_SOURCE)
     # Rounded up, so that no run is used before it was issued.
     issued_at = (
         np.ceil(columns.times("issued_at")).astype(np.int64) if "issued_at" in columns else None
     )
     return [("the weather", FileRows(*sources, issued_at, points))]
+
+
+def _sources(columns: NamedValues, default: str) -> tuple[list[str], Indices]:
+    cells = columns.cells("source") if "source" in columns else [None] * len(columns)
+    labels = Distinct()
+    places = labels.places("" if is_missing(cell) else str(cell) for cell in cells)
+    return number_sources(list(labels), places, default)
 
 
 def _with_valid_at(weather: Any) -> Any:
@@ -94,11 +102,13 @@ def plans_of(outages: Outages, site: StandaloneSite, now: int | None) -> list[Ou
             raise InputError("the outages must be in one file")
         with flags_as_keywords():
             options = ReadOptions(default_timezone=site.timezone)
-            return read_outage_file(paths[0], site.capacity, options)
+            plans = read_outage_file(paths[0], site.capacity, options, notes := Notes())
+        report(notes.lines)
+        return plans
     columns = NamedValues(outages, "outages", _OUTAGE_COLUMNS)
     if not len(columns):
         return [] if now is None else [OutagePlan(now)]
-    figures = [columns.numbers(name) for name in OUTAGE_FIGURES]
+    figures = [_figures_kw(columns, name) for name in OUTAGE_FIGURES]
     if "announced_at" in columns:
         announced_at = np.ceil(columns.times("announced_at"))
     elif now is None:
@@ -118,6 +128,15 @@ def plans_of(outages: Outages, site: StandaloneSite, now: int | None) -> list[Ou
     return plans_from(names, [announced_at, *spans, *figures], site.capacity)
 
 
+def _figures_kw(columns: NamedValues, name: str) -> Array:
+    """An infinite figure, if it counted as missing, would cancel its outage."""
+    figures_kw = columns.numbers(name)
+    for row, cell in enumerate(columns.cells(name) if name in columns else ()):
+        if np.isnan(figures_kw[row]) and not is_missing(cell):
+            raise InputError(f"outage {row + 1}: {name} is {cell}; give a figure in kW, or None")
+    return figures_kw
+
+
 def provider_runs_of(providers: Providers, site: StandaloneSite) -> list[ProviderRun]:
     """In the order in which they became known."""
     if site.quantity != "power":
@@ -128,10 +147,11 @@ def provider_runs_of(providers: Providers, site: StandaloneSite) -> list[Provide
             options = ReadOptions(default_timezone=site.timezone)
             runs = read_provider_files(paths, site.capacity, options, notes)
         elif len(columns := NamedValues(providers, "providers", _PROVIDER_COLUMNS)):
-            labels = columns.cells("source") if "source" in columns else [None] * len(columns)
-            sources = ["provider" if is_missing(label) else str(label) for label in labels]
+            sources = _sources(columns, "provider")
             times = columns.times("issued_at"), columns.times("start")
-            runs = provider_runs(sources, *times, columns.numbers("power_kw"), site.capacity, notes)
+            runs = provider_runs(
+                *sources, *times, columns.numbers("power_kw"), site.capacity, notes
+            )
         else:
             runs = []
     report(notes.lines)
@@ -149,7 +169,7 @@ def price_lists_of(
         elif len(given := NamedValues(prices, "prices", (*_PRICE_TIMES, *PRICE_COLUMNS))):
             columns = {name: given.numbers(name) for name in PRICE_COLUMNS if name in given}
             columns |= {
-                name: given.times(name, may_be_empty=name == "known_at")
+                name: given.times(name, may_be_empty=name != "start")
                 for name in _PRICE_TIMES
                 if name in given or name == "start"
             }

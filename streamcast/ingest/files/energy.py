@@ -6,7 +6,7 @@ from streamcast.arrays import Array, Indices, Mask
 from streamcast.errors import InputError
 from streamcast.ingest.counter import Count, counter_power
 from streamcast.ingest.counter_screen import CounterScreen
-from streamcast.ingest.files import repeats
+from streamcast.ingest.files import grid
 from streamcast.ingest.files.notes import Notes, counted
 from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.plausibility import MOST_SHARE
@@ -54,7 +54,7 @@ def is_counter(
 def in_order(times: Indices, kwh: Array) -> tuple[Indices, Array]:
     """One turbine's readings: each time once, without those that are missing or in conflict."""
     instants, slots = np.unique(times, return_inverse=True)
-    agreed, _ = repeats.agreed(slots, kwh, len(instants), tolerance=0)
+    agreed, _ = grid.agreed(slots, kwh, len(instants), tolerance=0)
     known = ~np.isnan(agreed)
     return instants[known], agreed[known]
 

@@ -1,6 +1,8 @@
 """What the reader tells the user beside the data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import SupportsInt
 
 from streamcast.errors import InputError
@@ -12,6 +14,9 @@ _LISTED = 24
 class NoTableError(InputError):
     """A file holds no rows to read. Among those of a zip, it is passed over."""
 
+    header: Sequence[str] = ()
+    """The cells of its last line, if no line has a number."""
+
 
 class Notes:
     def __init__(self) -> None:
@@ -22,6 +27,16 @@ class Notes:
 
     def warn(self, text: str) -> None:
         self.lines.append(f"warning: {text}")
+
+    @contextmanager
+    def about(self, path: Path) -> Iterator["Notes"]:
+        """Notes and errors that name the file."""
+        own = Notes()
+        try:
+            yield own
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        self.lines += (f"{line} (in {path})" for line in dict.fromkeys(own.lines))
 
 
 def quoted(text: str, whole: bool = False) -> str:

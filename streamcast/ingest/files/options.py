@@ -6,6 +6,7 @@ from typing import Literal
 
 from streamcast.errors import InputError
 from streamcast.ingest.summary import MIN_REPORTING
+from streamcast.times import DAY, parse_duration
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 Quantity = Literal["power", "wind_speed"]
@@ -18,7 +19,7 @@ class ReadOptions:
 
     quantity: Quantity = "power"
     time_column: str | None = None
-    """One column, or the date's and the time's joined by a comma."""
+    """One column, or several joined by commas, such as the date's and the time's."""
     power_column: str | None = None
     """The column of the quantity, even wind speed, or each turbine's joined by commas."""
     turbine_column: str | None = None
@@ -43,9 +44,9 @@ class ReadOptions:
     capacity_kw: float | None = None
     """Where it is known, values that cannot be this farm's are refused."""
     available_column: str | None = None
-    """The capacity in service."""
+    """The capacity in service. By default a column named available_kw; "" reads none."""
     curtailed_column: str | None = None
-    """True, on or non-zero while the farm is held back."""
+    """True, on or non-zero while the farm is held back. By default a column named curtailed."""
     further_columns: tuple[str, ...] = ()
     """Read as plain numbers, into `Series.further`."""
     skip_absent_columns: bool = False
@@ -56,9 +57,23 @@ class ReadOptions:
     """Whether a column of energy has each interval's own, or a meter's running total."""
     member: str | None = None
     """Which of a zip's files to read, with `*` for any text."""
+    file_step: str | None = None
+    """How long a row lasts, where periods are numbered or the step changes."""
 
     def __post_init__(self) -> None:
         if not 0 < self.min_reporting <= 1:
             raise InputError("--min-reporting must be a share above 0 and at most 1")
         if self.capacity_kw is not None and not 0 < self.capacity_kw < inf:
             raise InputError("--capacity-kw must be above 0")
+        if self.decimal not in (None, ".", ","):
+            raise InputError("--decimal must be '.' or ','")
+
+    @property
+    def file_step_seconds(self) -> int | None:
+        try:
+            seconds = None if self.file_step is None else parse_duration(self.file_step)
+        except InputError as error:
+            raise InputError(f"--file-step: {error}") from None
+        if seconds is not None and (not seconds or DAY % seconds):
+            raise InputError("--file-step must divide a day, as 15min or 1h does")
+        return seconds

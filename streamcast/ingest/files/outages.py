@@ -7,33 +7,35 @@ from pathlib import Path
 
 import numpy as np
 
-from streamcast.arrays import Array
+from streamcast.arrays import Array, Mask
 from streamcast.engine.events import Outage, OutagePlan
 from streamcast.errors import InputError
-from streamcast.ingest.files.notes import quoted
-from streamcast.ingest.files.numbers import is_blank
+from streamcast.ingest.files.notes import NoTableError, Notes
 from streamcast.ingest.files.options import ReadOptions
-from streamcast.ingest.files.plain_table import PlainTable
-from streamcast.ingest.files.units import KW, split_units
+from streamcast.ingest.files.schemas import PlainTable
+from streamcast.ingest.files.units import KW, split_off
 from streamcast.ingest.outages import OUTAGE_FIGURES, check_outage
 from streamcast.times import DAY
 
-_TIMES = ("announced_at", "start", "end")
+_NOT_GIVEN = ("-", "n/a")
 
 
 def read_outage_file(
-    path: Path, capacity_kw: float, options: ReadOptions | None = None
+    path: Path, capacity_kw: float, options: ReadOptions | None = None, notes: Notes | None = None
 ) -> list[OutagePlan]:
     """One plan for each time of announcement, with all that stood by then.
 
     A row adds an outage. It replaces those announced earlier with the same start and the same
     kinds of figure, and with no figure it cancels them all. With no start, it clears the list.
     """
-    try:
-        table = PlainTable(path, options)
+    with (notes or Notes()).about(path) as own:
+        try:
+            table = PlainTable(path, options, own)
+        except NoTableError as error:
+            if any(name.lower() in OUTAGE_FIGURES for name in error.header):
+                return []
+            raise
         return plans_from((f"line {line}" for line in table.lines), _columns(table), capacity_kw)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def plans_from(
@@ -57,24 +59,29 @@ def plans_from(
 def _columns(table: PlainTable) -> list[Array]:
     if not any(name in table for name in OUTAGE_FIGURES):
         raise InputError("it needs a column named available_kw or limit_kw")
+    texts = {name: table.texts(name) for name in OUTAGE_FIGURES if name in table}
+    for name, cells in texts.items():
+        _refuse(table, name, [split_off(cell)[1] not in (None, KW) for cell in cells])
+    figures = {name: table.numbers(name) for name in texts}
+    has_figure = ~np.isnan([*figures.values()]).all(axis=0)
+    for name, cells in texts.items():
+        # A cell that was read as empty would cancel the outage.
+        is_empty = np.equal(cells, "") | has_figure & np.isin(np.strings.lower(cells), _NOT_GIVEN)
+        _refuse(table, name, np.isnan(figures[name]) & ~is_empty)
     empty = np.full(len(table), np.nan)
     return [
-        *(table.times(name) for name in _TIMES),
-        *(_figures_kw(table, name) if name in table else empty for name in OUTAGE_FIGURES),
+        table.times("announced_at", is_later=True),
+        table.times("start"),
+        table.times("end", is_later=True),
+        *(figures.get(name, empty) for name in OUTAGE_FIGURES),
     ]
 
 
-def _figures_kw(table: PlainTable, name: str) -> Array:
-    """A cell that was read as empty would cancel the outage."""
-    figures_kw = table.numbers(name)
-    for line, cell, kw in zip(table.lines, table.texts(name), figures_kw.tolist(), strict=True):
-        is_unread = isnan(kw) and (cell.startswith("#") or not is_blank(cell))
-        if is_unread or "%" in cell or split_units([cell])[1] - {KW}:
-            raise InputError(
-                f"line {line}: {quoted(cell)} in {quoted(name)} is no figure in kW; "
-                "correct it, or leave the cell empty"
-            )
-    return figures_kw
+def _refuse(table: PlainTable, name: str, is_wrong: Sequence[bool] | Mask) -> None:
+    for row in np.flatnonzero(is_wrong).tolist():
+        raise InputError(
+            f"{table.cite(row, name)} is no figure in kW; correct it, or leave the cell empty"
+        )
 
 
 def _rows(

@@ -1,6 +1,6 @@
 """Checks that values can be what they are taken for."""
 
-from math import isnan
+from itertools import pairwise
 
 import numpy as np
 
@@ -62,15 +62,20 @@ def without_register_limits(
     kept_kw = turbines_kw.copy()
     for column in kept_kw.T:
         previous_kw = np.nan
-        for row, kw in enumerate(column.tolist()):
-            if kw in limits and is_lone_register_limit(limits[kw], kw, previous_kw, size_kw):
+        known = np.flatnonzero(~np.isnan(column))
+        for row, (kw, next_kw) in zip(
+            known, pairwise([*column[known].tolist(), np.nan]), strict=True
+        ):
+            if kw in limits and is_lone_register_limit(
+                limits[kw], kw, previous_kw, size_kw, next_kw
+            ):
                 column[row] = np.nan
-            elif not isnan(kw):
+            else:
                 previous_kw = kw
     if (refused := hits & np.isnan(kept_kw)).any():
         notes.warn(
             f"{counted(refused.sum(), 'value')} such as {limits[turbines_kw[refused][0]]:.10g} "
-            "read as missing: that is the limit of a register, and far from the value before"
+            "read as missing: that is the limit of a register, and far from the values beside it"
         )
     return kept_kw
 

@@ -1,236 +1,418 @@
-"""Finds the table among rows of cells: its titles, its header and its data."""
+"""The one table that every kind of file is read from: its columns by name, and their cells."""
 
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain, islice
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from itertools import chain, compress, islice
+from pathlib import Path
+from typing import Self
 
+import numpy as np
+
+from streamcast.arrays import Array, Indices, Mask
 from streamcast.errors import InputError
-from streamcast.ingest.files import limits, vocabulary
-from streamcast.ingest.files.day_rows import by_time
-from streamcast.ingest.files.notes import Notes, counted
-from streamcast.ingest.files.numbers import is_blank, is_number
-from streamcast.ingest.files.row import Row
-from streamcast.ingest.files.stamps import stamp_kind
-from streamcast.ingest.files.units import is_unit
+from streamcast.ingest.files import layout, limits, source, stamps, vocabulary
+from streamcast.ingest.files.cells import (
+    Cells,
+    find_codes,
+    is_blank,
+    is_number,
+    marks_shown,
+    parse_numbers,
+)
+from streamcast.ingest.files.layout import Block, Row, is_data
+from streamcast.ingest.files.notes import NoTableError, Notes, counted, listed, quoted
+from streamcast.ingest.files.options import ReadOptions
+from streamcast.ingest.files.units import Unit
 
-SAMPLE_ROWS = 400
-_SEARCHED_COLUMNS = 100
-"""How far to the right the time is looked for."""
+DAY_ROW_VALUES = "value at each time"
+"""The name of the column into which a row for each day is turned."""
+
 _FOOTER_ROWS = 20
+_UNREADABLE_SHARE = 0.05
 _PART_OF_TIME = re.compile(r"\s*\d+(\s*$|[-./:])")
-_COMMENT = re.compile(r"\s*(#(?!\d{1,3}\w?\s*$)|//|%)")  # "#7" is a turbine.
+_COMMENT_STARTS = frozenset("#/%")
 
 
 @dataclass(frozen=True, slots=True)
 class Table:
+    """What the top of a file shows, and the rest of its rows, which can be taken once."""
+
+    options: ReadOptions
+    notes: Notes
     separator: str
-    """Empty for a workbook."""
     titles: str
     """The text above the header."""
     header: list[str]
     """Empty where the file has none."""
     names: list[str]
-    """For each column, its header and any unit from the row below, or else its number."""
-    sample: list[list[str]]
+    """For each column, all that the header's rows say of it, or else its number."""
+    expected_rows: int
+    """As far as is known before they are read."""
+    period_seconds: int | None = None
+    """The length of numbered periods, where the header shows it."""
+    sample: list[list[str]] = field(default_factory=list)
     """For each column, those of its first cells that are not blank."""
-    usual_width: int
-    """How many cells most rows fill."""
-    rows: Iterator[Row]
+    blocks: Iterator[Block] = field(default_factory=lambda: iter(()))
+    """Each row has a cell for every name."""
 
-    def body(self) -> Iterator[Row]:
-        """The rows, without comments and repeated headers."""
-        return (row for row in self.rows if row[1][0][:1].isdigit() or not self._is_aside(row[1]))
+    def with_rows(self, blocks: Iterator[Block]) -> Self:
+        head: list[Block] = []
+        for block in blocks:
+            head.append(block)
+            if 2 * sum(len(one.rows) for one in head) >= layout.BLOCK_ROWS:
+                break
+        rows = [cells for block in head for cells in block.rows]
+        # Not a footer, but those rows too whose date stands only further up.
+        dated = layout.time_places(next(filter(is_data, rows), [""]))
+        rows = [
+            row
+            for row in rows
+            if is_data(row) or (not row[min(dated)] and any(map(is_number, row)))
+        ]
+        sample = [
+            [row[at] for row in rows if not is_blank(row[at])] for at in range(len(self.names))
+        ]
+        return replace(self, sample=sample, blocks=chain(head, blocks))
 
-    def take(
-        self, columns: Sequence[int], notes: Notes, time: Sequence[int] = ()
-    ) -> tuple[list[int], list[list[str]]]:
-        """The line numbers and these columns' cells. The rest of a wide file is never kept.
+    def matching(self, name: str) -> list[int]:
+        """Of the ways to spell a name, the strictest that fits any column."""
+        for spelling in (str.strip, str.casefold, vocabulary.folded):
+            for names in (self.names, self.header):
+                places = [at for at, known in enumerate(names) if spelling(known) == spelling(name)]
+                if places and spelling(name):
+                    return places
+        numbers = [str(place + 1) for place in range(len(self.names))]
+        return [numbers.index(name.strip())] if name.strip() in numbers else []
 
-        Given which of them hold the `time`, a footer is left out.
-        """
-        width, most_rows = len(self.names), min(limits.MAX_CELLS // len(columns), limits.MAX_ROWS)
-        lines: list[int] = []
-        short: list[int] = []
-        cells_by_row: list[str] = []
-        for line, cells in self.body():
-            if len(cells) != width:
-                if self.separator and len(cells) < self.usual_width:
-                    short.append(line)
-                cells = self._fitted(line, cells)
-            lines.append(line)
-            cells_by_row += [cells[column] for column in columns]
-            if len(lines) > most_rows:
-                raise InputError(
-                    f"line {line} is past the limit of {limits.MAX_CELLS:,} cells or "
-                    f"{limits.MAX_ROWS:,} rows; split the file"
-                )
-        taken = [cells_by_row[place :: len(columns)] for place in range(len(columns))]
-        if footer := _footer_rows([taken[columns.index(column)] for column in time]):
-            notes.tell(f"footer: {counted(footer, 'row')} from line {lines[-footer]} left out")
-            lines, taken = lines[:-footer], [cells[:-footer] for cells in taken]
-        if short := [line for line in short if line <= lines[-1]]:
-            notes.warn(
-                f"{counted(len(short), 'row')} with too few cells, the first at line {short[0]}: "
-                "the last columns are taken to be empty"
+    def find(self, name: str, flag: str = "the column") -> int:
+        if not (places := self.matching(name)):
+            hint = "" if "".join(self.names).isascii() else "; if they look wrong, give --encoding"
+            raise InputError(f"{flag} {name!r} is not among the columns {listed(self.names)}{hint}")
+        if len(places) > 1:
+            numbers = " or ".join(str(place + 1) for place in places)
+            raise InputError(f"several columns are named {name!r}; give {flag} a number: {numbers}")
+        return places[0]
+
+    def find_several(self, names: str | None, flag: str) -> list[int]:
+        if names is None:
+            return []
+        parts = [names] if self.matching(names) else names.split(",")
+        return list(dict.fromkeys(self.find(part, flag) for part in parts))
+
+    def where(self, conditions: Sequence[str]) -> Self:
+        """A row must match for every column that is named, by any of the values given for it."""
+        wanted: defaultdict[int, set[str | float]] = defaultdict(set)
+        for condition in conditions:
+            name, is_split, value = condition.partition("=")
+            if not is_split:
+                raise InputError(f"--where {condition!r} is not of the form COLUMN=VALUE")
+            wanted[self.find(name, "--where")].add(comparable(value))
+
+        def matching(block: Block) -> Block:
+            for at, values in wanted.items():
+                cells = [row[at] for row in block.rows]
+                is_wanted = {cell: comparable(cell) in values for cell in set(cells)}
+                kept = [is_wanted[cell] for cell in cells]
+                block = Block([*compress(block.lines, kept)], [*compress(block.rows, kept)])
+            return block
+
+        blocks = (block for block in map(matching, self.blocks) if block.rows)
+        table = replace(self, expected_rows=0).with_rows(blocks)
+        described = " and ".join(map(quoted, conditions))
+        if not any(table.sample):
+            offers = (f"{quoted(self.names[at])} has {self.offered(at)}" for at in wanted)
+            raise NoTableError("; ".join([f"no row matches --where {described}", *offers]))
+        self.notes.tell(f"rows: only those with {described}")
+        return table
+
+    def offered(self, column: int) -> str:
+        return listed(list(dict.fromkeys(self.sample[column])))
+
+    def take(self, columns: Sequence[int], time: Sequence[int] = ()) -> "Rows":
+        """The other columns are never kept. Given where the `time` is, a footer is left out."""
+        _check_cells(self.expected_rows, len(columns))
+        lines: list[Indices] = []
+        taken: dict[int, list[Cells]] = {at: [] for at in columns}
+        count = 0
+        for block in self.blocks:
+            _check_cells(count := count + len(block.rows), len(columns))
+            lines.append(np.array(block.lines, np.int64))
+            for at, parts in taken.items():
+                parts.append(np.array([row[at] for row in block.rows], "T"))
+        cells = {at: np.concatenate(taken.pop(at)) for at in list(taken)}
+        rows = Rows(self, np.concatenate(lines), cells)
+        if footer := _footer_rows([cells[at] for at in time]):
+            self.notes.tell(
+                f"footer: {counted(footer, 'row')} from line {rows.lines[-footer]} left out"
             )
-        return lines, taken
-
-    def _is_aside(self, cells: list[str]) -> bool:
-        """A comment, or the header again where exports were joined."""
-        if _is_comment(cells[0]):
-            return True
-        names = set(filter(None, cells))
-        if len(names) < 2 or names.isdisjoint(self.header) or is_data(cells):
-            return False
-        if _uncommented(cells) != self.header:
-            raise InputError("a second, different header follows; give each table its own file")
-        return True
-
-    def _fitted(self, line: int, cells: list[str]) -> list[str]:
-        width = len(self.names)
-        # Cells that slid sideways would be read from the wrong column.
-        shifted = len(_trimmed(cells)) > width or (self.separator == " " and len(cells) < width)
-        if shifted and is_data(cells):
-            raise InputError(
-                f"line {line} has {len(cells)} cells where the table has {width}; "
-                "a cell that holds the separator must be in quotation marks"
-            )
-        return cells + [""] * (width - len(cells))
+            return rows.only(slice(-footer))
+        return rows
 
 
-def _footer_rows(time_cells: list[list[str]]) -> int:
+def _check_cells(rows: int, columns: int) -> None:
+    source.check_rows(rows - 1)
+    if rows * columns > limits.MAX_CELLS:
+        raise InputError(
+            f"the columns that are read are over the limit of {limits.MAX_CELLS:,} cells; "
+            "split the file"
+        )
+
+
+def comparable(text: str) -> str | float:
+    """So that 3 matches 3.0 and 03, and letter case does not matter."""
+    text = text.strip().casefold()
+    return float(text) if text.replace(".", "", 1).isdecimal() and len(text) < 15 else text
+
+
+def _footer_rows(time_cells: list[Cells]) -> int:
     """How many of the last rows have nothing like a time. One that was cut short still has."""
-    last_rows = zip(*(reversed(cells[-_FOOTER_ROWS - 1 :]) for cells in time_cells), strict=True)
+    last_rows = zip(
+        *(cells[::-1][: _FOOTER_ROWS + 1].tolist() for cells in time_cells), strict=True
+    )
     for count, cells in enumerate(last_rows):
         cell = next(filter(str.strip, cells), "")
-        if stamp_kind(cell) or _PART_OF_TIME.match(cell):
+        if stamps.stamp_kind(cell) or _PART_OF_TIME.match(cell):
             return count
     return 0
 
 
-def sample_of(rows: list[list[str]], width: int) -> list[list[str]]:
-    return [
-        [row[column] for row in rows if column < len(row) and not is_blank(row[column])]
-        for column in range(width)
-    ]
+@dataclass(frozen=True, slots=True)
+class Rows:
+    """The cells of some of a table's columns."""
+
+    table: Table
+    lines: Indices
+    cells: dict[int, Cells]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def only(self, rows: Mask | slice) -> "Rows":
+        cells = {at: column[rows] for at, column in self.cells.items()}
+        return Rows(self.table, self.lines[rows], cells)
+
+    def cite(self, row: int | np.integer, column: int) -> str:
+        cell, name = self.cells[column][row], self.table.names[column]
+        return f"line {self.lines[row]}: {quoted(cell)} in {quoted(name)}"
+
+    def numbers(self, column: int, has_codes: bool = True) -> tuple[Array, Unit | None]:
+        """NaN where there is none, and the unit that the cells name.
+
+        `has_codes` where a number such as -9999 means "no value".
+        """
+        options, notes, name = self.table.options, self.table.notes, self.table.names[column]
+        values, is_unreadable, units = parse_numbers(
+            self.cells[column], options.decimal, self._likely_mark(), options.missing
+        )
+        if count := int(is_unreadable.sum()):
+            example = f"{self.cite(is_unreadable.argmax(), column)} is not a number"
+            if count > max(2, _UNREADABLE_SHARE * len(self)):
+                raise InputError(
+                    f"{example}, in {counted(count, 'row')}; check the column, or "
+                    "name the word with --missing if it means no value"
+                )
+            notes.warn(f"{counted(count, 'cell')} read as missing; {example}")
+        is_code = find_codes(values, options.missing, has_codes)
+        for code, times in zip(*np.unique(values[is_code], return_counts=True), strict=True):
+            notes.warn(f"{quoted(name)}: {counted(times, 'value')} of {code:g} read as missing")
+        values[is_code] = np.nan
+        return values, self.common_unit(column, values, units)
+
+    def common_unit(self, column: int, values: Array, units: dict[Unit, Indices]) -> Unit | None:
+        """Where rows have different units, their `values` are converted in place."""
+        if len(units) < 2:
+            return next(iter(units), None)
+        names = " and ".join(sorted(unit.name for unit in units))
+        if len(kinds := {unit.measures for unit in units}) > 1:
+            raise InputError(
+                f"{quoted(self.table.names[column])} mixes {names}; "
+                "choose the rows of one with --where"
+            )
+        is_bare = np.nan_to_num(values) != 0
+        for unit, rows in units.items():
+            values[rows] *= unit.factor
+            is_bare[rows] = False
+        if is_bare.any():
+            raise InputError(
+                f"{self.cite(is_bare.argmax(), column)} has no unit, where others have {names}"
+            )
+        return Unit(names, kinds.pop(), 1.0, is_mixed=True)
+
+    def _likely_mark(self) -> str | None:
+        sample = self.table.sample
+        if len(shown := marks_shown(cell for cells in sample for cell in cells[:50])) == 1:
+            return shown.pop()
+        has_commas = any("," in cell for cells in sample for cell in cells)
+        return "." if self.table.separator == "," and not has_commas else None
 
 
-def is_data(cells: list[str]) -> bool:
-    """Whether a row has a date in it, and room for a value."""
-    if len(cells) < 2 or _is_comment(cells[0]):
-        return False
-    kinds = map(stamp_kind, cells[:_SEARCHED_COLUMNS])
-    return any(kind in ("stamp", "date", "number") for kind in kinds)
+def load_table(path: Path, options: ReadOptions, notes: Notes) -> Table:
+    """The table of a file, or of a zip's only file."""
+    found = list(islice(source.files_in(path, options.member), 2))
+    if len(found) > 1:
+        names = listed([name or "" for name, _ in found])
+        raise InputError(f"the zip holds several files, such as {names}; unpack it first")
+    return table_in(found[0][1], options, notes)
 
 
-def find_table(all_rows: Iterator[Row], separator: str) -> Table | None:
-    rows = _filled(all_rows)
-    head = list(islice(rows, SAMPLE_ROWS))
-    first = _first_data_row([cells for _, cells in head])
-    if first is None:
+def table_in(data: bytes, options: ReadOptions, notes: Notes) -> Table:
+    texts = source.texts_in(data, options.encoding, options.sheet, notes)
+    tables = {name: one for name, text in texts.items() if (one := _table_of(text, options, notes))}
+    if len(tables) > 1:
+        raise InputError(f"the sheets {listed(list(tables))} all hold data; choose with --sheet")
+    for name, table in tables.items():
+        if name:
+            notes.tell(f"sheet: {quoted(name)}")
+        return table
+    raise _refusal([line for text in texts.values() for line in _first_lines(text)])
+
+
+def _first_lines(text: source.Text) -> list[str]:
+    return list(islice(chain.from_iterable(text.blocks()), layout.BLOCK_ROWS))
+
+
+def _table_of(text: source.Text, options: ReadOptions, notes: Notes) -> Table | None:
+    if not (found := layout.find_splitter(_first_lines(text), text.separator)):
         return None
-    if spread := by_time(head, rows, first):
-        return find_table(spread, separator)
-    above = [_uncommented(cells) for _, cells in head[:first]]
-    data = [cells for _, cells in head[first:] if is_data(cells)]
-    widths = sorted(len(_trimmed(cells)) for cells in data)
+    separator, split = found
+    blocks = split(layout.checked_lines(text.blocks(), separator))
+    head = [row for row in zip(*next(blocks, Block([], [])), strict=True) if layout.trimmed(row[1])]
+    lines, rows = [line for line, _ in head], [cells for _, cells in head]
+    if (first := layout.find_first_row(rows)) is None:
+        return None
+    widths = sorted(len(layout.trimmed(cells)) for cells in rows[first:] if is_data(cells))
     usual_width = widths[len(widths) // 2]
-    place = _header_place(above, usual_width)
-    if place is None:
-        header, width = [], widths[-1]
-    else:
-        header = above[place]
-        width = max(len(header), len(head[place][1]))
-        first = next(row for row in range(place + 1, len(head)) if is_data(head[row][1]))
-    names = _names(header, above[0 if place is None else place + 1 : first], width)
-    return Table(
-        separator,
-        titles="\n".join(" ".join(cells) for cells in above[:place]),
-        header=header,
+    place, times = _find_times_of_day(rows, first)
+    if not times:
+        place = layout.find_header(rows[:first], usual_width)
+    above = [layout.uncommented(cells) for cells in rows[:first]]
+    header, width, top = [], widths[-1], 0
+    if place is not None:
+        header, width, top = above[place], len(rows[place]), place + 1
+        first = next(row for row in range(top, len(rows)) if is_data(rows[row]))
+    names = layout.column_names(above[place - 1] if place else [], header, above[top:first], width)
+    titles = "\n".join(" ".join(cells) for cells in above[:place])
+    table = Table(options, notes, separator, titles, header, names, text.line_count)
+    body = chain([Block(lines[first:], rows[first:])], blocks)
+    if times:
+        return _by_time(table, times, body)
+    return table.with_rows(_cleaned(table, body, min(layout.time_places(rows[first])), usual_width))
+
+
+def _find_times_of_day(rows: list[Row], first: int) -> tuple[int | None, layout.TimesOfDay | None]:
+    for place in reversed(range(first)):
+        if times := layout.find_times_of_day(rows[place], rows[first:]):
+            return place, times
+    return None, None
+
+
+def _cleaned(table: Table, blocks: Iterator[Block], time: int, usual_width: int) -> Iterator[Block]:
+    """Without empty rows, comments and repeated headers, and all of one width."""
+    width, short = len(table.names), []
+    for block in blocks:
+        unusual = [
+            place
+            for place, row in enumerate(block.rows)
+            if len(row) != width or not row[time][:1].isdigit() or row[0][:1] in _COMMENT_STARTS
+        ]
+        kept = [True] * len(block.rows)
+        for place in unusual:
+            line, cells = block.lines[place], block.rows[place]
+            kept[place] = not _is_aside(cells, table.header)
+            if kept[place] and len(cells) != width:
+                if len(cells) < usual_width and is_data([*cells, ""]):
+                    short.append(line)
+                block.rows[place] = _fitted(line, cells, width, table.separator)
+        yield (
+            block
+            if all(kept)
+            else Block([*compress(block.lines, kept)], [*compress(block.rows, kept)])
+        )
+    if short:
+        table.notes.warn(
+            f"{counted(len(short), 'row')} with too few cells, the first at line {short[0]}: "
+            "the last columns are taken to be empty"
+        )
+
+
+def _is_aside(cells: Row, header: Row) -> bool:
+    """An empty row, a comment, or the header again where exports were joined."""
+    if not "".join(cells).strip() or layout.is_comment(cells[0]):
+        return True
+    names = set(filter(None, cells))
+    if len(names) < 2 or names.isdisjoint(header) or is_data(cells):
+        return False
+    if layout.uncommented(cells) != header:
+        raise InputError("a second, different header follows; give each table its own file")
+    return True
+
+
+def _fitted(line: int, cells: Row, width: int, separator: str) -> Row:
+    # Cells that slid sideways would be read from the wrong column.
+    is_shifted = len(layout.trimmed(cells)) > width or (separator == " " and len(cells) < width)
+    if is_shifted and is_data(cells):
+        raise InputError(
+            f"line {line} has {len(cells)} cells where the table has {width}; "
+            "a cell that holds the separator must be in quotation marks"
+        )
+    return cells[:width] + [""] * (width - len(cells))
+
+
+def _by_time(table: Table, times: layout.TimesOfDay, days: Iterator[Block]) -> Table:
+    """From a row for each day to a row for each time."""
+    width = len(table.names)
+    others = [at for at in range(width) if at not in times.labels]
+
+    def spread() -> Iterator[tuple[int, Row]]:
+        for line, cells in chain.from_iterable(zip(*block, strict=True) for block in days):
+            padded = cells + [""] * (width - len(cells))
+            shared = [padded[at] for at in others]
+            if not any(map(stamps.stamp_kind, shared)) and not padded[0].strip()[:1].isdigit():
+                continue  # A total, a note, or the header again.
+            if "".join(cells[width:]).strip():
+                raise InputError(
+                    f"line {line} has more values than a day has times, as when the clock goes "
+                    "back; export in UTC, or with a row for each time"
+                )
+            for at, label in times.labels.items():
+                # A short day has fewer periods, so an empty one may not exist at all.
+                if not (times.period_seconds and is_blank(padded[at])):
+                    yield line, [*shared, label, padded[at]]
+
+    time_name = "period" if times.period_seconds else "time of day"
+    names = [
+        *(table.names[at] for at in others),
+        time_name,
+        f"{DAY_ROW_VALUES} {times.unit}".strip(),
+    ]
+    turned = replace(
+        table,
+        header=names,
         names=names,
-        sample=sample_of(data, width),
-        usual_width=usual_width,
-        rows=chain(head[first:], rows),
+        expected_rows=table.expected_rows * len(times.labels),
+        period_seconds=times.period_seconds,
+    ).with_rows(layout.in_blocks(spread()))
+    if not any(turned.sample):
+        raise InputError("every value is missing")
+    return turned
+
+
+def _refusal(lines: list[str]) -> InputError:
+    """Says what the likeliest row lacks."""
+    split = (
+        [cell.strip(' \r\n"') for cell in re.split("[,;|\t]", line, maxsplit=20)] for line in lines
     )
-
-
-def _filled(rows: Iterator[Row]) -> Iterator[Row]:
-    for line, cells in rows:
-        if line > limits.MAX_ROWS:
-            raise InputError(f"the file is over the limit of {limits.MAX_ROWS:,} rows; split it")
-        if len(cells) > limits.MAX_COLUMNS:
-            raise InputError(f"line {line} is over the limit of {limits.MAX_COLUMNS:,} columns")
-        if cells and (cells[0].strip() or "".join(cells).strip()):
-            yield line, cells
-
-
-def _first_data_row(rows: list[list[str]]) -> int | None:
-    """Titles can hold dates too, but not in the data's column with a number beside them."""
-    shapes = [_shape(cells) for cells in rows]
-    counts = Counter(shape for shape in shapes if shape)
-    if not counts:
-        return None
-    usual = max(counts, key=lambda shape: (shape.has_number, counts[shape]))
-    first = shapes.index(usual)
-    while first and (above := shapes[first - 1]) and above.time_column == usual.time_column:
-        first -= 1
-    return first
-
-
-class _Shape(NamedTuple):
-    time_column: int
-    has_number: bool
-
-
-def _shape(cells: list[str]) -> _Shape | None:
-    if not is_data(cells):
-        return None
-    kinds = [stamp_kind(cell) for cell in cells[:_SEARCHED_COLUMNS]]
-    dates = [column for column, kind in enumerate(kinds) if kind in ("stamp", "date")]
-    column = dates[0] if dates else kinds.index("number")
-    return _Shape(column, any(map(is_number, cells[:column] + cells[column + 1 :])))
-
-
-def _header_place(above: list[list[str]], width: int) -> int | None:
-    """The row that names the time, or else the fullest row of words; of equals, the last."""
-    ranked = []
-    for place, cells in enumerate(above):
-        words = [cell for cell in cells if any(map(str.isalpha, cell))]
-        if len(cells) < 2 or not words or is_data(cells) or stamp_kind(cells[0]):
-            continue
-        names_time = any(map(vocabulary.names_time, words))
-        wide_enough = len(cells) >= width
-        if names_time or (wide_enough and not _is_unit_row(cells)):
-            ranked.append((wide_enough, names_time, min(len(words), width), place))
-    return max(ranked)[-1] if ranked else None
-
-
-def _is_unit_row(cells: list[str]) -> bool:
-    return any(map(is_unit, cells))
-
-
-def _names(header: list[str], below: list[list[str]], width: int) -> list[str]:
-    units = next(filter(_is_unit_row, below), [])
-    names = []
-    for column in range(width):
-        name, unit = (row[column] if column < len(row) else "" for row in (header, units))
-        names.append(" ".join(f"{name or f'column {column + 1}'} {unit}".split()))
-    return names
-
-
-def _is_comment(cell: str) -> bool:
-    return bool(_COMMENT.match(cell)) and not is_blank(cell)
-
-
-def _uncommented(cells: list[str]) -> list[str]:
-    return _trimmed([cells[0].lstrip("#/% ").strip('"'), *cells[1:]])
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    trimmed = [cell.strip() for cell in cells]
-    while trimmed and not trimmed[-1]:
-        trimmed.pop()
-    return trimmed
+    filled = [(line, cells) for line, cells in enumerate(split, start=1) if any(cells)]
+    numeric = [(line, cells) for line, cells in filled if cells[1:] and any(map(is_number, cells))]
+    for line, cells in numeric:
+        for cell in cells:
+            if cause := stamps.year_out_of_range(cell):
+                return InputError(f"line {line}: {quoted(cell)} {cause}")
+    found = f"; line {numeric[0][0]} is {quoted(','.join(numeric[0][1]))}" if numeric else ""
+    error = NoTableError(
+        f"found no rows with a time and a value, like '2026-01-01 00:10,1520.5'{found}"
+    )
+    error.header = filled[-1][1] if filled and not numeric else []
+    return error

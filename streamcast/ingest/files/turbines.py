@@ -6,7 +6,7 @@ from streamcast.arrays import Array, Indices
 from streamcast.errors import InputError
 from streamcast.ingest.files import vocabulary
 from streamcast.ingest.files.notes import Notes, counted, listed, quoted
-from streamcast.ingest.files.readings import Readings
+from streamcast.ingest.files.power import Readings
 from streamcast.ingest.summary import IDLE_SHARE
 from streamcast.times import DAY, format_time
 
@@ -43,7 +43,7 @@ def number_turbines(files: list[Readings], notes: Notes) -> tuple[list[str], Ind
             "that is a total, or has too few rows to be a turbine"
         )
     if files[0].turbines_in_columns:
-        is_known = ~np.isnan(np.concatenate([file.values[:, 0] for file in files]))
+        is_known = ~np.isnan(np.concatenate([file.values for file in files]))
         empty = kept & ~np.isin(np.arange(len(keys)), turbine[is_known])
         if empty.any() and (kept & ~empty).any():
             notes.warn(

@@ -1,10 +1,12 @@
 """Units of power, energy and speed, and where a file states them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
+from unicodedata import normalize
 
 from streamcast.errors import InputError
+from streamcast.ingest.syntax.units import WIND_UNITS_MS
 
 
 @dataclass(frozen=True, slots=True)
@@ -13,24 +15,25 @@ class Unit:
     measures: Literal["power", "energy", "speed", "share"]
     factor: float
     """To kW, kWh, m/s or a share of the capacity."""
+    is_mixed: bool = False
+    """Each row had its own unit, and has been converted."""
 
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "M": 1e3, "G": 1e6}
 _UNITS = [
     *(Unit(f"{prefix}W", "power", factor) for prefix, factor in _PREFIXES.items()),
     *(Unit(f"{prefix}Wh", "energy", factor) for prefix, factor in _PREFIXES.items()),
-    Unit("m/s", "speed", 1.0),
-    Unit("km/h", "speed", 1 / 3.6),
-    Unit("mph", "speed", 0.44704),
-    Unit("kn", "speed", 1852 / 3600),
+    *(Unit(name, "speed", factor) for name, factor in WIND_UNITS_MS.items()),
 ]
 _BY_SPELLING = {unit.name.lower(): unit for unit in _UNITS}
 _BY_SPELLING |= {
     spelling: _BY_SPELLING[name]
     for name, spellings in {
         "w": "watt watts вт",
-        "kw": "kilowatt kilowatts kwh/h квт",
-        "mw": "megawatt megawatts mwh/h мвт",
+        "kw": "kilowatt kilowatts kwh/h квт 千瓦",
+        "kwh": "千瓦时",
+        "mw": "megawatt megawatts mwh/h мвт 兆瓦",
+        "mwh": "兆瓦时",
         "m/s": "ms mps m_s",
         "km/h": "kmh kph km_h",
         "kn": "knots kt kts",
@@ -46,18 +49,45 @@ _ANY = "|".join(sorted(_BY_SPELLING, key=len, reverse=True))
 _IN_NAME = re.compile(
     rf"(?:(?<![^\W\d_])|(?<=power)|(?<=energy))(?!w[ _-]*[^\W_])({_ANY})(?![^\W_])", re.IGNORECASE
 )
-_IN_TITLE = re.compile(
-    rf"\b(?:units?|einheit|unité|unidad|eenheid|in|en)\W{{1,5}}({_ANY})\b", re.IGNORECASE
+_MULTIPLIERS = {"万": 1e4, "千": 1e3, "thousand": 1e3, "'000": 1e3, "000": 1e3}
+_MULTIPLIER = r"万|千(?!瓦)|thousand|'?000|10\^\d|1,000|10+|0[.,]0*1"
+# A number counts only after a bracket or a sign: in "WTG 10 kW" it is the turbine's.
+_MULTIPLIED = re.compile(
+    rf"(?:^|[(\[*\u00d7]|\bx|\bin|(?=万|10\^))\s*(?P<by>{_MULTIPLIER})\s*[*x]?\s*"
+    rf"(?P<unit>{_ANY})(?![^\W_])"
+    rf"|(?<![a-z])(?P<thousands>{_ANY})[ )\]]*[(\[]?[*x\u00d7] ?1,?000\b",
+    re.IGNORECASE,
 )
-_AFTER_NUMBER = re.compile(rf"(?<=\d)\s?({_ANY})\s*$", re.IGNORECASE)
-_NOT_ABSOLUTE = re.compile(r"%|\bp\.?u\b|percent|万|\b10\^|\b[x*] ?10+\b", re.IGNORECASE)
+_IN_TITLE = re.compile(
+    r"(?:\b(?:units?|einheit|unité|unidad|eenheid|in|en)|单位|単位)\W{1,5}"
+    rf"((?:(?:{_MULTIPLIER}) ?)?(?:{_ANY}))\b",
+    re.IGNORECASE,
+)
+_AFTER_NUMBER = re.compile(rf"(?<=\d)\s?({_ANY}|%)\s*$", re.IGNORECASE)
+_NOT_ABSOLUTE = re.compile(
+    r"%|\bp\.?u\b|percent|万|\b10\^|(?:\bx|[*\u00d7]) ?10+\b|[kMG]Wh? ?/ ?10+\b"
+    r"|[(\[][^\x00-\x7f]+[kMG]?Wh?[)\]]",  # A multiplier in a wrong encoding.
+    re.IGNORECASE,
+)
 
 
 def parse_unit(text: str) -> Unit:
-    if unit := (_BY_SPELLING | _SHARES).get(text.strip().lower()):
+    if unit := (_BY_SPELLING | _SHARES).get(text.strip().lower()) or _multiplied(text.strip()):
         return unit
     names = ", ".join(unit.name for unit in (*_UNITS, PER_UNIT, PERCENT))
-    raise InputError(f"--unit {text!r} is not one of {names}")
+    raise InputError(f"--unit {text!r} is not one of {names}, nor a multiple such as 10MW")
+
+
+def _multiplied(name: str) -> Unit | None:
+    """As in "Energy (1000 kWh)" or "万kW"."""
+    text = normalize("NFKC", re.sub("(?<=10)(?=[³⁴⁶])", "^", name))
+    if not (match := _MULTIPLIED.search(text)):
+        return None
+    if not (unit := _BY_SPELLING.get((match["unit"] or match["thousands"]).lower())):
+        return None
+    by = (match["by"] or "1000").lower().replace("1,000", "1000").replace(",", ".")
+    factor = _MULTIPLIERS.get(by) or float(by.replace("10^", "1e"))
+    return replace(unit, name=f"{factor:.10g} {unit.name}", factor=factor * unit.factor)
 
 
 def share_in_name(name: str) -> Unit | None:
@@ -66,27 +96,28 @@ def share_in_name(name: str) -> Unit | None:
 
 
 def is_unit(cell: str) -> bool:
-    return cell.strip(" ()[]").lower() in _BY_SPELLING
+    text = cell.strip(" ()[]")
+    return text.lower() in _BY_SPELLING or bool(_MULTIPLIED.fullmatch(text))
 
 
 def units_in_name(name: str) -> set[Unit]:
-    return _units(_IN_NAME.findall(name))
+    if unit := _multiplied(name):
+        return {unit}
+    spellings = (spelling.lower() for spelling in _IN_NAME.findall(name))
+    return {_BY_SPELLING[spelling] for spelling in spellings if spelling in _BY_SPELLING}
 
 
 def units_in_titles(titles: str) -> set[Unit]:
-    return _units(_IN_TITLE.findall(titles))
+    return {unit for text in _IN_TITLE.findall(titles) for unit in units_in_name(text)}
 
 
 def is_scaled(name: str) -> bool:
-    """Whether the name speaks of a share, or of a multiple of a unit."""
-    return bool(_NOT_ABSOLUTE.search(name))
+    """Whether the name speaks of a share, or of a multiple of a unit that is not understood."""
+    return bool(_NOT_ABSOLUTE.search(name)) and not _multiplied(name)
 
 
-def split_units(cells: list[str]) -> tuple[list[str], set[Unit]]:
-    """Takes the unit off cells such as "12.5 kW"."""
-    spellings = {match[1] for cell in cells if (match := _AFTER_NUMBER.search(cell))}
-    return [_AFTER_NUMBER.sub("", cell) for cell in cells], _units(list(spellings))
-
-
-def _units(spellings: list[str]) -> set[Unit]:
-    return {unit for spelling in spellings if (unit := _BY_SPELLING.get(spelling.lower()))}
+def split_off(cell: str) -> tuple[str, Unit | None]:
+    """Takes the unit off a cell such as "12.5 kW"."""
+    if cell[-1:].isdigit() or not (match := _AFTER_NUMBER.search(cell)):
+        return cell, None
+    return cell[: match.start()], PERCENT if match[1] == "%" else _BY_SPELLING.get(match[1].lower())

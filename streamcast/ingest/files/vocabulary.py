@@ -2,55 +2,13 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
+from functools import lru_cache
+
+NameTest = Callable[[str], bool]
 
 
-def _any_of(words: str, parts: str = "") -> re.Pattern[str]:
-    """Matches any of `words` where it stands alone, and any of `parts` anywhere."""
-    return re.compile("|".join([rf"\b{word}\b" for word in words.split()] + parts.split()))
-
-
-_TIME = _any_of(
-    "t ts dt day tag data hora ora tid dato epoch unix mtu period",
-    "time date datum zeit fecha heure stamp tijd czas 时间 日期 время дата",
-)
-_START = _any_of("from von ab desde de van", "start begin anfang debut inicio")
-_END = _any_of("to bis end ende ending until till fin hasta tot", "endtime enddate")
-_POWER = _any_of(
-    "p pwr pac patv moc teho feed",
-    "power leistung puissance potencia potenza vermogen effekt feedin infeed einspeisung "
-    "generation production output erzeugung 功率 мощность",
-)
-_ENERGY = _any_of("yield", "energ ertrag 电量")
-_COUNTER = _any_of("cum index odometer", "counter cumul kumul lifetime zahlerstand compteur 累计")
-_WIND_SPEED = _any_of(
-    "ws wspd speed wind v", "windspeed windgeschw vitesse velocidad windsnelheid 风速"
-)
-_LOOK_ALIKE = _any_of(
-    "max min std sd dev stdev stddev var kvar mvar kva mva q cos pf sp set ref cap lost loss "
-    "count dir rpm temp gust ti solar pv",
-    "maxim minim deviation reactiv blind apparent schein factor faktor setpoint sollwert limit "
-    "avail possible potential theoret expected forecast predict prognos prevision curve rated "
-    "nominal capacity install curtail consum direction richtung rotor temperat turbulence "
-    "status quality price 无功 预测",
-)
-_PLAIN = _any_of("power active avg average mean kw mw w wind speed ms m s")
-_TURBINE = re.compile(
-    r"(wind ?)?(turbine|turb|wtg|wec|wea|wt|anlage|asset|device|unit|eolienne|aerogenerador)"
-    r" ?(name|id|no|nr|number|code)?"
-)
-_PLANT = re.compile(
-    r"(wind ?)?(plant|site|farm|park|station|facility|project|resource|duid|bmu|bm unit|zone|area)"
-    r" ?(name|id|no|nr|number|code)?"
-)
-_HOUR = _any_of("h he hr hour hora heure stunde")
-_PERIOD = _any_of("sp hh block interval", "period")
-_PARTS_OF_DATE = [
-    _any_of(words)
-    for words in ("year yr jahr annee ano", "month mo monat mois mes", "day dy tag jour dia")
-]
-_TOTAL = re.compile(r"(farm |park |grand )?total|sum|summe|gesamt|all|(wind ?)?(farm|park)")
-
-
+@lru_cache(maxsize=4096)
 def folded(name: str) -> str:
     """Lower-case words with no accents or punctuation, so "ActivePower_10min" is "active power"."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
@@ -59,65 +17,79 @@ def folded(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"\d+[ _-]?min(ute)?s?", " ", bare)))
 
 
-def names_time(name: str) -> bool:
-    return bool(_TIME.search(folded(name)))
+def has_any(words: str, parts: str = "") -> NameTest:
+    """For any of `words` where it stands alone, and any of `parts` anywhere."""
+    pattern = re.compile("|".join([rf"\b{word}\b" for word in words.split()] + parts.split()))
+    return lambda name: bool(pattern.search(folded(name)))
+
+
+def is_wholly(expression: str) -> NameTest:
+    pattern = re.compile(expression)
+    return lambda name: bool(pattern.fullmatch(folded(name)))
+
+
+_ID = " ?(name|id|no|nr|number|code)?"
+
+names_time = has_any(
+    "t ts dt day tag data hora ora tid dato epoch unix mtu period",
+    "time date datum zeit fecha heure stamp tijd czas 时间 日期 время дата",
+)
+_has_start = has_any("from von ab desde de van", "start begin anfang debut inicio")
+_has_end = has_any("to bis end ende ending until till fin hasta tot", "endtime enddate")
+names_parts_of_date = (
+    is_wholly("year|yr|jahr|annee|ano"),
+    is_wholly("month|mo|monat|mois|mes"),
+    is_wholly("day|dy|tag|jour|dia"),
+)
+names_hour = has_any("h he hr hour hora heure stunde")
+names_hour_ending = has_any("he ending")
+names_minute = is_wholly("min|minutes?|minuto|mn")
+names_period = has_any("sp tp hh qh block interval position pos slot mtu isp ptu", "period")
+names_zone = is_wholly("time ?zone|tz|zeitzone|fuseau( horaire)?|zona horaria|(utc|tz) ?offset")
+
+names_power = has_any(
+    "p pwr pac patv moc teho feed",
+    "power leistung puissance potencia potenza vermogen effekt feedin infeed einspeisung "
+    "generation production output erzeugung 功率 出力 мощность",
+)
+names_energy = has_any("yield", "energ ertrag 电量")
+names_counter = has_any(
+    "cum index odometer", "counter cumul kumul lifetime zahlerstand compteur 累计"
+)
+names_wind_speed = has_any(
+    "ws wspd speed wind v", "windspeed windgeschw vitesse velocidad windsnelheid 风速"
+)
+is_look_alike = has_any(
+    "max min std sd dev stdev stddev var kvar mvar kva mva q cos pf sp set ref cap lost loss "
+    "count dir rpm temp gust ti solar pv",
+    "maxim minim deviation reactiv blind apparent schein factor faktor setpoint sollwert limit "
+    "avail possible potential theoret expected forecast predict prognos prevision curve rated "
+    "nominal capacity install curtail consum direction richtung rotor temperat turbulence "
+    "status quality price 无功 预测",
+)
+"""A maximum, a set-point, a forecast: something beside the measured mean."""
+is_plain = is_wholly(r"((power|active|avg|average|mean|kw|mw|w|wind|speed|ms|m|s)\b ?)*")
+"""The name says no more than the quantity and its unit."""
+
+names_quality = has_any("q status valid validity", "qualit calidad")
+names_quality_alone = is_wholly(r"(opc ?|data )?(qualit\w*|calidad|q|status|valid|validity)")
+names_signal = is_wholly(f"(tag|field|signal|variable|point|metric|channel|parameter){_ID}")
+names_turbine = is_wholly(
+    "(wind ?)?(turbine|turb|wtg|wec|wea|wt|anlage|asset|device|unit|eolienne|aerogenerador)" + _ID
+)
+names_plant = is_wholly(
+    "(wind ?)?(plant|site|farm|park|station|facility|project|resource|duid|bmu|bm unit|zone|area)"
+    + _ID
+)
+names_total = is_wholly("(farm |park |grand )?total|sum|summe|gesamt|all|(wind ?)?(farm|park)")
+names_source = is_wholly(f"(weather )?(source|model|provider|vendor){_ID}")
+names_issue_time = is_wholly("(forecast |model )?(issue|publish|publica|created|received).*")
+names_model_start = is_wholly("(forecast |model )?(run|init|ref|base ?time|cycle|analysis).*")
 
 
 def names_start(name: str) -> bool:
-    return bool(_START.search(folded(name))) and not _END.search(folded(name))
+    return _has_start(name) and not _has_end(name)
 
 
 def names_end(name: str) -> bool:
-    words = folded(name)
-    return bool(_END.search(words)) and not _START.search(words.replace(" de ", " "))
-
-
-def names_power(name: str) -> bool:
-    return bool(_POWER.search(folded(name)))
-
-
-def names_energy(name: str) -> bool:
-    return bool(_ENERGY.search(folded(name)))
-
-
-def names_counter(name: str) -> bool:
-    return bool(_COUNTER.search(folded(name)))
-
-
-def names_wind_speed(name: str) -> bool:
-    return bool(_WIND_SPEED.search(folded(name)))
-
-
-def is_look_alike(name: str) -> bool:
-    """A maximum, a set-point, a forecast: something beside the measured mean."""
-    return bool(_LOOK_ALIKE.search(folded(name)))
-
-
-def is_plain(name: str) -> bool:
-    """Whether the name says no more than the quantity and its unit."""
-    return not _PLAIN.sub("", folded(name)).strip()
-
-
-def names_turbine(name: str) -> bool:
-    return bool(_TURBINE.fullmatch(folded(name)))
-
-
-def names_plant(name: str) -> bool:
-    return bool(_PLANT.fullmatch(folded(name)))
-
-
-def names_total(turbine: str) -> bool:
-    return bool(_TOTAL.fullmatch(folded(turbine)))
-
-
-def names_hour(name: str) -> bool:
-    return bool(_HOUR.search(folded(name)))
-
-
-def names_period(name: str) -> bool:
-    return bool(_PERIOD.search(folded(name)))
-
-
-def names_parts_of_date(names: list[str]) -> bool:
-    words = [folded(name) for name in names]
-    return all(any(map(part.fullmatch, words)) for part in _PARTS_OF_DATE)
+    return _has_end(name) and not _has_start(folded(name).replace(" de ", " "))

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from difflib import get_close_matches
 from functools import cache
 from math import isnan
 from zoneinfo import ZoneInfo, available_timezones
@@ -12,8 +13,8 @@ import numpy as np
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.errors import InputError
 from streamcast.ingest.files.notes import Notes, counted, quoted
+from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.files.stamps import parse_offset
-from streamcast.section import nearest
 from streamcast.times import DAY, HOUR, format_time
 
 _SEASONS = {
@@ -29,6 +30,11 @@ _SEASONS = {
     "pst/pdt": "America/Los_Angeles",
     "aest/aedt": "Australia/Sydney",
 }
+_REGIONAL_HOURS = {
+    **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    **{"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "JST": 9, "KST": 9},
+}
+"""Some exports keep such a label all the year round, so --timezone goes before them."""
 _IN_TITLE = re.compile(
     r"(?:time ?zone|zeitzone|fuseau horaire|zona horaria)[ :=]+(.+)"
     r"|\btimes?(?:stamps?)? (?:are |is )?(?:in )?(UTC\S*|GMT\S*|local)",
@@ -51,9 +57,10 @@ def parse_zone(name: str) -> tzinfo:
         return timezone(timedelta(seconds=offset))
     known = _zone_names()
     if name.lower() not in known:
+        like = get_close_matches(name.lower(), known, n=1, cutoff=0.5) or ["europe/berlin"]
         raise InputError(
             f"the time zone {quoted(name)} is not known; give --timezone a name such as "
-            f"{known[nearest(name.lower(), list(known))]}, or an offset such as +01:00"
+            f"{known[like[0]]}, or an offset such as +01:00"
         )
     return ZoneInfo(known[name.lower()])
 
@@ -63,7 +70,39 @@ def _zone_names() -> dict[str, str]:
     return {zone.lower(): zone for zone in available_timezones()} | _SEASONS
 
 
-def stated_zone(column_name: str, titles: str) -> tzinfo | None:
+def stated_offsets(labels: list[str], options: ReadOptions) -> Array:
+    """Seconds ahead of UTC for each of a column's labels, such as +01:00 or EDT, or else NaN."""
+    hours = _REGIONAL_HOURS | ({"CST": -6} if "CDT" in labels else {})
+    regional = {} if options.timezone else hours
+    return np.array(
+        [regional[one] * HOUR if one in regional else parse_offset(one) for one in labels]
+    )
+
+
+def find_zone(
+    column_name: str, titles: str, label: str, options: ReadOptions, notes: Notes
+) -> tzinfo | None:
+    """The zone of times with no offset, and this `label` at most. None leaves UTC as a guess."""
+    if options.timezone:
+        zone, source = parse_zone(options.timezone), "as given"
+    elif "/" in label:
+        zone, source = parse_zone(label), "as the times say"
+    elif label:
+        raise InputError(f"the zone {quoted(label)} has several meanings; give --timezone")
+    elif stated := _stated_zone(column_name, titles):
+        zone, source = stated, "as the file says"
+    elif (site := parse_zone(options.default_timezone or "UTC")) is not UTC:
+        zone, source = site, "from the site's settings (if not, give --timezone)"
+    elif _LOCAL.search(column_name) or _IN_TITLE.search(titles):
+        raise InputError("the file says that its times are local; give the zone with --timezone")
+    else:
+        notes.warn("the times have no zone and are taken as UTC; if not, give --timezone")
+        return None
+    notes.tell(f"time zone: {zone}, {source}")
+    return zone
+
+
+def _stated_zone(column_name: str, titles: str) -> tzinfo | None:
     title = _IN_TITLE.search(titles)
     statement = (title[1] or title[2]).strip() if title else ""
     for text in (column_name, statement):
@@ -73,14 +112,37 @@ def stated_zone(column_name: str, titles: str) -> tzinfo | None:
     return None
 
 
-def says_local(column_name: str, titles: str) -> bool:
-    """Whether the file says that its times are in some zone, without naming one that we know."""
-    return bool(_LOCAL.search(column_name) or _IN_TITLE.search(titles))
+def to_utc(
+    wall: Array, zone: tzinfo | None, group: Indices, filled: Mask, stamped_end: bool, notes: Notes
+) -> Array:
+    """NaN for rows that cannot be placed. `filled` rows hold a value.
+
+    Within a group, such as a turbine or a run, the rows' order tells a repeated hour's two passes.
+    """
+    jumps = np.diff(wall)
+    oldest_first = slice(None, None, -1 if (jumps < 0).sum() > (jumps > 0).sum() else 1)
+    wall, group, filled = wall[oldest_first], group[oldest_first], filled[oldest_first]
+    if stamped_end:
+        wall = _with_midnight_at_days_end(wall)
+    if zone is None:
+        _refuse_clock_change(wall, group)
+        return wall[oldest_first]
+    return _through_clock_changes(wall, zone, group, filled, stamped_end, notes)[oldest_first]
 
 
-def refuse_clock_change(wall: Array, turbine: Indices) -> None:
+def _with_midnight_at_days_end(wall: Array) -> Array:
+    """A day's last interval may be stamped 00:00 while still bearing that day's date."""
+    is_new = np.diff(wall, prepend=np.nan) != 0
+    times: Array = wall[is_new]
+    back = -np.diff(times, prepend=np.nan)
+    times += DAY * ((times % DAY == 0) & (back >= DAY - HOUR) & (back < DAY))
+    rows: Indices = np.cumsum(is_new) - 1
+    return times[rows]
+
+
+def _refuse_clock_change(wall: Array, group: Indices) -> None:
     """Times about to be taken as UTC must not skip or repeat an hour as summer time does."""
-    times = wall[turbine == turbine[0]]
+    times = wall[group == group[0]]
     jumps = np.diff(times)
     if not (jumps > 0).any():
         return
@@ -97,10 +159,9 @@ def refuse_clock_change(wall: Array, turbine: Indices) -> None:
             )
 
 
-def to_utc(
-    wall: Array, zone: tzinfo, turbine: Indices, filled: Mask, stamped_end: bool, notes: Notes
+def _through_clock_changes(
+    wall: Array, zone: tzinfo, group: Indices, filled: Mask, stamped_end: bool, notes: Notes
 ) -> Array:
-    """NaN for rows that cannot be placed. Rows come oldest first; `filled` ones hold a value."""
     before, after = offsets(wall, zone)
     skipped, repeated = before < after, before > after
     closing = np.zeros(len(wall), bool)
@@ -119,10 +180,10 @@ def to_utc(
     if skipped.any():
         notes.warn(f"left out {counted(skipped.sum(), 'empty row')} in the hour that {zone} skips")
     times: Array = np.where(skipped, np.nan, wall - before)
+    copies = _usual_copies(wall, group) if repeated.any() else 1
     for day in np.unique(wall[repeated] // DAY):
         night = repeated & (wall // DAY == day)
-        copies = _usual_copies(wall, turbine)
-        for rows in (np.flatnonzero(night & (turbine == one)) for one in np.unique(turbine[night])):
+        for rows in (np.flatnonzero(night & (group == one)) for one in np.unique(group[night])):
             second = _second_pass(wall[rows], copies)
             if closing[rows].sum() <= copies and (np.diff(wall[rows]) >= 0).all():
                 second[closing[rows]] = 1  # Standing once, it is the new clock's.
@@ -146,9 +207,9 @@ def offsets(wall: Array, zone: tzinfo) -> tuple[Array, Array]:
     return before, after
 
 
-def _usual_copies(wall: Array, turbine: Indices) -> int:
+def _usual_copies(wall: Array, group: Indices) -> int:
     """Some exports hold every row twice, which is then no sign of a repeated hour."""
-    _, counts = np.unique(wall[turbine == turbine[0]], return_counts=True)
+    _, counts = np.unique(wall[group == group[0]], return_counts=True)
     return int(np.quantile(counts, 0.1))
 
 

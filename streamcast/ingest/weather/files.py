@@ -1,9 +1,7 @@
 """From weather files to an archive of runs."""
 
-import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -14,29 +12,27 @@ from streamcast.engine.events import MOST_SOURCES, WeatherRun
 from streamcast.errors import InputError
 from streamcast.ingest.files.notes import Notes, counted, listed, quoted
 from streamcast.ingest.files.options import ReadOptions
+from streamcast.ingest.files.schemas import default_sources, other_table
 from streamcast.ingest.weather.archive import WeatherArchive
-from streamcast.ingest.weather.file_rows import FileRows, read_rows
 from streamcast.ingest.weather.points import MAX_WEATHER_POINTS, Points
+from streamcast.ingest.weather.schema import FileRows, read_rows
 from streamcast.ingest.weather.variables import RUN_VARIABLES
 from streamcast.times import format_duration, format_time
-
-_EXTENSIONS = re.compile(r"(?<=.)(\.(csv|tsv|txt|xlsx|parquet|zip|gz))+$", re.IGNORECASE)
 
 
 def read_weather_files(
     paths: Sequence[Path],
     options: ReadOptions | None = None,
-    delay_seconds: int = 0,
+    delay_seconds: int | None = None,
     notes: Notes | None = None,
 ) -> WeatherArchive:
-    """Of `options`, only what says how times, numbers and text are written applies."""
-    notes = notes or Notes()
-    options = replace(options or ReadOptions(), sheet=None)
-    tables = (
-        (str(path), _read_named(path, default_source, options, notes))
-        for path, default_source in _default_sources(paths).items()
-    )
-    return archive_of(tables, delay_seconds, notes)
+    """`delay_seconds` is added to every issue time. A file of models' start times needs it."""
+    notes, tables = notes or Notes(), []
+    for path, default_source in default_sources(paths).items():
+        with notes.about(path) as own:
+            table = other_table(path, options, own)
+            tables.append((str(path), read_rows(table, default_source, delay_seconds is not None)))
+    return archive_of(tables, delay_seconds or 0, notes)
 
 
 def archive_of(
@@ -86,27 +82,6 @@ def _warn_of_hindsight(runs: list[WeatherRun], notes: Notes) -> None:
             f"at {format_time(late[0].issued_at)} ends at {format_time(late[0].valid_at[-1])}. "
             "Check issued_at, and write it like 2026-01-01T00:00:00Z"
         )
-
-
-def _default_sources(paths: Sequence[Path]) -> dict[Path, str]:
-    """A file's name without its extensions; with its folder's, if another file has that name."""
-    names = {path: _EXTENSIONS.sub("", path.name) for path in paths}
-    counts = Counter(names.values())
-    return {
-        path: name if counts[name] == 1 else f"{path.absolute().parent.name}/{name}"
-        for path, name in names.items()
-    }
-
-
-def _read_named(path: Path, default_source: str, options: ReadOptions, notes: Notes) -> FileRows:
-    own = Notes()
-    try:
-        rows = read_rows(path, default_source, options, own)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    for line in dict.fromkeys(own.lines):
-        notes.tell(f"{line} (in {path})")
-    return rows
 
 
 def _in_order(

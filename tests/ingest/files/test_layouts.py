@@ -114,7 +114,7 @@ def test_several_files_in_any_order_and_form(tmp_path):
         ([HEADER], "found no rows"),
         ([""], "the file is empty"),
         (plain(["", "", ""]), "every value is missing"),
-        (b"\xd0\xcf\x11\xe0" + bytes(100), "old or password-protected Excel"),
+        (b"\xd0\xcf\x11\xe0" + bytes(100), "damaged, or needs a password"),
         (gzip.compress(TEXT.encode())[:-12], "gzip data is damaged"),
         (workbook(Data=[["Time"]])[:-200], "workbook is damaged"),
     ],

@@ -118,9 +118,16 @@ def test_day_rows_at_a_clock_change(tmp_path):
     spring = "2022-03-27,0,1,," + ",".join(map(str, range(2, 23)))
     series = read(tmp_path, [header, spring], timezone="Europe/Berlin")
     assert_series(series, range(23), "2022-03-26T23:00:00Z", 3600)
-    for top in (header, ",".join(["Date", *map(str, range(1, 26))])):
-        with pytest.raises(InputError, match="line 2 has more values than a day has times"):
-            read(tmp_path, [top, "2022-10-30" + ",5" * 25], timezone="Europe/Berlin")
+    with pytest.raises(InputError, match="line 2 has more values than a day has times"):
+        read(tmp_path, [header, "2022-10-30" + ",5" * 25], timezone="Europe/Berlin")
+
+
+def test_day_rows_of_numbered_periods_through_both_clock_changes(tmp_path):
+    header = ",".join(["Date", *(f"TP{number}" for number in range(1, 51))])
+    for day, count, first in (("03-27", 46, "03-26T23"), ("10-30", 50, "10-29T22")):
+        row = ",".join([f"2022-{day}", *map(str, range(count)), *[""] * (50 - count)])
+        series = read(tmp_path, [header, row], timezone="Europe/Berlin")
+        assert_series(series, range(count), f"2022-{first}:00:00Z", 1800)
 
 
 def test_a_trading_day_that_runs_past_midnight_is_refused(tmp_path):
@@ -128,10 +135,10 @@ def test_a_trading_day_that_runs_past_midnight_is_refused(tmp_path):
         read(tmp_path, day_rows([f"{h % 24:02}:00" for h in range(6, 30)]))
 
 
-def test_hours_up_to_24_are_pointed_out_as_ends(tmp_path):
-    lines = ["Date,Hour,kW", *(f"2022-05-13,{hour},{hour}" for hour in range(1, 25))]
-    assert "give --stamped end" in warnings(read(tmp_path, lines, time_column="1,2"))
-    assert "--stamped" not in warnings(read(tmp_path, lines, time_column="1,2", stamped="end"))
+def test_times_up_to_24_are_pointed_out_as_ends(tmp_path):
+    lines = ["Date,Time,kW", *(f"2022-05-13,{hour}:00,{hour}" for hour in range(1, 25))]
+    assert "give --stamped end" in warnings(read(tmp_path, lines))
+    assert "--stamped" not in warnings(read(tmp_path, lines, stamped="end"))
 
 
 @pytest.mark.parametrize("label", ["(AEST)", "[IST]", "(CEST)"])
@@ -236,7 +243,7 @@ def test_a_frozen_span_is_named(tmp_path):
     [
         (["n,time,kW", "1,3916-03-01 00:00,20"], "line 2: '3916-03-01 00:00' has the year 3916"),
         (["time;kW", "01.03.1901 00:00;20"], "'01.03.1901 00:00' has the year 1901"),
-        (["Day,Tmstamp,Patv", "1,22:00,660"], "line 2: '22:00' is a time of day.* has no date"),
+        (["Day,Tmstamp,Patv", "1,22:00,660"], "line 2: '22:00' .* a time of day.* has no date"),
         (["Week,kW", "W12,660"], "found no rows.* line 2 is 'W12,660'"),
     ],
 )
@@ -281,24 +288,22 @@ def test_a_lone_register_limit_is_refused_as_it_is_live(tmp_path):
 
 @pytest.mark.parametrize("time_column", [None, "1,2"])
 @pytest.mark.parametrize("periods", [48, 96])
-def test_a_date_and_a_numbered_period_are_named(tmp_path, periods, time_column):
-    rows = (f"2022-05-13,{number},{number}" for number in range(1, periods + 1))
-    with pytest.raises(InputError, match="number of a period, in 'SettlementPeriod'"):
-        read(tmp_path, ["Date,SettlementPeriod,kW", *rows], time_column=time_column)
+def test_a_date_and_a_numbered_period(tmp_path, periods, time_column):
+    rows = (f"2022-05-13,{number + 1},{number}" for number in range(periods))
+    series = read(tmp_path, ["Date,SettlementPeriod,kW", *rows], time_column=time_column)
+    assert_series(series, range(periods), MIDNIGHT, 86400 // periods)
 
 
-def test_a_date_and_an_hour_get_the_flag_that_reads_them(tmp_path):
-    lines = ["kW,Date,Hour", *(f"{hour},2022-05-13,{hour}" for hour in range(24))]
-    with pytest.raises(InputError, match="give --time-column 2,3"):
-        read(tmp_path, lines)
-    assert_series(read(tmp_path, lines, time_column="2,3"), range(24), MIDNIGHT, 3600)
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_date_and_an_hour(tmp_path, first):
+    lines = ["kW,Date,Hour", *(f"{hour},2022-05-13,{hour + first}" for hour in range(24))]
+    assert_series(read(tmp_path, lines), range(24), MIDNIGHT, 3600)
 
 
 @pytest.mark.parametrize("kw", [1500, 45000])
-def test_a_date_in_three_columns_is_named_unless_another_has_the_time(tmp_path, kw):
+def test_a_date_in_three_columns_or_in_one_beside_them(tmp_path, kw):
     header, rows = "Year,Month,Day,Hour,kW", [f"2022,5,13,{hour},{kw + hour}" for hour in range(3)]
-    with pytest.raises(InputError, match="year, month and day each have their own column"):
-        read(tmp_path, [header, *rows])
+    assert_series(read(tmp_path, [header, *rows]), range(kw, kw + 3), MIDNIGHT, 3600)
     stamped = [f"{MIDNIGHT.timestamp() + 3600 * at:.0f},{row}" for at, row in enumerate(rows)]
     assert_series(read(tmp_path, [f"x,{header}", *stamped]), range(kw, kw + 3), MIDNIGHT, 3600)
 

@@ -68,5 +68,3 @@ def test_a_plain_table(tmp_path):
     np.testing.assert_equal(table.numbers("limit"), [1.5, nan])
     with pytest.raises(InputError, match="line 3: 'soon' in 'end' is not a time"):
         table.times("end")
-    empty = PlainTable(write(tmp_path / "b.csv", lines[:1]))
-    assert ("limit" in empty, len(empty), len(empty.times("end"))) == (True, 0, 0)

@@ -127,7 +127,7 @@ def test_a_delay_without_issue_times_is_warned_of(read):
         (f"made,valid_at,wind_ms\n{T0},{T0},5\n", "cannot tell the times"),
         (f"issued_at,valid_at,wind_ms\n,{B},5\n", "'issued_at' is not a time"),
         (f"valid_at,wind_ms\n{A},5\n{A},6\n", "add a column issued_at"),
-        (f"valid_at,wind_ms,temperature\n{A},5,280\n", "put its unit in the header"),
+        (f"valid_at,wind_ms,temperature\n{A},5,2800\n", "put its unit in the header"),
         (f"valid_at,wind_ms,direction_deg\n{A},,5\n", "no row has a wind speed"),
         (f"valid_at,source,wind_ms\n{A},{'x' * 101},5\n", "cannot name a source"),
         (
@@ -147,7 +147,7 @@ def test_a_bad_file_is_refused_with_its_cause(read, text, cause):
 
 
 def test_a_damaged_file_gives_sound_runs_or_a_refusal(read):
-    chance = random.Random(0)
+    chance, checked = random.Random(0), 0
     for _ in range(300):
         text = list(PLAIN + f"{B},{C},3,10\n")
         for _ in range(chance.randint(1, 4)):
@@ -156,6 +156,8 @@ def test_a_damaged_file_gives_sound_runs_or_a_refusal(read):
             for run in read("".join(text)).dated:
                 assert list(run.valid_at) == sorted(set(run.valid_at))
                 assert all(0 <= wind <= 75 for wind in run.wind_ms)
+                checked += 1
+    assert checked > 50
 
 
 @pytest.mark.parametrize("offset_hours", [0, 1, -5])
@@ -180,7 +182,10 @@ def test_a_runs_hour_in_a_column_of_its_own_is_not_passed_over(read, hour):
 
 @pytest.mark.parametrize(
     "text",
-    [PLAIN.replace("issued_at,valid_at", "valid_at,issued_at"), PLAIN.replace(A, "2026010100")],
+    [
+        PLAIN.replace("issued_at,valid_at", "valid_at,issued_at"),
+        PLAIN.replace(A, str(T0 + 9 * HOUR)),
+    ],
 )
 def test_runs_that_are_issued_after_their_times_are_warned_of(read, text):
     read(text)

@@ -1,0 +1,461 @@
+"""The schema of a history file: which column holds what, and its readings in UTC and our units."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from streamcast.arrays import Array, Indices, Mask
+from streamcast.errors import InputError
+from streamcast.ingest.files import units, vocabulary
+from streamcast.ingest.files.cells import distinct, is_number
+from streamcast.ingest.files.notes import counted, listed, quoted
+from streamcast.ingest.files.stamps import stamp_kind
+from streamcast.ingest.files.table import DAY_ROW_VALUES, Rows, Table, comparable
+from streamcast.ingest.files.times import TimeColumns, choose_time, read_timed_rows
+from streamcast.ingest.files.units import Unit
+from streamcast.ingest.plausibility import MOST_WIND_MS, REGISTER_LIMITS
+
+_PEEK = 30
+_FLAG_WORDS = {
+    **dict.fromkeys(("true", "t", "on", "yes", "y", "wahr", "ja", "vrai", "verdadero"), "1"),
+    **dict.fromkeys(("false", "f", "off", "no", "n", "falsch", "nein", "faux", "falso"), "0"),
+}
+_GOOD = re.compile(r"\s*(good|gut|valid)", re.IGNORECASE)
+_BAD = re.compile(
+    r"\s*(bad|uncertain|questionable|doubtful|invalid|suspect|schlecht|ungültig)", re.IGNORECASE
+)
+_OPC_GOOD = 192
+
+
+class Side(NamedTuple):
+    """A column that is read beside the quantity."""
+
+    role: str
+    """What it is called in messages."""
+    holds: Literal["speed", "capacity", "flag", "number"]
+    flag: str = "the column"
+    own_names: tuple[str, ...] = ()
+    """Under these it is read with no flag."""
+
+
+WIND = Side("measured wind", "speed", "--wind-column")
+WEATHER = Side("forecast wind", "speed", "--weather-column")
+AVAILABLE = Side(
+    "available capacity", "capacity", "--available-column", ("available_kw", "available_mw")
+)
+CURTAILED = Side("curtailment", "flag", "--curtailed-column", ("curtailed",))
+
+
+class Columns(NamedTuple):
+    time: TimeColumns
+    values: list[int]
+    """Several where each turbine has its own."""
+    sides: dict[Side, int]
+    quality: dict[int, int]
+    """For a column of values, the one that says whether each is good."""
+    turbine: int | None
+    unit: int | None
+    """It gives the unit of each row's value."""
+    plant: int | None
+    """It says which plant a row is of."""
+
+    @property
+    def used(self) -> list[int]:
+        optional = (
+            self.turbine,
+            self.unit,
+            self.plant,
+            *self.sides.values(),
+            *self.quality.values(),
+        )
+        return sorted({*self.time.used, *self.values, *(at for at in optional if at is not None)})
+
+
+@dataclass(frozen=True, slots=True)
+class Readings:
+    """Every array has a row for each reading, in the file's order."""
+
+    times: Indices
+    turbine: Indices
+    """Places in `turbine_names`."""
+    turbine_names: list[str]
+    """One empty name where the file has the farm as a whole."""
+    values: Array
+    """The quantity."""
+    is_energy: bool
+    stamped_end: bool
+    sides: dict[Side, Array] = field(default_factory=dict)
+    farm_sides: frozenset[Side] = frozenset()
+    """Those for which every turbine bears the whole farm's value."""
+    turbines_in_columns: bool = False
+    is_share: bool = False
+    """Each turbine's values are as if it had the whole capacity."""
+    label: str = ""
+    """The names of the quantity's columns, and their unit."""
+    register_limits: dict[float, float] = field(default_factory=dict)
+    """Each power that may be a register's limit, and how it stood in the file."""
+    condition: str = "COLUMN=VALUE"
+    """What to suggest for `--where`, if times turn out to have several values."""
+
+
+def read_readings(table: Table, file_name: str) -> Readings:
+    options, notes = table.options, table.notes
+    if options.where:
+        table = table.where(options.where)
+    columns = _choose_columns(table)
+    rows, [written] = read_timed_rows(table.take(columns.used, columns.time.parts), columns.time)
+    stamped_end = written.is_stamped_end()
+    if columns.plant is not None:
+        _warn_of_several_plants(rows, columns.plant)
+    names, turbine = [file_name if options.file_per_turbine else ""], np.zeros(len(rows), np.int64)
+    if columns.turbine is not None:
+        notes.tell(f"turbine: {quoted(table.names[columns.turbine])}")
+        names, turbine = distinct(rows.cells[columns.turbine])
+    values, unit, register_limits = _read_quantity(rows, columns)
+    sides = {side: _read_side(rows, side, at, unit) for side, at in columns.sides.items()}
+    farm_sides = [side for side, (_, is_share) in sides.items() if is_share or len(values) > 1]
+    del rows  # The cells take more memory than all that follows.
+
+    if not np.isnan(written.offset).any() and not written.is_start:
+        unused = ", so --timezone is not used" if options.timezone else ""
+        notes.tell(f"time zone: each time gives its own{unused}")
+    times = written.in_utc(turbine, np.nan_to_num(values).any(axis=0), stamped_end)
+    if len(values) > 1:
+        names = [table.names[column] for column in columns.values]
+        if len(set(names)) < len(names):
+            names = [f"{table.names[column]} (column {column + 1})" for column in columns.values]
+        times, turbine = np.tile(times, len(names)), np.arange(len(names)).repeat(len(times))
+    placed = ~np.isnan(times)
+    return Readings(
+        times[placed].astype(np.int64),
+        turbine[placed],
+        [name.strip() for name in names],
+        values.ravel()[placed],
+        unit.measures == "energy",
+        stamped_end,
+        {side: np.tile(column, len(values))[placed] for side, (column, _) in sides.items()},
+        frozenset(farm_sides),
+        turbines_in_columns=len(values) > 1,
+        is_share=unit.measures == "share",
+        label=f"{listed([table.names[at] for at in columns.values])}, in {unit.name}",
+        register_limits=register_limits,
+        condition=_suggest_condition(table, columns),
+    )
+
+
+def _choose_columns(table: Table) -> Columns:
+    """As the user says, or as the names and the first rows show."""
+    options = table.options
+    time = choose_time(table, options.time_column)
+    unit = next((at for at in range(len(table.names)) if _gives_units(table, at)), None)
+    if options.turbine_column is None:
+        turbine = _turbine_column(table, [*time.used, unit])
+    else:
+        turbine = table.find(options.turbine_column, "--turbine-column")
+    named = table.find_several(options.power_column, "--power-column")
+    sides = _side_columns(table, taken=named)
+    values = named or [_value_column(table, taken=[*time.used, turbine, *sides.values()])]
+    if {*values} & {*time.used, turbine, *(at for side, at in sides.items() if side != WIND)}:
+        raise InputError("the column of values is also named for another use; check the flags")
+    if len(values) > 1 and (turbine is not None or options.file_per_turbine):
+        raise InputError("--power-column takes one column where rows or files are by turbine")
+    taken = [*time.used, *values, turbine, *sides.values()]
+    quality = _quality_columns(table, values, taken)
+    return Columns(time, values, sides, quality, turbine, unit, _plant_column(table, taken))
+
+
+def _side_columns(table: Table, taken: list[int]) -> dict[Side, int]:
+    options, sides = table.options, {}
+    named = {
+        WIND: options.wind_column,
+        WEATHER: options.weather_column,
+        AVAILABLE: options.available_column,
+        CURTAILED: options.curtailed_column,
+    } | {Side(name, "number"): name for name in options.further_columns}
+    for side, name in named.items():
+        if name and (table.matching(name) or not options.skip_absent_columns):
+            sides[side] = table.find(name, side.flag)
+        elif name is None and options.quantity == "power":
+            for at, own in enumerate(table.header):
+                if own.lower() in side.own_names and at not in taken:
+                    sides.setdefault(side, at)
+    return sides
+
+
+def _gives_units(table: Table, column: int) -> bool:
+    """Its cells are units, or a historian's tags such as "WF1.P_kW"."""
+    cells = set(table.sample[column])
+    if vocabulary.names_signal(table.names[column]):
+        return any(map(units.units_in_name, cells))
+    # "W" alone is as likely a wind direction.
+    return all(map(units.is_unit, cells)) and any(len(cell.strip()) > 1 for cell in cells)
+
+
+def _turbine_column(table: Table, taken: list[int | None]) -> int | None:
+    places = [
+        place
+        for place, name in enumerate(table.names)
+        if place not in taken and table.sample[place] and vocabulary.names_turbine(name)
+    ]
+    return max(places, key=lambda place: len(set(table.sample[place])), default=None)
+
+
+def _plant_column(table: Table, taken: list[int | None]) -> int | None:
+    """Names repeat, unlike the power in a column that is headed "Farm"."""
+    places = (
+        place
+        for place, (name, cells) in enumerate(zip(table.names, table.sample, strict=True))
+        if place not in taken and vocabulary.names_plant(name)
+        if 0 < 2 * len(set(cells)) <= len(cells)
+    )
+    return next(places, None)
+
+
+def _quality_columns(table: Table, values: list[int], taken: list[int | None]) -> dict[int, int]:
+    """The one that follows a value, or else the table's only one."""
+    places = [
+        at
+        for at, (name, cells) in enumerate(zip(table.names, table.sample, strict=True))
+        if at not in taken and vocabulary.names_quality(name)
+        # A status may as well be the turbine's own, and a Q reactive power.
+        if "qual" in name.lower() or any(map(_GOOD.match, cells))
+    ]
+    general = [at for at in places if vocabulary.names_quality_alone(table.names[at])]
+    only = general if len(general) == 1 else []
+    return {at: one for at in values for one in ([at + 1] if at + 1 in places else only)}
+
+
+def _value_column(table: Table, taken: list[int | None]) -> int:
+    """The only column that is named for the quantity, or else the only one with numbers."""
+    if table.names[-1].startswith(DAY_ROW_VALUES):
+        return len(table.names) - 1
+    free = [at for at in range(len(table.names)) if at not in taken]
+    numeric = [at for at in free if any(map(is_number, table.sample[at][:_PEEK]))]
+    if not (candidates := _named_for_quantity(table, free, numeric)):
+        others = [at for at in numeric if not vocabulary.names_quality_alone(table.names[at])]
+        if len(others) == 1 and _measures(table.names[others[0]]) is None:
+            return others[0]
+    if len(candidates) == 1:
+        return candidates[0]
+    if not numeric:
+        raise InputError(f"none of the columns {listed(table.names)} holds numbers")
+    raise InputError(
+        f"cannot tell which column is the {table.options.quantity.replace('_', ' ')}; "
+        f"give --power-column one of {listed([table.names[at] for at in numeric])}"
+        + ("; columns to be summed are joined by commas" if candidates else "")
+    )
+
+
+def _named_for_quantity(table: Table, free: list[int], numeric: list[int]) -> list[int]:
+    """Power goes before energy, and a plain name before one that says more."""
+    usable = [at for at in free if at in numeric or not table.sample[at]]
+    for kind in ("power", "energy") if table.options.quantity == "power" else ("speed",):
+        if places := [at for at in usable if _measures(table.names[at]) == kind]:
+            return [at for at in places if vocabulary.is_plain(table.names[at])] or places
+    return []
+
+
+def _measures(name: str) -> str | None:
+    if vocabulary.is_look_alike(name):
+        return "something else"
+    if len(stated := {unit.measures for unit in units.units_in_name(name)}) == 1:
+        return stated.pop()
+    if vocabulary.names_energy(name):
+        return "energy"
+    if vocabulary.names_power(name):
+        return "power"
+    return "speed" if vocabulary.names_wind_speed(name) else None
+
+
+def _read_quantity(rows: Rows, columns: Columns) -> tuple[Array, Unit, dict[float, float]]:
+    """Shape (columns, rows), in kW, kWh or m/s; the file's unit; and the limits of registers."""
+    options, notes = rows.table.options, rows.table.notes
+    values, read, register_limits = np.empty((len(columns.values), len(rows))), [], {}
+    for own, at in zip(values, columns.values, strict=True):
+        if options.quantity != "power":
+            own[:], unit = (
+                _read_speed(rows, at, "wind speed", options.unit),
+                units.METRES_PER_SECOND,
+            )
+        else:
+            numbers, unit = _read_power(rows, at, columns.unit)
+            factor = _factor(rows.table, at, unit) * (-1 if options.flip_sign else 1)
+            own[:] = numbers * factor
+            if unit.measures != "energy":  # Of energy, only the whole history tells the kind.
+                notes.tell(f"power: {quoted(rows.table.names[at])}, in {unit.name}")
+                limits = numbers[np.isin(numbers, list(REGISTER_LIMITS))].tolist()
+                register_limits |= {limit * factor: limit for limit in limits}
+        if at in columns.quality:
+            own[_is_bad(rows, columns.quality[at])] = np.nan
+        read.append(unit)
+    if len({unit.measures for unit in read}) > 1:
+        raise InputError("--power-column mixes kinds, such as power and energy; choose one")
+    return values, read[0], register_limits
+
+
+def _read_power(rows: Rows, column: int, unit_column: int | None) -> tuple[Array, Unit]:
+    """The numbers, and their unit of power, energy or capacity."""
+    table, name = rows.table, rows.table.names[column]
+    values, in_cells = rows.numbers(column)
+    if unit_column is not None and not in_cells:
+        in_cells = rows.common_unit(column, values, _units_by_row(rows, unit_column))
+    unit = _unit(table, column, in_cells, table.options.unit, is_speed=False)
+    if unit is None and vocabulary.names_energy(name):
+        raise InputError(f"{quoted(name)} has no unit; give --unit, such as kWh or MWh")
+    if unit is None:
+        table.notes.warn(f"{quoted(name)} has no unit and is taken as kW; if not, give --unit")
+    unit = unit or units.KW
+    if unit.measures == "speed":
+        raise InputError(
+            f"{quoted(name)} in {unit.name} is not power; "
+            "check --power-column and --unit, or give --quantity wind_speed"
+        )
+    if unit is units.PERCENT and 0 < np.fmax.reduce(values) <= 1:
+        table.notes.warn(f"{quoted(name)} never passes 1%; if 1 means all, give --unit pu")
+    return values, unit
+
+
+def _units_by_row(rows: Rows, column: int) -> dict[Unit, Indices]:
+    texts, places = distinct(rows.cells[column])
+    named = [units.units_in_name(text) for text in texts]
+    return {
+        unit: np.flatnonzero(np.array([unit in one for one in named])[places])
+        for unit in set().union(*named)
+    }
+
+
+def _unit(
+    table: Table, column: int, in_cells: Unit | None, given: str | None, is_speed: bool
+) -> Unit | None:
+    """As given, or else as the cells, the name or a title state it."""
+    name = table.names[column]
+    if in_cells and in_cells.is_mixed:
+        return in_cells
+    in_titles = units.units_in_titles(table.titles)
+    stated = {in_cells} if in_cells else units.units_in_name(name)
+    stated = stated or {unit for unit in in_titles if (unit.measures == "speed") == is_speed}
+    said = " and ".join(sorted(unit.name for unit in stated))
+    if given:
+        unit = units.parse_unit(given)
+        if share := units.share_in_name(name):
+            stated, said = {share}, share.name
+        if any((one.measures, one.factor) != (unit.measures, unit.factor) for one in stated):
+            table.notes.warn(f"{quoted(name)} is read in {unit.name}; the file says {said}")
+        return unit
+    if len(stated) > 1:
+        raise InputError(f"the file gives both {said} for {quoted(name)}; give --unit")
+    if units.is_scaled(name):
+        raise InputError(
+            f"{quoted(name)} is not in a plain unit; give --unit, which takes a multiple such as "
+            "10MW, and pu or % for a share of the capacity"
+        )
+    return next(iter(stated), None)
+
+
+def _factor(table: Table, column: int, unit: Unit) -> float:
+    if unit.measures != "share":
+        return unit.factor
+    if table.options.capacity_kw is None:
+        name = quoted(table.names[column])
+        raise InputError(f"{name} is a share of the capacity; give --capacity-kw")
+    return unit.factor * table.options.capacity_kw
+
+
+def _is_bad(rows: Rows, column: int) -> Mask:
+    """By the words that historians use, or by OPC's codes, which are good from 192 on."""
+    texts, places = distinct(rows.cells[column])
+    codes = [float(text) if text.strip().isdecimal() else np.nan for text in texts]
+    is_opc, name, notes = _OPC_GOOD in codes, rows.table.names[column], rows.table.notes
+    pairs = zip(texts, codes, strict=True)
+    is_bad: Mask = np.array(
+        [bool(_BAD.match(text)) or (is_opc and code < _OPC_GOOD) for text, code in pairs]
+    )[places]
+    if is_bad.any():
+        first = rows.cite(is_bad.argmax(), column)
+        notes.warn(f"{counted(is_bad.sum(), 'value')} of bad quality read as missing; {first}")
+    elif len(texts) > 1 and not all(map(_GOOD.match, texts)) and not is_opc:
+        notes.warn(
+            f"{quoted(name)} has the codes {listed(texts)}, and all are read as good; "
+            f"to read only one, give --where {quoted(name + '=CODE')}"
+        )
+    return is_bad
+
+
+def _read_speed(rows: Rows, column: int, role: str, given: str | None = None) -> Array:
+    table, name = rows.table, quoted(rows.table.names[column])
+    values, in_cells = rows.numbers(column)
+    unit = _unit(table, column, in_cells, given, is_speed=True) or units.METRES_PER_SECOND
+    if unit.measures != "speed":
+        raise InputError(f"{name} in {unit.name} cannot be the {role}")
+    table.notes.tell(f"{role}: {name}, in {unit.name}")
+    values *= unit.factor
+    impossible = (values < 0) | (values > MOST_WIND_MS)
+    if 2 * impossible.sum() > np.count_nonzero(~np.isnan(values)):
+        raise InputError(f"{name} cannot be the {role}: it is mostly out of range")
+    if impossible.any():
+        table.notes.warn(
+            f"{name}: {counted(impossible.sum(), 'value')} below 0 or over "
+            f"{MOST_WIND_MS:g} m/s read as missing"
+        )
+    return np.where(impossible, np.nan, values)
+
+
+def _read_side(rows: Rows, side: Side, column: int, power_unit: Unit) -> tuple[Array, bool]:
+    """Its values, and whether they were shares: those of turbines are averaged, not summed."""
+    table, name = rows.table, rows.table.names[column]
+    if side.holds == "speed":
+        return _read_speed(rows, column, side.role), False
+    if side.holds == "number":
+        return rows.numbers(column)[0], False
+    if side.holds == "flag":
+        table.notes.tell(f"{side.role}: {quoted(name)}, where true or not 0")
+        texts, places = distinct(rows.cells[column])
+        digits = np.array([_FLAG_WORDS.get(text.strip().casefold(), text) for text in texts], "T")
+        numbers, _ = Rows(table, rows.lines, {column: digits[places]}).numbers(column)
+        return np.sign(np.abs(numbers)), False
+    values, in_cells = rows.numbers(column)
+    stated = [in_cells, units.share_in_name(name), _unit_in_name(name), power_unit]
+    unit = next(filter(None, stated))
+    if unit.measures not in ("power", "share"):
+        raise InputError(
+            f"{quoted(name)} cannot be the {side.role} in {unit.name}; "
+            "put its unit, such as kW or MW, in the column's name"
+        )
+    table.notes.tell(f"{side.role}: {quoted(name)}, in {unit.name}")
+    return values * _factor(table, column, unit), unit.measures == "share"
+
+
+def _unit_in_name(name: str) -> Unit | None:
+    if len(stated := units.units_in_name(name)) > 1:
+        raise InputError(f"{quoted(name)} names several units; leave one in its name")
+    return next(iter(stated), None)
+
+
+def _warn_of_several_plants(rows: Rows, column: int) -> None:
+    """If their times never clash, nothing else shows it."""
+    texts, name = distinct(rows.cells[column])[0], rows.table.names[column]
+    plants = {comparable(text): text.strip() for text in texts if text.strip()}
+    if len(plants) > 1:
+        rows.table.notes.warn(
+            f"the rows of {listed(list(plants.values()))} are read as one farm; "
+            f"if they are not, choose yours with --where {quoted(name + '=NAME')}"
+        )
+
+
+def _suggest_condition(table: Table, columns: Columns) -> str:
+    """A condition on the column that best tells rows of the same time apart."""
+    rows, used = max(map(len, table.sample)), columns.used
+    times = [table.sample[at] for at in columns.time.parts]
+    ranked = [
+        (len(set(zip(cells, *times, strict=False))), -len(set(cells)), -at)
+        for at, cells in enumerate(table.sample)
+        if at in (columns.plant, columns.unit) or at not in used
+        if len(cells) == rows and len(set(cells)) > 1
+        if not stamp_kind(cells[0]) and not any("." in one and is_number(one) for one in cells[:10])
+    ]
+    if not ranked:
+        return "COLUMN=VALUE"
+    at = -max(ranked)[-1]
+    return f"{quoted(table.names[at] + '=NAME')} with one of {table.offered(at)}"
