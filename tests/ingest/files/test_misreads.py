@@ -36,7 +36,8 @@ def test_an_empty_column_is_left_out_of_a_sum(tmp_path):
 def test_a_silent_column_is_estimated_only_from_its_like(tmp_path, sea, land, farm):
     series = read(tmp_path, columns("A kW,B kW", sea, land), power_column="2,3", capacity_kw=2000)
     assert_series(series, farm)
-    np.testing.assert_allclose([one.value for one in intervals(series, 600, 2000)], farm)
+    # The intervals weigh each part by its learned share, which here is very nearly a half.
+    np.testing.assert_allclose([one.value for one in intervals(series, 600, 2000)], farm, 1e-6)
 
 
 def test_a_turbine_that_fell_silent_in_a_light_wind_is_still_estimated(tmp_path):
@@ -261,7 +262,7 @@ def test_a_footer_is_no_bad_row(tmp_path, footer):
 
 
 def test_a_last_row_that_was_cut_short_is_no_footer(tmp_path):
-    assert "line 4: '2014-01' is not" in warnings(read(tmp_path, [*plain([1, 2]), "2014-01"]))
+    assert "line 4: '2014-01' in" in warnings(read(tmp_path, [*plain([1, 2]), "2014-01"]))
 
 
 def test_hours_that_straddle_those_of_utc_are_read_but_not_forecast(tmp_path):

@@ -56,7 +56,7 @@ def test_xml_entities_are_not_expanded(tmp_path):
     members = workbook_members()
     sheet = "xl/worksheets/sheet1.xml"
     members[sheet] = b'<!DOCTYPE a [<!ENTITY b "1.5">]>' + members[sheet].replace(b"1.5", b"&b;")
-    with pytest.raises(InputError, match="damaged|every value is missing"):
+    with pytest.raises(InputError, match=r"damaged|every value is missing"):
         read(tmp_path, zipped(members))
 
 
