@@ -151,11 +151,12 @@ def read_farm(
     from streamcast.evaluation.runner import Farm
     from streamcast.ingest.summary import MIN_REPORTING
 
-    paths, known = paths or args.files, {key: chosen.get(key) for key in ("quantity", "capacity_kw")}
+    paths = paths or args.files
+    known = {key: chosen.get(key) for key in ("quantity", "capacity_kw")}
     series = read_series(args, paths, default_timezone=chosen.get("timezone"), **known)
     settings = _forecast_settings(chosen, series)
     if args.provider_files and settings.quantity != "power":
-        raise InputError("--provider is a forecast of power, so it cannot serve --quantity wind_speed")
+        raise InputError("--provider is a forecast of power, and not of wind speed")
     farm = Farm(
         series,
         settings,

@@ -84,7 +84,7 @@ class _Audit:
         self._farm, self._engine, self._last_readings = farm, engine, last_readings
         self._unheard = set(farm.all_weather.sources)
         self._suspected_since: dict[str, int] = {}
-        self._was_suspect = False
+        self._was_suspect = self._has_forecast = False
         self.late: list[Interval] = []
         """The intervals that become known after the last issue."""
 
@@ -107,10 +107,13 @@ class _Audit:
             cause = self._engine.view().suspicion
             self._suspected_since.setdefault(cause, forecast.issued_at - age_seconds)
         self._was_suspect = is_suspect
+        self._has_forecast |= len(forecast.mean) > 0
 
     def notes(self) -> Iterator[str]:
         if delay_seconds := self._farm.feed_delay_seconds:
             yield f"Each interval was known {format_duration(delay_seconds)} after its end."
+        if not self._has_forecast:
+            yield "Nothing was forecast: with no recent reading, that takes weather or a provider."
         yield from self._farm.all_weather.assumptions
         for source in sorted(self._unheard):
             yield f"The weather source {source!r} is not used: it has no run in this period."
@@ -143,7 +146,7 @@ def run_backtest(
 
 def with_warm_up_if_short(farm: Farm, backtest: Backtest, keep: Keep) -> Backtest:
     """Scores of the warm-up, with a note, are more use than none."""
-    if backtest.errors.count.all():
+    if backtest.errors.count.all() or not backtest.inputs:
         return backtest
     note = (
         f"Scores usually begin after the first {format_duration(farm.settings.window_seconds)}. "

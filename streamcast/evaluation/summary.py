@@ -61,11 +61,9 @@ class ScoreTable(NamedTuple):
 
 def text_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """The first cell names a row. Floats get two decimals, and None a dash."""
-    cells = [[_cell(value) for value in row] for row in rows]
+    cells = [headings, *([_cell(value) for value in row] for row in rows)]
     align = ["left", *["right"] * (len(headings) - 1)]
-    return tabulate(
-        cells, headings, "plain", colalign=align if cells else None, disable_numparse=True
-    )
+    return tabulate(cells, tablefmt="plain", colalign=align, disable_numparse=True)
 
 
 def _cell(value: object) -> str:
@@ -97,7 +95,7 @@ def summarise(backtest: Backtest) -> Summary:
         "ramp_brier_skill_percent": ramps
         and dict(zip(RAMP_DIRECTIONS, map(_plain, 100 * ramps.skill), strict=True)),
         "providers": [*map(league_data, backtest.league)],
-        "spans": _spans(settings, scores),
+        "spans": span_scores(settings, scores),
         "leads": [
             {"lead_seconds": int(settings.grid.edges[lead + 1]), "samples": int(count)}
             | {name: _plain(values[lead]) for name, values in scores.items()}
@@ -120,7 +118,7 @@ def league_data(row: LeagueRow) -> Summary:
     )
 
 
-def _spans(settings: ForecastSettings, scores: Mapping[str, Array]) -> list[Summary]:
+def span_scores(settings: ForecastSettings, scores: Mapping[str, Array]) -> list[Summary]:
     """Means over spans of leads, of which the first is one step."""
     edges = settings.grid.edges
     cuts = sorted({0, 1, len(edges) - 1, *(edges.searchsorted(SPAN_EDGES, "right") - 1).tolist()})
@@ -308,20 +306,22 @@ def schedule_table(group: Group) -> ScoreTable:
 
 def comparison_tables(results: Sequence[Result]) -> list[ScoreTable]:
     """The money, each pool's split and the providers' league table, where there are any."""
-    tables = (_money_table(results), _split_table(results), _league_table(results))
+    money = {f"{r.id}, {s.settings.id}": s.money for r in results for s in r.schedules}
+    leagues = {result.id: result.summary["providers"] for result in results}
+    tables = (money_table(money), _split_table(results), league_table(leagues))
     return [table for table in tables if table.rows]
 
 
-def _money_table(results: Sequence[Result]) -> ScoreTable:
+def money_table(schedules: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> ScoreTable:
+    """From each schedule's `Settlement.summary`, by a label."""
     rows = [
         (
-            f"{result.id}, {schedule.settings.id}: {way_name(way)}",
+            f"{label}: {way_name(way)}",
             *(number(money[key]) for key in ("blocks", "energy_mwh", "earned", "imbalance_cost")),
             "" if way == OURS else number(money["gain"]),
         )
-        for result in results
-        for schedule in result.schedules
-        for way, money in sorted(schedule.money.items(), key=lambda item: _place(item[0]))
+        for label, ways in schedules.items()
+        for way, money in sorted(ways.items(), key=lambda item: _place(item[0]))
     ]
     return ScoreTable(
         "Money",
@@ -350,18 +350,19 @@ def _split_table(results: Sequence[Result]) -> ScoreTable:
     )
 
 
-def _league_table(results: Sequence[Result]) -> ScoreTable:
+def league_table(sites: Mapping[str, Sequence[Summary]]) -> ScoreTable:
+    """From the `league_data` of each site."""
     rows = [
         (
-            f"{result.id}: {row['provider']}" if len(results) > 1 else row["provider"],
+            f"{site}: {row['provider']}" if len(sites) > 1 else row["provider"],
             span_name(row),
             *(number(row[key], 2) for key in ("provider_nrmse_percent", "nrmse_percent")),
             number(row["gain_percent"], 1),
             f"{number(row['gain_low_percent'], 1)} to {number(row['gain_high_percent'], 1)}",
             row["better"],
         )
-        for result in results
-        for row in result.summary["providers"]
+        for site, league in sites.items()
+        for row in league
     ]
     return ScoreTable(
         "Providers",
@@ -396,7 +397,7 @@ def assumptions(results: Sequence[Result]) -> list[str]:
         f"Nothing was scored for {result.id}: from {result.summary['scored_from']} on, no forecast "
         "has a measured outcome. Give it more history, or a shorter --warm-up."
         for result in results
-        if not result.summary["scored_forecasts"]
+        if not result.summary["scored_forecasts"] and result.summary["inputs"]
     ]
     notes = [f"{result.id}: {note}" for result in results for note in result.summary["notes"]]
     return [*unscored, *notes]

@@ -83,7 +83,7 @@ def write_folder(folder, power=None, announced=ANNOUNCED):
 
 
 def read_results(out):
-    """The rows of each file of results, by its stem, without the mark of the warm-up."""
+    """The rows of each file of results, by its stem, without the warm-up's mark."""
 
     def rows(path):
         records = csv.DictReader(path.read_text().splitlines())
