@@ -13,10 +13,14 @@ from streamcast.cli.outputs import check_outputs
 from streamcast.errors import InputError, OperationError
 
 if TYPE_CHECKING:
+    from streamcast.ingest.weather.open_meteo.past_runs import RunFile
     from streamcast.ingest.weather.open_meteo.query import Query
-    from streamcast.ingest.weather.run_file import RunFile
 
-ARCHIVE_REACH = "Open-Meteo's archive has ecmwf_ifs from 2024-03-14, and others from 2026-04-02"
+HINDCAST_NOTE = (
+    "ecmwf_ifs before 2024-11-12 is left out: those are hindcasts, made later by a better model, "
+    "and would flatter a backtest"
+)
+ARCHIVE_REACH = "The archive has ecmwf_ifs from 2024-11-12, and others from 2026-04-02"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,13 +41,17 @@ def date(text: str) -> int:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from streamcast.ingest.weather.open_meteo.past_runs import queries_left
+    from streamcast.ingest.weather.open_meteo.past_runs import (
+        RunFile,
+        is_dated_alike,
+        is_hindcast,
+        queries_left,
+    )
+    from streamcast.ingest.weather.open_meteo.query import queries_of
     from streamcast.ingest.weather.open_meteo.service import CREDIT, FREE_TERMS
-    from streamcast.ingest.weather.run_file import RunFile
     from streamcast.settings.config import load_settings
 
-    weather = load_settings(args.config).site(args.site).weather
-    if weather is None or weather.open_meteo is None:
+    if not (models := queries_of(load_settings(args.config).site(args.site))):
         raise InputError(
             f"the site {args.site} has no position; in {args.config}, give it a table "
             "[sites.weather.open_meteo] with latitude and longitude"
@@ -56,7 +64,15 @@ def execute(args: argparse.Namespace) -> int:
         raise InputError(f"cannot write {args.out}: the file is plain CSV; leave out .gz")
     check_outputs([args.out], inputs=[args.config])
     file = RunFile(args.out)
-    queries = queries_left(weather.open_meteo, weather.variable, period, file.stored, now)
+    if not is_dated_alike(models, file.stored):
+        raise InputError(
+            f"the runs in {args.out} were dated by an earlier streamcast, or for another `every`, "
+            "and may flatter a backtest; give another name, or delete the file to start again"
+        )
+    wanted = queries_left(models, period, file.stored, now)
+    queries = [query for query in wanted if not is_hindcast(query)]
+    if len(queries) < len(wanted):
+        print(f"{HINDCAST_NOTE}.", file=sys.stderr)
     print(f"{CREDIT}.", file=sys.stderr)
     if any(query.is_free_service for query in queries):
         print(FREE_TERMS, file=sys.stderr)

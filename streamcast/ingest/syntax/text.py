@@ -1,6 +1,7 @@
 """A payload as text or as JSON, within the limits."""
 
 import json
+import re
 from typing import Any
 
 from pydantic_core import from_json
@@ -10,6 +11,7 @@ from streamcast.ingest.syntax.items import MAX_ITEMS, MAX_NESTING
 
 # Parsed JSON takes many times the memory of its text, so its size is judged beforehand.
 MAX_JSON_PARTS = 10 * MAX_ITEMS
+_BARE_NAN = re.compile(r"([:,\[]\s*+)-?(?:nan|inf)(?=\s*+[,\]}])", re.IGNORECASE)
 _TOO_DEEP = f"the JSON is nested more than {MAX_NESTING} deep"
 
 
@@ -35,9 +37,9 @@ def read_json(text: str) -> Any:
 
 
 def _read_odd_json(text: str) -> Any:
-    """The standard library is several times slower, but takes half a surrogate pair."""
+    """With half a surrogate pair, or with a bare nan as programs in C and Swift print it."""
     try:
-        return json.loads(text)
+        return json.loads(_BARE_NAN.sub(r"\1null", text))
     except RecursionError:
         raise RejectedError(Flaw.TOO_LARGE, _TOO_DEEP) from None
     except ValueError as error:

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from streamcast.engine.events import MOST_SOURCES, WeatherRun
@@ -122,3 +124,20 @@ def test_a_run_that_format_1_has_seen_is_not_new():
     feed.stored["aligner"]["weather"] = b"[596260995]"
     feed.restart()
     assert feed.send("w", OPEN_METEO, retained=True) == []
+
+
+def test_the_wind_at_10_m_never_stands_in_for_that_at_hub_height():
+    feed = listening()
+    assert feed.send("w", reply(wind_speed_100m=None, wind_speed_10m=4)) == []
+    assert feed.rejected == ["no_value"]
+    assert winds(reply(wind_speed_10m=4)) == {"weather": 4}
+
+
+def test_a_bare_nan_is_a_gap():
+    text = json.dumps(reply(wind_speed_100m=7) | {"latitude": 0}).replace("[7, 7]", "[nan, 7]")
+    (run,) = listening().send("w", text.replace('"latitude": 0', '"latitude":-nan'))
+    assert (run.valid_at, run.wind_ms) == ((T0 + 3600,), (7,))
+
+
+def test_a_sources_name_has_one_spelling():
+    assert winds(PLAIN | {"source": " ECMWF"}) == {"ecmwf": 7.5}

@@ -21,9 +21,9 @@ def download(tmp_path, server):
     sites = [site(weather={"open_meteo": server.table()}), site("south")]
     config = write_config(tmp_path / "config.toml", {"sites": sites})
 
-    def download(name="runs.csv", site="north", to="2026-01-02"):
+    def download(name="runs.csv", site="north", start="2026-01-01", to="2026-01-02"):
         server.queries.clear()
-        period = ["--from", "2026-01-01", "--to", to]
+        period = ["--from", start, "--to", to]
         return main(["weather", site, *period, str(tmp_path / name), "--config", str(config)])
 
     return download
@@ -45,9 +45,9 @@ def test_runs_have_the_live_sources_names_and_come_after_their_models_start(
     settings = OpenMeteoSettings(**server.table())
     live = [source for model in settings.models for source in fetch(Query(settings, model))]
     assert (archive.sources, len(archive.dated)) == (sorted(live), 4 * 7)
-    assert all(run.issued_at >= run.valid_at[0] + 6 * HOUR for run in archive.dated)
+    assert all(run.issued_at >= run.valid_at[0] + 7 * HOUR for run in archive.dated)
     first = next(run for run in archive.dated if run.source == "ecmwf_ifs")
-    assert (first.issued_at, first.wind_ms[0]) == (T0 + 7 * HOUR, wind_ms(T0, 100))
+    assert (first.issued_at, first.wind_ms[0]) == (T0 + 8 * HOUR + 600, wind_ms(T0, 100))
 
 
 def test_it_goes_on_after_the_daily_limit(download, server, tmp_path, capsys):
@@ -92,8 +92,39 @@ def test_a_passing_failure_is_tried_again(download, server, monkeypatch, capsys)
 
 def test_no_run_is_asked_for_before_it_could_be_had(server):
     settings = OpenMeteoSettings(**server.table())
-    left = past_runs.queries_left(settings, None, range(T0, T0 + DAY), set(), T0 + 6 * HOUR)
-    assert [query.model for query in left] == ["icon_global", "gfs_global"]
+    models = [
+        Query(settings, model) for model in ("gfs_global", "icon_global", "bom_access_global")
+    ]
+    left = past_runs.queries_left(models, range(T0, T0 + DAY), set(), T0 + 7 * HOUR + 39 * 60)
+    assert [query.model for query in left] == ["icon_global"]
+    assert past_runs.issue_time(models[2]) >= 9 * HOUR + 30 * 60
+
+
+@pytest.mark.parametrize(
+    ("answer", "cause"),
+    [
+        (lambda server, query: server.answer(query | {"run": "2026-06-01"}), "another run"),
+        (lambda *_: (403, {"error": True, "reason": "Not included"}), "Professional plan"),
+    ],
+)
+def test_an_archive_that_cannot_serve_the_run_is_named(download, server, capsys, answer, cause):
+    server.fault = lambda query: answer(server, query)
+    assert (download(), len(server.queries)) == (1, 1)
+    assert cause in capsys.readouterr().err
+
+
+def test_hindcasts_are_left_out(download, server, capsys):
+    assert download(start="2024-11-12", to="2024-11-12T07:00") == 0
+    assert [q["run"] for q in server.queries if q["models"] == "ecmwf_ifs"] == ["2024-11-12T06:00"]
+    assert "hindcasts" in capsys.readouterr().err
+
+
+def test_a_file_whose_runs_are_dated_too_early_is_not_continued(download, tmp_path, capsys):
+    download(to="2026-01-01T01:00")
+    path = tmp_path / "runs.csv"
+    path.write_text(path.read_text().replace("T08:10:00Z,", "T07:00:00Z,"))
+    assert download() == 2
+    assert "dated by an earlier streamcast" in capsys.readouterr().err
 
 
 def test_mistakes_are_named_and_no_file_is_harmed(download, server, tmp_path, capsys):

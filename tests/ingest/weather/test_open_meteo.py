@@ -9,18 +9,17 @@ from pydantic import ValidationError
 
 from streamcast.ingest.readings import Document
 from streamcast.ingest.weather.open_meteo import service
-from streamcast.ingest.weather.open_meteo.fetcher import Fetcher
+from streamcast.ingest.weather.open_meteo.fetcher import Fetcher, PollSchedule
 from streamcast.ingest.weather.open_meteo.query import Query
-from streamcast.ingest.weather.open_meteo.rota import Rota
 from streamcast.ingest.weather.open_meteo.service import (
     NoDataError,
     RequestRefusedError,
     ServiceError,
     fetch,
 )
-from streamcast.ingest.weather.settings import OpenMeteoSettings, WeatherSettings
+from streamcast.ingest.weather.settings import OpenMeteoSettings
 from streamcast.times import DAY, HOUR, MINUTE
-from tests.support.feed import Feed
+from tests.support.feed import Feed, site
 from tests.support.open_meteo import OpenMeteo, wind_ms
 from tests.support.waiting import wait_for
 
@@ -175,13 +174,14 @@ def test_an_unchanged_reply_is_no_new_run_and_keeps_its_age(server):
     assert issue_times() == [3 * MINUTE]
 
 
-def simulate(sites, seconds, error_of=lambda turn: None):
-    """The time, site and model of each call of a rota, with no request made."""
-    rota, now, calls = Rota(), 0, []
-    rota.configure({f"s{n}": WeatherSettings(open_meteo=POSITION) for n in range(sites)})
-    while (now := max(now, (turn := rota.next_turn()).ready_at)) < seconds:
-        calls += [(now, turn.site, turn.query.model)] * turn.calls
-        turn.finish(now, error_of(turn))
+def simulate(sites, seconds, error_of=lambda poll: None):
+    """The time, site and model of each call of a schedule, with no request made."""
+    schedule, now, calls = PollSchedule(), 0, []
+    settings = site(weather={"open_meteo": POSITION})
+    schedule.configure({f"s{n}": settings for n in range(sites)})
+    while (now := max(now, (poll := schedule.next_poll()).ready_at)) < seconds:
+        calls += [(now, poll.site, poll.query.model)] * len(poll.query.places)
+        poll.finish(now, error_of(poll))
     return calls
 
 
@@ -194,7 +194,7 @@ def test_a_fleet_keeps_within_the_limits_and_serves_every_site_alike():
     times = np.array([time for time, *_ in calls])
     for span, limit in ((MINUTE, 600), (HOUR, 5000), (DAY, 10_000)):
         assert (np.searchsorted(times, times + span) - np.arange(len(times))).max() < limit
-    by_site = Counter(site for _, site, _ in calls)
+    by_site = Counter(name for _, name, _ in calls)
     assert len(by_site) == 150
     assert min(by_site.values()) >= max(by_site.values()) - 7 >= 8 * 7
 
@@ -211,7 +211,7 @@ def test_the_wait_that_a_server_asks_for_is_kept():
 
 @pytest.mark.parametrize("error", [RequestRefusedError("no such model"), ServiceError("500")])
 def test_one_bad_model_does_not_hold_up_the_others(error):
-    calls = simulate(1, DAY, lambda turn: error if turn.query.model == "icon_global" else None)
+    calls = simulate(1, DAY, lambda poll: error if poll.query.model == "icon_global" else None)
     by_model = Counter(model for *_, model in calls)
     assert by_model["gfs_global"] >= 23
     assert by_model["icon_global"] < 40
@@ -223,7 +223,7 @@ def test_the_fetcher_reports_its_health_recovers_and_takes_new_settings(server, 
     table = server.table(api_key=KEY, models=["gfs_global"], around_km=0)
     delivered = []
     fetcher = Fetcher(
-        {"north": WeatherSettings(open_meteo=table)}, lambda *got: delivered.append(got)
+        {"north": site(weather={"open_meteo": table})}, lambda *got: delivered.append(got)
     )
     fetcher.start()
     try:
@@ -232,14 +232,29 @@ def test_the_fetcher_reports_its_health_recovers_and_takes_new_settings(server, 
         server.fault = lambda _: None
         wait_for(lambda: fetcher.health("north").fetches)
         assert fetcher.health("north").problem == ""
-        fetcher.configure({"south": WeatherSettings(open_meteo=table)})
+        fetcher.configure({"south": site(weather={"open_meteo": table})})
         wait_for(lambda: len(delivered) == 2)
     finally:
         fetcher.stop()
     assert fetcher.health("north") is None
-    assert [(site, report.source) for site, [report] in delivered] == [
+    assert [(name, run.source) for name, [run] in delivered] == [
         ("north", "gfs_global"),
         ("south", "gfs_global"),
     ]
     assert "CC BY 4.0" in caplog.text
+    assert "s3cr" not in caplog.text
+
+
+@pytest.mark.parametrize(("days", "asked", "calls"), [(0, 4, 5), (7, 9, 5), (15, 16, 5 * 16 / 14)])
+def test_as_much_is_asked_for_as_the_horizon_needs(server, days, asked, calls):
+    request = Query(OpenMeteoSettings(**server.table()), "ecmwf_ifs", horizon_seconds=days * DAY)
+    assert len(fetch(request)["ecmwf_ifs"]) == asked * 24
+    assert request.calls == pytest.approx(calls)
+
+
+def test_a_key_goes_to_the_paid_host_and_never_to_the_log(server, caplog):
+    settings = OpenMeteoSettings(**POSITION, api_key=KEY, url="https://api.open-meteo.com/v1/gfs")
+    assert Query(settings, "gfs_global").server == "customer-api.open-meteo.com"
+    caplog.set_level(logging.DEBUG)
+    assert fetch(query(server, api_key=KEY))
     assert "s3cr" not in caplog.text

@@ -16,6 +16,7 @@ from streamcast.ingest.weather.points import Points
 from streamcast.ingest.weather.variables import HUB_HEIGHT_M, SURFACE_HEIGHT_M, VARIABLES, spelled
 from streamcast.times import DAY
 
+_LOWEST_HUB_M = 50
 _BLOCKS = ("hourly", "minutely_15")
 """Where both have a value for an instant, the later block's counts."""
 _KINDS = {
@@ -63,7 +64,10 @@ def read_place(reply: dict[str, Any], wanted: str | None = None) -> dict[str, Po
     if found:
         return found
     if by_model:
-        raise RejectedError(Flaw.NO_VALUE, f"the reply has no values of {wanted or 'wind speed'}")
+        lacking = (
+            wanted or 'hub-height wind (for a model with none, set variable = "wind_speed_10m")'
+        )
+        raise RejectedError(Flaw.NO_VALUE, f"the reply has no values of {lacking}")
     raise parts.malformed(f"the run has neither valid_at nor Open-Meteo's {wanted or 'wind speed'}")
 
 
@@ -107,6 +111,10 @@ def _wind(columns: list[_Column], model: str, wanted: str | None) -> _Column | N
         speeds = [one for one in filled if one.variable in ("wind_ms", "gust_ms")]
         wind = next((one for one in speeds if one.key in (wanted, f"{wanted}_{model}")), None)
     else:
+        # The wind near the ground is far weaker, so it never stands in for that at hub height.
+        aloft = _nearest(columns, "wind_ms", HUB_HEIGHT_M)
+        if aloft and aloft.height_m >= _LOWEST_HUB_M:
+            filled = [column for column in filled if column.height_m >= _LOWEST_HUB_M]
         wind = _nearest(filled, "wind_ms", HUB_HEIGHT_M)
     if wind and wind.unknown_unit:
         raise parts.malformed(f"{wind.unknown_unit} is not a unit of wind speed, in {wind.key}")

@@ -1,14 +1,22 @@
-"""One request to Open-Meteo, and what went wrong with it, with no secret in the telling."""
+"""One request to Open-Meteo, what went wrong with it, and when the next may be made.
 
+No message shows a secret.
+"""
+
+import logging
 import re
+import ssl
 import time
-from base64 import b64encode
+from bisect import bisect_left
+from collections import deque
+from functools import cache
 from http import HTTPStatus
-from http.client import HTTPException
+from math import inf
+from operator import itemgetter
 from typing import Any
-from urllib.error import HTTPError
-from urllib.parse import quote_plus, unquote
-from urllib.request import HTTPRedirectHandler, ProxyHandler, Request, build_opener
+from urllib.parse import quote_plus, unquote, urlsplit
+
+import httpx
 
 from streamcast import __version__
 from streamcast.errors import OperationError
@@ -18,7 +26,7 @@ from streamcast.ingest.syntax.text import read_json, read_text
 from streamcast.ingest.weather.open_meteo.query import Query
 from streamcast.ingest.weather.open_meteo.reply import read_place
 from streamcast.ingest.weather.points import Points
-from streamcast.times import DAY, HOUR, MINUTE, format_duration
+from streamcast.times import DAY, HOUR, MINUTE, format_duration, format_time
 
 CREDIT = "Weather data by Open-Meteo.com, under CC BY 4.0"
 FREE_TERMS = (
@@ -29,8 +37,15 @@ TIMEOUT_SECONDS = 30
 _THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
 _QUOTED_CHARACTERS = 200
 _NO_SUCH_RUN = re.compile(r"not available|unavailable|no data|(?<!['\w])run\b", re.IGNORECASE)
+_ABOUT_THE_KEY = re.compile(r"key|\bplan\b|subscription|professional", re.IGNORECASE)
 _ECHOED_REQUEST = re.compile(r"[^\s\"']*=[^\s\"']*")
 """Its `apikey=` and `run=` say nothing of what went wrong."""
+_FIRST_POINT_WITHIN_SECONDS = 3 * HOUR
+"""Of a run's start. Some models have no values for their first hours."""
+
+# They would log each address, with the key in it.
+for _library in ("httpx", "httpcore"):
+    logging.getLogger(_library).setLevel(logging.WARNING)
 
 
 class ServiceError(OperationError):
@@ -53,57 +68,71 @@ class NoDataError(RequestRefusedError):
 def fetch(query: Query) -> dict[str, Points]:
     """By source. Raises ServiceError."""
     try:
-        status, retry_after, body = _get(query)
-    except (OSError, HTTPException) as error:
-        cause = _shown(query, str(getattr(error, "reason", error)) or type(error).__name__)
+        response, body = _get(query)
+    except (httpx.HTTPError, httpx.InvalidURL, OSError) as error:
+        cause = _shown(query, str(error) or type(error).__name__)
         raise ServiceError(f"{query.server} did not answer in full: {cause}") from None
     try:
         reply = read_json(read_text(body))
     except RejectedError:
         reply = None
-    if status != HTTPStatus.OK or reply is None or (isinstance(reply, dict) and reply.get("error")):
+    is_error = reply is None or (isinstance(reply, dict) and reply.get("error"))
+    if response.status_code != HTTPStatus.OK or is_error:
         # A failure in mid-stream is appended to the JSON so far.
         said = reply.get("reason") if isinstance(reply, dict) else body.decode(errors="replace")
-        raise _failure(query, status, retry_after, _shown(query, str(said)))
+        raise _failure(query, response, _shown(query, str(said)))
     try:
-        return _by_source(query, reply if isinstance(reply, list) else [reply])
+        found = _by_source(query, reply if isinstance(reply, list) else [reply])
     except RejectedError as error:
         kind = NoDataError if error.rejection.reason is Flaw.NO_VALUE else ServiceError
         # A quotation is cut short, so that a part of the key could pass unrecognised.
         is_echo = query.settings.key and query.settings.key.encode() in body
         cause = "it repeats the request" if is_echo else _shown(query, str(error))
         raise kind(f"{query.server} gave no usable run of {query.model}: {cause}") from None
+    _check_run(query, found)
+    return found
 
 
-class _NoRedirects(HTTPRedirectHandler):
-    """A redirect would carry the key to a server that the user has not named."""
-
-    def redirect_request(self, *_: Any, **__: Any) -> None:
-        return None
-
-
-def _get(query: Query) -> tuple[int, str, bytes]:
-    """The status, the header Retry-After, and the body."""
-    request = Request(query.url, headers={"User-Agent": f"streamcast/{__version__}"})
-    if (address := query.address).username:
-        login = unquote(f"{address.username}:{address.password or ''}")
-        request.add_header("Authorization", f"Basic {b64encode(login.encode()).decode()}")
-    proxies = ProxyHandler({} if address.hostname in _THIS_MACHINE else None)
-    opener = build_opener(_NoRedirects, proxies)
+def _get(query: Query) -> tuple[httpx.Response, bytes]:
+    """No redirect is followed: it would carry the key to a server that the user has not named."""
+    address, body = query.address, bytearray()
+    login = (
+        (unquote(address.username), unquote(address.password or "")) if address.username else None
+    )
     deadline = time.monotonic() + TIMEOUT_SECONDS
-    try:
-        response = opener.open(request, timeout=TIMEOUT_SECONDS)
-    except HTTPError as error:
-        response = error
-    with response:
-        body = bytearray()
-        while block := response.read1(2**16):
+    with httpx.stream(
+        "GET",
+        query.url,
+        headers={"User-Agent": f"streamcast/{__version__}"},
+        auth=login,
+        timeout=TIMEOUT_SECONDS,
+        verify=_certificates(),
+        trust_env=address.hostname not in _THIS_MACHINE,
+    ) as response:
+        for block in response.iter_bytes():
             body += block
             if len(body) > MAX_PAYLOAD_BYTES:
                 raise ServiceError(f"{query.server} sent over {MAX_PAYLOAD_BYTES:,} bytes")
             if time.monotonic() > deadline:
                 raise TimeoutError(f"it took over {format_duration(TIMEOUT_SECONDS)}")
-        return response.status, response.headers.get("Retry-After", ""), bytes(body)
+    return response, bytes(body)
+
+
+@cache
+def _certificates() -> ssl.SSLContext:
+    """The system's, which include a company's own."""
+    return ssl.create_default_context()
+
+
+def _check_run(query: Query, found: dict[str, Points]) -> None:
+    """A server without an archive ignores `run`, and gives its newest forecast."""
+    first = min(int(points.valid_at[0]) for points in found.values())
+    start = query.run_start
+    if start is not None and not start <= first <= start + _FIRST_POINT_WITHIN_SECONDS:
+        raise RequestRefusedError(
+            f"{query.server} was asked for the run of {format_time(start)}, but its reply begins "
+            f"at {format_time(first)}, so it is another run. Set archive_url to a Single Runs API"
+        )
 
 
 def _by_source(query: Query, places: list[Any]) -> dict[str, Points]:
@@ -125,7 +154,8 @@ def _by_source(query: Query, places: list[Any]) -> dict[str, Points]:
     return found
 
 
-def _failure(query: Query, status: int, retry_after: str, said: str) -> ServiceError:
+def _failure(query: Query, response: httpx.Response, said: str) -> ServiceError:
+    status, retry_after = response.status_code, response.headers.get("Retry-After", "")
     answered = f"{query.server} answered {status} for {query.model}: {said!r}"
     asked_seconds = min(int(retry_after), DAY) if re.fullmatch("[0-9]{1,9}", retry_after) else 0
     if status == HTTPStatus.TOO_MANY_REQUESTS or "limit exceeded" in said:
@@ -135,9 +165,18 @@ def _failure(query: Query, status: int, retry_after: str, said: str) -> ServiceE
         return ServiceError(f"{answered}. {advice}", asked_seconds or usual_seconds)
     if status >= HTTPStatus.INTERNAL_SERVER_ERROR or status == HTTPStatus.REQUEST_TIMEOUT:
         return ServiceError(answered, asked_seconds)
+    if response.is_redirect:
+        host = _shown(
+            query, urlsplit(response.headers.get("Location", "")).hostname or query.server
+        )
+        advice = f"It redirects to {host!r}, which is not followed. If that is right, put it in url"
+        return RequestRefusedError(f"{answered}. {advice}")
     words = _ECHOED_REQUEST.sub("", said)
-    if status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN) or "key" in words.lower():
-        return RequestRefusedError(f"{answered}. Check api_key, and what its plan includes")
+    if status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN) or _ABOUT_THE_KEY.search(words):
+        plan = "what its plan includes"
+        if query.run_start is not None:
+            plan = "its plan: past runs need the Professional plan or above"
+        return RequestRefusedError(f"{answered}. Check api_key, and {plan}")
     if query.run_start is not None and _NO_SUCH_RUN.search(words):
         return NoDataError(answered)
     if status == HTTPStatus.OK:
@@ -151,3 +190,50 @@ def _shown(query: Query, text: str) -> str:
     for secret in filter(None, [query.settings.key, password, unquote(password)]):
         text = text.replace(secret, "***").replace(quote_plus(secret, safe=",:"), "***")
     return re.sub(r"apikey=[^&\s\"']+", "apikey=***", text).strip()[-_QUOTED_CHARACTERS:]
+
+
+FIRST_RETRY_SECONDS = 2
+LONGEST_RETRY_SECONDS = HOUR
+_SHARES_OF_A_DAY = {MINUTE: 0.05, HOUR: 0.45, DAY: 0.95}
+"""A little under the free service's 600 calls a minute, 5,000 an hour and 10,000 a day."""
+
+
+def retry_seconds(failures_in_a_row: int) -> float:
+    return float(min(FIRST_RETRY_SECONDS << min(failures_in_a_row - 1, 20), LONGEST_RETRY_SECONDS))
+
+
+class RateLimit:
+    """When a server may be asked next: within its limits, and less often while it fails.
+
+    Times are of a clock that is never set back.
+    """
+
+    def __init__(self, calls_per_day: int) -> None:
+        self.calls_per_day = calls_per_day
+        self.failures_in_a_row = 0
+        self._paused_until = -inf
+        self._made: deque[tuple[float, float]] = deque()
+        """Each request of the past day: its time, and the count of all calls before it."""
+        self._calls = 0.0
+
+    def free_at(self, calls: float) -> float:
+        """The earliest time for a request that counts as this many calls."""
+        earliest = self._paused_until
+        for span, share in _SHARES_OF_A_DAY.items():
+            # The newest request that must have left the span, for this one to fit in it.
+            excess = self._calls + calls - share * self.calls_per_day
+            if leaving := bisect_left(self._made, excess, key=itemgetter(1)):
+                earliest = max(earliest, self._made[leaving - 1][0] + span)
+        return earliest
+
+    def record(self, calls: float, now: float, error: ServiceError | None = None) -> None:
+        self._made.append((now, self._calls))
+        self._calls += calls
+        while self._made[0][0] < now - DAY:
+            self._made.popleft()
+        if error is None or isinstance(error, RequestRefusedError):
+            self.failures_in_a_row = 0
+        else:
+            self.failures_in_a_row += 1
+            pause = max(error.wait_seconds, retry_seconds(self.failures_in_a_row))
+            self._paused_until = now + pause

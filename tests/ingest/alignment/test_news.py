@@ -1,0 +1,145 @@
+"""Providers, prices and outages over MQTT, and the issues among them."""
+
+from math import isnan
+
+import pytest
+
+from streamcast.engine.events import Issue, ProviderRun, time_known
+from tests.support.feed import STEP, T0, Feed, site
+
+HOUR, DAY = 3600, 86400
+TOPICS = {kind: {"topic": kind} for kind in ("weather", "providers", "prices", "outages")}
+RUN = {"source": "Acme", "start": [T0, T0 + HOUR], "power_kw": [100, 200]}
+
+
+def listening(has_inputs=True, clock="wall"):
+    feed = Feed(clock=clock, **TOPICS)
+    if not has_inputs:
+        feed.settings = site(inputs=(), **TOPICS)
+        feed.restart()
+    return feed
+
+
+def plan(available_kw, **keys):
+    return {"outages": [{"start": T0, "end": T0 + DAY, "available_kw": available_kw}], **keys}
+
+
+def test_a_providers_run_is_read_once():
+    feed = listening()
+    runs = feed.send("providers", RUN) + feed.send("providers", [RUN])
+    assert runs == [ProviderRun(T0, "acme", (T0, T0 + HOUR), (100, 200))]
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        {"start": [T0, T0 + 900], "price": [50, -5], "imbalance_price": [70, None]},
+        [{"start": T0, "price": 50, "imbalance_price": 70}, {"start": T0 + 900, "price": "-5"}],
+    ],
+)
+def test_prices_come_as_columns_or_as_rows(message):
+    ((first, second),) = (each.prices for each in listening().send("prices", message))
+    assert (first, second[:3]) == ((T0, T0 + 900, 50, 70, 70), (T0 + 900, T0 + 1800, -5))
+    assert isnan(second.surplus_price)
+
+
+@pytest.mark.parametrize(
+    ("topic", "message", "reason"),
+    [
+        ("providers", RUN | {"power_kw": [1]}, "bad_provider"),
+        ("providers", RUN | {"power_kw": [4e6, 5e6]}, "bad_provider"),
+        ("providers", RUN | {"source": 7}, "bad_provider"),
+        ("providers", RUN | {"issued_at": T0 + DAY}, "future"),
+        ("providers", "{", "bad_provider"),
+        ("prices", {"start": [T0, T0 + HOUR], "cost": [1, 2]}, "bad_prices"),
+        ("prices", {"start": [T0, T0 + HOUR], "price": 5}, "bad_prices"),
+        ("prices", {"start": [], "price": []}, "bad_prices"),
+        ("prices", {"start": T0, "price": 5}, "bad_prices"),
+    ],
+)
+def test_a_wrong_message_is_refused(topic, message, reason):
+    feed = listening()
+    assert (feed.send(topic, message), feed.rejected) == ([], [reason])
+
+
+@pytest.mark.parametrize("was_heard", [True, False])
+@pytest.mark.parametrize(
+    ("topic", "old", "new"),
+    [
+        ("outages", plan(8000), plan(0)),
+        ("outages", plan(8000, issued_at=T0 - DAY), plan(0)),
+        ("providers", RUN, RUN | {"issued_at": T0, "power_kw": [5, 6]}),
+        (
+            "weather",
+            {"valid_at": [T0], "wind_ms": [1]},
+            {"valid_at": [T0], "wind_ms": [2], "issued_at": T0},
+        ),
+        (
+            "prices",
+            {"start": T0, "end": T0 + HOUR, "price": 1},
+            {"start": T0, "end": T0 + HOUR, "price": 2},
+        ),
+    ],
+)
+def test_an_old_retained_message_never_replaces_a_newer_one(topic, old, new, was_heard):
+    feed = listening()
+    if was_heard:
+        assert feed.send(topic, old)
+    assert feed.send(topic, new)
+    feed.reconnect(DAY if was_heard else 1)
+    assert feed.send(topic, old, retained=True) == []
+
+
+def test_a_list_that_was_retained_during_a_downtime_counts():
+    feed = listening()
+    feed.send("outages", plan(8000))
+    feed.reconnect(HOUR)
+    assert feed.send("outages", plan(0), retained=True)
+
+
+def test_a_list_from_before_an_upgrade_stands_against_a_retained_one():
+    feed = listening()
+    feed.send("outages", plan(0))
+    del feed.stored["aligner"]["outages"]
+    feed.reconnect(HOUR)
+    assert feed.send("outages", plan(8000), retained=True) == []
+    assert feed.rejected == ["outdated"]
+
+
+def test_the_same_list_is_stored_once_but_may_be_reinstated():
+    feed = listening()
+    for minute, available_kw in enumerate([0, 0, 0, 4100, 0]):
+        feed.reconnect(60)
+        feed.send("outages", plan(available_kw, issued_at=T0 + minute))
+    feed.send("outages", plan(99, issued_at=T0 + 2))
+    assert [each.outages[0].available_kw for each in feed.events] == [0, 4100, 0]
+    assert feed.rejected == ["outdated"]
+
+
+@pytest.mark.parametrize("has_inputs", [True, False])
+def test_a_site_with_no_readings_is_issued_from_its_first_run_on(has_inputs):
+    feed = listening(has_inputs)
+    feed.run_until(T0 + STEP + 200)
+    feed.send("providers", RUN)
+    feed.run_until(T0 + STEP + 205)
+    assert feed.issues == [T0 + STEP] == [time_known(feed.events[0], STEP)]
+    feed.run_until(T0 + 3 * STEP + feed.settings.grace)
+    feed.reconnect(DAY)
+    feed.run_until(feed.now + 30)
+    assert feed.issues == [T0 + STEP, T0 + 2 * STEP, T0 + 3 * STEP, T0 + 3 * STEP + DAY]
+
+
+def test_issues_go_on_while_the_broker_is_away_and_the_backlog_is_late():
+    feed = listening()
+    feed.power(T0 - STEP, 1)
+    feed.run_until(T0 + 2 * STEP + 250, listening=False)
+    (interval,) = feed.power(T0, 2)
+    assert (feed.issues, interval.known_at) == ([T0, T0 + STEP, T0 + 2 * STEP], T0 + 3 * STEP)
+
+
+def test_runs_move_the_event_clock_of_a_site_with_no_inputs():
+    feed = listening(has_inputs=False, clock="event")
+    for issued_at in (T0 - 3 * STEP, T0 - 5):
+        feed.send("providers", RUN | {"issued_at": issued_at})
+    kinds = [isinstance(event, Issue) for event in feed.journal]
+    assert (kinds, feed.issues[-1]) == ([False, True, True, True, False, True], T0)
