@@ -19,9 +19,8 @@ from streamcast import __version__
 from streamcast.daemon.fleet import AnyWorker, Fleet, Site
 from streamcast.daemon.housekeeper import Housekeeper
 from streamcast.daemon.intake import Intake, load_decoder
-from streamcast.daemon.mqtt.identity import load_identity
 from streamcast.daemon.mqtt.inbox import Inbox
-from streamcast.daemon.mqtt.link import Link
+from streamcast.daemon.mqtt.link import Link, load_identity
 from streamcast.daemon.pool import THREADS, Pool
 from streamcast.daemon.sites.fingerprint import code_fingerprint
 from streamcast.daemon.sites.rebuild import Rebuilder
@@ -142,7 +141,7 @@ class Daemon:
         return DaemonSnapshot(
             sites=(
                 *map(self._site_snapshot, self._fleet),
-                *map(_snapshot_of, self._fleet.portfolios),
+                *map(self._portfolio_snapshot, self._fleet.portfolios),
             ),
             stuck_loops=self.stuck_loops(),
             connected=self._link.is_connected,
@@ -151,7 +150,6 @@ class Daemon:
             store_errors=self._store.errors,
             store_bytes=self._store.size_bytes(),
             queued_messages=len(self._inbox),
-            dropped_messages=self._inbox.dropped,
             clock=self.settings.clock,
             reloads=self._reloads,
             refused_reloads=self._refused_reloads,
@@ -177,7 +175,7 @@ class Daemon:
 
     def _apply(self, settings: Settings) -> threading.Event:
         """The event is set once the broker has answered the new subscriptions."""
-        sites = {site.id: site for site in settings.sites}
+        sites = settings.feeds()
         # What can fail comes first, so that a refusal changes nothing.
         identity = load_identity(settings, Decoder(sites).topics, self._store)
         self._fleet.apply(settings)
@@ -230,6 +228,12 @@ class Daemon:
             fetcher=self._fetcher.health(worker.site.id),
         )
 
+    def _portfolio_snapshot(self, worker: AnyWorker) -> SiteSnapshot:
+        if not (prices := self._fleet.feeds.get(worker.site.id)):
+            return _snapshot_of(worker)
+        rejected, last = dict(prices.rejected), dict(prices.last_rejections)
+        return replace(_snapshot_of(worker), rejected=rejected, last_rejections=last)
+
 
 def _snapshot_of(worker: AnyWorker) -> SiteSnapshot:
     """What a portfolio has too."""
@@ -248,6 +252,7 @@ def _snapshot_of(worker: AnyWorker) -> SiteSnapshot:
         errors=worker.errors,
         failure=worker.failure,
         schedules=worker.schedules.views,
+        league=worker.forecasts.record.league if worker.forecasts.record else (),
     )
 
 

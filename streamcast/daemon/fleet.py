@@ -42,6 +42,8 @@ class Fleet:
         self._services = Services(store, link, pool, self._wake_portfolios_of)
         self._settings: Settings | None = None
         self._sites: dict[str, Site] = {}
+        self._price_feeds: dict[str, Feed] = {}
+        """Those of the portfolios."""
         self._workers_ever: dict[str, AnyWorker] = {}
         """Removed ones too, so that a site that comes back never has two workers."""
         self._leaving: tuple[AnyWorker, ...] = ()
@@ -75,6 +77,13 @@ class Fleet:
             self._note_in_use(wanted, leaving)
             sites = {site.id: self._site(site, settings) for site in settings.sites}
             portfolios = tuple(self._portfolio_worker(each, settings) for each in pools)
+            self._price_feeds = {
+                name: Feed(
+                    feed, settings.clock, Journal(self._store, name, feed), self.feeds.get(name)
+                )
+                for name, feed in settings.feeds().items()
+                if name not in sites
+            }
         retained = self._topics.use(published, settings, obsolete)
         self._neighbours.arrange(
             {name: (s.settings, s.journal, s.worker.wake) for name, s in sites.items()}
@@ -146,7 +155,7 @@ class Fleet:
     def _replace(self, sites: dict[str, Site]) -> None:
         self._sites = sites
         self.feeds.clear()
-        self.feeds.update({name: site.feed for name, site in sites.items()})
+        self.feeds.update({name: site.feed for name, site in sites.items()} | self._price_feeds)
 
     def _stored_revisions(self) -> dict[str, int]:
         return dict(self._store.query("SELECT site, revision FROM sites WHERE revision"))

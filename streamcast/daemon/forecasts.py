@@ -16,7 +16,7 @@ from math import inf, nan
 from typing import NamedTuple
 
 from streamcast.daemon.mqtt.link import Link
-from streamcast.engine.forecast import Forecast, Reason, Status
+from streamcast.engine.forecast import Forecast, Outcome, Reason, Status
 from streamcast.settings.config import Published, Settings
 from streamcast.store.record import Issued, Record
 from streamcast.store.store import Store, StoreError
@@ -59,8 +59,8 @@ class ForecastPublisher:
         self._site, self._topic = site, settings.forecast_topic(site.id)
         self._is_live = settings.clock == "wall"
         self._link, self._wake, self._on_recorded = link, wake, on_recorded
-        self._made: deque[Forecast] = deque()
-        """Those whose outcomes the record has yet to take."""
+        self._outcomes: deque[tuple[Outcome, int]] = deque()
+        """For the record, each with the issue time by which it was known."""
         self._accepted: deque[tuple[Forecast, str]] = deque()
         self._unanswered: set[int] = set()
         self._has_news = self._is_awaited = self._is_offline = False
@@ -95,8 +95,8 @@ class ForecastPublisher:
     def take(self, forecasts: Sequence[Forecast], site: Published, position: int) -> None:
         """New ones, oldest first. `site` holds the settings of the engine that made them."""
         self.answered = max(self.answered, position)
-        self._made += forecasts
         for forecast in forecasts:
+            self._outcomes += ((outcome, forecast.issued_at) for outcome in forecast.outcomes)
             issued = format_time(forecast.issued_at)
             log.debug("site %r: %s forecast at %s", site.id, forecast.status, issued)
             if not self._is_live:
@@ -123,12 +123,10 @@ class ForecastPublisher:
             return False
         self._is_awaited = False
         if record := self.record:
-            while self._made:
-                forecast = self._made.popleft()
-                self._record_accepted(record, before=forecast.issued_at)
-                for outcome in forecast.outcomes:
-                    record.observe(outcome.start, outcome.value if outcome.is_sound else nan)
-            self._record_accepted(record)
+            while self._outcomes:
+                record.observe(*self._outcomes.popleft())
+            while self._accepted:
+                self._record(record, *self._accepted.popleft())
             record.position, self.is_saved = self.answered, False
             with suppress(StoreError):  # which the store counts and logs
                 record.save()
@@ -216,9 +214,7 @@ class ForecastPublisher:
         if not self._unanswered:
             self._wake()
 
-    def _record_accepted(self, record: Record, before: float = inf) -> None:
-        while self._accepted and self._accepted[0][0].issued_at < before:
-            forecast, message = self._accepted.popleft()
-            newest, self._has_news = forecast.newest, True
-            persistence = newest.value if newest and newest.is_sound else nan
-            record.add(Issued(forecast.issued_at, self.answered, message, persistence), forecast)
+    def _record(self, record: Record, forecast: Forecast, message: str) -> None:
+        newest, self._has_news = forecast.newest, True
+        persistence = newest.value if newest and newest.is_sound else nan
+        record.add(Issued(forecast.issued_at, self.answered, message, persistence), forecast)

@@ -1,26 +1,38 @@
 """A portfolio's job in the pool. It follows its members' records, as a site follows its journal."""
 
-import json
 import logging
 import time
 from collections import deque
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from itertools import takewhile
 from math import inf, isfinite
+from typing import Self
+
+import numpy as np
 
 from streamcast.daemon.sites.fingerprint import fingerprint_of
 from streamcast.daemon.worker import BATCH_SECONDS, Services, Worker
-from streamcast.engine.forecast import Forecast
+from streamcast.engine.event_queue import EventQueue
+from streamcast.engine.events import Price, PriceList
+from streamcast.engine.forecast import Forecast, Outcome
 from streamcast.engine.portfolio import PortfolioEngine, PortfolioSite
 from streamcast.ingest.settings import Clock
 from streamcast.settings.config import Settings
+from streamcast.stateful import Stateful
 from streamcast.store.checkpoints import Checkpoint
 from streamcast.store.codec import decode_checkpoint, encode_checkpoint
+from streamcast.store.format_1 import inherit_scores
 from streamcast.store.journal import Journal, JournalReader
+from streamcast.store.points import LATEST_OUTCOME_SECONDS
+from streamcast.store.record import outcomes_after, read_forecast
 from streamcast.store.store import Store, StoreError
 
 log = logging.getLogger(__name__)
 
 _UNSAVED_STEPS = 24
+_OUTCOMES_AT_ONCE = 500
 _MESSAGES_AT_ONCE = 200
 # A replay has no clock to be late by. There a member is missing once it has stood still so long.
 _SILENT_SECONDS = 5
@@ -36,7 +48,7 @@ class _Member:
         self.read_until = after
         self.read_at = -inf
         self.journal = JournalReader(store, name, portfolio)
-        self._store = store
+        self._store, self._portfolio = store, portfolio
         self._progress: tuple[int, int] | None = None
         self._still_since = 0.0
 
@@ -48,9 +60,8 @@ class _Member:
             *(self.name, self.read_until, _MESSAGES_AT_ONCE),
         ):
             for text in (text for issued_at, text in rows if issued_at > after):
-                with suppress(ValueError, KeyError, TypeError):  # damaged, and so missing
-                    if (message := json.loads(text))["step_seconds"] == self.journal.step_seconds:
-                        self.forecasts.append(Forecast.from_message(message))
+                if forecast := read_forecast(text, self._portfolio):
+                    self.forecasts.append(forecast)
             self.read_until, self.read_at = rows[-1][0], time.monotonic()
 
     def patience_in_replay(self, issued_at: int) -> float:
@@ -108,38 +119,83 @@ class Members:
         )
 
 
-class _PortfolioModel:
-    """An engine with its place in the members' records. A position is an issue time.
+class _PortfolioModel(Stateful):
+    """An engine with its place in the members' records, and in its own journal of prices.
 
     Without a checkpoint that fits, it relearns from the forecasts that its members keep.
     """
 
-    def __init__(self, store: Store, site: PortfolioSite, settings: Settings) -> None:
+    saved = ("engine", "serials", "prices", "prices_position")
+
+    def __init__(self, journal: Journal, site: PortfolioSite, settings: Settings) -> None:
         self.engine = PortfolioEngine(site)
+        self.serials = np.zeros(len(site.members_kw), np.int64)
+        """For each member, that of the last outcome that the engine was given."""
+        self.prices, self.prices_position = EventQueue(site.step_seconds), 0
         self.latest: Forecast | None = None
         self.unsaved_steps = 0
-        self._journal = Journal(store, site.id, site)
-        self._settings, self._fingerprint = settings, fingerprint_of(self.engine)
-        saved = self._journal.checkpoints.load()
-        if saved and saved.fingerprint == self._fingerprint:
-            try:
-                state, self.latest = decode_checkpoint(saved.arrays)
-                self.engine.restore(state)
-            except (KeyError, ValueError):
-                log.warning("portfolio %r: its saved model is damaged, and is relearned", site.id)
-                self.engine, self.latest = PortfolioEngine(site), None
-        self.members = Members(store, site, settings.clock, after=self.engine.end or 0)
+        self.members = Members(journal.store, site, settings.clock, after=0)
+        self._journal, self._site, self._settings = journal, site, settings
+        self._fingerprint = fingerprint_of(self.engine)
+
+    @classmethod
+    def load(cls, journal: Journal, site: PortfolioSite, settings: Settings) -> Self:
+        model, saved = cls(journal, site, settings), journal.checkpoints.load()
+        if not saved or saved.fingerprint != model._fingerprint:
+            return model
+        try:
+            state, model.latest = decode_checkpoint(saved.arrays)
+            model.restore(state)
+        except (KeyError, ValueError):
+            log.warning("portfolio %r: its saved model is damaged, and is relearned", site.id)
+            return cls(journal, site, settings)
+        model.members = Members(journal.store, site, settings.clock, after=model.engine.end or 0)
+        return model
 
     def step(self) -> Forecast | None:
         if (gathered := self.members.take()) is None:
             return None
-        self.latest = self.engine.apply(*gathered)
+        issued_at, given = gathered
+        forecasts, plans = {}, {}
+        for number, name in enumerate(self._site.members_kw):
+            forecast = given.get(name) or Forecast.stale(issued_at)
+            forecasts[name] = replace(forecast, outcomes=self._outcomes(number, name, forecast))
+            if not len(forecast.mean):
+                journal = JournalReader(self._journal.store, name, self._site)
+                plan = journal.newest_plan(known_by=issued_at - 1)
+                plans[name] = plan.outages if plan else ()
+        self.latest = self.engine.apply(issued_at, forecasts, self._prices(issued_at), plans)
         self.unsaved_steps += 1
         return self.latest
 
+    def _outcomes(self, number: int, member: str, forecast: Forecast) -> tuple[Outcome, ...]:
+        """All of a member's that were known by the issue, late and imported ones too."""
+        now, step, outcomes = forecast.issued_at, self._site.step_seconds, {}
+        read = partial(outcomes_after, self._journal.store, member, step)
+        most, has_more = 4, True
+        while has_more:
+            rows = read(int(self.serials[number]), most)
+            known = list(takewhile(lambda row: max(row[1], row[2].start + step) <= now, rows))
+            for serial, _, outcome in known:
+                self.serials[number] = serial
+                if outcome.start > now - LATEST_OUTCOME_SECONDS:
+                    outcomes[outcome.start] = outcome
+            most, has_more = _OUTCOMES_AT_ONCE, len(known) == most
+        if forecast.newest:  # The store may have only a later version of it.
+            outcomes[now - step] = Outcome(now - step, *forecast.newest)
+        return tuple(outcomes.values())
+
+    def _prices(self, issued_at: int) -> list[Price]:
+        while entries := self._journal.after(self.prices_position, _OUTCOMES_AT_ONCE):
+            for entry in entries:
+                self.prices.put(entry.event)
+            self.prices_position = entries[-1].position
+        lists = self.prices.release(issued_at)
+        return [price for each in lists if isinstance(each, PriceList) for price in each.prices]
+
     def save(self) -> None:
         self.unsaved_steps = 0
-        arrays, journal = encode_checkpoint(self.engine.state(), self.latest), self._journal
+        arrays, journal = encode_checkpoint(self.state(), self.latest), self._journal
         with suppress(StoreError):  # which the store counts and logs
             journal.checkpoints.save(Checkpoint(self._fingerprint, self.engine.end or 0, arrays))
             settings = self._settings
@@ -150,6 +206,7 @@ class PortfolioWorker(Worker[PortfolioSite]):
     def __init__(self, site: PortfolioSite, settings: Settings, services: Services) -> None:
         super().__init__(site, settings, services)
         self._model: _PortfolioModel | None = None
+        self._journal = Journal(services.store, site.id, site)
         store, newest = services.store, "SELECT max(issued_at) FROM forecasts WHERE site = ?"
         if not store.query("SELECT 1 FROM records WHERE site = ?", site.id):
             # A new portfolio learns from its members' past, but publishes none of it.
@@ -158,11 +215,15 @@ class PortfolioWorker(Worker[PortfolioSite]):
             )
 
     def _open(self) -> None:
+        self._journal = Journal(self._store, self.site.id, self.site)
+        inherit_scores(self._journal, self.site)
         self.forecasts.open(self.site, self.settings, self._store)
         self._model = None
 
     def _follow(self) -> None:
-        model = self._model = self._model or _PortfolioModel(self._store, self.site, self.settings)
+        model = self._model = self._model or _PortfolioModel.load(
+            self._journal, self.site, self.settings
+        )
         if model.unsaved_steps >= _UNSAVED_STEPS:
             self._checkpoint()
         model.members.read()

@@ -5,6 +5,8 @@ import logging
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from streamcast.daemon.mqtt.outbox import Outbox
@@ -13,9 +15,10 @@ from streamcast.engine.forecast import Forecast
 from streamcast.engine.market.blocks import Block
 from streamcast.engine.schedules.book import News, ScheduleBook, ScheduleView
 from streamcast.settings.config import Published, Settings
-from streamcast.store.schedules import Saved, ScheduleRecord, outcomes_between, published_before
-from streamcast.store.store import Store, StoreError
-from streamcast.times import DAY, MINUTE, format_time, parse_time
+from streamcast.store.record import outcomes_between, published_before
+from streamcast.store.schedules import Saved, ScheduleRecord, has_prices, settled_blocks
+from streamcast.store.store import FOREVER, Store, StoreError
+from streamcast.times import DAY, MINUTE, WEEK, format_time, parse_time
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +27,9 @@ LATE_SECONDS = MINUTE
 _LOOK_SECONDS = 10
 """How often a site that gives no forecasts looks for gates that have shut."""
 _SCORED_SECONDS = 70 * DAY
-_FOREVER = 2**62
+
+_Money = dict[str, dict[str, float]]
+"""As `Settlement.summary` gives it."""
 
 
 class _Schedule:
@@ -40,6 +45,9 @@ class _Schedule:
         self.newest = saved.messages[-1] if saved.messages else None
         self.revision = saved.revision
         self.draft: dict[str, Any] | None = None
+        self.money_week: _Money = {}
+        self.money_before: tuple[int, _Money] = (0, {})
+        """The start of that week, and all that was earned before it."""
 
     def add(self, news: News | None, newest_only: bool) -> None:
         if news:
@@ -63,7 +71,9 @@ class _Schedule:
             self.messages = [self.newest]
 
     def view(self) -> ScheduleView:
-        return self.book.view(json.loads(self.newest) if self.newest else None, self.draft)
+        view = self.book.view(json.loads(self.newest) if self.newest else None, self.draft)
+        total = _sum(self.money_week, self.money_before[1])
+        return replace(view, money_week=self.money_week or None, money_total=total or None)
 
 
 class SchedulePublisher:
@@ -139,9 +149,23 @@ class SchedulePublisher:
     def score_imports(self, revision: int) -> None:
         """A new revision of the history may have brought outcomes that no forecast tells of."""
         for schedule in (each for each in self._schedules if each.revision != revision):
-            book, schedule.revision = schedule.book, revision
-            period = max(0, book.gates_until - _SCORED_SECONDS), _FOREVER
+            book, schedule.revision, schedule.money_before = schedule.book, revision, (0, {})
+            period = max(0, book.gates_until - _SCORED_SECONDS), FOREVER
             book.score(outcomes_between(self._store, book.site_id, book.step_seconds, *period))
+        self._look()
+
+    def count_money(self) -> None:
+        """It takes a while, so it is for a lull. What is older than a week is counted daily."""
+        if not (self._opened and has_prices(self._store, self._opened[0].id)):
+            return
+        for schedule in self._schedules:
+            settled = partial(
+                settled_blocks, self._store, self._opened[0], schedule.book.schedule.id
+            )
+            week_from = (schedule.book.gates_until - WEEK) // DAY * DAY
+            if schedule.money_before[0] != week_from:
+                schedule.money_before = week_from, settled(None, week_from)[1].summary()
+            schedule.money_week = settled(week_from, None)[1].summary()
         self._look()
 
     def catch_up(self) -> None:
@@ -157,7 +181,8 @@ class SchedulePublisher:
         """The last forecast with points that had gone out by a gate."""
         if self._published and self._published.issued_at <= gate:
             return self._published
-        return self._opened and published_before(self._store, self._opened[0], gate)
+        site = self._opened and self._opened[0]
+        return site and published_before(self._store, site.id, site, gate)
 
     def _publish_draft(self, schedule: _Schedule, forecast: Forecast) -> None:
         old, new = schedule.draft, schedule.book.draft(forecast)
@@ -206,6 +231,13 @@ class SchedulePublisher:
 
 def _encode(message: Mapping[str, Any]) -> str:
     return json.dumps(message, separators=(",", ":"))
+
+
+def _sum(first: _Money, second: _Money) -> _Money:
+    total = first | second
+    for way in first.keys() & second.keys():
+        total[way] = {key: round(first[way][key] + second[way][key], 3) for key in first[way]}
+    return total
 
 
 def _substance(draft: Mapping[str, Any]) -> object:

@@ -107,6 +107,7 @@ class Worker(ABC, Generic[Site]):
 
     def rest(self) -> None:
         self._guarded(self._rest)
+        self._guarded(self.schedules.count_money)
 
     @abstractmethod
     def _open(self) -> None:
@@ -140,6 +141,8 @@ class Worker(ABC, Generic[Site]):
         if latest:
             self.forecasts.show(latest, site)
         self.schedules.catch_up()
+        if self.schedules.views:
+            self._pool.wake_to_rest(self)
         if not self._is_recorded:
             self._pool.wake(self, _SAVE_AGAIN_SECONDS)
 

@@ -4,13 +4,14 @@ import json
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from streamcast.engine.forecast import Forecast, Outcome
 from streamcast.engine.market.blocks import Block
 from streamcast.engine.schedules.book import ScheduleBook
-from streamcast.store.journal import Queryable
-from streamcast.store.store import Store
+from streamcast.engine.schedules.settlement import Prices, Settlement, Track, settle
+from streamcast.settings.config import Published
+from streamcast.store.record import outcomes_between, prices_between
+from streamcast.store.store import Queryable, Store
 
 log = logging.getLogger(__name__)
 
@@ -84,16 +85,16 @@ def fixed_blocks(
         start = rows[-1][0] + 1
 
 
-def outcomes_between(
-    source: Queryable, site: str, step: int, start: int, end: int
-) -> list[Outcome]:
-    return []
+def settled_blocks(
+    source: Queryable, site: Published, schedule: str, start: int | None, end: int | None
+) -> tuple[list[Block], Settlement]:
+    """The blocks that begin in a period, and what each has earned at its own prices."""
+    blocks, step = list(fixed_blocks(source, site.id, schedule, start, end)), site.step_seconds
+    first, last = (blocks[0].start, blocks[-1].end) if blocks else (0, 0)
+    outcomes = outcomes_between(source, site.id, step, first - first % step, last)
+    prices = Prices.of(prices_between(source, site.id, first, last))
+    return blocks, settle(blocks, Track.metered(outcomes, step), prices)
 
 
-def published_before(source: Queryable, site: Any, time: int) -> Forecast | None:
-    rows = source.query(
-        "SELECT message FROM forecasts WHERE site = ? AND issued_at <= ? "
-        "AND message NOT LIKE '%\"points\":[]%' ORDER BY issued_at DESC LIMIT 1",
-        *(site.id, time),
-    )
-    return Forecast.from_message(json.loads(rows[0][0])) if rows else None
+def has_prices(source: Queryable, site: str) -> bool:
+    return bool(source.query("SELECT 1 FROM prices WHERE site = ? LIMIT 1", site))

@@ -1,3 +1,0 @@
-from streamcast.daemon.sites.model import SiteModel as Follower
-
-__all__ = ["Follower"]
