@@ -5,8 +5,7 @@ from math import isfinite
 from streamcast.engine.events import Outage, OutagePlan
 from streamcast.errors import InputError
 from streamcast.ingest.readings import RejectedError, quote
-from streamcast.ingest.syntax.stamps import read_stamp
-from streamcast.ingest.syntax.text import read_json, read_text
+from streamcast.ingest.syntax.text import read_json, read_stamp, read_text
 from streamcast.section import suggest
 
 MOST_OUTAGES = 2000

@@ -9,6 +9,8 @@ from streamcast.engine.settings import WIND_SPEED_CEILING_MS
 MOST_SHARE = 1.5
 LEAST_SHARE = -0.1
 MOST_WIND_MS = MOST_SHARE * WIND_SPEED_CEILING_MS
+LARGEST_NUMBER = 1e15
+"""Beyond this lie only codes, such as the largest float."""
 
 NEGATIVE_SENTINELS = frozenset(
     {

@@ -1,19 +1,246 @@
-"""The settings of a site's feed: its inputs, and how their readings reach the grid."""
+"""The settings of a site's feed: its inputs, its weather, and how readings reach the grid."""
 
-from typing import Literal, Self
+from math import inf
+from typing import Annotated, Literal, Self
+from urllib.parse import SplitResult, parse_qsl, urlsplit
 from zoneinfo import ZoneInfo
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, SecretStr, field_validator, model_validator
 
+from streamcast.engine.events import MOST_SOURCES
 from streamcast.engine.settings import ForecastSettings
-from streamcast.ingest.input_settings import InputSettings, Measure, TopicFilter
+from streamcast.ingest.counter import ENERGY_UNITS_KWH
 from streamcast.ingest.summary import MIN_REPORTING
+from streamcast.ingest.syntax.patterns import (
+    check_topic_filter,
+    compile_expression,
+    sparkplug_filters,
+)
 from streamcast.ingest.syntax.units import WIND_UNITS_MS
-from streamcast.ingest.weather.settings import WeatherSettings
 from streamcast.section import Duration, Section
-from streamcast.times import HOUR, MINUTE, format_duration
+from streamcast.times import DAY, HOUR, MINUTE, format_duration, parse_duration
 
-__all__ = ["Clock", "FeedSettings", "InputSettings", "TopicSettings", "WeatherSettings"]
+MAX_TURBINES = 1000
+
+Measure = Literal["power", "wind_speed", "curtailed", "setpoint", "available"]
+Format = Literal[
+    "json", "kepware", "opcua", "azure-opc", "telegraf", "neuron", "siemens", "hivemq", "line",
+    "sparkplug",
+]  # fmt: skip
+Unit = Literal["W", "kW", "MW", "%", "Wh", "kWh", "MWh", "GWh", "m/s", "km/h", "kn", "mph"]
+TimeUnit = Literal["auto", "s", "ms", "us", "ns"]
+
+MAPPING_KEYS = ("records", "items", "name", "value", "time", "quality")
+
+
+def _check_expression(text: str) -> str:
+    compile_expression(text)
+    return text
+
+
+Expression = Annotated[str, AfterValidator(_check_expression)]
+TopicFilter = Annotated[str, AfterValidator(check_topic_filter)]
+Capacity = Annotated[float, Field(gt=0)]
+
+
+class InputSettings(Section):
+    topic: TopicFilter
+    """The MQTT topic. With `+` or `#`, each match is a turbine."""
+    format: Format = "json"
+    """The gateway's message format. "json" also takes a bare number."""
+    tag: str | None = Field(None, min_length=1)
+    """Which of a message's tags to read. With `*`, each match is a turbine."""
+    measures: Measure | None = None
+    """What the signal is. By default, the site's `quantity`."""
+    count: int | None = Field(None, ge=1, le=MAX_TURBINES)
+    """How many turbines the wildcards match."""
+    turbines: dict[str, Capacity] | None = Field(None, min_length=1, max_length=MAX_TURBINES)
+    """In place of `count`: each turbine's name and kW, as in `{ T01 = 2050, T02 = 4100 }`."""
+    capacity_kw: Capacity | None = None
+    """The rated power of this feeder, or of each turbine. By default, an equal share."""
+    unit: Unit | None = None
+    """By default kW, or m/s for wind speed. "%" is of the capacity. "kWh" is an energy counter."""
+    flip_sign: bool = False
+    """Set it for a meter that shows production as negative."""
+    sentinels: tuple[float, ...] = ()
+    """Values that mean "no reading", besides the usual ones such as -9999."""
+    stamped: Literal["start", "end"] = "start"
+    """Whether an average's time stamp is the "start" or the "end" of its period."""
+    time_unit: TimeUnit = "auto"
+    """The unit of a time stamp that is a number. "auto" tells it from the number's size."""
+    hold: str | None = None
+    """If the gateway sends only on change: how long to repeat a value, as "12h" or "forever"."""
+    records: Expression | None = None
+    """Where a batch has its list of records. This and the next five are JMESPath expressions."""
+    items: Expression | None = None
+    """Where a record has its readings: a list, or an object whose keys are the tags."""
+    name: Expression | None = None
+    """Where an item has its tag."""
+    value: Expression | None = None
+    """Where an item has its value."""
+    time: Expression | None = None
+    """Where the time stamp is. It is looked for in the item, then its record, then the message."""
+    quality: Expression | None = None
+    """Where the quality is, looked for like `time`. An item without one is good."""
+    good: tuple[bool | int | str, ...] | None = Field(None, min_length=1)
+    """The qualities that count as good. By default true, "good" and "ok"."""
+    request_rebirth: bool = False
+    """Sparkplug: ask a node to send all its metrics again. This writes a command to the plant."""
+
+    @property
+    def matches(self) -> int:
+        return len(self.turbines) if self.turbines else self.count or 1
+
+    @property
+    def hold_seconds(self) -> float | None:
+        if self.hold is None:
+            return None
+        return inf if self.hold == "forever" else parse_duration(self.hold)
+
+    @property
+    def subscriptions(self) -> tuple[str, ...]:
+        if self.format != "sparkplug":
+            return (self.topic,)
+        # Only all of a node's messages together show that one was lost.
+        return sparkplug_filters(self.topic, all_devices=self.request_rebirth)
+
+    @property
+    def is_counter(self) -> bool:
+        return self.unit in ENERGY_UNITS_KWH
+
+    @field_validator("hold")
+    @classmethod
+    def _check_hold(cls, hold: str | None) -> str | None:
+        if hold not in (None, "forever"):
+            parse_duration(str(hold))
+        return hold
+
+    @model_validator(mode="after")
+    def _check_format(self) -> Self:
+        if self.tag is None and self.format not in ("json", "hivemq"):
+            raise ValueError(
+                f"tag is required with format {self.format!r}. To see the tags that arrive, "
+                'set tag = "*" and count = 1, and run `streamcast check`'
+            )
+        if self.tag and self.format == "json" and not (self.items or self.name):
+            raise ValueError("tag needs a format, or `items` or `name` to say where the tags are")
+        if self.format in ("line", "sparkplug"):
+            for key in (*MAPPING_KEYS, "good"):
+                if getattr(self, key) is not None:
+                    raise ValueError(
+                        f"{key} is for JSON formats, not for {self.format!r}. Remove it"
+                    )
+        if self.request_rebirth and self.format != "sparkplug":
+            raise ValueError('request_rebirth is for format "sparkplug". Remove it')
+        return self
+
+    @model_validator(mode="after")
+    def _check_wildcards(self) -> Self:
+        levels = self.topic.split("/")
+        if self.format == "sparkplug":
+            sparkplug_filters(self.topic)
+            del levels[2]  # the message type
+        starred = "*" in (self.tag or "")
+        if self.turbines and (self.count or self.capacity_kw):
+            raise ValueError("turbines takes the place of count and capacity_kw. Remove those")
+        if starred or "+" in levels or "#" in levels:
+            if not (self.count or self.turbines):
+                raise ValueError(
+                    "with a wildcard, set count (or turbines) to how many turbines it matches, "
+                    "so that a silent one is not taken for zero"
+                )
+        elif self.turbines or self.matches > 1:
+            raise ValueError(
+                "count and turbines need a wildcard: + or # in the topic, or * in the tag"
+            )
+        return self
+
+
+ModelName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,59}$")]
+
+FREE_CALLS_PER_DAY = 10_000
+PAID_CALLS_PER_DAY = 30_000
+PLACES = {"": (0, 0), "north": (1, 0), "east": (0, 1), "south": (-1, 0), "west": (0, -1)}
+"""The farm and the points around it, each with its direction as (north, east)."""
+
+
+class OpenMeteoSettings(Section):
+    latitude: float = Field(ge=-90, le=90)
+    """The farm's latitude in degrees. South is negative."""
+    longitude: float = Field(ge=-180, le=180)
+    """The farm's longitude in degrees. West is negative."""
+    models: tuple[ModelName, ...] = Field(("ecmwf_ifs", "icon_global", "gfs_global"), min_length=1)
+    """Open-Meteo's names of the weather models to fetch. The default ones cover the globe."""
+    around_km: float = Field(30, ge=0, le=300)
+    """The first model is also fetched this far to the north, east, south and west. 0 for none."""
+    every_seconds: Duration = Field(HOUR, alias="every")
+    """How often to ask for new runs. A large fleet asks less often, to keep within the limits."""
+    calls_per_day: int | None = Field(None, ge=100)
+    """Your plan's daily limit, which all sites share. By default 10,000, or 30,000 with a key."""
+    api_key: SecretStr | None = None
+    """The key of a paid plan, which commercial use needs. It also selects the paid servers."""
+    url: SecretStr | None = None
+    """The address of the forecast API, for a server of your own. By default, Open-Meteo's."""
+    archive_url: SecretStr | None = None
+    """The address of the Single Runs API, for `streamcast weather`. By default, `url` if set."""
+
+    @property
+    def url_parts(self) -> SplitResult | None:
+        return urlsplit(self.url.get_secret_value()) if self.url else None
+
+    @property
+    def key(self) -> str:
+        """The API key, which may also stand in `url`. Empty without one."""
+        if self.api_key:
+            return self.api_key.get_secret_value().strip()
+        return dict(parse_qsl(self.url_parts.query)).get("apikey", "") if self.url_parts else ""
+
+    @property
+    def daily_calls(self) -> int:
+        return self.calls_per_day or (PAID_CALLS_PER_DAY if self.key else FREE_CALLS_PER_DAY)
+
+    @field_validator("url", "archive_url")
+    @classmethod
+    def _check_url(cls, url: SecretStr | None) -> SecretStr | None:
+        if url is None:
+            return None
+        text = url.get_secret_value()
+        try:
+            parts = urlsplit(text)
+            is_web_address = (
+                parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+            )
+        except ValueError:
+            is_web_address = False
+        if not (is_web_address and text.isascii() and text.isprintable() and " " not in text):
+            raise ValueError("write a web address like http://127.0.0.1:8080/v1/forecast")
+        return url
+
+    @model_validator(mode="after")
+    def _check_amounts(self) -> Self:
+        if len(set(self.models)) < len(self.models):
+            raise ValueError("models names a model twice; remove one")
+        if len(self.models) > (most := MOST_SOURCES - len(PLACES) + 1):
+            raise ValueError(f"models can name at most {most}; remove some")
+        if not (10 * MINUTE if self.url is None else 1) <= self.every_seconds <= DAY:
+            raise ValueError("every must be from 10min to 1d; only a server of your own takes less")
+        return self
+
+
+class WeatherSettings(Section):
+    topic: TopicFilter | None = None
+    """The MQTT topic that carries weather runs, as plain JSON or as Open-Meteo's reply."""
+    variable: str | None = None
+    """Which wind to take from Open-Meteo, such as "wind_speed_120m". By default, nearest 100 m."""
+    open_meteo: OpenMeteoSettings | None = None
+    """Fetches runs from Open-Meteo. Without this table, streamcast calls no outside service."""
+
+    @model_validator(mode="after")
+    def _check_a_way_in(self) -> Self:
+        if self.topic is None and self.open_meteo is None:
+            raise ValueError("give a topic, or [sites.weather.open_meteo] with the farm's position")
+        return self
+
 
 Clock = Literal["wall", "event"]
 

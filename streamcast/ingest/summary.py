@@ -7,10 +7,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from math import fsum, isnan, nan, sqrt
+from math import fsum, inf, isnan, nan, sqrt
+from statistics import fmean
 
 from streamcast.engine.events import Interval
-from streamcast.times import DAY
+from streamcast.times import DAY, HOUR
 
 Piece = tuple[int, int, float]
 """A value that stands from one second of the interval up to another."""
@@ -173,3 +174,42 @@ def mean_of_known(values: Iterable[float]) -> float:
 
 def _seconds(track: Track) -> int:
     return sum(end - begin for begin, end, _ in track)
+
+
+FROZEN_AFTER_SECONDS = 2 * HOUR
+FROZEN_AFTER_STEPS = 4
+RATED_SHARE = 0.95
+WINDY_SHARE = 0.5
+
+
+class FrozenTurbines:
+    """Finds a turbine whose feed has stuck while the others go on. The engine watches the total."""
+
+    def __init__(self, capacities_kw: Sequence[float], step_seconds: int) -> None:
+        self._capacities_kw = capacities_kw
+        self._least_repeats = max(FROZEN_AFTER_SECONDS // step_seconds, FROZEN_AFTER_STEPS)
+        self.previous_kw = [nan] * len(capacities_kw)
+        self.repeats = [0] * len(capacities_kw)
+
+    def update(self, turbines_kw: Sequence[float], curtailed: bool = False) -> list[int]:
+        """Takes the next interval's means, and gives the turbines to treat as silent in it."""
+        self.repeats = [
+            repeats + 1 if power == previous and not curtailed else 0
+            for power, previous, repeats in zip(
+                turbines_kw, self.previous_kw, self.repeats, strict=True
+            )
+        ]
+        self.previous_kw = list(turbines_kw)
+        if max(self.repeats) < self._least_repeats:
+            return []
+        shares = [kw / rated for kw, rated in zip(turbines_kw, self._capacities_kw, strict=True)]
+        moving = [s for s, n in zip(shares, self.repeats, strict=True) if not (n or isnan(s))]
+        if not moving:
+            return []
+        # A stopped turbine is steady, and so is one at full power in a strong wind.
+        steady_from = RATED_SHARE if fmean(moving) > WINDY_SHARE else inf
+        return [
+            turbine
+            for turbine, share in enumerate(shares)
+            if self.repeats[turbine] >= self._least_repeats and IDLE_SHARE < share < steady_from
+        ]

@@ -6,8 +6,8 @@ from typing import get_args
 
 import pytest
 
-from streamcast.ingest.input_settings import Format
 from streamcast.ingest.readings import Flaw
+from streamcast.ingest.settings import Format
 from tests.manual.pages import Page
 from tests.support.feed import T0, decode
 from tests.support.gateways import DBIRTH, GATEWAYS

@@ -1,6 +1,6 @@
 """A message from each gateway, whose good value is 1520.5 at T0, and the settings that read it."""
 
-from streamcast.ingest.payloads.sparkplug_schema import Payload
+from streamcast.ingest.payloads.sparkplug_payload import Payload
 from tests.support.feed import T0
 
 GATEWAYS = {

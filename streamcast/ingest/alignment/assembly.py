@@ -13,11 +13,9 @@ from streamcast.ingest.alignment.buckets import Bucket, Lane
 from streamcast.ingest.alignment.silence import Filled, Silence
 from streamcast.ingest.alignment.sources import SAMPLE_LIFE_STEPS, Source
 from streamcast.ingest.counter import SLACK_SECONDS, Count, counter_power
-from streamcast.ingest.frozen import FrozenTurbines
-from streamcast.ingest.input_settings import Measure
 from streamcast.ingest.plausibility import is_plausible_power
-from streamcast.ingest.settings import FeedSettings
-from streamcast.ingest.summary import Piece, Summariser, Track, TurbineShares, mean
+from streamcast.ingest.settings import FeedSettings, Measure
+from streamcast.ingest.summary import FrozenTurbines, Piece, Summariser, Track, TurbineShares, mean
 
 NO_LIMIT_SHARE = 0.99
 BINDING_SHARE = 0.9

@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 from streamcast.ingest.alignment.buckets import Bucket, Lane
 from streamcast.ingest.alignment.sources import Source
-from streamcast.ingest.frozen import RATED_SHARE
-from streamcast.ingest.summary import IDLE_SHARE, Track, idle_gaps
+from streamcast.ingest.summary import IDLE_SHARE, RATED_SHARE, Track, idle_gaps
 
 DITHER_SHARE = 0.001
 """A gateway that reports changes this small would not fall silent for an idle turbine."""

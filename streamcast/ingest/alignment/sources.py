@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import count, islice
 
-from streamcast.ingest.counter import Count
-from streamcast.ingest.counter_screen import CounterScreen
-from streamcast.ingest.input_settings import Measure
+from streamcast.ingest.counter import Count, CounterScreen
 from streamcast.ingest.plausibility import largest_source_kw
 from streamcast.ingest.readings import Flaw, Notice, Reading, RejectedError, quote
-from streamcast.ingest.settings import FeedSettings
+from streamcast.ingest.settings import FeedSettings, Measure
 from streamcast.times import DAY
 
 EARLY_STAMP_SECONDS = 5

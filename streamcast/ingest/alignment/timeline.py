@@ -314,9 +314,10 @@ class Timeline:
         reopened_until = max(reopened, default=0)
         while buckets.outdated:
             bucket = buckets.bucket(min(buckets.outdated))
+            memory: Memory = []
             if bucket.notes.stored:
                 stored = decode_event("interval", bucket.notes.stored)
-                interval, memory = self._assembly.complete(bucket, cast(Interval, stored)), []
+                interval = self._assembly.complete(bucket, cast(Interval, stored))
             else:
                 interval, memory = self._assembly.assemble(bucket, is_new=False)
             if (checksum := _checksum(interval)) != bucket.notes.told:
@@ -389,8 +390,8 @@ def _intervals_ended_by(buckets: Buckets, source: Source, second: int, step: int
 def _check_count(buckets: Buckets, source: Source, count: Count, step: int) -> None:
     """Raises if the energy up to this reading is not known. It still starts the next span."""
     start = count.second - count.second % step
-    buckets = filter(None, map(buckets.by_start.get, (start, start - step)))
-    found = next(filter(None, (b.before(source.number, count.second) for b in buckets)), None)
+    near = filter(None, map(buckets.by_start.get, (start, start - step)))
+    found = next(filter(None, (b.before(source.number, count.second) for b in near)), None)
     if found is None or isnan((earlier := Count(*found)).kwh + count.kwh):
         return
     if isnan(energy_between(earlier, count, source.most_kw)):

@@ -5,14 +5,13 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 from streamcast.ingest.payloads.documents import read_documents
-from streamcast.ingest.payloads.line_protocol import read_lines
-from streamcast.ingest.payloads.presets import mapping_for
-from streamcast.ingest.payloads.routes import Routes
+from streamcast.ingest.payloads.formats import mapping_for, read_lines
 from streamcast.ingest.payloads.signals import Signal, SiteSignal
-from streamcast.ingest.payloads.sparkplug_host import SparkplugHost
+from streamcast.ingest.payloads.sparkplug import SparkplugHost
 from streamcast.ingest.readings import Changes, Entry, RejectedError, Rejection
 from streamcast.ingest.settings import FeedSettings
 from streamcast.ingest.syntax.items import MAX_PAYLOAD_BYTES, UNREADABLE, Item, by_tag, check_size
+from streamcast.ingest.syntax.patterns import Routes
 
 __all__ = ["MAX_PAYLOAD_BYTES", "Decoder"]
 

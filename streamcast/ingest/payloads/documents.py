@@ -66,7 +66,8 @@ def _plain_run(body: Body, site: FeedSettings) -> Document:
 def _open_meteo_runs(body: Body, number: int, site: FeedSettings) -> list[Document]:
     """A source is named by its model, and from the second place on by that place's number."""
     source, issued_at, documents = _source(body), _issued_at(body, site.zone), []
-    for model, points in read_place(body, site.weather and site.weather.variable).items():
+    variable = site.weather.variable if site.weather else None
+    for model, points in read_place(body, variable).items():
         name = "/".join(filter(None, [source, model])) or DEFAULT_SOURCE
         name += f"/{number}" if number > 1 and not source else ""
         documents.append(Document(points.as_run(source_name(name), issued_at), slides=True))

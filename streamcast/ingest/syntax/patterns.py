@@ -1,6 +1,19 @@
-"""Topic filters and tag patterns. What their wildcards match names a turbine."""
+"""How settings pick things out: topic filters, tag patterns and JMESPath expressions.
+
+What a wildcard matches names a turbine.
+"""
 
 import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import Any, Generic, TypeVar
+
+import jmespath
+from jmespath.exceptions import JMESPathError
+from jmespath.functions import Functions
+
+from streamcast.ingest.readings import Flaw, RejectedError, quote
 
 SPARKPLUG_NAMESPACE = "spBv1.0"
 MAX_TOPIC_BYTES = 65_535
@@ -59,3 +72,105 @@ def tag_pattern(tag: str) -> re.Pattern[str]:
     # Atomic groups keep the time linear, whatever tag a message holds.
     middle = "".join(f"(?>(.*?){part})" for part in rest[:-1])
     return re.compile(first + middle + (f"(.*){rest[-1]}" if rest else ""), re.DOTALL)
+
+
+T = TypeVar("T")
+
+MAX_REMEMBERED_TOPICS = 20_000
+MAX_REMEMBERED_LENGTH = 256
+
+
+class Routes(Generic[T]):
+    """Which subscribers a topic concerns."""
+
+    def __init__(self, subscribers: Iterable[tuple[str, T]]) -> None:
+        self._by_filter: defaultdict[str, list[T]] = defaultdict(list)
+        for topic_filter, subscriber in subscribers:
+            self._by_filter[topic_filter].append(subscriber)
+        self._patterns = {f: topic_pattern(f) for f in self._by_filter if "+" in f or "#" in f}
+        self._remembered: dict[str, list[tuple[T, tuple[str, ...]]]] = {}
+
+    def match(self, topic: str) -> list[tuple[T, tuple[str, ...]]]:
+        """Each subscriber, with what its wildcards matched."""
+        if (found := self._remembered.get(topic)) is not None:
+            return found
+        exact = () if topic in self._patterns else self._by_filter.get(topic, ())
+        found = [(subscriber, ()) for subscriber in exact]
+        for topic_filter, pattern in self._patterns.items():
+            if match := pattern.fullmatch(topic):
+                found += [(each, match.groups()) for each in self._by_filter[topic_filter]]
+        if len(self._remembered) >= MAX_REMEMBERED_TOPICS:
+            self._remembered.clear()
+        if len(topic) <= MAX_REMEMBERED_LENGTH:
+            self._remembered[topic] = found
+        return found
+
+
+Lookup = Callable[[Any], Any]
+
+
+@cache
+def compile_expression(text: str) -> Lookup:
+    try:
+        parsed = jmespath.compile(text)
+    except JMESPathError:
+        raise ValueError(
+            f"{text!r} is not a JMESPath expression; "
+            "a key with spaces or punctuation needs double quotes, as in '\"Active Power\"'"
+        ) from None
+    _check_calls(parsed.parsed)
+    if lookup := _plain_lookup(parsed.parsed):
+        return lookup
+
+    def search(node: Any) -> Any:
+        try:
+            return parsed.search(node)
+        except (ValueError, TypeError, ArithmeticError):
+            # The interpreter lets Python's own errors through when a value has the wrong type.
+            explanation = f"{text!r} cannot be applied to {quote(node)}"
+            raise RejectedError(Flaw.MALFORMED, explanation) from None
+
+    return search
+
+
+def _plain_lookup(tree: Any) -> Lookup | None:
+    """For keys, paths and `not_null`, on which the interpreter would spend most of the time."""
+    kind = tree["type"]
+    if kind == "field":
+        key = tree["value"]
+        return lambda node: node.get(key) if isinstance(node, dict) else None
+    if kind == "current":
+        return lambda node: node
+    if kind != "subexpression" and (kind, tree.get("value")) != ("function_expression", "not_null"):
+        return None
+    parts = [part for child in tree["children"] if (part := _plain_lookup(child))]
+    if len(parts) < len(tree["children"]):
+        return None
+
+    def follow(node: Any) -> Any:
+        for part in parts:
+            node = part(node)
+        return node
+
+    def first_found(node: Any) -> Any:
+        for part in parts:
+            if (found := part(node)) is not None:
+                return found
+        return None
+
+    return follow if kind == "subexpression" else first_found
+
+
+def _check_calls(node: Any) -> None:
+    """The library would find these mistakes only when a message arrives."""
+    if not isinstance(node, dict):
+        return
+    if node["type"] == "function_expression":
+        name, given = node["value"], len(node["children"])
+        if name not in Functions.FUNCTION_TABLE:
+            raise ValueError(f"JMESPath has no function {name}()")
+        wanted = Functions.FUNCTION_TABLE[name]["signature"]
+        if given < len(wanted) or (given > len(wanted) and not wanted[-1].get("variadic")):
+            raise ValueError(f"JMESPath's {name}() cannot take {given} arguments")
+    for child in node["children"]:
+        _check_calls(child)

@@ -9,8 +9,7 @@ import numpy as np
 from streamcast.arrays import Array, Indices
 from streamcast.ingest.providers_and_prices import MOST_POINTS
 from streamcast.ingest.readings import Flaw, RejectedError, quote
-from streamcast.ingest.syntax.stamps import read_stamp
-from streamcast.ingest.syntax.values import read_number
+from streamcast.ingest.syntax.text import read_number, read_stamp
 from streamcast.ingest.weather.points import Points
 from streamcast.times import format_time
 

@@ -4,8 +4,7 @@ from math import isnan
 import numpy as np
 import pytest
 
-from streamcast.ingest.counter import Count, counter_power
-from streamcast.ingest.counter_screen import CounterScreen
+from streamcast.ingest.counter import Count, CounterScreen, counter_power
 from tests.support import farm
 from tests.support.feed import STEP, T0, Feed, values
 

@@ -6,7 +6,7 @@ from math import isnan
 
 import pytest
 
-from streamcast.ingest.payloads.node_life import STEPS, Life, NodeSign
+from streamcast.ingest.payloads.sparkplug_nodes import STEPS, Life, NodeSign
 from tests.support.feed import T0, Feed
 from tests.support.gateways import compressed, sparkplug
 

@@ -3,9 +3,9 @@ import zlib
 
 import pytest
 
-from streamcast.ingest.payloads import births, node_life
+from streamcast.ingest.payloads import sparkplug_nodes
 from streamcast.ingest.payloads.decoder import Decoder
-from streamcast.ingest.payloads.sparkplug_schema import Payload
+from streamcast.ingest.payloads.sparkplug_payload import Payload
 from tests.support.feed import NOW, STEP, T0, Feed, brief, site, values
 from tests.support.gateways import DBIRTH, DDATA, compressed, sparkplug
 
@@ -241,8 +241,8 @@ def test_rebirths_are_requested_at_a_limited_rate():
 
 
 def test_a_flood_of_births_is_bounded(monkeypatch):
-    monkeypatch.setattr(births, "MAX_DECLARED_METRICS", 120)
-    monkeypatch.setattr(node_life, "MAX_NODES", 20)
+    monkeypatch.setattr(sparkplug_nodes, "MAX_DECLARED_METRICS", 120)
+    monkeypatch.setattr(sparkplug_nodes, "MAX_NODES", 20)
     feed = Feed(INPUT | {"topic": "spBv1.0/farm/+/+/+", "count": 1})
     for number in range(100):
         feed.send(topic("DBIRTH", node=f"n{number}"), DBIRTH)

@@ -8,6 +8,7 @@ import pytest
 from pydantic import ValidationError
 
 from streamcast.ingest.readings import Document
+from streamcast.ingest.settings import OpenMeteoSettings
 from streamcast.ingest.weather.open_meteo import service
 from streamcast.ingest.weather.open_meteo.fetcher import Fetcher, PollSchedule
 from streamcast.ingest.weather.open_meteo.query import Query
@@ -17,7 +18,6 @@ from streamcast.ingest.weather.open_meteo.service import (
     ServiceError,
     fetch,
 )
-from streamcast.ingest.weather.settings import OpenMeteoSettings
 from streamcast.times import DAY, HOUR, MINUTE
 from tests.support.feed import Feed, site
 from tests.support.open_meteo import OpenMeteo, wind_ms

@@ -2,9 +2,9 @@
 
 import tomllib
 
+from streamcast.ingest.settings import WeatherSettings
 from streamcast.ingest.weather.files import read_weather_files
 from streamcast.ingest.weather.open_meteo.query import Query
-from streamcast.ingest.weather.settings import WeatherSettings
 from tests.manual.pages import Page
 from tests.support.feed import Feed
 

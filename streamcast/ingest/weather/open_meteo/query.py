@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from math import ceil, cos, radians
 from urllib.parse import SplitResult, parse_qsl, urlencode, urlsplit
 
-from streamcast.ingest.settings import FeedSettings
-from streamcast.ingest.weather.settings import PLACES, OpenMeteoSettings
+from streamcast.ingest.settings import PLACES, FeedSettings, OpenMeteoSettings
 from streamcast.times import DAY, format_time
 
 LEAST_DAYS, MOST_DAYS = 4, 16
