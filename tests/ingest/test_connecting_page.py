@@ -9,7 +9,7 @@ import pytest
 from streamcast.ingest.readings import Flaw
 from streamcast.ingest.settings import Format
 from tests.manual.pages import Page
-from tests.support.feed import T0, decode
+from tests.support.feed import T0, Feed, decode
 from tests.support.gateways import DBIRTH, GATEWAYS
 
 PAGE = Page("docs/connecting.md")
@@ -17,7 +17,10 @@ SITE = '[[sites]]\nid = "north"\ncapacity_kw = 8200\n'
 
 
 CONFIGS = [block if "[[sites]]" in block else SITE + block for block in PAGE.texts("toml")]
-INPUTS = [feed for config in CONFIGS for feed in tomllib.loads(config)["sites"][0]["inputs"]]
+SITES = [tomllib.loads(config)["sites"][0] for config in CONFIGS]
+ROWS = re.findall(r"^\| `([\w-]+)` \|.*\| `(.+)` \|$", PAGE.text, re.MULTILINE)
+INPUTS = [feed for site in SITES for feed in site.get("inputs", ())]
+INPUTS += [{"topic": "p", "format": name, "tag": tag} for name, tag in ROWS]
 
 
 @pytest.mark.parametrize("name", get_args(Format))
@@ -29,11 +32,19 @@ def test_each_format_has_an_example_that_reads_its_gateway(name):
 
 
 def test_the_example_messages_are_read():
-    _, own, count = PAGE.texts("json")
+    _, own, count, *_ = PAGE.texts("json")
     feed = next(feed for feed in INPUTS if "items" in feed)
     assert decode(own, feed, topic=feed["topic"]) == [("", T0, pytest.approx(1520.5))]
-    feed = next(feed for feed in INPUTS if feed.get("unit") == "kWh")
-    assert decode(count, feed, topic=feed["topic"]) == [("", T0 + 600, 4200253.4)]
+    assert decode(count, {"unit": "kWh"}) == [("", T0 + 600, 4200253.4)]
+
+
+def test_the_providers_run_and_the_prices_are_read():
+    tables = {key: SITES[-1][key] for key in ("providers", "prices")}
+    feed = Feed(clock="wall", **tables)
+    for table, message in zip(tables.values(), PAGE.texts("json")[3:], strict=True):
+        feed.send(table["topic"], message)
+    run, prices = feed.events
+    assert (run.power_kw, prices.prices[1][:3]) == ((4210, 3900), (T0 + 3600, T0 + 7200, -4))
 
 
 def test_every_reason_is_explained():

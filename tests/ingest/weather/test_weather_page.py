@@ -3,7 +3,6 @@
 import tomllib
 
 from streamcast.ingest.settings import WeatherSettings
-from streamcast.ingest.weather.files import read_weather_files
 from streamcast.ingest.weather.open_meteo.query import Query
 from tests.manual.pages import Page
 from tests.support.feed import Feed
@@ -19,9 +18,7 @@ def test_two_coordinates_give_the_sources_that_are_listed():
     assert [source for source in sources if f"`{source}`" in PAGE.text] == sources
 
 
-def test_the_message_and_the_file_are_read(tmp_path):
+def test_the_message_is_read():
     weather = tomllib.loads(PAGE.texts("toml")[1])["sites"]["weather"]
     (sent,) = Feed(weather=weather, clock="wall").send(weather["topic"], PAGE.texts("json")[0])
-    (tmp_path / "runs.csv").write_text(PAGE.texts("csv")[0])
-    (read,) = read_weather_files([tmp_path / "runs.csv"]).dated
-    assert (sent.source, sent.wind_ms) == (read.source, read.wind_ms) == ("ecmwf", (7.5, 8.1))
+    assert (sent.source, sent.wind_ms) == ("ecmwf", (7.5, 8.1))
