@@ -9,7 +9,7 @@ import numpy as np
 
 from streamcast.demo.script import script, topics_of
 from streamcast.engine.site import SiteEngine
-from streamcast.evaluation.backtest import series_events
+from streamcast.evaluation.runner import Farm, run
 from streamcast.ingest.series import Series
 from streamcast.settings.config import SiteSettings
 from streamcast.times import format_time
@@ -114,8 +114,9 @@ def test_imported_history_and_weather_train_the_first_live_forecast(tmp_path, br
     assert "weather" in peer.forecasts()[0]["inputs"]
     # No weather comes live, so the engine has only those runs that were known by the import's end.
     settings, end = SiteSettings(**site()), farm.START + imported * farm.STEP
-    known = [e for e in series_events(series, settings) if getattr(e, "issued_at", 0) <= end]
-    expected = [f for f in map(SiteEngine(settings).apply, known) if f][imported:]
+    past = Farm(series, settings)
+    known = [e for e in past.news() if getattr(e, "issued_at", 0) <= end]
+    expected = [*run(SiteEngine(settings), known, past.issue_times)][imported:]
     assert peer.forecasts() == [forecast.message("north", settings) for forecast in expected]
 
 

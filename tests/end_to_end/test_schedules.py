@@ -123,7 +123,7 @@ def test_a_dead_site_holds_up_neither_its_neighbour_nor_its_portfolio(tmp_path, 
     assert "member_missing" in last["reasons"]
 
 
-def test_gates_that_pass_while_the_daemon_is_down_are_missed_and_fixed_blocks_stand(
+def test_gates_that_pass_while_the_daemon_is_down_are_fixed_late_from_what_was_published(
     tmp_path, broker, peer
 ):
     require("mosquitto")  # The embedded broker drops what comes while the daemon is away.
@@ -135,19 +135,23 @@ def test_gates_that_pass_while_the_daemon_is_down_are_missed_and_fixed_blocks_st
             tmp_path, broker.url, clock="wall", command=clock_at(moment), sites=sites
         )
 
-    with daemon_at(now):
+    with daemon_at(now) as daemon:
         peer.publish(TOPIC, messages[11])
         [first] = wait_for(lambda: peer.messages(ROLLING_TOPIC))
+        recorded = "/api/v1/sites/north/forecasts"
+        daemon.wait_for(lambda: first["issued_at"] in daemon.get(recorded)[1], "its record")
     peer.publish(TOPIC, *messages[12:15])
     with daemon_at(now + 30 * MINUTE, model="persistence") as daemon:
         newest = wait_for(
-            lambda: [m for m in peer.messages(ROLLING_TOPIC) if len(m["points"]) > 1]
+            lambda: [m for m in peer.messages(ROLLING_TOPIC) if len(m["points"]) > 3]
         )[-1]
-        daemon.wait_for_metric("schedule_missed_gates_total", 2, schedule="intraday")
-        assert "has no values from 2014-01-01T02:40:00Z" in daemon.log()
+        assert daemon.metric("schedule_missed_gates_total", schedule="intraday") == 0
+        assert "from 2014-01-01T02:40:00Z on were fixed after their gate" in daemon.log()
     assert newest["points"][0] == first["points"][0]
-    assert [point["start"] for point in newest["points"][1:]] == [format_time(now + HOUR)]
-    assert newest["missed"] == [{"start": "2014-01-01T02:40:00Z", "end": "2014-01-01T03:00:00Z"}]
+    issued = [format_time(now)] * 3 + [format_time(now + 30 * MINUTE)]
+    assert [point["issued_at"] for point in newest["points"]] == issued
+    assert (first["late"], newest["missed"]) == (False, [])
+    assert any(message["late"] for message in peer.messages(ROLLING_TOPIC))
 
 
 def test_a_gate_is_reported_as_missed_while_the_feed_is_still_dead(tmp_path, broker, peer):
