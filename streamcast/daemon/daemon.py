@@ -27,7 +27,6 @@ from streamcast.daemon.sites.rebuild import Rebuilder
 from streamcast.decompose.compilation import precompile
 from streamcast.errors import InputError, OperationError
 from streamcast.ingest.payloads.decoder import Decoder
-from streamcast.ingest.settings import WeatherSettings
 from streamcast.ingest.weather.open_meteo.fetcher import Fetcher
 from streamcast.settings.config import Settings
 from streamcast.store.archive import Archive
@@ -171,7 +170,7 @@ class Daemon:
         self._fleet = fleet = Fleet(store, link, self._pool, self._rebuilder)
         fleet.apply(settings)
         self._intake = Intake(store, link, inbox, decoder, fleet.feeds, fleet.wake, fleet.keep_up)
-        self._fetcher = Fetcher(_fetched_weather(settings), self._intake.deliver)
+        self._fetcher = Fetcher(settings.feeds(), self._intake.deliver)
 
     def _apply(self, settings: Settings) -> threading.Event:
         """The event is set once the broker has answered the new subscriptions."""
@@ -180,7 +179,7 @@ class Daemon:
         identity = load_identity(settings, Decoder(sites).topics, self._store)
         self._fleet.apply(settings)
         self._decoder.change_sites(sites)
-        self._fetcher.configure(_fetched_weather(settings))
+        self._fetcher.configure(sites)
         self.settings = settings
         return self._link.change(settings.mqtt, identity)
 
@@ -254,10 +253,6 @@ def _snapshot_of(worker: AnyWorker) -> SiteSnapshot:
         schedules=worker.schedules.views,
         league=worker.forecasts.record.league if worker.forecasts.record else (),
     )
-
-
-def _fetched_weather(settings: Settings) -> dict[str, WeatherSettings]:
-    return {s.id: s.weather for s in settings.sites if s.weather and s.weather.open_meteo}
 
 
 def _start(name: str, loop: Callable[[], None]) -> threading.Thread:

@@ -49,12 +49,18 @@ class _Schedule:
         self.money_before: tuple[int, _Money] = (0, {})
         """The start of that week, and all that was earned before it."""
 
-    def add(self, news: News | None, newest_only: bool) -> None:
-        if news:
-            self.fixed += news.fixed
-            self.newest = _encode(news.message)
-            self.messages = [*(() if newest_only else self.messages), self.newest]
-            _report(self.book, news)
+    def add(self, news: News | None, is_live: bool) -> None:
+        if not news:
+            return
+        message = news.message
+        # A rolling schedule's message repeats the earlier blocks, so a backlog needs only the last.
+        if is_live and self.messages and not self.book.schedule.gate:
+            was_late = self.fixed and json.loads(self.messages[-1]).get("late")
+            message, self.messages = message | {"late": message["late"] or bool(was_late)}, []
+        self.fixed += news.fixed
+        self.newest = _encode(message)
+        self.messages.append(self.newest)
+        _report(self.book, news)
 
     def adopt(self, message: dict[str, Any]) -> None:
         ours = json.loads(self.newest)["issued_at"] if self.newest else ""
@@ -173,7 +179,7 @@ class SchedulePublisher:
         if self.is_overdue:
             self._looked_until = open_from = self._open_from()
             for schedule in self._schedules:
-                schedule.add(schedule.book.shut(int(open_from), self._earlier), newest_only=True)
+                schedule.add(schedule.book.shut(int(open_from), self._earlier), is_live=True)
         if self._is_active and (not self.is_saved or any(s.messages for s in self._schedules)):
             self._save()
 

@@ -154,7 +154,9 @@ def test_gates_that_pass_while_the_daemon_is_down_are_fixed_late_from_what_was_p
     assert any(message["late"] for message in peer.messages(ROLLING_TOPIC))
 
 
-def test_a_gate_is_reported_as_missed_while_the_feed_is_still_dead(tmp_path, broker, peer):
+def test_while_the_feed_is_still_dead_a_gate_gets_what_the_last_forecast_covers(
+    tmp_path, broker, peer
+):
     """Long after the site has gone stale and has stopped issuing anything."""
     schedules = [{"id": "day-ahead", "interval": "1h", "gate": "09:00"}]
     keys = {
@@ -169,9 +171,12 @@ def test_a_gate_is_reported_as_missed_while_the_feed_is_still_dead(tmp_path, bro
     with DaemonProcess(tmp_path, broker.url, command=clock_at(hour(9.5)), **keys) as daemon:
         for name in ("north", "coast"):
             [message, *_] = wait_for(partial(peer.messages, topic_of(f"{name}.day-ahead")))
-            assert (message["status"], message["points"]) == ("missed", [])
+            assert (message["status"], message["late"]) == ("degraded", True)
+            assert [p["start"] for p in message["points"]] == [
+                format_time(hour(number)) for number in range(24, 41)
+            ]
             assert message["missed"] == [
-                {"start": format_time(hour(24)), "end": format_time(hour(48))}
+                {"start": format_time(hour(41)), "end": format_time(hour(48))}
             ]
         daemon.wait_for_metric("schedule_gate_missed", 2)
         assert daemon.metric("schedule_missed_gates_total") == 2
