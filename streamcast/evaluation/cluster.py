@@ -85,9 +85,7 @@ class Cluster(Workers):
         """How far each task that is out has come."""
         logging.getLogger("distributed").setLevel(logging.CRITICAL)  # Its errors are raised too.
         try:
-            self._client: Any = distributed.Client(
-                address, timeout=_CONNECT_SECONDS, set_as_default=False
-            )
+            self._client: Any = distributed.Client(address, timeout=_CONNECT_SECONDS)
         except ValueError as error:
             raise InputError(
                 f"--scheduler takes an address like tcp://HOST:8786: {error}"
