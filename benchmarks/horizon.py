@@ -18,7 +18,7 @@ BUNDLED_DAYS = 56
 
 
 def write_files(folder, days):
-    """The bundled weeks over and over, with two daily runs of their wind that blur with the lead."""
+    """The bundled weeks over and over, with two daily runs of wind that blur with the lead."""
 
     def series(values):
         index = pd.date_range("2014-01-01", periods=(days + 17) * 144, freq="10min", tz="UTC")

@@ -4,8 +4,8 @@ from math import isfinite, nan
 
 from streamcast.engine.events import Interval
 from streamcast.errors import InputError
-from streamcast.ingest.payloads.scale import LARGEST_NUMBER
 from streamcast.ingest.plausibility import (
+    LARGEST_NUMBER,
     NO_VALUE_CODES,
     is_lone_register_limit,
     is_plausible_power,

@@ -8,7 +8,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from streamcast.engine.settings import ForecastSettings
 from streamcast.errors import InputError
-from streamcast.ingest.settings import FeedSettings, InputSettings
+from streamcast.ingest.settings import FeedSettings
 from streamcast.library.arguments import duration_text
 from streamcast.models.catalog import OWN_MODELS, recipes_used
 from streamcast.models.published.recipe import Recipe
@@ -21,13 +21,17 @@ _FEED_KEYS = {
     if name not in (*ForecastSettings.model_fields, "min_reporting")
 }
 """These say how messages become intervals, which is the caller's job here. Some hold secrets."""
-_METHOD_FOR_DATA = {"weather": "add_weather", "outages": "set_outages"}
+_METHOD_FOR_DATA = {
+    "weather": "add_weather",
+    "outages": "set_outages",
+    "providers": "add_providers",
+    "prices": "add_prices",
+}
 _DATA_COLUMNS = {"valid_at", "start"}
 
 
 class StandaloneSite(SiteSettings):
     id: SiteId = "farm"
-    inputs: tuple[InputSettings, ...] = (InputSettings(topic="unused"),)
     recipes: dict[str, Recipe] = Field(default_factory=dict)
 
     def as_keys(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A backtest replaces only its own earlier outputs, says so, and its files agree with its report."""
+"""A backtest replaces only its own earlier outputs, aloud, and its files agree with its report."""
 
 import csv
 import json
@@ -104,7 +104,9 @@ def test_a_folder_loses_the_stale_files_of_an_earlier_run_and_no_others(folder, 
 def test_as_filed_stays_for_the_farms_that_have_it(folder, tmp_path, capsys):
     pd.read_csv("farms/south.csv").iloc[:, :2].to_csv("farms/south.csv", index=False)
     assert backtest_folder(folder, "north", "south") == 0
-    rows = {line[:24].split("  ")[0]: line.split() for line in capsys.readouterr().out.split("\n")[:10]}
+    rows = {
+        line[:24].split("  ")[0]: line.split() for line in capsys.readouterr().out.split("\n")[:10]
+    }
     assert rows["Mean of the 1 that filed"][6:] == rows["north"][1:5]
     assert "As filed, at the 1 of 2 sites" in (tmp_path / "out/report.html").read_text()
 
@@ -114,7 +116,9 @@ def test_the_money_follows_from_the_rows_after_the_warm_up(folder, tmp_path, cap
     for name in ("north", "coast"):
         with (folder / f"{name}_prices.csv").open("w", newline="") as file:
             rows = ((start, *figures) for start, figures in prices.items())
-            csv.writer(file).writerows([("start", "price", "surplus_price", "shortfall_price"), *rows])
+            csv.writer(file).writerows(
+                [("start", "price", "surplus_price", "shortfall_price"), *rows]
+            )
     assert backtest_folder(folder, "north", "south", more=POOL, flags=["--json"]) == 0
     scores = json.loads(capsys.readouterr().out)
     actual = {format_time(hour(n)): kw for n, kw in enumerate(fleet.power_kw()["north"])}

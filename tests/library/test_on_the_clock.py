@@ -1,4 +1,4 @@
-"""Forecasts need no live feed: late readings, providers and prices, in a backtest and step by step."""
+"""Forecasts need no live feed: late readings, providers and prices, whole and by steps."""
 
 import numpy as np
 import pandas as pd
@@ -57,8 +57,14 @@ def test_the_league_table_and_the_money_are_in_the_scores(late):
     errors = (theirs - frames.power())[late.scores["scored_from"] :].dropna()
     row = late.scores["providers"][0]
     assert (row["provider"], row["to_seconds"], row["samples"]) == ("acme", 3600, len(errors))
-    assert row["provider_nrmse_percent"] == pytest.approx(np.sqrt((errors**2).mean()) / 82, abs=0.01)
-    assert set(late.scores["schedules"]["day-ahead"]["money"]) == {"streamcast", "mean", "provider:acme"}
+    assert row["provider_nrmse_percent"] == pytest.approx(
+        np.sqrt((errors**2).mean()) / 82, abs=0.01
+    )
+    assert set(late.scores["schedules"]["day-ahead"]["money"]) == {
+        "streamcast",
+        "mean",
+        "provider:acme",
+    }
     assert np.isfinite(late.schedules["day-ahead"]["earned"]).sum() > 40
     assert all(title in str(late) for title in ("Providers", "Money", "12h to 28h"))
 
@@ -75,7 +81,9 @@ def test_nothing_that_is_known_later_changes_a_forecast(late):
 
 
 @pytest.mark.parametrize("is_upgraded", [False, True])
-def test_late_updates_give_the_backtests_forecasts_across_a_save(late, tmp_path, monkeypatch, is_upgraded):
+def test_late_updates_give_the_backtests_forecasts_across_a_save(
+    late, tmp_path, monkeypatch, is_upgraded
+):
     farm, power, forecasts = Forecaster(**SITE), frames.power(), []
     farm.add_weather(frames.weather())
     farm.add_providers(providers())
