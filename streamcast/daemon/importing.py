@@ -1,70 +1,130 @@
-"""Adding a file's history to a site's own, and training its model on the result."""
+"""Changing a site's past: adding files to its history, and forgetting a period of it."""
 
 import time
-from collections.abc import Sequence
-from math import isfinite
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from math import isfinite, nan
+from operator import itemgetter
 
-from streamcast.engine.events import Event, Interval
+from streamcast.engine.events import Event, Interval, News
+from streamcast.engine.forecast import Outcome
 from streamcast.errors import InputError
-from streamcast.evaluation.backtest import series_events
+from streamcast.ingest.resample import intervals
 from streamcast.ingest.series import Series
 from streamcast.ingest.weather.archive import NO_WEATHER, WeatherArchive
 from streamcast.settings.config import Settings, SiteSettings
-from streamcast.store.history import history
-from streamcast.store.journal import FOREVER, Journal, Origin
+from streamcast.store.history import intervals_between, plans_in_hindsight
+from streamcast.store.journal import Journal, Origin
+from streamcast.store.record import SOUND_FROM_REPORTING, outcomes_between, store_outcomes
+from streamcast.store.store import ALWAYS, FOREVER
 from streamcast.times import DAY, format_time
 
 _SAME_WITHIN = 1e-3
+_SETTLED_SECONDS = 800 * DAY
+"""How much of an import's end is also kept as outcomes. A running daemon waits meanwhile."""
 
 
 def events_to_import(
-    series: Series, site: SiteSettings, settings: Settings, weather: WeatherArchive = NO_WEATHER
-) -> list[Event]:
-    """The backtest's events, up to the last interval that has a value and is over."""
-    step = site.step_seconds
-    over_by: float = series.start + len(series.values) * series.step_seconds
-    events = list(series_events(series, site, site.min_reporting, weather))
-    starts = {
-        index: event.start
-        for index, event in enumerate(events)
-        if isinstance(event, Interval) and isfinite(event.value)
-    }
-    if settings.clock == "wall":
-        # A history that runs ahead of the clock would hold back every forecast until then.
-        if (newest := max(starts.values(), default=0)) > time.time() + site.max_skew_seconds:
-            raise InputError(
-                f"the history reaches {format_time(newest)}, which is in the future; "
-                "check --timezone, --stamped and --date-order"
-            )
-        over_by = min(over_by, time.time())
-    last = max((index for index, start in starts.items() if start + step <= over_by), default=None)
+    series: Series | None,
+    site: SiteSettings,
+    settings: Settings,
+    weather: WeatherArchive = NO_WEATHER,
+) -> list[News]:
+    """The intervals up to the last that has a value and is over, and the weather known by now."""
+    step, is_live = site.step_seconds, settings.clock == "wall"
+    known_by = time.time() if is_live else FOREVER
+    if series is None:
+        return [run for run in weather.runs(site, since=0) if run.issued_at <= known_by]
+    capacity_kw = site.capacity if site.quantity == "power" else None
+    measured = list(intervals(series, step, capacity_kw, site.min_reporting))
+    starts = [interval.start for interval in measured if isfinite(interval.value)]
+    # A history that runs ahead of the clock would hold back every forecast until then.
+    if starts and starts[-1] > known_by + site.max_skew_seconds:
+        raise InputError(
+            f"the history reaches {format_time(starts[-1])}, which is in the future; "
+            "check --timezone, --stamped and --date-order"
+        )
+    over_by = min(known_by, series.start + len(series.values) * series.step_seconds)
+    last = max((start for start in starts if start + step <= over_by), default=None)
     if last is None:
         raise InputError("the history has no complete interval with a usable value")
-    # Later runs serve the live history and the first forecasts. A replay has none yet.
-    known_by = time.time() if settings.clock == "wall" else starts[last] + step
+    # Later runs serve the live history and the first forecasts. A replay sends its own.
+    known_by = known_by if is_live else last + step
     runs = weather.with_column_of(series).runs(site, since=series.start)
-    return events[: last + 1] + [r for r in runs if starts[last] + step < r.issued_at <= known_by]
+    return [
+        *(interval for interval in measured if interval.start <= last),
+        *(run for run in runs if run.issued_at <= known_by),
+    ]
 
 
 def add_history(
-    journal: Journal, events: list[Event], replace: bool = False, overwrite: bool = False
-) -> None:
-    """All of it or none. If the training that follows is cut short, the daemon goes on with it."""
+    journal: Journal, events: Sequence[Event], replace: bool = False, overwrite: bool = False
+) -> Counter[str]:
+    """All of it or none. Gives how much of each kind `replace` has dropped.
+
+    If the training that follows is cut short, the daemon goes on with it.
+    """
     rows = journal.imported_rows(events)  # beforehand, as a running daemon waits for what follows
     with journal.store.transaction():
-        if replace:
-            journal.drop_imports()
+        dropped = journal.drop_imports(events) if replace else Counter[str]()
+        journal.drop_repeats(rows)
         journal.insert(rows, Origin.OVERWRITING if overwrite else Origin.IMPORTED)
+        if imported := {event.start for event in events if isinstance(event, Interval)}:
+            end = max(imported) + journal.step_seconds
+            start = max(min(imported), end - _SETTLED_SECONDS)
+            _restate_outcomes(journal, start, end, imported)
         journal.revise("history was imported")
+    return dropped
+
+
+def forget(
+    journal: Journal, start: int, end: int, kinds: Iterable[str], is_replay: bool
+) -> Counter[str]:
+    """Drops the period's news of these kinds, and gives how much of each there was."""
+    with journal.store.transaction():
+        newest = journal.newest_end()
+        dropped = +Counter({kind: journal.drop_news(kind, start, end) for kind in kinds})
+        if dropped:
+            _restate_outcomes(journal, start, end, imported=())
+            journal.revise("a period of its history was forgotten")
+        if is_replay and journal.newest_end() != newest:  # where the readings are the clock
+            journal.drop_issues_after(journal.newest_end() or ALWAYS)
+    return dropped
 
 
 def count_unused(journal: Journal, events: Sequence[Event]) -> int:
     """The imported intervals that have given way to a stored one with another value."""
     imported = {e.start: e.value for e in events if isinstance(e, Interval) and isfinite(e.value)}
-    first, last, unused = min(imported), max(imported), 0
-    for event in history(journal, FOREVER, first - first % DAY, weather=False):
-        if isinstance(event, Interval):
-            if event.start > last:
-                break
-            unused += abs(imported.get(event.start, event.value) - event.value) > _SAME_WITHIN
-    return unused
+    best = intervals_between(journal, min(imported), max(imported) + 1) if imported else ()
+    return sum(abs(imported.get(i.start, i.value) - i.value) > _SAME_WITHIN for i in best)
+
+
+def _restate_outcomes(journal: Journal, start: int, end: int, imported: Collection[int]) -> None:
+    """Bring the record into line with the history, which scores and settles what was published."""
+    store, site, settings, step = (
+        journal.store,
+        journal.site,
+        journal.settings,
+        journal.step_seconds,
+    )
+    stored = {outcome.start: outcome for outcome in outcomes_between(store, site, step, start, end)}
+    plans, capacities = plans_in_hindsight(journal.plans(FOREVER)), journal.capacities()
+    outcomes = []
+    for interval in intervals_between(journal, start, end):
+        at, value = interval.start, interval.value
+        if not isfinite(value):
+            continue
+        former = stored.pop(at, None)
+        # An engine has judged a live value, and knows more of it.
+        if abs(former.value - value) <= _SAME_WITHIN if former else at not in imported:
+            continue
+        limits = [capacities.at(at) if capacities.changes else settings.capacity]
+        limits += [interval.available] if isfinite(interval.available) else []
+        if in_force := bisect_right(plans, at, key=itemgetter(0)):
+            outages = (o for o in plans[in_force - 1][1].outages if o.start <= at < o.end)
+            limits += [o.available_kw for o in outages if o.available_kw is not None]
+        is_sound = interval.reporting >= SOUND_FROM_REPORTING and not interval.curtailed
+        outcomes.append(Outcome(at, value, min(limits), is_sound))
+    outcomes += [gone._replace(value=nan, is_sound=False) for gone in stored.values()]
+    store_outcomes(store, site, settings, [(0, outcome) for outcome in outcomes], imported=True)

@@ -1,4 +1,4 @@
-"""Opening the database: one daemon at a time, a known format, and no damage."""
+"""Opening the database: one daemon at a time, a known format, no damage, and private."""
 
 import fcntl
 import logging
@@ -12,7 +12,6 @@ from typing import IO
 
 from streamcast.errors import OperationError
 from streamcast.store import schema
-from streamcast.store.salvage import salvage
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +23,22 @@ _LOCK_SECONDS = 1
 """A command holds the lock for a moment, to find out whether a daemon runs."""
 _LOG_PAGES = 8000
 _PAGE_BYTES = 4096
+_OWN_FILES = (f"{FILE_NAME}*", "damaged-*", "lock", "locks", "locks/*")
+_NOT_SALVAGED = ("sqlite_sequence", "receipts", "drafts")
+_LAST_ROW = 2**40
+
+_MEND = """
+    -- A model may have learned from events that are lost.
+    DELETE FROM checkpoints;
+    INSERT OR IGNORE INTO sites (site) SELECT DISTINCT site FROM events;
+    INSERT OR IGNORE INTO records SELECT site, max(position), NULL FROM forecasts GROUP BY site;
+    -- It has lost rows, so a backup of it must not replace one of the whole state.
+    INSERT OR REPLACE INTO notes VALUES ('state', 'id', randomblob(16));
+    -- A new event must not get the position of a lost one, which counts as answered.
+    DELETE FROM sqlite_sequence;
+    INSERT INTO sqlite_sequence SELECT 'events', coalesce(max(position), 0) FROM
+        (SELECT position FROM events UNION ALL SELECT position FROM records);
+"""
 
 
 class StateInUseError(OperationError):
@@ -33,23 +48,50 @@ class StateInUseError(OperationError):
 def lock(state_dir: Path, wait_seconds: float = _LOCK_SECONDS) -> IO[bytes]:
     """Held until it is closed or the process ends, however it ends."""
     try:
-        state_dir.mkdir(parents=True, exist_ok=True)
-        file = (state_dir / "lock").open("ab")
+        state_dir.mkdir(0o700, parents=True, exist_ok=True)
+        file = open_private(state_dir / "lock")
     except OSError as error:
         raise OperationError(f"cannot use {state_dir} as state_dir: {error.strerror}") from None
-    hand_to_owner(state_dir / "lock")
+    if not _flock(file, wait_seconds):
+        file.close()
+        raise StateInUseError(
+            f"{state_dir} is in use by another streamcast; "
+            "stop that first, or use another state_dir"
+        )
+    return file
+
+
+class WriteLock:
+    """One process at a time writes the database or checkpoints it.
+
+    SQLite's own locks let a checkpoint run beside a write, which can corrupt the file up to 3.51.2.
+    """
+
+    def __init__(self, path: Path) -> None:
+        with _opening(path):
+            path.parent.mkdir(0o700, parents=True, exist_ok=True)
+            self._file = open_private(path.with_name("write.lock"))
+
+    def __enter__(self) -> None:
+        if not _flock(self._file, _BUSY_SECONDS):
+            raise sqlite3.OperationalError("another streamcast has been writing it for too long")
+
+    def __exit__(self, *_: object) -> None:
+        fcntl.flock(self._file, fcntl.LOCK_UN)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _flock(file: IO[bytes], wait_seconds: float) -> bool:
     deadline = time.monotonic() + wait_seconds
     while True:
         with suppress(BlockingIOError):
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return file
+            return True
         if time.monotonic() >= deadline:
-            file.close()
-            raise StateInUseError(
-                f"{state_dir} is in use by another streamcast; "
-                "stop that first, or use another state_dir"
-            )
-        time.sleep(0.05)
+            return False
+        time.sleep(0.002)
 
 
 def is_in_use(state_dir: Path) -> bool:
@@ -58,6 +100,22 @@ def is_in_use(state_dir: Path) -> bool:
     except StateInUseError:
         return True
     return False
+
+
+def open_private(path: Path) -> IO[bytes]:
+    """Opens a file of the state directory to append to. If it is new, only its owner can read it."""
+    file = os.fdopen(os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600), "ab")
+    hand_to_owner(path)
+    return file
+
+
+def _make_private(state_dir: Path) -> None:
+    """Earlier releases left their files readable by all. Access that a group was given stays."""
+    for pattern in _OWN_FILES:
+        for path in state_dir.glob(pattern):
+            with suppress(OSError):
+                if (mode := path.stat().st_mode) & 0o007:
+                    path.chmod(mode & 0o700)
 
 
 def hand_to_owner(path: Path) -> None:
@@ -71,12 +129,13 @@ def hand_to_owner(path: Path) -> None:
 
 def open_database(path: Path) -> sqlite3.Connection:
     """Create, repair or migrate it as needed. The caller holds the lock."""
-    with _opening(path):
+    with _opening(path), closing(WriteLock(path)) as writing, writing:
+        _make_private(path.parent)
         if damage := _inspect(path):
             with closing(connect_read_only(path)) as source:
-                salvage(path, source, damage)
-        path.touch()
-        hand_to_owner(path)
+                _salvage(path, source, damage)
+        if not path.exists():
+            open_private(path).close()  # and SQLite gives its other files the same mode
         database = _connect(path)
         schema.migrate(database)
         _make_shrinkable(database, path)
@@ -180,3 +239,59 @@ def _inspect(path: Path) -> str | None:
             return str(error)
         raise
     return None if verdict == "ok" else " ".join(verdict.split())
+
+
+def _salvage(path: Path, source: sqlite3.Connection, damage: str) -> None:
+    """Copy what can be read to a new database, and keep the damaged one. `source` is closed."""
+    kept = path.with_name(f"damaged-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}.db")
+    fresh = path.with_name("salvage.db")
+    for suffix in ("", "-journal", "-wal", "-shm"):  # left by a salvage that was interrupted
+        Path(f"{fresh}{suffix}").unlink(missing_ok=True)
+    open_private(fresh).close()
+    with closing(source), closing(sqlite3.connect(fresh)) as target:
+        source.execute("PRAGMA writable_schema = ON")  # which also forgives a file cut short
+        schema.migrate(target, _readable_version(source))
+        tables = target.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
+        with target:
+            rows = {
+                table: _copy_readable_rows(source, target, table)
+                for (table,) in tables
+                if table not in _NOT_SALVAGED
+            }
+        schema.migrate(target)
+        target.executescript(_MEND)
+    for suffix in ("-shm", "-wal", ""):
+        with suppress(FileNotFoundError):
+            Path(f"{path}{suffix}").replace(f"{kept}{suffix}")
+    fresh.replace(path)
+    log.error(
+        "%s is damaged (%s); it is kept as %s, and %d events of its history were recovered",
+        *(path, damage, kept.name, rows["events"]),
+    )
+
+
+def _readable_version(source: sqlite3.Connection) -> int | None:
+    with suppress(sqlite3.DatabaseError):
+        if 0 < (version := schema.version_of(source)) <= schema.VERSION:
+            return version
+    return None
+
+
+def _copy_readable_rows(source: sqlite3.Connection, target: sqlite3.Connection, table: str) -> int:
+    """Read in order of row id, and feel a way past each stretch that cannot be read."""
+    copied, after, leap = 0, 0, 1
+    while after < _LAST_ROW:
+        try:
+            query = f"SELECT rowid, * FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT 1"
+            found = source.execute(query, (after,)).fetchone()
+        except sqlite3.DatabaseError:
+            after, leap = after + 1 + leap // 64, leap + 1 + leap // 16
+            continue
+        if found is None:
+            break
+        row_id, *row = found
+        after, leap = max(row_id, after + 1), 1
+        with suppress(sqlite3.IntegrityError):
+            target.execute(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row)
+            copied += 1
+    return copied

@@ -32,7 +32,7 @@ def history_by_day(
 ) -> Iterator[tuple[int, list[Event]]]:
     """The end of each day that has news, and the events up to then."""
     step, issue_times = journal.step_seconds, journal.issue_times(through_position)
-    plans = _plans_in_hindsight(journal.plans(through_position))
+    plans = plans_in_hindsight(journal.plans(through_position))
 
     def issues(after: int, through: int) -> list[tuple[int, Event]]:
         first = max(after - after % step + step, issue_times.start)
@@ -135,7 +135,7 @@ def _at_step(one_day: list[Interval], own_step: int, step: int) -> Sequence[Inte
     return [i for i in intervals(series, step) if _has_value(i) and i.start + step <= end]
 
 
-def _plans_in_hindsight(plans: Sequence[tuple[int, OutagePlan]]) -> list[tuple[int, OutagePlan]]:
+def plans_in_hindsight(plans: Sequence[tuple[int, OutagePlan]]) -> list[tuple[int, OutagePlan]]:
     """The plan in force after each time, had every outage been announced before it began."""
     begun: defaultdict[int, list[Outage]] = defaultdict(list)
     before = OutagePlan(0)

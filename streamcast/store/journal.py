@@ -1,6 +1,7 @@
 """One site's history: what its engine is told, in the order of arrival."""
 
 import logging
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from enum import IntEnum
@@ -311,7 +312,7 @@ class Journal(JournalReader):
         self.checkpoints = Checkpoints(store, site)
         self.notes_owner = f"site/{site}"
         """Names the notes of the site's aligner."""
-        self._settings = settings
+        self.settings = settings
         self._last_plan: list[Entry] | None = None
         """Empty if there is none. Only `append` adds a plan, and nothing deletes the last."""
 
@@ -389,9 +390,79 @@ class Journal(JournalReader):
             query = "DELETE FROM events WHERE site = ? AND kind = ? AND known_at > ?"
             database.execute(query, (self.site, ISSUE, time))
 
-    def drop_imports(self) -> None:
+    def drop_news(self, kind: str, start: int, end: int) -> int:
+        """Drop the intervals that start in a period, or other news that came in it, and count it.
+
+        An interval counts once, however many versions it had. The plan in force at the end stays.
+        """
+        is_interval = kind == self.quantity
+        time = "known_at - step_seconds" if is_interval else "known_at + 1"
+        where = (
+            f"FROM events WHERE site = ?1 AND kind = ?2 AND {time} >= ?3 AND {time} < ?4 "
+            f"AND position IS NOT {retention.plan_in_force('?4')}"
+        )
+        counted = "DISTINCT known_at" if is_interval else "*"
         with self.store.transaction() as database:
-            database.execute("DELETE FROM events WHERE site = ? AND imported", (self.site,))
+            parameters = self.site, kind, start, end
+            ((count,),) = database.execute(f"SELECT count({counted}) {where}", parameters)
+            database.execute(f"DELETE {where}", parameters)
+        return int(count)
+
+    def drop_imports(self, events: Sequence[Event]) -> Counter[str]:
+        """Drop and count by kind what was imported for the period, kinds and sources of these."""
+        spans = defaultdict(list)
+        for event in events:
+            if isinstance(event, PriceList):
+                spans[PRICES, None] += [price.start for price in event.prices]
+            elif not isinstance(event, Issue):
+                key = kind_of(event, self.quantity), getattr(event, "source", None)
+                spans[key].append(self._stated_time(event))
+        counts = Counter[str]()
+        with self.store.transaction() as database:
+            for (kind, source), times in spans.items():
+                parameters = self.site, kind, min(times), max(times), source
+                if kind == PRICES:
+                    counts[kind] = self._drop_imported_prices(min(times), max(times))
+                elif kind == self.quantity:
+                    counts[kind] = database.execute(
+                        "DELETE FROM events WHERE site = ? AND kind = ? AND imported "
+                        "AND known_at - step_seconds >= ?3 - ?5 AND known_at <= ?4",
+                        (*parameters[:4], self.step_seconds),
+                    ).rowcount
+                else:
+                    counts[kind] += database.execute(
+                        "DELETE FROM events WHERE site = ? AND kind = ? AND imported "
+                        "AND known_at BETWEEN ? AND ? AND json_valid(body) "
+                        "AND json_extract(body, '$.source') IS ?",
+                        parameters,
+                    ).rowcount
+        return counts
+
+    def drop_repeats(self, rows: Iterable[Row]) -> None:
+        """Of an earlier import, so that importing a file again takes no more room."""
+        with self.store.transaction() as database:
+            database.executemany(
+                "DELETE FROM events WHERE site = ? AND kind = ? AND known_at = ? AND body = ? "
+                f"AND step_seconds = ? AND imported = {Origin.IMPORTED:d}",
+                ((self.site, *row, self.step_seconds) for row in rows),
+            )
+
+    def _drop_imported_prices(self, first: int, last: int) -> int:
+        """The lists that lie within the period. Its prices are then what the others said."""
+        lists = f"FROM events WHERE site = ?1 AND kind = '{PRICES}' AND json_valid(body)"
+        within = "json_extract(value, '$[0]') BETWEEN ?2 AND ?3"
+        prices, parameters = "SELECT 1 FROM json_each(body, '$.prices')", (self.site, first, last)
+        with self.store.transaction() as database:
+            dropped = f"{lists} AND imported AND NOT EXISTS ({prices} WHERE NOT {within})"
+            query = f"SELECT total(json_array_length(body, '$.prices')) {dropped}"
+            ((count,),) = database.execute(query, parameters)
+            database.execute(f"DELETE {dropped}", parameters)
+            database.execute(
+                "DELETE FROM prices WHERE site = ? AND start BETWEEN ? AND ?", parameters
+            )
+            query = f"SELECT site, body {lists} ORDER BY position"
+            database.executemany(_ADD_PRICES, self.store.query(query, self.site))
+        return int(count)
 
     def record(self, forecasts: Iterable[Issued]) -> None:
         record.store_forecasts(self.store, self.site, list(forecasts))
@@ -406,7 +477,7 @@ class Journal(JournalReader):
         self.checkpoints.drop()
 
     def prune(self, retention_seconds: int, forecast_retention_seconds: int) -> None:
-        site, settings = self.site, self._settings
+        site, settings = self.site, self.settings
         with self.store.transaction(synced=False):
             retention.prune_history(self.store, site, settings, retention_seconds)
             retention.prune_record(

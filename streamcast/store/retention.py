@@ -1,6 +1,7 @@
 """Lets go of what has outlived its retention, and of sites that were removed."""
 
 import json
+from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
 from typing import NamedTuple
@@ -52,7 +53,7 @@ def prune_history(store: Store, site: str, settings: ForecastSettings, seconds: 
             database.execute(
                 "DELETE FROM events INDEXED BY events_by_time WHERE site = ?1 AND known_at <= ?2 "
                 f"AND kind IN ({_QUANTITIES}, '{OUTAGES}') AND {_IS_LEARNED} "
-                f"AND position IS NOT {_plan_in_force('?2')}",
+                f"AND position IS NOT {plan_in_force('?2')}",
                 (site, cut),
             )
 
@@ -80,26 +81,6 @@ def prune_record(
                 database.execute(query, (site, min(oldest, period_of(newest - seconds))))
 
 
-def forget_events(
-    store: Store, site: str, start: int, end: int, keep_weather: bool
-) -> dict[str, int]:
-    """How many of each kind were dropped. An interval counts once, however many versions it had."""
-    where = (
-        "FROM events WHERE site = ?1 AND kind IS NOT ?4 AND known_at >= ?2 "
-        "AND known_at - own_seconds >= ?2 AND known_at - own_seconds < ?3 "
-        f"AND position IS NOT {_plan_in_force('?3')}"
-    ).replace("own_seconds", f"step_seconds * (kind NOT IN ('{WEATHER}', '{OUTAGES}'))")
-    parameters = (site, start, end, WEATHER if keep_weather else None)
-    with store.transaction() as database:
-        counts = database.execute(
-            f"SELECT kind, count(DISTINCT CASE WHEN kind IN ('{WEATHER}', '{OUTAGES}') "
-            f"THEN position ELSE known_at END) {where} GROUP BY kind",
-            parameters,
-        ).fetchall()
-        database.execute(f"DELETE {where}", parameters)
-    return dict(counts)
-
-
 def stored_sites(store: Store) -> list[StoredSite]:
     return [
         StoredSite(*row) for row in store.query("SELECT site, removed_at FROM sites ORDER BY 1")
@@ -120,8 +101,12 @@ def note_sites_in_use(store: Store, sites: Collection[str], now: int) -> None:
         )
 
 
-def drop_site(store: Store, site: str) -> None:
-    """All that is stored of it, a little at a time. If it is cut short, it can be done again."""
+def drop_site(store: Store, site: str) -> Counter[str]:
+    """All that is stored of it, a little at a time. Gives the number of rows of each table.
+
+    If it is cut short, it can be done again.
+    """
+    counts = Counter[str]()
     tables = store.query(
         "SELECT t.name FROM sqlite_master t, pragma_table_info(t.name) c "
         "WHERE t.type = 'table' AND c.name = 'site' ORDER BY t.name = 'sites', t.name = 'records'"
@@ -144,9 +129,11 @@ def drop_site(store: Store, site: str) -> None:
                     f"(SELECT rowid FROM {table} WHERE site = ? LIMIT {_ROWS_AT_ONCE})",
                     (site,),
                 ).rowcount
+            counts[table] += deleted
+    return counts
 
 
-def _plan_in_force(time: str) -> str:
+def plan_in_force(time: str) -> str:
     """SQL for the position of the newest outage plan by then, which still holds afterwards."""
     return (
         "(SELECT position FROM events INDEXED BY events_by_time WHERE site = ?1 "

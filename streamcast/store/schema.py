@@ -188,6 +188,9 @@ MIGRATIONS = (
     INSERT INTO upgrades SELECT site FROM sites UNION SELECT site FROM records
         UNION SELECT site FROM format_1_checkpoints;
 
+    -- By this, a backup is known to be of this state.
+    INSERT INTO notes VALUES ('state', 'id', randomblob(16));
+
     -- A source has one name, however it is capitalised.
     UPDATE events SET body = json_set(body, '$.source', lower(json_extract(body, '$.source')))
     WHERE kind = 'weather' AND json_valid(body)

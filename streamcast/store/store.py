@@ -10,7 +10,14 @@ from pathlib import Path
 from typing import Any, Protocol, Self
 
 from streamcast.errors import OperationError
-from streamcast.store.database import FILE_NAME, is_damage, join_database, lock, open_database
+from streamcast.store.database import (
+    FILE_NAME,
+    WriteLock,
+    is_damage,
+    join_database,
+    lock,
+    open_database,
+)
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +50,12 @@ class Store:
             else:
                 stack.enter_context(lock(state_dir))
                 self._database = open_database(self.path)
+            self._write_lock = stack.enter_context(closing(WriteLock(self.path)))
             self._state_lock = stack.pop_all()
+        self._writer = threading.RLock()
+        """Held for a transaction or a checkpoint, and always before the write lock and the turn."""
         self._turn = threading.RLock()
+        """To use the connection."""
         self._in_transaction = False
         self._is_synced = True
 
@@ -52,7 +63,7 @@ class Store:
         return self
 
     def __exit__(self, *_: object) -> None:
-        with self._turn:
+        with self._writer, self._turn:
             self._database.close()
         self._state_lock.close()
 
@@ -62,20 +73,21 @@ class Store:
 
         Unless `synced`, it survives a kill at once, but a power cut only after the next `sync`.
         """
-        with self._turn:
+        with self._writer:
             if self._in_transaction:
                 yield self._database
                 return
             self._in_transaction = True
             try:
-                changes = self._database.total_changes
-                if synced != self._is_synced:
-                    self._database.execute(f"PRAGMA synchronous = {'FULL' if synced else 'NORMAL'}")
-                    self._is_synced = synced
-                with self._database:
-                    # A command may write too, so take the turn before reading anything.
-                    self._database.execute("BEGIN IMMEDIATE")
-                    yield self._database
+                with self._write_lock, self._turn:
+                    changes = self._database.total_changes
+                    if synced != self._is_synced:
+                        level = "FULL" if synced else "NORMAL"
+                        self._database.execute(f"PRAGMA synchronous = {level}")
+                        self._is_synced = synced
+                    with self._database:
+                        self._database.execute("BEGIN IMMEDIATE")
+                        yield self._database
             except sqlite3.Error as error:
                 if self.is_writable:
                     log.error("cannot write %s: %s", self.path, error)
@@ -115,7 +127,8 @@ class Store:
     def sync(self) -> None:
         """Put the log on disk and fold it into the file, so that no commit has to wait for that."""
         try:
-            with closing(sqlite3.connect(self.path)) as database:
+            # On a connection of its own, so that queries go on meanwhile.
+            with self._writer, self._write_lock, closing(sqlite3.connect(self.path)) as database:
                 database.execute("PRAGMA wal_checkpoint(PASSIVE)")
         except sqlite3.Error as error:
             raise self._failure(error) from None
