@@ -23,7 +23,7 @@ _LOCK_SECONDS = 1
 """A command holds the lock for a moment, to find out whether a daemon runs."""
 _LOG_PAGES = 8000
 _PAGE_BYTES = 4096
-_OWN_FILES = (f"{FILE_NAME}*", "damaged-*", "lock", "locks", "locks/*")
+_OWN_FILES = (f"{FILE_NAME}*", "damaged-*", "*lock", "locks", "locks/*")
 _NOT_SALVAGED = ("sqlite_sequence", "receipts", "drafts")
 _LAST_ROW = 2**40
 
@@ -73,6 +73,8 @@ class WriteLock:
             self._file = open_private(path.with_name("write.lock"))
 
     def __enter__(self) -> None:
+        if self._file.closed:
+            raise sqlite3.ProgrammingError("it is closed")
         if not _flock(self._file, _BUSY_SECONDS):
             raise sqlite3.OperationalError("another streamcast has been writing it for too long")
 
@@ -103,7 +105,7 @@ def is_in_use(state_dir: Path) -> bool:
 
 
 def open_private(path: Path) -> IO[bytes]:
-    """Opens a file of the state directory to append to. If it is new, only its owner can read it."""
+    """Opens a file of the state directory to append to. Only its owner can read a new one."""
     file = os.fdopen(os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600), "ab")
     hand_to_owner(path)
     return file

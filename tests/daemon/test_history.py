@@ -7,14 +7,24 @@ import numpy as np
 import pytest
 
 from streamcast.daemon.importing import add_history, count_unused, events_to_import
-from streamcast.engine.events import Interval, Issue, Outage, OutagePlan, Sighting, WeatherRun
+from streamcast.engine.events import (
+    Interval,
+    Issue,
+    Outage,
+    OutagePlan,
+    Price,
+    PriceList,
+    Sighting,
+    WeatherRun,
+    time_known,
+)
 from streamcast.errors import InputError
 from streamcast.ingest.series import Series
 from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.settings.config import Settings, SiteSettings
 from streamcast.store.history import history
 from streamcast.store.journal import Journal
-from streamcast.store.retention import forget_events
+from streamcast.store.record import prices_between
 from streamcast.store.store import Store
 from streamcast.times import DAY, HOUR
 from tests.support.daemon import site
@@ -54,15 +64,31 @@ def test_an_import_fills_gaps_but_overwrites_nothing_that_was_measured(store):
     assert values(journal) == [9, 1, 21, 30, 5]
 
 
-def test_replacing_drops_a_misread_import_and_keeps_what_was_live(store):
+def test_replacing_drops_only_the_imports_of_its_own_period_kinds_and_sources(store):
     journal = journal_of(store)
-    add(journal, [1, 2])
-    add(journal, [8, 9], start=START + 90 * DAY, imported=True)
-    store.change_notes(journal.notes_owner, {"flags": b"held"})
-    add_history(journal, [Interval(START - STEP, 8.0)], replace=True)
-    assert values(journal) == [8, 1, 2]
-    assert journal.newest_end() == START + 2 * STEP
-    assert store.notes(journal.notes_owner) == {"flags": b"held"}
+    add(journal, [1])
+    runs = [WeatherRun(START + n, (START,), (5.0,), name) for n in (1, 9) for name in ("a", "b")]
+    add_history(journal, [*runs, *(Interval(START + n * STEP, 10.0 * n) for n in range(5))])
+    again = [Interval(START), Interval(START + STEP), Interval(START + 2 * STEP, 21.0)]
+    assert add_history(journal, again, replace=True) == {"power": 3}
+    better = WeatherRun(START + 1, (START,), (6.0,), "a")
+    assert add_history(journal, [better], replace=True) == {"weather": 1}
+    events = whole(journal)
+    assert events[:4] == [runs[1], better, *runs[2:]]
+    np.testing.assert_array_equal([event.value for event in events[4:]], [1, nan, 21, 30, 40])
+
+
+def test_prices_add_to_each_other_and_an_import_replaces_only_its_own(store):
+    journal, hours = journal_of(store), [(START + n * HOUR, START + (n + 1) * HOUR) for n in (0, 1)]
+    journal.append([PriceList(START, (Price(*hours[0], 50.0),))], now=START)
+    lists = [PriceList(end, (Price(start, end, nan, 9.0, 9.0),)) for start, end in hours]
+    for _ in range(2):
+        add_history(journal, lists)
+    assert prices_between(store, "north", *hours[0]) == [Price(*hours[0], 50, 9, 9)]
+    shortfall = PriceList(START + HOUR, (Price(*hours[0], shortfall_price=70.0),))
+    assert add_history(journal, [shortfall], replace=True) == {"prices": 1}
+    kept = [price[2:] for price in prices_between(store, "north", START, START + DAY)]
+    np.testing.assert_array_equal(kept, [(50, nan, 70), (nan, 9, 9)])
 
 
 def test_an_overwriting_import_wins_until_it_is_replaced(store):
@@ -75,7 +101,7 @@ def test_an_overwriting_import_wins_until_it_is_replaced(store):
     assert (values(journal), count_unused(journal, imported)) == ([10, 2, 3], 0)
     add_history(journal, [Interval(START, 11.0)])
     assert values(journal) == [11, 2, 3]
-    add_history(journal, [], replace=True)
+    add_history(journal, [Interval(START)], replace=True)
     assert values(journal) == [1, 2, 3]
 
 
@@ -97,7 +123,8 @@ def test_a_rebuild_meets_imported_runs_where_a_backtest_does(store):
     events = events_to_import(series, settings.sites[0], settings, WeatherArchive(runs))
     add_history(journal_of(store), events)
     assert len(events) == 200 + len(runs)
-    assert repr(whole(journal_of(store))) == repr(events)
+    in_order = sorted(events, key=lambda e: (time_known(e, STEP), isinstance(e, Interval)))
+    assert repr(whole(journal_of(store))) == repr(in_order)
 
 
 def test_a_rebuild_meets_a_run_from_a_downtime_among_the_backlog(store):
@@ -130,7 +157,7 @@ def test_a_rebuild_ends_with_the_newest_plan_though_the_history_has_become_short
     journal = journal_of(store)
     add(journal, [1, 2, 3])
     journal.append([OutagePlan(1, (Outage(START + DAY, START + 2 * DAY, 0.0),))], now=None)
-    forget_events(store, "north", START + STEP, START + DAY, keep_weather=False)
+    journal.drop_news("power", START + STEP, START + DAY)
     journal.append([OutagePlan(2)], now=None)
     assert whole(journal)[-1] == journal.newest_plan() == OutagePlan(2)
 

@@ -5,6 +5,7 @@ and leave the earlier ones as they are.
 """
 
 import itertools
+import json
 import lzma
 import os
 import sqlite3
@@ -18,7 +19,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamcast.demo.script import script, topics_of
-from streamcast.engine.event_codec import WEATHER, decode_event
+from streamcast.engine.event_codec import ISSUE, WEATHER, decode_event
 from streamcast.engine.site import SiteEngine
 from streamcast.evaluation.backtest import run_backtest
 from streamcast.ingest import resample
@@ -33,6 +34,7 @@ from streamcast.web.metrics import exposition
 from tests.support import farm, plant
 from tests.support.broker import Peer, any_broker
 from tests.support.daemon import DaemonProcess, issue_time, site
+from tests.support.engines import feed
 
 SERIES, SITE = plant.series(days=4), SiteSettings(**plant.SITE)
 LINES = list(script(SERIES, topics_of(SITE, SERIES), SITE))
@@ -65,7 +67,7 @@ def send(peer, lines):
         peer.publish(line.topic, line.payload)
 
 
-@pytest.mark.parametrize("version", range(1, schema.VERSION + 1))
+@pytest.mark.parametrize("version", [1, 2])
 def test_the_daemon_goes_on_from_a_released_state(tmp_path, broker, peer, version):
     daemon = DaemonProcess(tmp_path, broker.url, sites=[plant.SITE])
     unpack(version, daemon.state_dir)
@@ -78,15 +80,12 @@ def test_the_daemon_goes_on_from_a_released_state(tmp_path, broker, peer, versio
         assert daemon.stop() == 0
         assert "damaged" not in daemon.log()
 
-    events = rows_of(daemon.state_dir, "events", "kind, body")
+    events = [e for e in rows_of(daemon.state_dir, "events", "kind, body") if e[0] != ISSUE]
     assert events[: len(stored)] == stored
     # The intervals are a backtest's. The weather is as it was sent, which differs between samples.
-    intervals, engine = (
-        resample.intervals(SERIES, SITE.step_seconds, SITE.capacity),
-        SiteEngine(SITE),
-    )
+    intervals = resample.intervals(SERIES, SITE.step_seconds, SITE.capacity)
     told = [decode_event(*row) if row[0] == WEATHER else next(intervals) for row in events]
-    expected = [forecast.mean for forecast in map(engine.apply, told) if forecast]
+    expected = [forecast.mean for forecast in feed(SiteEngine(SITE), told)]
     means = [[point["mean"] for point in message["points"]] for message in peer.forecasts()]
     # The sample was computed on another processor, whose last digits differ.
     np.testing.assert_allclose(means, expected[STORED_STEPS:], atol=1e-4 * farm.CAPACITY_KW)
@@ -109,6 +108,46 @@ def test_every_counter_goes_on_from_where_a_killed_format_1_daemon_had_it(here):
     assert view.total.count[[0, -1]].tolist() == view.rolling.count[[0, -1]].tolist() == [356, 350]
 
 
+def test_a_killed_format_2_daemon_goes_on_with_all_that_it_had_shown(here, tmp_path):
+    """Written by 8b19c9a, which had stored 305 intervals and answered 300."""
+    released = json.loads(lzma.decompress((SAMPLES / "format-2-killed.json.xz").read_bytes()))
+    unpack("2-killed", here.database.parent)
+    here.configure(**released["settings"])
+    here.run("backup", tmp_path / "copy.db")
+    for command, printed in released["printed"].items():
+        said = here.run(*command.split())
+        if command.startswith("report"):
+            assert_holds(json.loads(said), json.loads(printed))
+        else:
+            assert said == printed, command
+    assert "in place of the earlier" in here.run("backup", tmp_path / "copy.db")
+    assert here.query("SELECT count(*) FROM outcomes WHERE site = 'north'") == [(300,)]
+
+    here.start()
+    for name in ("north", "coast"):
+        here.wait_for(lambda name=name: len(here.peer.forecasts(name)) >= 5)
+        assert here.peer.forecasts(name)[-1]["issued_at"] == issue_time(305)
+    here.feed(farm.power_kw(days=3), 305, 306)
+    key = ("streamcast_scored_forecasts_total", ("lead", "1h"), ("site", "north"))
+    shown, before = samples_of(exposition(here.daemon.snapshot())), samples_of(released["metrics"])
+    assert shown[key] == before[key] + 6
+    for key in before:
+        if key[0] != "streamcast_error_total":
+            assert before[key] <= shown[key] < 1.2 * before[key] + 1, key
+    assert here.query("SELECT count(*) FROM events WHERE body LIKE '%\"ecmwf\"%'") == [(1,)]
+    assert here.query("SELECT count(*) FROM events WHERE instr(body, 'ECMWF')") == [(0,)]
+
+
+def assert_holds(now, released):
+    """A newer release may add keys."""
+    if isinstance(released, dict | list):
+        assert isinstance(released, dict) or len(now) == len(released)
+        for key in released if isinstance(released, dict) else range(len(released)):
+            assert_holds(now[key], released[key])
+    else:
+        assert now == released
+
+
 @pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
 def test_a_kill_at_any_statement_of_the_migration_loses_nothing(tmp_path):
     def migrate(state_dir, last_statement=None):
@@ -128,11 +167,11 @@ def test_a_kill_at_any_statement_of_the_migration_loses_nothing(tmp_path):
 
     def content(state_dir):
         with closing(sqlite3.connect(state_dir / FILE_NAME)) as database:
-            return list(database.iterdump())
+            return [line for line in database.iterdump() if "('state','id'" not in line]
 
     unpack("1-killed", tmp_path / "whole")
     statements = migrate(tmp_path / "whole")
-    for last in [*range(0, 72, 6), *range(72, statements, statements // 5), statements - 1]:
+    for last in [*range(0, 120, 12), *range(120, statements, statements // 5), statements - 1]:
         unpack("1-killed", state_dir := tmp_path / str(last))
         if not (child := os.fork()):
             try:

@@ -14,6 +14,7 @@ from streamcast.daemon.portfolios import PortfolioWorker
 from streamcast.daemon.sites import succession
 from streamcast.daemon.sites.rebuild import Rebuild
 from streamcast.daemon.sites.worker import SiteWorker
+from streamcast.store.store import Store
 from tests.support import farm
 from tests.support.daemon import issue_time, site
 from tests.support.waiting import DEADLINE_SECONDS
@@ -56,6 +57,75 @@ def test_a_backup_that_fails_leaves_the_last_one(here, tmp_path):
         assert database.execute("SELECT count(*) FROM events").fetchone() == (10,)
 
 
+def test_a_backup_replaces_nothing_but_an_earlier_backup_of_its_own_state(here, tmp_path):
+    here.configure(sites=[CHEAP], state_dir="other")
+    here.import_values(VALUES[:10])
+    here.run("backup", tmp_path / "others.db")
+    here.configure(state_dir="state")
+    here.import_values(VALUES[:10])
+    here.run("backup", tmp_path / "own.db")
+    (tmp_path / "link.db").symlink_to("history.csv")
+    # A restored copy that is in use has the same history, and is no backup.
+    (tmp_path / "moved").mkdir()
+    here.run("backup", tmp_path / "moved/streamcast.db")
+    with Store(tmp_path / "moved"):
+        pass
+    names = "others.db other/streamcast.db other/lock moved/streamcast.db history.csv link.db"
+    for path in (tmp_path / name for name in names.split()):
+        before = path.read_bytes()
+        assert "not an earlier backup of this state" in here.run("backup", path, status=2)
+        assert path.read_bytes() == before
+
+    good = (tmp_path / "own.db").read_bytes()
+    here.configure(state_dir="empty")
+    with Store(tmp_path / "empty"):
+        assert "holds no history" in here.run("backup", tmp_path / "own.db", status=2)
+    assert (tmp_path / "own.db").read_bytes() == good
+
+
+def test_a_report_replaces_only_a_report(here, tmp_path):
+    here.start(sites=[CHEAP])
+    here.feed(VALUES, 0, 10)
+    for _ in range(2):
+        here.run("report", "north", "--html", tmp_path / "report.html")
+    (notes := tmp_path / "notes.html").write_text("mine")
+    assert "not a report" in here.run("report", "north", "--html", notes, status=2)
+    assert notes.read_text() == "mine"
+
+
+def test_forget_drops_the_weather_only_when_told_to(here, tmp_path):
+    here.configure(sites=[CHEAP])
+    rows = (f"{issue_time(n)},{issue_time(n + 6)},7\n" for n in (10, 20, 30))
+    (weather := tmp_path / "weather.csv").write_text("issued_at,valid_at,wind_ms\n" + "".join(rows))
+    assert "Imported 3 weather runs for north" in here.run("import", "north", "--weather", weather)
+    here.import_values(VALUES[:40])
+    said = here.import_values(VALUES[:15], "--replace")
+    assert "Deleted 15 intervals of earlier imports" in said
+    forget = ["forget", "north", "--from", issue_time(10), "--to", issue_time(30)]
+    assert here.run(*forget).startswith("Dropped 20 intervals of north")
+    assert here.run(*forget, "--no-keep-weather").startswith("Dropped 2 weather runs of north")
+    left = here.query("SELECT kind, count(*) FROM events GROUP BY 1")
+    assert left == [("power", 20), ("weather", 1)]
+
+
+@pytest.mark.parametrize("is_running", [True, False])
+def test_a_late_wind_reading_does_not_bring_forgotten_power_back(here, is_running):
+    wind = {"topic": "scada/north/wind", "measures": "wind_speed"}
+    here.start(sites=[CHEAP | {"inputs": [*CHEAP["inputs"], wind]}])
+    for row in range(10):
+        here.peer.publish(wind["topic"], {"timestamp": issue_time(row), "value": 5})
+    here.feed(VALUES, 0, 10)
+    if not is_running:
+        here.stop()
+    here.run("forget", "north", "--from", issue_time(5), "--to", issue_time(8))
+    here.wait_for_rebuilds(1) if is_running else here.start()
+    here.peer.publish(wind["topic"], {"timestamp": issue_time(6)[:-3] + "30Z", "value": 6})
+    here.peer.publish(wind["topic"], {"timestamp": issue_time(10), "value": 6})
+    here.feed(VALUES, 10, 11)
+    rows = [row.split(",") for row in here.run("export", "north").splitlines()[1:]]
+    assert [bool(row[1]) for row in rows] == [True] * 5 + [False] * 3 + [True] * 3
+
+
 def test_an_export_is_what_read_and_backtest_write(here, tmp_path, capsys):
     values = VALUES.copy()
     values[100:103] = np.nan
@@ -86,6 +156,8 @@ def test_an_export_is_what_read_and_backtest_write(here, tmp_path, capsys):
         (["export", "north"], "there is no state"),
         (["forget", "north", "--from", "2014-01-02", "--to", "2014-01-01"], "later than --from"),
         (["forget", "coast", "--from", "2014-01-01", "--to", "2014-01-02"], "is a portfolio"),
+        (["import", "north"], "give a history FILE"),
+        (["export", "north", "--day", "2014-01-01"], "--day needs --schedule"),
         (["prune"], "there is no state"),
     ],
 )

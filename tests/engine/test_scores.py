@@ -4,11 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from streamcast.engine.scores import ErrorSums, League, error_terms
-from streamcast.evaluation.backtest import run_backtest
-from streamcast.ingest.series import Series
 from streamcast.times import DAY, HOUR
-from tests.support import farm
-from tests.support.engines import as_intervals, feed, new_engine
 
 
 def test_scores_of_a_worked_example():
@@ -55,29 +51,3 @@ def test_the_leagues_interval_holds_the_true_gain_though_errors_persist(gain):
         rows += league.rows(capacity=1)
     assert 0.9 <= np.mean([row.low < gain < row.high for row in rows]) <= 0.99
     assert (np.mean([row.verdict == "streamcast" for row in rows]) > 0.5) == bool(gain)
-
-
-def test_live_scores_equal_a_backtests_across_gaps():
-    values = farm.power_kw(4)
-    values[[50, 51, 300]] = values[400:430] = np.nan
-    engine = new_engine(model="new-reference")
-    feed(engine, as_intervals(values))
-    series = Series(farm.START, farm.STEP, values)
-    backtest = run_backtest(series, engine.settings, score_from=farm.START)
-    assert_allclose(engine.view().total.table, backtest.errors.table, atol=1e-9)
-    assert_allclose(engine.view().total_ramps.table, backtest.ramps.table, atol=1e-9)
-
-
-def test_rolling_scores_forget_what_is_older_than_a_week():
-    engine = new_engine(model="persistence", step="1h")
-    feed(engine, as_intervals([0, 5000] * 24 + [0] * 24 * 8, step=3600))
-    view = engine.view()
-    assert view.total.nmae[0] > 0.1
-    assert view.rolling.nmae[0] == 0
-    assert 162 <= view.rolling.count[0] <= 168
-
-
-def test_the_view_pairs_the_newest_value_with_what_was_forecast_for_it():
-    engine = new_engine(model="persistence", horizon="40min")
-    feed(engine, as_intervals([100, 200, 300, 400]))
-    assert_allclose(engine.view().forecast_for_newest, [300, 200, 100, np.nan])

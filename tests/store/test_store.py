@@ -1,13 +1,15 @@
+import os
 import random
 import sqlite3
+import threading
 from contextlib import closing
 from itertools import pairwise
 from math import nan
 
 import pytest
 
+from streamcast.daemon.intake import Receipts
 from streamcast.daemon.mqtt.inbox import Message
-from streamcast.daemon.receipts import Receipts
 from streamcast.engine.events import (
     Interval,
     Issue,
@@ -24,8 +26,9 @@ from streamcast.settings.config import SiteSettings
 from streamcast.store import database as database_module
 from streamcast.store import schema
 from streamcast.store.capacities import ALWAYS, Capacities
-from streamcast.store.journal import Checkpoint, Issued, Journal
-from streamcast.store.retention import forget_events
+from streamcast.store.checkpoints import Checkpoint
+from streamcast.store.journal import Journal
+from streamcast.store.record import Issued, store_forecasts
 from streamcast.store.store import Store, StoreError
 from streamcast.times import DAY, WEEK
 from tests.support.daemon import site
@@ -158,12 +161,12 @@ def test_retention_bounds_the_size(tmp_path):
         journal = journal_of(store)
         for week in range(12):
             events = intervals(7 * STEPS_PER_DAY, START + week * WEEK)
-            journal.append(events, now=None)
-            journal.record(Issued(event.start, 1, "m" * 100) for event in events)
-            journal.save_checkpoint(Checkpoint("f", (week + 1) * len(events), b"a" * 50_000))
+            journal.append([n for e in events for n in (e, Issue(e.start + STEP))], now=None)
+            store_forecasts(store, "north", [Issued(e.start, 1, "m" * 100) for e in events])
+            journal.checkpoints.save(Checkpoint("f", 2 * (week + 1) * len(events), b"a" * 50_000))
             journal.prune(retention_seconds=WEEK, forecast_retention_seconds=DAY)
             pages += store.query("PRAGMA page_count")[0]
-        assert repr(stored(journal)) == repr(events)
+        assert repr(stored(journal)) == repr([*events, Issue(START + 12 * WEEK)])
     assert pages[-1] <= 1.05 * pages[3]
 
 
@@ -171,7 +174,7 @@ def test_neither_a_jump_of_time_nor_a_lagging_engine_loses_history(tmp_path):
     with Store(tmp_path) as store:
         journal = journal_of(store)
         journal.append([*intervals(100), Interval(START + 5000 * DAY, 1)], now=None)
-        journal.save_checkpoint(Checkpoint("f", 101, b""))
+        journal.checkpoints.save(Checkpoint("f", 101, b""))
         journal.prune(WEEK, WEEK)
         assert len(stored(journal)) == 101
 
@@ -188,7 +191,7 @@ def test_weather_is_pruned_while_the_power_feed_is_dead(tmp_path, clock):
         times = [*range(START + DAY, START + 61 * DAY, DAY // 4), START + 5000 * DAY]
         for at in times:
             journal.append([WeatherRun(at, (at,), (5.0,))], now=at if clock == "wall" else None)
-        journal.save_checkpoint(Checkpoint("f", 100 + len(times), b""))
+        journal.checkpoints.save(Checkpoint("f", 100 + len(times), b""))
         journal.prune(WEEK, WEEK)
         kept = [event.issued_at for event in stored(journal)[100:]]
         assert len(stored(journal)) - len(kept) == 100
@@ -202,9 +205,9 @@ def test_the_outage_plan_in_force_outlives_pruning_and_forgetting(tmp_path):
         journal.append([OutagePlan(START)], now=START)
         journal.append([*intervals(2), OutagePlan(START + 1)], now=None)
         journal.append(intervals(3000, START + DAY), now=None)
-        dropped = forget_events(store, "north", START, START + DAY + STEP, keep_weather=False)
-        assert dropped == {"outages": 1, "power": 3}
-        journal.save_checkpoint(Checkpoint("f", 4000, b""))
+        dropped = [journal.drop_news(k, START, START + DAY + STEP) for k in ("outages", "power")]
+        assert dropped == [1, 3]
+        journal.checkpoints.save(Checkpoint("f", 4000, b""))
         journal.prune(WEEK, WEEK)
         assert stored(journal)[0] == OutagePlan(START + 1)
         assert len(stored(journal)) == 1 + 7 * STEPS_PER_DAY
@@ -214,13 +217,13 @@ def test_nothing_is_pruned_or_replaced_by_the_model_of_an_earlier_revision(tmp_p
     with Store(tmp_path) as store:
         journal = journal_of(store)
         journal.append(intervals(3000), now=None, imported=True)
-        journal.save_checkpoint(Checkpoint("f", 3000, b"old"))
+        journal.checkpoints.save(Checkpoint("f", 3000, b"old"))
         journal.revise("history was imported")
         journal.prune(WEEK, WEEK)
         assert len(stored(journal)) == 3000
-        journal.save_checkpoint(Checkpoint("f", 0, b"new", revision=1))
-        journal.save_checkpoint(Checkpoint("f", 3000, b"old"))
-        assert journal.checkpoint().arrays == b"new"
+        journal.checkpoints.save(Checkpoint("f", 0, b"new", revision=1))
+        journal.checkpoints.save(Checkpoint("f", 3000, b"old"))
+        assert journal.checkpoints.load().arrays == b"new"
 
 
 def test_capacities_agree_with_a_plain_list():
@@ -238,7 +241,7 @@ def test_capacities_agree_with_a_plain_list():
 def test_a_salvage_keeps_the_record_and_gives_out_no_position_twice(tmp_path):
     path = tmp_path / "streamcast.db"
     with Store(tmp_path) as store:
-        journal_of(store).record([Issued(START, 3000, "published")])
+        store_forecasts(store, "north", [Issued(START, 3000, "published")])
         journal_of(store).append(intervals(3000), now=None)
     path.write_bytes(path.read_bytes()[: -40 * PAGE_BYTES])
     with Store(tmp_path) as store:
@@ -266,3 +269,32 @@ def test_only_a_stored_message_is_dropped_when_it_is_delivered_again(tmp_path):
         receipts.admit([unsaved])
         again = [message._replace(redelivered=True) for message in (first, unsaved)]
         assert Receipts(store).admit([*again, first]) == [again[1], first]
+
+
+def test_no_file_of_the_state_is_readable_by_others_even_if_it_was(tmp_path):
+    state, umask = tmp_path / "state", os.umask(0o022)
+    try:
+        with Store(state) as store:
+            journal_of(store).append(intervals(9), now=None)
+            assert [p.name for p in (state, *state.iterdir()) if p.stat().st_mode & 0o077] == []
+        store.path.write_bytes(b"not a database" * 99)
+        for path in state.iterdir():
+            path.chmod(0o644)
+        with Store(state):
+            assert len(list(state.glob("damaged-*"))) == 1
+            assert [p.name for p in state.iterdir() if p.stat().st_mode & 0o077] == []
+    finally:
+        os.umask(umask)
+
+
+@pytest.mark.parametrize("is_another_process", [False, True])
+def test_a_checkpoint_waits_for_the_writer(tmp_path, is_another_process):
+    with Store(tmp_path) as daemon, Store(tmp_path, shared=True) as command:
+        journal_of(daemon).append(intervals(999), now=None)
+        size, checkpoint = daemon.path.stat().st_size, threading.Thread(target=daemon.sync)
+        with (command if is_another_process else daemon).transaction():
+            checkpoint.start()
+            checkpoint.join(0.2)
+            assert (checkpoint.is_alive(), daemon.path.stat().st_size) == (True, size)
+        checkpoint.join()
+        assert daemon.path.stat().st_size > size
