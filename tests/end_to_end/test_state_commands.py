@@ -11,7 +11,7 @@ import pytest
 from streamcast.cli.main import main
 from streamcast.daemon import housekeeper
 from streamcast.daemon.portfolios import PortfolioWorker
-from streamcast.daemon.sites import succession
+from streamcast.daemon.sites import selector
 from streamcast.daemon.sites.rebuild import Rebuild
 from streamcast.daemon.sites.worker import SiteWorker
 from streamcast.store.store import Store
@@ -213,7 +213,7 @@ def test_nothing_is_pruned_that_the_daemon_may_yet_write_to(here, monkeypatch, n
             release.wait(DEADLINE_SECONDS)
         return go_on(job)
 
-    monkeypatch.setattr(succession, "_is_short", lambda *_: False)
+    monkeypatch.setattr(selector, "_is_short", lambda *_: False)
     monkeypatch.setattr(owner, method, held_up)
     here.reload(sites=[CHEAP, site("south", model="new-reference")])
     here.wait_for(is_held.is_set)
