@@ -5,19 +5,19 @@ would be after minutes. For 200 sites it takes about two minutes.
 """
 
 import json
+import os
 import signal
+import sqlite3
+import subprocess
+import sys
 import time
+from contextlib import closing
+from pathlib import Path
 
 import psutil
 
-from benchmarks.rig import arguments, peak_megabytes, power_kw, processor_seconds, rig
-from streamcast.daemon.importing import add_history
-from streamcast.daemon.sites.rebuild import Rebuild
+from benchmarks.rig import arguments, of_checkout, peak_megabytes, power_kw, processor_seconds, rig
 from streamcast.demo.embedded_broker import HOST
-from streamcast.engine.events import Interval
-from streamcast.settings.config import load_settings
-from streamcast.store.journal import Journal
-from streamcast.store.store import Store
 from tests.support import farm
 from tests.support.daemon import readings, site
 
@@ -26,18 +26,26 @@ STEPS = 8
 """A refit falls due after the second."""
 
 
-def train_all(settings, values):
-    """Train one site, and give the others copies of its checkpoint."""
-    history = [Interval(farm.START + row * farm.STEP, value) for row, value in enumerate(values)]
-    with Store(settings.state_dir) as store:
-        first, *others = (Journal(store, site.id, site) for site in settings.sites)
-        add_history(first, history)
-        list(Rebuild(first, settings.sites[0], settings, "it is new").steps())
-        trained = first.checkpoints.load()
-        with store.transaction():
-            for journal in others:
-                add_history(journal, history[-1:])
-                journal.checkpoints.save(trained)
+def train_all(daemon, names, values, checkout):
+    """Import one site's history, and give the others its checkpoint and its last interval."""
+    history, other = daemon.config.with_name("history.csv"), of_checkout(checkout)
+    rows = [f"{row['timestamp']},{row['power_kw']}\n" for row in readings(values)]
+    history.write_text("timestamp,power_kw\n" + "".join(rows))
+    program = [sys.executable, *other.get("command", ("-m", "streamcast"))]
+    command = [*program, "import", names[0], history, "--config", daemon.config]
+    subprocess.run(command, env=os.environ | other.get("env", {}), check=True, capture_output=True)
+    with closing(sqlite3.connect(daemon.state_dir / "streamcast.db")) as database, database:
+        for table in ("sites", "capacities", "checkpoints", "events"):
+            query = f"SELECT * FROM {table} WHERE site = ? ORDER BY rowid DESC LIMIT 1"
+            cursor = database.execute(query, names[:1])
+            row = dict(
+                zip([each[0] for each in cursor.description], cursor.fetchone(), strict=True)
+            )
+            row |= {"position": None} if table == "events" else {}
+            database.executemany(
+                f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})",
+                ([*(row | {"site": name}).values()] for name in names[1:]),
+            )
 
 
 def seconds_until_at_rest(daemon):
@@ -48,12 +56,14 @@ def seconds_until_at_rest(daemon):
     return time.monotonic() - began - 1
 
 
-def main():
-    count = arguments(__doc__, 200, "sites").parse_args().size
+def measure(count, checkout):
+    """Prints all figures. Gives the median interval's seconds and processor time, and the peak."""
+    print(f"{checkout or 'this version'}:")
     names = [f"farm{number}" for number in range(count)]
     values = power_kw(HISTORY_STEPS + STEPS)
-    with rig("streamcast/+/forecast", sites=[site(name) for name in names]) as (daemon, peer):
-        train_all(load_settings(daemon.config), values[:HISTORY_STEPS])
+    sites = [site(name) for name in names]
+    with rig("streamcast/+/forecast", sites=sites, **of_checkout(checkout)) as (daemon, peer):
+        train_all(daemon, names, values[:HISTORY_STEPS], checkout)
         arrived = []
         peer.client.on_message = lambda _client, _data, message: arrived.append(message.payload)
 
@@ -93,6 +103,21 @@ def main():
         print(f"peak memory: {peak:.0f} MB, and {peak_megabytes(daemon):.0f} MB with the scrapes")
         began = time.monotonic()
         print(f"stopped with status {daemon.stop()} in {time.monotonic() - began:.1f} s")
+    return *times[len(times) // 2], peak
+
+
+def main():
+    parser = arguments(__doc__, 200, "sites")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="time this version too")
+    args = parser.parse_args()
+    ours = measure(args.size, None)
+    if args.against:
+        ratios = [a / b for a, b in zip(ours, measure(args.size, args.against), strict=True)]
+        print(
+            "ours over theirs: {:.2f} in time, {:.2f} in processor time, {:.2f} in memory".format(
+                *ratios
+            )
+        )
 
 
 if __name__ == "__main__":

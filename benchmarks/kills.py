@@ -2,7 +2,8 @@
 
 North has every input, and must equal an undisturbed run. South's history is imported and forgotten,
 and its model is changed by reloads, so it is often being rebuilt. Its record must hold just what
-was published. One kill in ten falls in a migration. Each takes a second or two.
+was published. One kill in ten falls in a migration. After another one in ten a backup is restored,
+and no block may then be fixed anew. Each takes a second or two.
 """
 
 import json
@@ -30,18 +31,27 @@ from streamcast.settings.config import SiteSettings, load_settings
 from streamcast.store.archive import Archive
 from streamcast.store.history import history
 from streamcast.store.journal import FOREVER, JournalReader
-from streamcast.store.sums import Sums
-from streamcast.times import DAY, format_time
+from streamcast.store.scores import Sums
+from streamcast.times import DAY, HOUR, format_time
 from tests.end_to_end.test_released_states import KILLED_SITE, sample_path
 from tests.support import farm, plant
-from tests.support.daemon import issue_time, readings, site, write_config
-from tests.support.engines import answer
+from tests.support.daemon import TOPIC, issue_time, readings, site, write_config
 
 DAYS_PER_KILL = 0.5
 SOUTH_STEPS_PER_KILL = 6
 IMPORTED_STEPS = 10 * farm.STEPS_PER_DAY
 IMPORT_START = farm.START - IMPORTED_STEPS * farm.STEP
 KINDS = ("flow", "flow", "flow", "start", "reload", "rebuild", "import", "import", "forget")
+NEWS = "events WHERE kind != 'issue'"
+"""Issues are pruned with each checkpoint, whose moments are chance."""
+RESTORED_SITE = site(
+    step="1h",
+    horizon="39h",
+    schedules=[
+        {"id": "intraday", "interval": "1h", "notice": "3h"},
+        {"id": "day-ahead", "interval": "1h", "gate": "09:00"},
+    ],
+)
 
 
 class Trial:
@@ -123,7 +133,7 @@ def run(kills, disturbed):
             check_south(trial, values, south[-1])
         daemon.stop()
         trial.faults["tracebacks"] += daemon.log().count("Traceback")
-        events = trial.query("SELECT body FROM events WHERE site = 'north' ORDER BY position")
+        events = trial.query(f"SELECT body FROM {NEWS} AND site = 'north' ORDER BY position")
         scores = trial.query("SELECT total_sums FROM records WHERE site = 'north'")
         return peer.forecasts(), events, scores, trial
 
@@ -146,7 +156,9 @@ def check_south(trial, values, last_readings):
     peer.publish("scada/south/power", *last_readings)
     last = peer.wait_for_forecast("south", issued_at=issue_time(len(values)))
     daemon.stop()
-    stored = trial.query("SELECT body FROM events WHERE site = 'south' AND NOT imported")
+    stored = trial.query(
+        f"SELECT body FROM {NEWS} AND site = 'south' AND NOT imported ORDER BY position"
+    )
     live = [json.loads(body).get("value", np.nan) for (body,) in stored]
     faults["south's readings that were lost"] += not np.array_equal(live, values, equal_nan=True)
 
@@ -173,7 +185,7 @@ def check_south(trial, values, last_readings):
     )
     engine = SiteEngine(settings)
     for event in history(JournalReader(archive, "south", settings), FOREVER, since=0):
-        expected = answer(engine, event)
+        expected = engine.apply(event)
     faults["rebuilt models that differ from a backtest"] += (
         expected.message("south", settings) != last
     )
@@ -206,13 +218,60 @@ def kill_migrations(kills, directory, trial):
         trial.faults["migrations that differ"] += content != expected or expected[0] != 0
 
 
+def kill_and_restore(kills, trial):
+    """The readings since the backup are lost, so the restored daemon would fix other values."""
+    chance, faults, sent = trial.chance, trial.faults, 0
+    messages = readings(np.nan_to_num(power_kw(24 * kills + 1)), step=HOUR)
+    with rig(sites=[RESTORED_SITE]) as (daemon, peer):
+        log, backup = daemon.config.with_suffix(".log"), daemon.config.with_name("backup.db")
+
+        def feed(hours, is_awaited=True):
+            nonlocal sent
+            peer.publish(TOPIC, *messages[sent : sent + hours])
+            sent += hours
+            if is_awaited:
+                peer.wait_for_forecast(issued_at=format_time(farm.START + sent * HOUR))
+
+        def start():
+            daemon.process = Command(log, "run", "--config", daemon.config)
+            daemon.wait_for(lambda: daemon.get("/readyz")[0] == 200)
+
+        start()
+        for _ in range(kills):
+            feed(chance.randint(1, 6))
+            faults["backups that failed"] += Command(
+                log, "backup", backup, "--config", daemon.config
+            ).wait()
+            feed(chance.randint(1, 12))
+            feed(chance.randint(1, 6), is_awaited=False)
+            time.sleep(chance.uniform(0, 0.1))
+            daemon.kill()
+            for path in daemon.state_dir.glob("streamcast.db*"):
+                path.unlink()
+            shutil.copy(backup, daemon.state_dir / "streamcast.db")
+            trial.landed["restore"] += 1
+            start()
+        feed(1)
+        daemon.stop()
+        faults["tracebacks"] += daemon.log().count("Traceback")
+        for schedule in RESTORED_SITE["schedules"]:
+            arrived, blocks = peer.messages(f"streamcast/north/schedule/{schedule['id']}"), {}
+            faults["blocks that were fixed anew after a restore"] += sum(
+                blocks.setdefault(point["start"], point) != point
+                for message in arrived
+                for point in message["points"]
+            )
+            print(f"restores: {len(blocks):,} blocks of the {schedule['id']} schedule")
+
+
 def main():
     kills = arguments(__doc__, 1000, "kills").parse_args().size
-    in_migrations = kills // 10
-    expected, *expected_state, _ = run(kills - in_migrations, disturbed=False)
-    arrived, *state, trial = run(kills - in_migrations, disturbed=True)
+    in_migrations = restores = kills // 10
+    expected, *expected_state, _ = run(kills - in_migrations - restores, disturbed=False)
+    arrived, *state, trial = run(kills - in_migrations - restores, disturbed=True)
     with tempfile.TemporaryDirectory() as directory:
         kill_migrations(in_migrations, Path(directory), trial)
+    kill_and_restore(restores, trial)
     distinct = plant.without_repeats(arrived)
     trial.faults["north's events or scores that differ"] += state != expected_state
     trial.faults["north's forecasts that differ"] += sum(

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.rig import arguments, peak_megabytes, power_kw, processor_seconds, rig
+from benchmarks.rig import arguments, of_checkout, peak_megabytes, power_kw, processor_seconds, rig
 from streamcast.daemon.importing import add_history
 from streamcast.engine.events import Interval
 from streamcast.settings.config import load_settings
@@ -44,8 +44,7 @@ class Stopwatch:
 def measure(steps, pause_seconds, checkout=None):
     """Lists of milliseconds, by what they are of."""
     messages = readings(power_kw(WARM_UP_STEPS + 2 * steps))
-    other = {"command": ("-P", "-m", "streamcast"), "env": {"PYTHONPATH": str(checkout)}}
-    with rig(subscribe="streamcast/north/#", **other if checkout else {}) as (daemon, peer):
+    with rig(subscribe="streamcast/north/#", **of_checkout(checkout)) as (daemon, peer):
         daemon.start()
         peer.publish(TOPIC, *messages[:WARM_UP_STEPS])
         peer.wait_for_forecast(issued_at=issue_time(WARM_UP_STEPS))

@@ -37,6 +37,13 @@ def rig(subscribe="streamcast/#", **settings):
             daemon.kill()
 
 
+def of_checkout(checkout):
+    """Settings for `rig` that run another version's daemon. None is this one."""
+    if checkout is None:
+        return {}
+    return {"command": ("-P", "-m", "streamcast"), "env": {"PYTHONPATH": str(checkout.resolve())}}
+
+
 def power_kw(steps):
     """The bundled eight weeks, over and over."""
     return np.resize(farm.power_kw(days=56), steps)
