@@ -345,7 +345,7 @@ def _split_table(results: Sequence[Result]) -> ScoreTable:
     return ScoreTable(
         "Each site's part of a portfolio's cost",
         "A block's cost is borne by the sites that missed in the portfolio's direction.",
-        ("Site", "Stated costs, times kWh", "Cost of imbalance"),
+        ("Site", "Cost of its bands", "Cost of imbalance"),
         rows,
     )
 
