@@ -9,8 +9,8 @@ from streamcast.errors import InputError
 from streamcast.times import parse_duration
 
 if TYPE_CHECKING:
+    from streamcast.ingest.settings import WeatherSettings
     from streamcast.ingest.weather.archive import WeatherArchive
-    from streamcast.ingest.weather.settings import WeatherSettings
 
 
 def add_weather_options(parser: argparse.ArgumentParser) -> None:

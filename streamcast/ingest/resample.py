@@ -11,7 +11,6 @@ import numpy as np
 from streamcast.arrays import Array
 from streamcast.engine.events import Interval
 from streamcast.errors import InputError
-from streamcast.ingest.frozen import FrozenTurbines
 from streamcast.ingest.plausibility import (
     LEAST_SHARE,
     MOST_SHARE,
@@ -22,6 +21,7 @@ from streamcast.ingest.plausibility import (
 from streamcast.ingest.series import Series
 from streamcast.ingest.summary import (
     MIN_REPORTING,
+    FrozenTurbines,
     Summariser,
     Track,
     TurbineShares,

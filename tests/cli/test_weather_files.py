@@ -7,8 +7,8 @@ import pytest
 from streamcast.cli.main import main
 from streamcast.cli.weather_options import warn_of_sources_not_live
 from streamcast.engine.events import WeatherRun
+from streamcast.ingest.settings import WeatherSettings
 from streamcast.ingest.weather.archive import WeatherArchive
-from streamcast.ingest.weather.settings import WeatherSettings
 from streamcast.times import DAY, HOUR, format_time
 from tests.support import farm
 from tests.support.weather_runs import hourly_power_kw, messages, write_power, write_runs
@@ -61,9 +61,13 @@ def write_undated(path, extra_ms=0):
     return path
 
 
-def test_a_value_without_an_issue_time_counts_from_one_horizon_before(run, tmp_path):
+@pytest.mark.parametrize(("stated", "hours"), [("3h", 3), ("2d", 12)])
+def test_a_value_without_an_issue_time_counts_from_when_it_is_said_to_be_known(
+    run, tmp_path, stated, hours
+):
     files = write_undated(tmp_path / "a.csv"), write_undated(tmp_path / "b.csv", extra_ms=6)
-    assert first_difference(run, tmp_path, files) == format_time(CUT - 12 * HOUR)
+    first = first_difference(run, tmp_path, files, "--weather-known-ahead", stated)
+    assert first == format_time(CUT - hours * HOUR)
 
 
 @pytest.mark.parametrize(
@@ -75,9 +79,13 @@ def test_a_value_without_an_issue_time_counts_from_one_horizon_before(run, tmp_p
     ],
     ids=lambda command: command[0],
 )
-def test_every_command_says_that_undated_weather_is_assumed_known(run, tmp_path, command):
-    summary = run(*command, "--weather", write_undated(tmp_path / "a.csv"))
-    assert "one horizon in advance" in summary["notes"][0]
+def test_every_command_asks_how_far_ahead_undated_weather_was_known(run, tmp_path, capsys, command):
+    flags = (*command[1:], "--weather", write_undated(tmp_path / "a.csv"))
+    site = (tmp_path / "power.csv", "--capacity-kw", 8200, "--horizon", "7h")
+    assert main([command[0], *map(str, site + flags)]) == 2
+    assert "--weather-known-ahead" in capsys.readouterr().err
+    summary = run(command[0], *flags, "--weather-known-ahead", "9h")
+    assert "known 9h in advance" in summary["notes"][0]
 
 
 def test_weather_raises_the_skill_and_is_drawn_in_the_report(run, tmp_path):

@@ -6,6 +6,7 @@ import zipfile
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+import openpyxl
 
 from streamcast.ingest.files import ReadOptions, read_history
 from streamcast.times import format_time
@@ -65,6 +66,16 @@ def zipped(members, method=zipfile.ZIP_DEFLATED):
         for name, data in members.items():
             archive.writestr(name, data)
     return content.getvalue()
+
+
+def workbook_members():
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    book.active.append(["time", "kW"])
+    for moment in moments(4):
+        book.active.append([moment.replace(tzinfo=None), 1.5])
+    book.save(content)
+    with zipfile.ZipFile(content) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
 
 
 def damaged(content, rng):

@@ -74,7 +74,7 @@ def distinct(cells: Cells) -> tuple[list[str], Indices]:
 
 
 def is_blank(cell: str) -> bool:
-    return bool(_BLANK.fullmatch(cell.strip().lower()))
+    return not cell[:1].isdigit() and bool(_BLANK.fullmatch(cell.strip().lower()))
 
 
 def is_number(cell: str) -> bool:
@@ -149,7 +149,9 @@ def _plain_numbers(cells: Cells, mark: str) -> tuple[Array, Mask]:
         if mark == ",":
             texts = [text.replace(",", ".") for text in texts]
         try:
-            values[rows] = [float(text or nan) for text in texts]
+            values[rows] = list(
+                map(float, [text or nan for text in texts] if "" in texts else texts)
+            )
         except ValueError:
             is_odd[rows] = True
     return values, is_odd

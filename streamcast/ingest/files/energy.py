@@ -4,8 +4,7 @@ import numpy as np
 
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.errors import InputError
-from streamcast.ingest.counter import Count, counter_power
-from streamcast.ingest.counter_screen import CounterScreen
+from streamcast.ingest.counter import Count, CounterScreen, counter_power
 from streamcast.ingest.files import grid
 from streamcast.ingest.files.notes import Notes, counted
 from streamcast.ingest.files.options import ReadOptions

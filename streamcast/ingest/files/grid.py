@@ -37,7 +37,7 @@ class Spacing:
 
 def find_strays(times: Indices, notes: Notes) -> Mask:
     """A few times far before or after the rest, as from a clock that was reset."""
-    known = np.unique(times)
+    known = _in_order(times)
     if len(known) < 3:
         return np.zeros(len(times), bool)
     gaps = np.diff(known)
@@ -56,6 +56,11 @@ def find_strays(times: Indices, notes: Notes) -> Mask:
             f"the first at {format_time(times[strays][0])}"
         )
     return strays
+
+
+def _in_order(times: Indices) -> Indices:
+    """Each once. Asked for counts, numpy sorts, which is many times quicker here than its hash."""
+    return np.unique(times, return_counts=True)[0]
 
 
 def gaps_between(times: Indices, turbine: Indices) -> Indices:
@@ -102,7 +107,7 @@ def row_lengths(times: Indices, step_seconds: int, is_energy: bool, is_end: bool
     unlikely to be chance, though, and as energy they would be four times too large.
     """
     sign = -1 if is_end else 1
-    known = np.unique(sign * times)
+    known = _in_order(sign * times)
     gaps = _without_jitter(np.diff(known))
     edges = np.flatnonzero(np.diff(gaps, prepend=-1, append=-1))
     spacing, runs = gaps[edges[:-1]], np.diff(edges)

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain, islice, pairwise
 from typing import NamedTuple
@@ -21,6 +21,8 @@ PERIODS_A_DAY = (24, 48, 96, 144, 288)
 _SEARCHED_COLUMNS = 100
 """How far to the right the time is looked for."""
 _TRIAL_LINES, _TRIAL_CHARACTERS = 200, 4000
+_BLOCK_CELLS = 4096
+"""More would not stay in the processor's cache."""
 _PREAMBLE_ROWS = 3
 _LEAST_TIMES = 12
 _SPACINGS = (
@@ -44,7 +46,7 @@ Row = list[str]
 class Block(NamedTuple):
     """Rows pass some hundreds at a time, so that ordinary ones need no look of their own."""
 
-    lines: Sequence[int]
+    lines: list[int]
     rows: list[Row]
 
 
@@ -79,11 +81,11 @@ def _reader(lines: Iterable[str], separator: str) -> "csv.Reader":
 
 
 def _separated(lines: Iterable[str], separator: str) -> Iterator[Block]:
-    reader, line = _reader(lines, separator), 1
+    reader, line, count = _reader(lines, separator), 1, BLOCK_ROWS
     while True:
         rows: list[Row] = []
         try:
-            rows.extend(islice(reader, BLOCK_ROWS))
+            rows.extend(islice(reader, count))
         except csv.Error:
             after = _line_numbers(line, rows, separator)[-1]
             raise InputError(f"line {after}: a quotation mark is not closed") from None
@@ -91,12 +93,13 @@ def _separated(lines: Iterable[str], separator: str) -> Iterator[Block]:
             return
         is_one_each = reader.line_num == line + len(rows) - 1
         numbers = (
-            range(line, line + len(rows))
+            [*range(line, line + len(rows))]
             if is_one_each
             else _line_numbers(line, rows, separator)[:-1]
         )
         yield Block(numbers, rows)
         line = reader.line_num + 1
+        count = min(BLOCK_ROWS, _BLOCK_CELLS // (len(rows[-1]) + 1) + 1)
 
 
 def _line_numbers(first: int, rows: list[Row], separator: str) -> list[int]:
@@ -206,7 +209,8 @@ def find_header(above: list[Row], width: int) -> int | None:
         # A logger gives the time a "unit" too, such as TS, which does not make that row a header.
         is_terse = all(len(word) <= 2 or is_unit(word) for word in words)
         is_second = is_terse and any(rank[:2] == (True, True) for rank in ranked)
-        if (names_time and not is_second) or (is_wide and not _has_units(cells)):
+        is_first = not is_terse and not any(rank[0] for rank in ranked)
+        if (names_time and not is_second) or (is_wide and (is_first or not _has_units(cells))):
             is_own = not is_comment(row[0])
             ranked.append((is_wide, names_time, is_own, min(len(words), width), place))
     return max(ranked)[-1] if ranked else None

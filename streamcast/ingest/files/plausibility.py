@@ -1,7 +1,5 @@
 """Checks that values can be what they are taken for."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from streamcast.arrays import Array
@@ -61,17 +59,14 @@ def without_register_limits(
         limits = {kw: sent for kw, sent in limits.items() if abs(kw) > size_kw}
     kept_kw = turbines_kw.copy()
     for column in kept_kw.T:
-        previous_kw = np.nan
         known = np.flatnonzero(~np.isnan(column))
-        for row, (kw, next_kw) in zip(
-            known, pairwise([*column[known].tolist(), np.nan]), strict=True
-        ):
-            if kw in limits and is_lone_register_limit(
-                limits[kw], kw, previous_kw, size_kw, next_kw
-            ):
-                column[row] = np.nan
-            else:
-                previous_kw = kw
+        for place in np.flatnonzero(np.isin(column[known], list(limits))).tolist():
+            kw = float(column[known[place]])
+            if not place or not np.isnan(column[known[place - 1]]):
+                previous_kw = float(column[known[place - 1]]) if place else np.nan
+            next_kw = float(column[known[place + 1]]) if place + 1 < len(known) else np.nan
+            if is_lone_register_limit(limits[kw], kw, previous_kw, size_kw, next_kw):
+                column[known[place]] = np.nan
     if (refused := hits & np.isnan(kept_kw)).any():
         notes.warn(
             f"{counted(refused.sum(), 'value')} such as {limits[turbines_kw[refused][0]]:.10g} "

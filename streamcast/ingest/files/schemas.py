@@ -48,6 +48,7 @@ _PRICE_NAMES = {
         "shortfall_price": "shortfall price",
     }.items()
 }
+_names_other_price = vocabulary.has_any("long short", "price imbal surplus shortfall")
 _TINY_PEAK_SHARE = 0.002
 
 
@@ -313,10 +314,7 @@ def _read_prices(table: Table) -> list[PriceList]:
         if at not in time.used and column_kind(table.sample[at]) == "stamp"
     ][:1]
     used = [*time.used, *known, *end, *places.values()]
-    if unused := [
-        name for at, name in enumerate(table.names) if at not in used and "price" in name.lower()
-    ]:
-        table.notes.warn(f"{listed(unused)} is not read; a price is named as in {_PRICE_HEADERS}")
+    _check_price_names(table, places, used)
     rows, [start] = read_timed_rows(table.take(used, time.parts), time)
     # -999 and 9999 are real prices, at a market's limits.
     columns = {
@@ -343,6 +341,17 @@ def _read_prices(table: Table) -> list[PriceList]:
         f"to {format_time(max(one.end for one in prices))}"
     )
     return lists
+
+
+def _check_price_names(table: Table, places: Mapping[str, int], used: list[int]) -> None:
+    """With a misspelt column passed over, imbalance would seem to cost nothing."""
+    others = [name for at, name in enumerate(table.names) if at not in used]
+    if len(sides := places.keys() & PRICE_COLUMNS[2:]) == 1 and "imbalance_price" not in places:
+        raise InputError(f"it has {sides.pop()} alone; name the columns {_PRICE_HEADERS}")
+    if {*places} == {"price"} and (alike := [*filter(_names_other_price, others)]):
+        raise InputError(f"{quoted(alike[0])} is not known; name the columns {_PRICE_HEADERS}")
+    if others:
+        table.notes.tell(f"price columns that are not used: {listed(others)}")
 
 
 def price_lists(columns: Mapping[str, Array], block_seconds: int | None = None) -> list[PriceList]:

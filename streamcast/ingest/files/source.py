@@ -7,6 +7,7 @@ so that all that follows is the same for every format.
 import gzip
 import io
 import pickle
+import re
 import subprocess
 import sys
 import zipfile
@@ -231,7 +232,7 @@ def texts_in(data: bytes, encoding: str | None, sheet: str | None, notes: Notes)
 def _sheets(data: bytes, wanted: str | None) -> dict[str, bytes]:
     command = [sys.executable, "-P", workbook.__file__]
     ran = subprocess.run(command, input=pickle.dumps((data, wanted)), capture_output=True)
-    if ran.returncode and b"memory" in ran.stderr.lower():
+    if ran.returncode and re.search(b"memory|limit exceeded", ran.stderr, re.IGNORECASE):
         raise InputError(
             f"the workbook is over the limit of {workbook.MAX_CELLS:,} cells in a sheet, counted "
             f"to its last row and column, or of {workbook.MAX_BYTES >> 20} MiB; save it as CSV"

@@ -7,6 +7,7 @@ from datetime import date
 from functools import lru_cache
 from itertools import pairwise
 from math import isnan, nan
+from operator import itemgetter
 from statistics import median
 from typing import Literal, NamedTuple, get_args
 from unicodedata import normalize
@@ -156,11 +157,12 @@ def _split_all(cells: Cells) -> tuple[list[str], Indices, list[Clock], Indices]:
     fronts, backs = Distinct(), Distinct()
     day, clock = np.empty((2, len(cells)), np.int64)
     for rows, texts in in_blocks(cells):
-        front = [text[: text.find(":") - 2] for text in texts]
-        day[rows], clock[rows] = (
-            fronts.places(front),
-            backs.places(map(str.removeprefix, texts, front)),
-        )
+        if len(set(map(len, texts))) == 1:
+            front = list(map(itemgetter(slice(texts[0].find(":") - 2)), texts))
+        else:
+            front = [text[: text.find(":") - 2] for text in texts]
+        day[rows] = fronts.places(front)
+        clock[rows] = backs.places(map(str.removeprefix, texts, front))
     days, rests = [_split(text) for text in fronts], [_split(text) for text in backs]
     is_day = np.array([bool(_days_by_order(text)) and not time for text, time in days], bool)
     is_clock = np.array([bool(time) and not text for text, time in rests], bool)

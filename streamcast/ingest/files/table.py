@@ -1,10 +1,12 @@
 """The one table that every kind of file is read from: its columns by name, and their cells."""
 
 import re
+from array import array
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, compress, islice
+from operator import itemgetter
 from pathlib import Path
 from typing import Self
 
@@ -32,7 +34,6 @@ DAY_ROW_VALUES = "value at each time"
 _FOOTER_ROWS = 20
 _UNREADABLE_SHARE = 0.05
 _PART_OF_TIME = re.compile(r"\s*\d+(\s*$|[-./:])")
-_COMMENT_STARTS = frozenset("#/%")
 
 
 @dataclass(frozen=True, slots=True)
@@ -133,16 +134,15 @@ class Table:
     def take(self, columns: Sequence[int], time: Sequence[int] = ()) -> "Rows":
         """The other columns are never kept. Given where the `time` is, a footer is left out."""
         _check_cells(self.expected_rows, len(columns))
-        lines: list[Indices] = []
+        lines = array("q")
         taken: dict[int, list[Cells]] = {at: [] for at in columns}
-        count = 0
         for block in self.blocks:
-            _check_cells(count := count + len(block.rows), len(columns))
-            lines.append(np.array(block.lines, np.int64))
+            _check_cells(len(lines) + len(block.rows), len(columns))
+            lines.extend(block.lines)
             for at, parts in taken.items():
-                parts.append(np.array([row[at] for row in block.rows], "T"))
+                parts.append(np.array(list(map(itemgetter(at), block.rows)), "T"))
         cells = {at: np.concatenate(taken.pop(at)) for at in list(taken)}
-        rows = Rows(self, np.concatenate(lines), cells)
+        rows = Rows(self, np.frombuffer(lines, np.int64), cells)
         if footer := _footer_rows([cells[at] for at in time]):
             self.notes.tell(
                 f"footer: {counted(footer, 'row')} from line {rows.lines[-footer]} left out"
@@ -312,29 +312,32 @@ def _cleaned(table: Table, blocks: Iterator[Block], time: int, usual_width: int)
     """Without empty rows, comments and repeated headers, and all of one width."""
     width, short = len(table.names), []
     for block in blocks:
-        unusual = [
-            place
-            for place, row in enumerate(block.rows)
-            if len(row) != width or not row[time][:1].isdigit() or row[0][:1] in _COMMENT_STARTS
-        ]
-        kept = [True] * len(block.rows)
-        for place in unusual:
-            line, cells = block.lines[place], block.rows[place]
-            kept[place] = not _is_aside(cells, table.header)
-            if kept[place] and len(cells) != width:
-                if len(cells) < usual_width and is_data([*cells, ""]):
-                    short.append(line)
-                block.rows[place] = _fitted(line, cells, width, table.separator)
-        yield (
-            block
-            if all(kept)
-            else Block([*compress(block.lines, kept)], [*compress(block.rows, kept)])
-        )
+        if _is_ordinary(block.rows, width, time):
+            yield block
+            continue
+        kept = Block([], [])
+        for line, cells in zip(*block, strict=True):
+            if _is_aside(cells, table.header):
+                continue
+            if len(cells) < usual_width and is_data([*cells, ""]):
+                short.append(line)
+            kept.lines.append(line)
+            kept.rows.append(_fitted(line, cells, width, table.separator))
+        yield kept
     if short:
         table.notes.warn(
             f"{counted(len(short), 'row')} with too few cells, the first at line {short[0]}: "
             "the last columns are taken to be empty"
         )
+
+
+def _is_ordinary(rows: list[Row], width: int, time: int) -> bool:
+    """Each is whole, its time begins with a digit, and it does not begin as a comment does."""
+    if set(map(len, rows)) != {width}:
+        return False
+    times = sorted(map(itemgetter(time), rows))
+    firsts = {cell[:1] for cell in set(map(itemgetter(0), rows))} if time else set()
+    return times[0][:1].isdigit() and times[-1][0] <= "9" and firsts.isdisjoint("#/%")
 
 
 def _is_aside(cells: Row, header: Row) -> bool:
@@ -350,6 +353,8 @@ def _is_aside(cells: Row, header: Row) -> bool:
 
 
 def _fitted(line: int, cells: Row, width: int, separator: str) -> Row:
+    if len(cells) == width:
+        return cells
     # Cells that slid sideways would be read from the wrong column.
     is_shifted = len(layout.trimmed(cells)) > width or (separator == " " and len(cells) < width)
     if is_shifted and is_data(cells):

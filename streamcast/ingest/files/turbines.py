@@ -60,8 +60,9 @@ def _with_successors_joined(
 ) -> tuple[list[str], Indices]:
     """As live, a new name takes the place of one that has ended. Apart, each would be estimated."""
     firsts, lasts = np.full(len(names), np.inf), np.full(len(names), -np.inf)
-    np.minimum.at(firsts, turbine[turbine >= 0], times[turbine >= 0])
-    np.maximum.at(lasts, turbine[turbine >= 0], times[turbine >= 0])
+    named, at = turbine[turbine >= 0], times[turbine >= 0].astype(float)
+    np.minimum.at(firsts, named, at)
+    np.maximum.at(lasts, named, at)
     place, ends = np.arange(len(names)), np.full(len(names), np.inf)
     for one in np.argsort(firsts, kind="stable"):
         if len(vacant := np.flatnonzero(ends <= firsts[one])):

@@ -1,6 +1,6 @@
 """Past weather, and when each part of it reaches the engine."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from heapq import merge
 from itertools import pairwise
@@ -8,7 +8,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from streamcast.engine.events import DEFAULT_SOURCE, Interval, WeatherRun
+from streamcast.engine.events import DEFAULT_SOURCE, WeatherRun
 from streamcast.engine.settings import ForecastSettings
 from streamcast.errors import InputError
 from streamcast.ingest.series import Series
@@ -79,21 +79,6 @@ class WeatherArchive:
 
 
 NO_WEATHER = WeatherArchive()
-
-
-def interleave(
-    intervals: Iterable[Interval], runs: Iterator[WeatherRun], step_seconds: int
-) -> Iterator[Interval | WeatherRun]:
-    """Each run goes just before the first interval that ends at or after its issue time.
-
-    That interval's forecast is the first that may use it. Runs after the last one are left out.
-    """
-    run = next(runs, None)
-    for interval in intervals:
-        while run and run.issued_at <= interval.start + step_seconds:
-            yield run
-            run = next(runs, None)
-        yield interval
 
 
 def _revealed(source: str, points: Points, step: int, ahead: int) -> Iterator[WeatherRun]:

@@ -13,8 +13,9 @@ from streamcast.errors import InputError
 from streamcast.ingest.files.notes import Notes, counted, listed, quoted
 from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.files.schemas import default_sources, other_table
+from streamcast.ingest.providers_and_prices import MOST_POINTS
 from streamcast.ingest.weather.archive import WeatherArchive
-from streamcast.ingest.weather.points import MAX_WEATHER_POINTS, Points
+from streamcast.ingest.weather.points import Points
 from streamcast.ingest.weather.schema import FileRows, read_rows
 from streamcast.ingest.weather.variables import RUN_VARIABLES
 from streamcast.times import format_duration, format_time
@@ -127,10 +128,10 @@ def _joined(parts: list[Points]) -> Points:
 def _split(source: str, issued_at: Indices, points: Points) -> Iterator[WeatherRun]:
     firsts = np.flatnonzero(np.diff(issued_at, prepend=-np.inf)).tolist()
     for first, end in pairwise([*firsts, len(points)]):
-        if end - first > MAX_WEATHER_POINTS:
+        if end - first > MOST_POINTS:
             raise InputError(
                 f"the run of {quoted(source)} issued at {format_time(issued_at[first])} has "
-                f"{end - first:,} points, and the limit is {MAX_WEATHER_POINTS:,}; "
+                f"{end - first:,} points, and the limit is {MOST_POINTS:,}; "
                 "give each run its own issued_at"
             )
         yield points[first:end].as_run(source, int(issued_at[first]))

@@ -43,7 +43,7 @@ _WORDS = {
 }
 _HEADERS = {
     name: re.compile(
-        rf"(?:{words})(?:_(?P<unit_above>{units}))?(?:_?(?:at_)?(?P<height>\d{{1,3}})(?:_?m)?)?"
+        rf"(?:{words})(?:_(?P<unit_above>{units})(?=_))?(?:_?(?:at_)?(?P<height>\d{{1,3}})(?:_?m)?)?"
         rf"(?:_(?P<unit>{units}))?(?:_(?P<unit_below>{units}))?"
     )
     for name, words in _WORDS.items()

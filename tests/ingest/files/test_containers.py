@@ -25,6 +25,7 @@ from tests.support.history_files import (
     plain,
     read,
     warnings,
+    workbook_members,
     write,
     zipped,
 )
@@ -70,7 +71,7 @@ def test_a_zip_with_a_file_for_each_turbine_and_others(tmp_path):
         (zipped({"a.csv": EARLY})[:-30], "damaged or cut short"),
         (zipped({"a.csv": EARLY}, zipfile.ZIP_BZIP2), "another method than Deflate"),
         (zipped({"a.zip": zipped({"b.zip": zipped({"c.csv": EARLY})})}), "limit of 2 deep"),
-        (zipped({"mimetype": b"", "content.xml": b""}), "OpenDocument"),
+        (zipped({"mimetype": b"", "content.xml": b""}), "workbook is damaged"),
         (parquet({"time": moments(2), "kw": [1, 2]})[:-20], "Parquet file is damaged"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -133,7 +134,16 @@ def long_text_in_every_row():
     return parquet({"kw": np.zeros(rows), "note": text}, store_schema=False, compression="zstd")
 
 
+def workbook_with(rows):
+    members = workbook_members()
+    sheet = members["xl/worksheets/sheet1.xml"].replace(b"</sheetData>", rows + b"</sheetData>")
+    return zipped(members | {"xl/worksheets/sheet1.xml": sheet})
+
+
 BOMBS = {
+    "a far cell": lambda: workbook_with(b'<row r="999999"><c r="XFD999999"><v>1</v></c></row>'),
+    "13 million rows": lambda: gzip.compress(b"2014-01-01 00:00,1\n" * 10**5) * 130,
+    "a line of 512 MiB": lambda: gzip.compress(b"1," * 2**22) * 64,
     "a zip that declares 4 GiB": huge_zip,
     "a gzip of 4 GiB in a zip": lambda: zipped({"a.gz": gzip.compress(bytes(2**24)) * 256}),
     "a million files": lambda: zipped({"a": b""}) + b"PK\1\2" * 10**6,
@@ -143,7 +153,7 @@ BOMBS = {
 CAPPED_READ = """
 import resource, sys
 from streamcast.cli.main import main
-resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
+resource.setrlimit(resource.RLIMIT_DATA, (10**9, 10**9))
 resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
 print([main(["read", path]) for path in sys.argv[1:]])
 """

@@ -7,6 +7,7 @@ from math import nan
 
 import openpyxl
 import pytest
+import xlwt
 
 from streamcast.errors import InputError
 from tests.support.history_files import assert_series, moments, plain, read, warnings
@@ -44,6 +45,9 @@ LAYOUTS = {
     "an index": ["," + HEADER, *(f"{place},{row}" for place, row in enumerate(ROWS))],
     "a line break in a name": ['timestamp,"Power\n(kW)"', *ROWS],
     "a two-row header": ["Details,Values", *CLEAN],
+    "a logger's four header rows": ["Logger,mast", "TIMESTAMP,P_Avg", "TS,kW", ",Avg", *ROWS],
+    "annotations": ["#datatype,dateTime,double", f",{HEADER}", *(f",{row}" for row in ROWS)],
+    "a dated preamble": ["made,rev", "20140126,3", f"{HEADER},x", *(f"{row},1" for row in ROWS)],
     "an unnamed time": [",power_kw", *ROWS],
 }
 
@@ -64,12 +68,34 @@ def test_a_numbered_turbine_is_not_a_comment(tmp_path):
     assert_series(read(tmp_path, lines), [2 * value for value in VALUES])
 
 
-def test_a_code_page_is_named_when_it_matters(tmp_path):
-    content = "\n".join(plain([f"{v},7" for v in VALUES], "时间,功率(kW),风速")).encode("gb18030")
-    assert any("--encoding" in note for note in read(tmp_path, content, power_column="2").notes)
-    assert_series(read(tmp_path, content, encoding="gb18030"), VALUES)
+@pytest.mark.parametrize(
+    ("encoding", "name", "factor"),
+    [("gb18030", "功率(万kW)", 10_000), ("cp1252", "Puissance générée (kW)", 1)],
+)
+def test_a_code_page_is_recognised(tmp_path, encoding, name, factor):
+    content = "\n".join(plain([f"{v},7" for v in VALUES], f"time,{name},x")).encode(encoding)
+    assert_series(read(tmp_path, content, power_column=name), [factor * v for v in VALUES])
+
+
+def test_another_code_page_is_asked_for(tmp_path):
+    content = "\n".join(plain([f"7,{v}" for v in VALUES], "time,需要(kW),風力(kW)")).encode("cp932")
+    with pytest.raises(InputError, match="give --encoding"):
+        read(tmp_path, content, power_column="風力(kW)")
+    assert_series(read(tmp_path, content, power_column="風力(kW)", encoding="cp932"), VALUES)
     with pytest.raises(InputError, match="--encoding 'klingon' is not known"):
         read(tmp_path, content, encoding="klingon")
+
+
+def test_a_binary_workbook(tmp_path):
+    book, content = xlwt.Workbook(), io.BytesIO()
+    sheet, as_time = book.add_sheet("Data"), xlwt.easyxf(num_format_str="YYYY-MM-DD hh:mm")
+    sheet.write(2, 1, "Time")
+    sheet.write(2, 2, "kW")
+    for row, (moment, kw) in enumerate(zip(moments(6), VALUES, strict=True), start=3):
+        sheet.write(row, 1, moment.replace(tzinfo=None), as_time)
+        sheet.write(row, 2, kw)
+    book.save(content)
+    assert_series(read(tmp_path, content.getvalue(), power_column="3"), VALUES)
 
 
 def workbook(**sheets):

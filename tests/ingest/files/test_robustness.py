@@ -1,31 +1,27 @@
 """Limits, and seeded random files. FUZZ_ROUNDS=100 makes a longer run of the same tests."""
 
 import gzip
-import io
 import random
-import zipfile
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from math import isnan, nan
 from zoneinfo import ZoneInfo
 
 import numpy as np
-import openpyxl
 import pytest
 
 from streamcast.errors import InputError
 from streamcast.ingest.files import limits
-from tests.support.history_files import SEEDS, assert_series, damaged, moments, plain, read, zipped
-
-
-def workbook_members():
-    book, content = openpyxl.Workbook(), io.BytesIO()
-    book.active.append(["time", "kW"])
-    for moment in moments(4):
-        book.active.append([moment.replace(tzinfo=None), 1.5])
-    book.save(content)
-    with zipfile.ZipFile(content) as archive:
-        return {name: archive.read(name) for name in archive.namelist()}
+from tests.support.history_files import (
+    SEEDS,
+    assert_series,
+    damaged,
+    moments,
+    plain,
+    read,
+    workbook_members,
+    zipped,
+)
 
 
 @pytest.mark.parametrize(

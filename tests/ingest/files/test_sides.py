@@ -53,6 +53,16 @@ def test_turbines_states_become_the_farms(tmp_path):
     assert read(tmp_path, wide, power_column="A,B", available_column="a").available_kw[0] == 4000
 
 
+def test_columns_with_our_own_names_need_no_flag(tmp_path):
+    lines = plain(["900,8200,no", "800,4100,yes"], "time,power_kw,available_kw,Curtailed")
+    series = read(tmp_path, lines)
+    assert (series.available_kw.tolist(), series.curtailed.tolist()) == ([8200, 4100], [0, 1])
+    series = read(tmp_path, lines, available_column="", curtailed_column="")
+    assert series.available_kw is series.curtailed is None
+    # In a turbine's export, this is what the wind would have allowed.
+    assert read(tmp_path, plain(["1,2"] * 2, "time,Power (kW),Available (kW)")).available_kw is None
+
+
 def test_further_columns_may_be_absent(tmp_path):
     lines, asked = plain(["1,5", "2,"], "time,power_kw,filed"), ("filed", "price")
     series = read(tmp_path, lines, further_columns=asked, skip_absent_columns=True)

@@ -8,6 +8,7 @@ import pytest
 from streamcast.errors import InputError
 from tests.support.history_files import FIRST, assert_series, moments, plain, read, warnings
 
+FALL_BACK = datetime(2014, 11, 2, 4, 30, tzinfo=UTC)
 AUTUMN = datetime(2014, 10, 25, 22, tzinfo=UTC)
 
 
@@ -83,6 +84,63 @@ def test_numbers_as_times(tmp_path, spell):
 def test_around_midnight(tmp_path, header, stamps):
     series = read(tmp_path, stamped(stamps, f"{header};power_kw"))
     assert_series(series, range(3), "2014-01-25T23:50:00Z")
+
+
+def test_the_half_of_the_day_before_the_time(tmp_path):
+    lines = stamped(
+        ["2014-01-25 오후 11:50:00", "2014-01-26 오전 12:00:00", "2014-01-26 上午12:10"]
+    )
+    assert_series(read(tmp_path, lines), range(3), "2014-01-25T23:50:00Z")
+
+
+def test_a_column_of_zones_through_a_repeated_hour(tmp_path):
+    walls = [at.astimezone(ZoneInfo("America/New_York")) for at in moments(6, FALL_BACK, 30)]
+    lines = stamped([f"{wall:%Y-%m-%d %H:%M;%Z}" for wall in walls], "time;Time Zone;kW")
+    assert_series(read(tmp_path, [lines[0], *sorted(lines[1:])]), range(6), FALL_BACK, 1800)
+    with pytest.raises(InputError, match=r"'IST'.*--timezone"):
+        read(tmp_path, [line.replace("EDT", "IST") for line in lines])
+
+
+@pytest.mark.parametrize("title", ["TOA5;mast", "Time stamps indicate the end of the time step."])
+def test_a_title_says_that_times_are_ends(tmp_path, title):
+    lines = stamped(["2014-01-25 23:40", "2014-01-25 23:50"])
+    assert_series(read(tmp_path, [title, *lines]), range(2))
+
+
+def test_a_date_that_is_given_once(tmp_path):
+    lines = stamped(["23:30;23:40", "23:40;23:50"], "From;To;kW")
+    assert_series(
+        read(tmp_path, ["Schedule for;25-01-2014", "Exported;27-01-2014", *lines]), range(2)
+    )
+    with pytest.raises(InputError, match="no title names one day"):
+        read(tmp_path, ["Exported on 27-01-2014", *lines])
+    with pytest.raises(InputError, match="past midnight"):
+        read(tmp_path, ["25-01-2014", *lines, "00:00;00:10;3"])
+
+
+@pytest.mark.parametrize(("day", "count"), [("2014-03-29", 46), ("2014-10-25", 50)])
+@pytest.mark.parametrize("is_dated_once", [False, True])
+def test_trading_periods_through_a_clock_change(tmp_path, day, count, is_dated_once):
+    london = ZoneInfo("Europe/London")
+    first = datetime.fromisoformat(day).replace(tzinfo=london)
+    dates = [(first + timedelta(days=later)).date() for later in range(3)]
+    cells = (
+        f"{'' if is_dated_once and period else date};{period + 1}"
+        for date, periods in zip(dates, (48, count, 48), strict=True)
+        for period in range(periods)
+    )
+    lines = stamped(cells, "Settlement date;SP;kW")
+    assert_series(read(tmp_path, lines, timezone="Europe/London"), range(96 + count), first, 1800)
+
+
+def test_periods_whose_length_or_zone_is_unclear_are_asked_about(tmp_path):
+    lines = stamped((f"2014-10-26;{number}" for number in range(1, 51)), "Date;Block;kW")
+    with pytest.raises(InputError, match=r"2014-10-26 has more periods .*--timezone"):
+        read(tmp_path, lines)
+    with pytest.raises(InputError, match="give --file-step"):
+        read(tmp_path, lines[:9])
+    assert "taken as 30min" in warnings(read(tmp_path, lines[:31]))
+    assert_series(read(tmp_path, lines, file_step="15min"), range(50), "2014-10-26T00:00:00Z", 900)
 
 
 def test_a_column_of_hours(tmp_path):
@@ -211,5 +269,19 @@ def test_uneven_samples_are_averaged(tmp_path):
 @pytest.mark.parametrize("minutes", [5, 15, 60])
 def test_a_change_of_step_is_refused(tmp_path, minutes):
     later = plain(range(40), first=FIRST + timedelta(days=1, minutes=30), minutes=minutes)
-    with pytest.raises(InputError, match="the step is"):
+    with pytest.raises(InputError, match=r"the step is .*--file-step"):
         read(tmp_path, plain(range(100)), later)
+
+
+@pytest.mark.parametrize("stamp", ["start", "end"])
+@pytest.mark.parametrize("hours_first", [True, False])
+def test_a_few_hours_of_energy_among_quarter_hours(tmp_path, stamp, hours_first):
+    minutes = ([60] * 3 + [15] * 32)[:: 1 if hours_first else -1]
+    edges = [AUTUMN + timedelta(minutes=one) for one in np.cumsum([0, *minutes]).tolist()]
+    rows = zip(edges[stamp == "end" :], minutes, strict=False)
+    lines = ["time,MWh", *(f"{time},{length / 60}" for time, length in rows)]
+    with pytest.raises(InputError, match=r"--file-step 1h .* --file-step 15min"):
+        read(tmp_path, lines, stamped=stamp)
+    assert_series(read(tmp_path, lines, stamped=stamp, file_step="1h"), [1000] * 11, AUTUMN, 3600)
+    quarters = read(tmp_path, lines, stamped=stamp, file_step="15min")
+    assert_series(quarters, [1000] * 32, edges[3 * hours_first], 900)

@@ -61,6 +61,14 @@ def test_words_among_numbers(tmp_path):
         ("time,power\n,[MW]", "2", 2000),
         ("Rated 8200 kW\nAll values in MW\ntime,power", "2", 2000),
         ("time,power", "2 MW", 2000),
+        ("time,Energy (1000 kWh)", "2", 12000),
+        ("time,Power [10^4 kW]", "2", 20000),
+        ("time,Power (kW x 1000)", "2", 2000),
+        ("time,Power (0.1 kW)", "20", 2),
+        ("time,出力(千kW)", "2", 2000),
+        ("单位:万千瓦\ntime,功率", "2", 20000),
+        ("time,WTG 10 kW", "2", 2),
+        ("time,tag,value", "WF1.P_MW,2", 2000),
         ("time,value,unit", "2,MW", 2000),
         ("time,Energy (kWh),Power (kW)", "1,2", 2),
         ("time,Power setpoint,Power factor,Possible power,Wirkleistung kW", "1,1,1,2", 2),
@@ -79,6 +87,7 @@ def test_column_and_unit(tmp_path, header, cell, kw):
         ("time,T1 power,T2 power", "1,2", {}, "--power-column"),
         ("time,wind_speed_ms", "7", {}, "--power-column"),
         ("time,Reactive power", "7", {}, "--power-column"),
+        ("time,Power (kW x10)", "7", {}, "--unit"),
         ("time,Power (%)", "7", {}, "--unit"),
         ("time,kW,kW", "1,2", {"power_column": "kW"}, "a number: 2 or 3"),
         ("time,kW", "1", {"wind_column": "wind"}, "--wind-column 'wind' is not among"),
@@ -93,6 +102,40 @@ def test_column_and_unit(tmp_path, header, cell, kw):
 def test_what_is_unclear_names_its_flag(tmp_path, header, cell, options, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, plain([cell] * 4, header), **options)
+
+
+def test_a_unit_that_changes_from_row_to_row(tmp_path):
+    for cells in (["640 kW", "1.12 MW", "0", "900 W"], ["640,kW", "1.12,MW", "0,", "900,W"]):
+        header = "time,power" + ",unit" * ("," in cells[0])
+        assert_series(read(tmp_path, plain(cells, header)), [640, 1120, 0, 0.9])
+    with pytest.raises(InputError, match=r"line 4: '7' .* has no unit"):
+        read(tmp_path, plain(["640 kW", "1.12 MW", "7"]))
+    with pytest.raises(InputError, match="mixes kW and kWh"):
+        read(tmp_path, plain(["640 kW", "100 kWh"]))
+
+
+@pytest.mark.parametrize(
+    ("name", "marks"),
+    [
+        ("Quality", ["Good", "Bad: comm failure", "good", "Uncertain"]),
+        ("OPCQuality", [192, 0, 216, 64]),
+        ("Status", ["Good", "Bad", "Good", "Bad"]),
+    ],
+)
+def test_a_value_of_bad_quality_is_no_calm(tmp_path, name, marks):
+    lines = plain(
+        [f"{kw},{mark}" for kw, mark in zip([5, 0, 7, 0], marks, strict=True)], f"t,value,{name}"
+    )
+    assert_series(read(tmp_path, lines), [5, nan, 7, nan])
+
+
+def test_quality_codes_that_are_not_known_are_pointed_out(tmp_path):
+    assert "'Quality=CODE'" in warnings(read(tmp_path, plain(["5,0", "0,1"], "t,kW,Quality")))
+
+
+def test_a_decimal_mark_that_shows_only_late_in_a_file(tmp_path):
+    cells = ["1.234"] * 9000 + ["1.234,5"]
+    assert_series(read(tmp_path, tabbed(cells)), [1234] * 9000 + [1234.5])
 
 
 def test_a_spike_is_missing_and_a_calm_is_not_a_wrong_unit(tmp_path):

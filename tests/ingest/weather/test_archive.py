@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from streamcast.engine.events import Interval, WeatherRun
-from streamcast.evaluation.backtest import series_events
+from streamcast.evaluation.runner import Farm
 from streamcast.ingest.series import Series
 from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.ingest.weather.points import Points
@@ -18,7 +18,7 @@ POWER = Series(T0, STEP, np.full(72, 1000.0))
 def known_at_each_forecast(series, archive):
     """Each issue time, with the wind by time that had been given until then."""
     known = {}
-    for event in series_events(series, SITE, weather=archive):
+    for event in Farm(series, SITE, weather=archive).news():
         if isinstance(event, Interval):
             yield event.start + STEP, dict(known)
         else:

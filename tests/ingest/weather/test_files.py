@@ -79,6 +79,40 @@ def test_units_and_heights_in_headers(read):
     assert values == pytest.approx((10, 5.144, 22.352, 10, 985), abs=0.001)
 
 
+@pytest.mark.parametrize(
+    "header",
+    [
+        "time,wind speed,wind speed,t2m\n,10 m,100 m,\n,km/h,m/s,",
+        "time,wind speed (m/s),,t2m\n,10m,100m,",
+        ",wind speed,,\ntime,10 m,100 m,t2m",
+    ],
+)
+def test_heights_in_a_second_row_kelvin_and_times_without_marks(read, header):
+    points = read(f"{header}\n2009070100,3,7,283.15\n2009070101,3,8,284.15\n").undated["icon"]
+    assert format_time(points.valid_at[1]) == "2009-07-01T01:00:00Z"
+    assert points.values["wind_ms"].tolist() == [7, 8]
+    assert points.values["temperature_c"] == pytest.approx([10, 11])
+
+
+def test_a_date_and_a_time_in_two_columns(read):
+    rows = f"{A},{B[:10]},{B[11:16]},7.5,250\n{A},{C[:10]},{C[11:16]},10,270\n"
+    assert read("issued_at,date,time,wind_ms,direction_deg\n" + rows).dated == (RUN,)
+
+
+@pytest.mark.parametrize("name", ["init_time", "forecast_reference_time", "Run", "base_time"])
+def test_a_models_start_is_not_taken_for_its_arrival(read, name):
+    text = PLAIN.replace("issued_at", name)
+    with pytest.raises(InputError, match=f"'{name}' is when the .* started.*--weather-delay"):
+        read(text, delay=None)
+    assert read(text, delay=60).dated[0].issued_at == T0 + 60
+    assert read(PLAIN, delay=None).dated == (RUN,)
+
+
+def test_the_letter_case_of_a_source_does_not_matter(read):
+    text = f"issued_at,valid_at,source,wind_ms\n{A},{B},ECMWF,5\n{A},{C},ecmwf,6\n"
+    assert [(run.source, run.wind_ms) for run in read(text).dated] == [("ecmwf", (5, 6))]
+
+
 def test_gaps_and_impossible_values_are_missing(read):
     rows = [("7", "-9999"), ("", "5"), ("250", "5"), ("8", "5"), ("9", "5")]
     text = "".join(
