@@ -77,10 +77,11 @@ def configure_report(parser: argparse.ArgumentParser) -> None:
 
 
 def execute_report(args: argparse.Namespace) -> int:
-    from streamcast.evaluation.live import LiveScores
+    from streamcast.evaluation.live import LiveReport
     from streamcast.settings.config import load_settings
     from streamcast.store.format_1 import inherit_scores
     from streamcast.store.journal import Journal
+    from streamcast.store.schedules import settled_blocks
     from streamcast.store.scores import scores_over
     from streamcast.store.store import Store
 
@@ -92,28 +93,21 @@ def execute_report(args: argparse.Namespace) -> int:
         check_target(args.html, REPORT, inputs)
     with Store(settings.state_dir, shared=True) as store:
         inherit_scores(Journal(store, args.site, site), site)
-        found = scores_over(store, args.site, site, start, end)
-    if found is None:
+        scores = scores_over(store, args.site, site, start, end)
+        money = {
+            schedule.id: settled_blocks(store, site, schedule.id, start, end)[1].summary()
+            for schedule in site.schedules
+        }
+    if scores is None:
         raise InputError(
             f"no published forecast of {args.site} was scored in that period; "
             "`streamcast backtest` says how forecasts would have done on a history"
         )
-    # The period may have seen several models.
-    published = site.model_copy(update={"model": "published", "capacity_kw": found.capacity})
-    scores = LiveScores(
-        args.site,
-        published,
-        found.start,
-        found.end,
-        found.errors,
-        found.ramps,
-        found.by_date,
-        found.notes,
-    )
+    report = LiveReport(args.site, site, scores, money)
     if args.html:
         with replacing(args.html) as draft:
-            draft.write_text(scores.as_page(), encoding="utf-8")
-    print(json.dumps(scores.summary(), indent=2) if args.json else scores.as_table())
+            draft.write_text(report.as_page(), encoding="utf-8")
+    print(json.dumps(report.data, indent=2) if args.json else report.as_text())
     return 0
 
 

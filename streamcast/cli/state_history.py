@@ -8,13 +8,14 @@ from contextlib import contextmanager
 from math import inf
 from typing import TYPE_CHECKING
 
-from streamcast.cli.config_option import add_config_option, read_site_series
+from streamcast.cli.config_option import add_config_option
 from streamcast.cli.file_options import (
     add_file_options,
     add_prices_option,
     add_provider_option,
     read_price_lists,
     read_provider_runs,
+    read_series,
 )
 from streamcast.cli.state import (
     add_period_options,
@@ -33,6 +34,7 @@ from streamcast.times import format_time
 
 if TYPE_CHECKING:
     from streamcast.engine.events import News
+    from streamcast.ingest.series import Series
     from streamcast.settings.config import Published, Settings, SiteSettings
     from streamcast.store.journal import Journal
 
@@ -67,19 +69,33 @@ def configure_import(parser: argparse.ArgumentParser) -> None:
 def execute_import(args: argparse.Namespace) -> int:
     from streamcast.daemon.importing import add_history, count_unused
     from streamcast.daemon.sites.capacity import note_capacity
+    from streamcast.evaluation.schedules import FILED_COLUMN, filed_track
     from streamcast.settings.config import SiteSettings, load_settings
+    from streamcast.store.record import store_filed
 
     settings = load_settings(args.config)
     is_of_a_site = args.files or args.weather_files or args.provider_files
     if not is_of_a_site and not args.price_files:
         raise InputError("give a history FILE, --weather, --provider or --prices")
     site = settings.site(args.site) if is_of_a_site else published_under(settings, args.site)
-    events = _read_news(args, settings, site)
+    series = None
+    if args.files:
+        series = read_series(
+            args,
+            quantity=site.quantity,
+            capacity_kw=site.capacity_kw,
+            default_timezone=site.timezone,
+            further_columns=(FILED_COLUMN,),
+        )
+    events = _read_news(args, settings, site, series)
     with _changing(settings, site) as journal:
         if isinstance(site, SiteSettings):
             note_capacity(journal, site)
         dropped = +add_history(journal, events, args.replace, args.overwrite)
         print(_imported(events, site))
+        if series and (filed := filed_track(series)):
+            store_filed(journal.store, site.id, filed)
+            print(f"The column {FILED_COLUMN} is kept as what was really filed.")
         if args.replace:
             print(f"Deleted {_listed(dropped) or 'nothing'} of earlier imports for that period.")
         if unused := count_unused(journal, events):
@@ -93,7 +109,9 @@ def execute_import(args: argparse.Namespace) -> int:
     return 0
 
 
-def _read_news(args: argparse.Namespace, settings: "Settings", site: "Published") -> "list[News]":
+def _read_news(
+    args: argparse.Namespace, settings: "Settings", site: "Published", series: "Series | None"
+) -> "list[News]":
     from streamcast.daemon.importing import events_to_import
     from streamcast.settings.config import SiteSettings
 
@@ -101,9 +119,9 @@ def _read_news(args: argparse.Namespace, settings: "Settings", site: "Published"
         raise InputError(f"{site.id} forecasts wind speed, so it has no providers or prices")
     news: list[News] = []
     if isinstance(site, SiteSettings):
-        series = read_site_series(args, site) if args.files else None
         weather = read_weather_archive(args, site.timezone)
-        sys.stderr.writelines(f"{assumption}\n" for assumption in weather.assumptions)
+        for assumption in (weather.with_column_of(series) if series else weather).assumptions:
+            print(assumption, file=sys.stderr)
         warn_of_sources_not_live(weather, site.weather)
         news += events_to_import(series, site, settings, weather)
     if args.provider_files:

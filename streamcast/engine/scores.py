@@ -303,3 +303,18 @@ def _gain(batch: Array, sums: Array) -> tuple[float, float, float]:
     error = sqrt(batches / (batches - 1) * float(deviations @ deviations))
     factor = exp(float(stdtrit(batches - 1, (1 + _CONFIDENCE) / 2)) * error)
     return 1 - sqrt(ratio), 1 - sqrt(ratio * factor), 1 - sqrt(ratio / factor)
+
+
+class PeriodScores(NamedTuple):
+    """Of the intervals that start from `start` and before `end`, at the site's present leads."""
+
+    start: int
+    end: int
+    capacity: float
+    """That of the period's end, so that no later change of the farm alters the scores."""
+    errors: ErrorSums
+    ramps: RampSums
+    league: list[LeagueRow]
+    by_date: dict[str, ErrorSums]
+    """For each day, or month in a long period."""
+    notes: tuple[str, ...]

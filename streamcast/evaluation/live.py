@@ -1,22 +1,29 @@
-"""The scores of the forecasts that a daemon has published: as data, as a table and as a page."""
+"""How the forecasts and schedules that a daemon has published did: as data, text and a page."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from math import isfinite
 from typing import Any
 
 from streamcast.arrays import Array
-from streamcast.charts.forecasts import error_unit
-from streamcast.charts.markup import number, percent, section, table
-from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, ErrorSums, RampSums, mean_of_leads
+from streamcast.charts.templates import render
+from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, ErrorSums, PeriodScores, mean_of_leads
 from streamcast.engine.settings import ForecastSettings
-from streamcast.evaluation.report.frame import report
-from streamcast.evaluation.report.scores import calibration_section, error_section, ramp_section
-from streamcast.evaluation.summary import evidence
-from streamcast.times import format_duration, format_time
+from streamcast.evaluation.reports import ScoreFigures, ramp_table
+from streamcast.evaluation.summary import (
+    ScoreTable,
+    evidence,
+    league_data,
+    league_table,
+    money_table,
+    span_name,
+    span_scores,
+    text_table,
+)
+from streamcast.times import format_time
 
 _TITLES = {
-    "samples": "scored",
     "rmse": "RMSE",
     "mae": "MAE",
     "bias": "bias",
@@ -26,96 +33,105 @@ _TITLES = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class LiveScores:
-    """Of the intervals that start from `start` and before `end`."""
-
+@dataclass(frozen=True)
+class LiveReport:
     site: str
     settings: ForecastSettings
-    start: int
-    end: int
-    errors: ErrorSums
-    ramps: RampSums
-    by_date: Mapping[str, ErrorSums]
-    """For each day or month."""
-    notes: tuple[str, ...] = ()
+    scores: PeriodScores
+    money: Mapping[str, Mapping[str, Mapping[str, Any]]]
+    """The summary of each schedule's Settlement, by its id."""
 
-    def summary(self) -> dict[str, Any]:
+    @cached_property
+    def data(self) -> dict[str, Any]:
         """Errors are in the site's unit, and shares are of its capacity at the period's end."""
-        scores, step = self._scores(self.errors), self.settings.step_seconds
+        scores, errors = self.scores, self.scores.errors
+        by_lead, lead_seconds = self._by_lead(errors), self.settings.grid.edges[1:].tolist()
         return {
             "site": self.site,
             "unit": self.settings.unit,
-            "capacity": self.settings.capacity,
-            "step_seconds": step,
-            "scored_from": format_time(self.start),
-            "scored_to": format_time(self.end),
-            "notes": list(self.notes),
-            "overall": self._overall(self.errors),
+            "capacity": scores.capacity,
+            "step_seconds": self.settings.step_seconds,
+            "scored_from": format_time(scores.start),
+            "scored_to": format_time(scores.end),
+            "notes": self._notes,
+            "overall": self._overall(errors),
             "ramp_brier_skill_percent": {
                 direction: _plain(100 * skill)
-                for direction, skill in zip(RAMP_DIRECTIONS, self.ramps.skill, strict=True)
+                for direction, skill in zip(RAMP_DIRECTIONS, scores.ramps.skill, strict=True)
             },
+            "providers": [*map(league_data, scores.league)],
+            "schedules": {name: {"money": money} for name, money in self.money.items()},
+            "spans": span_scores(self.settings, by_lead),
             "leads": [
-                {"lead_seconds": (lead + 1) * step, "samples": int(count)}
-                | {name: _plain(values[lead]) for name, values in scores.items()}
-                for lead, count in enumerate(self.errors.count)
+                {"lead_seconds": seconds, "samples": round(errors.count[lead])}
+                | {name: _plain(values[lead]) for name, values in by_lead.items()}
+                for lead, seconds in enumerate(lead_seconds)
             ],
-            "dates": [{"date": date} | self._overall(sums) for date, sums in self.by_date.items()],
+            "dates": [{"date": day} | self._overall(sums) for day, sums in scores.by_date.items()],
         }
 
-    def as_table(self) -> str:
-        summary = self.summary()
-        rows = [(format_duration(lead["lead_seconds"]), lead) for lead in summary["leads"]]
-        cells = [["lead", *_TITLES.values()]] + [
-            [name, *(_cell(row[key]) for key in _TITLES)]
-            for name, row in [*rows, ("mean", summary["overall"])]
-        ]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    def as_text(self) -> str:
+        data = self.data
+        rows = [*((span_name(span), span) for span in data["spans"]), ("mean", data["overall"])]
         lines = [
             f"{self.site}: published forecasts for {self._period}",
             self._evidence,
-            f"Errors in {summary['unit']}. Skill is the cut in RMSE against persistence.",
-            *self.notes,
-            "",
-            *("  ".join(map(str.rjust, row, widths)) for row in cells),
+            f"Errors in {data['unit']}. Skill is the cut in RMSE against persistence.",
+            *self._notes,
         ]
-        return "\n".join(lines)
+        errors = text_table(
+            ["leads", *_TITLES.values()], ([name, *map(row.get, _TITLES)] for name, row in rows)
+        )
+        return "\n\n".join(["\n".join(lines), errors, *map(str, self._comparisons)])
 
     def as_page(self) -> str:
-        unit, scale = error_unit(self.settings)
-        rows = [
-            (
-                date,
-                number(sums.count.max()),
-                percent(sums.mean_skill),
-                number(scale * mean_of_leads(sums.nrmse), 2),
-                percent(mean_of_leads(sums.coverage[:, BANDS.index(0.8)])),
-            )
-            for date, sums in self.by_date.items()
-        ]
-        titles = ("Date", "Scored", "Skill", f"RMSE, {unit}", "Inside the 80% band")
-        return report(
-            f"Published forecasts of {self.site}",
-            self._period,
-            error_section(self.errors, self.settings, self._evidence),
-            calibration_section(self.errors, self.settings),
-            ramp_section(self.ramps, self.settings),
-            section("Over time", table(titles, rows)),
-            uses_future=False,
-            assumptions=self.notes,
+        # The period may have seen several models.
+        update = {"model": "published", "capacity_kw": self.scores.capacity}
+        settings = self.settings.model_copy(update=update)
+        over_time = ScoreTable(
+            "Over time",
+            f"Means over the leads. Errors are in {settings.unit}.",
+            ["Date", "Scored", *_TITLES.values()],
+            [
+                [day["date"], f"{day['samples']:,}", *(_cell(day[key]) for key in _TITLES)]
+                for day in self.data["dates"]
+            ],
         )
+        page = render(
+            "evaluation/templates/live.html",
+            title=f"Published forecasts of {self.site}",
+            subtitle=self._period,
+            uses_future=False,
+            notes=self._notes,
+            basis=self._evidence,
+            scores=ScoreFigures(self.scores.errors, settings),
+            comparisons=self._comparisons,
+            tables=[ramp_table(self.scores.ramps, settings), over_time],
+        )
+        return str(page)
 
     @property
     def _period(self) -> str:
-        return f"{format_time(self.start)} to {format_time(self.end)}"
+        return f"{format_time(self.scores.start)} to {format_time(self.scores.end)}"
 
     @property
     def _evidence(self) -> str:
-        return evidence(int(self.errors.count.max()), self.settings.step_seconds)
+        return evidence(round(self.scores.errors.count.max()), self.settings.step_seconds)
 
-    def _scores(self, errors: ErrorSums) -> dict[str, Array]:
-        capacity = self.settings.capacity
+    @property
+    def _notes(self) -> list[str]:
+        errors = self.scores.errors
+        unpaired = round((errors.count - errors.paired_count).max())
+        note = f"{unpaired:,} forecasts had no feed, so they count for errors and not for skill."
+        return [*self.scores.notes, *[note] * bool(unpaired)]
+
+    @property
+    def _comparisons(self) -> list[ScoreTable]:
+        tables = money_table(self.money), league_table({self.site: self.data["providers"]})
+        return [table for table in tables if table.rows]
+
+    def _by_lead(self, errors: ErrorSums) -> dict[str, Array]:
+        capacity = self.scores.capacity
         return {
             "rmse": capacity * errors.nrmse,
             "mae": capacity * errors.nmae,
@@ -127,8 +143,8 @@ class LiveScores:
         }
 
     def _overall(self, errors: ErrorSums) -> dict[str, float | None]:
-        means = {name: _plain(mean_of_leads(each)) for name, each in self._scores(errors).items()}
-        return {"samples": int(errors.count.max()), **means}
+        means = {name: _plain(mean_of_leads(each)) for name, each in self._by_lead(errors).items()}
+        return {"samples": round(errors.count.max()), **means}
 
 
 def _plain(value: float) -> float | None:
@@ -136,4 +152,4 @@ def _plain(value: float) -> float | None:
 
 
 def _cell(value: float | None) -> str:
-    return "-" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:.2f}"
+    return "-" if value is None else f"{value:z,.1f}"

@@ -20,17 +20,17 @@ from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.events import Interval
 from streamcast.engine.portfolio import PortfolioSite
 from streamcast.engine.schedules.export import BLOCK_COLUMNS, block_row
+from streamcast.engine.scores import PeriodScores
 from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import QUANTILE_NAMES
-from streamcast.store.capacities import ALWAYS
 from streamcast.store.database import connect_read_only, known_version
 from streamcast.store.history import intervals_between
-from streamcast.store.journal import FOREVER, JournalReader
+from streamcast.store.journal import JournalReader
 from streamcast.store.points import Points, points_at_lead
 from streamcast.store.schedules import fixed_blocks
-from streamcast.store.scores import PeriodScores, scores_over
-from streamcast.store.store import StoreError
-from streamcast.times import DAY, format_time, parse_time
+from streamcast.store.scores import scores_over
+from streamcast.store.store import ALWAYS, FOREVER, StoreError
+from streamcast.times import DAY, format_time
 
 Cell = str | float | None
 
@@ -137,11 +137,11 @@ class Archive:
         """A row for each lead of each forecast that was issued in the period."""
         names = ("start", "mean", *QUANTILE_NAMES)
         rows = (
-            (message["issued_at"], *(point[name] for name in names), _end_of(point, message))
+            (message["issued_at"], *(point[name] for name in names))
             for message in self.messages(site, start, end)
             for point in message["points"]
         )
-        return Listing(("issued_at", *names, "end"), rows)
+        return Listing(("issued_at", *names), rows)
 
     def schedules(self, site: str, schedule: str, start: int | None, end: int | None) -> Listing:
         """A row for each fixed block that starts in the period."""
@@ -161,11 +161,6 @@ class Archive:
                 with suppress(json.JSONDecodeError):  # a damaged row
                     yield json.loads(text)
             start = rows[-1][0] + 1
-
-
-def _end_of(point: dict[str, Any], message: dict[str, Any]) -> str:
-    """An earlier release's points have no `end`."""
-    return point.get("end") or format_time(parse_time(point["start"]) + message["step_seconds"])
 
 
 def csv_lines(table: Listing) -> Iterator[str]:

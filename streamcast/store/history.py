@@ -12,7 +12,8 @@ import numpy as np
 from streamcast.engine.events import Event, Interval, Issue, Outage, OutagePlan
 from streamcast.ingest.resample import intervals
 from streamcast.ingest.series import Series
-from streamcast.store.journal import FOREVER, Entry, JournalReader, announced_late
+from streamcast.store.journal import Entry, JournalReader, announced_late
+from streamcast.store.store import FOREVER
 from streamcast.times import DAY
 
 _LONGEST_ISSUED_GAP_SECONDS = 16 * DAY

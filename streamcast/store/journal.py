@@ -31,7 +31,7 @@ from streamcast.engine.events import (
 from streamcast.engine.settings import ForecastSettings
 from streamcast.store import record, retention
 from streamcast.store.capacities import ALWAYS, Capacities, Capacity
-from streamcast.store.checkpoints import Checkpoint, Checkpoints
+from streamcast.store.checkpoints import Checkpoints
 from streamcast.store.record import Issued
 from streamcast.store.store import FOREVER as FOREVER
 from streamcast.store.store import Queryable as Queryable
@@ -466,15 +466,6 @@ class Journal(JournalReader):
 
     def record(self, forecasts: Iterable[Issued]) -> None:
         record.store_forecasts(self.store, self.site, list(forecasts))
-
-    def checkpoint(self) -> Checkpoint | None:
-        return self.checkpoints.load()
-
-    def save_checkpoint(self, checkpoint: Checkpoint) -> None:
-        self.checkpoints.save(checkpoint)
-
-    def drop_checkpoint(self) -> None:
-        self.checkpoints.drop()
 
     def prune(self, retention_seconds: int, forecast_retention_seconds: int) -> None:
         site, settings = self.site, self.settings

@@ -1,4 +1,4 @@
-"""What a site has published, and what came of it: its outcomes and the prices."""
+"""What a site has published, and what came of it: outcomes, prices and what was really filed."""
 
 import json
 import logging
@@ -12,6 +12,7 @@ import numpy as np
 
 from streamcast.engine.events import Price
 from streamcast.engine.forecast import Forecast, Outcome
+from streamcast.engine.schedules.settlement import Track
 from streamcast.engine.scores import PERIOD_SECONDS, ErrorSums, LeagueRow, RampSums
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import EngineView
@@ -64,12 +65,8 @@ class Record:
             self._unsaved_forecasts.append((issued, forecast))
             self.newest = issued
 
-    def observe(self, outcome: Outcome, known_at: int = 0) -> None:
+    def observe(self, outcome: Outcome, known_at: int) -> None:
         """Of any age, and sound or not. It may restate an earlier one."""
-        if not isinstance(outcome, Outcome):  # until the daemon has moved
-            if not isfinite(known_at):
-                return
-            outcome, known_at = Outcome(outcome, known_at, self._settings.capacity, True), 0
         self._unsaved_outcomes.append((known_at, outcome))
 
     def save(self) -> None:
@@ -272,6 +269,24 @@ def prices_between(source: Queryable, site: str, start: int, end: int) -> list[P
         *(site, start - WEEK, end, start),
     )
     return [Price(first, last, *map(_number, prices)) for first, last, *prices in rows]
+
+
+def store_filed(store: Store, site: str, filed: Track) -> None:
+    """In place of what was stored for its period."""
+    edges = filed.edges.tolist()
+    rows = zip(edges, edges[1:], filed.values.tolist(), strict=False)
+    with store.transaction() as database:
+        query = "DELETE FROM filed WHERE site = ? AND start >= ? AND start < ?"
+        database.execute(query, (site, edges[0], edges[-1]))
+        query = "INSERT INTO filed VALUES (?, ?, ?, ?)"
+        database.executemany(query, ((site, *row) for row in rows if isfinite(row[2])))
+
+
+def filed_between(source: Queryable, site: str, start: int, end: int) -> Track | None:
+    """What the farm really filed in a period, where that was imported."""
+    query = "SELECT start, end, kw FROM filed WHERE site = ? AND start > ? AND start < ?"
+    rows = source.query(query, site, start - DAY, end)
+    return Track.of(*zip(*rows, strict=True)) if rows else None
 
 
 def _outcome(start: int, value: float | None, available: float | None, is_sound: int) -> Outcome:

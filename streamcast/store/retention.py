@@ -20,6 +20,7 @@ _TIMES_OF_THE_RECORD = {
     "scores": "period_start",
     "outcomes": "start",
     "prices": "start",
+    "filed": "start",
 }
 _QUANTITIES = "'power', 'wind_speed'"
 

@@ -179,6 +179,15 @@ MIGRATIONS = (
         PRIMARY KEY (site, start, end)
     );
 
+    -- What the farm really filed, from an imported history's column `schedule_kw`.
+    CREATE TABLE filed (
+        site TEXT NOT NULL,
+        start INTEGER NOT NULL,
+        end INTEGER NOT NULL,
+        kw REAL NOT NULL,
+        PRIMARY KEY (site, start)
+    );
+
     ALTER TABLE scores ADD COLUMN league TEXT;
     UPDATE scores SET sums = format_3_sums(sums);
     UPDATE records SET total_sums = format_3_sums(total_sums);

@@ -20,6 +20,7 @@ from streamcast.engine.scores import (
     ErrorSums,
     League,
     LeagueRow,
+    PeriodScores,
     RampSums,
     error_terms,
     ramp_terms,
@@ -238,21 +239,6 @@ def league_of(periods: Iterable[tuple[int, Sums]], capacity: float) -> list[Leag
         for name, table in sums.as_shares_of(capacity).league.items() if sums.league else ():
             league.sums[name, start] = table
     return league.rows(capacity=1)
-
-
-class PeriodScores(NamedTuple):
-    """Of the intervals that start from `start` and before `end`, at the site's present leads."""
-
-    start: int
-    end: int
-    capacity: float
-    """That of the period's end, so that no later change of the farm alters the scores."""
-    errors: ErrorSums
-    ramps: RampSums
-    league: list[LeagueRow]
-    by_date: dict[str, ErrorSums]
-    """For each day, or month in a long period."""
-    notes: tuple[str, ...]
 
 
 class _Part(NamedTuple):

@@ -1,5 +1,6 @@
 """Only what was published is scored, and nothing but a new forecast or outcome changes a score."""
 
+import csv
 import json
 
 import numpy as np
@@ -60,13 +61,50 @@ def test_a_forgotten_period_that_is_sent_again_is_not_scored_again(here):
     assert np.subtract(*counts).tolist() == [1] * 24
 
 
-def test_an_import_scores_nothing(here):
+def test_an_import_from_before_any_forecast_scores_nothing(here):
     here.configure(sites=[CHEAP])
     here.import_values(VALUES[:300])
     here.start()
     here.feed(VALUES, 300, 303)
     assert here.site().engine.total.count[:4].tolist() == [2, 1, 0, 0]
     assert "no published forecast" in here.run("report", "north", "--to", "2014-01-02", status=2)
+
+
+def test_a_meter_file_and_prices_score_and_settle_what_was_published_in_a_gap(here, tmp_path):
+    schedule = {"id": "intraday", "interval": "10min", "notice": "10min"}
+    here.start(sites=[CHEAP | {"schedules": [schedule], "providers": {"topic": "vendor"}}])
+    starts = [issue_time(row) for row in range(60)]
+    run = {"issued_at": starts[0], "source": "acme", "start": starts, "power_kw": [1000] * 60}
+    here.peer.publish("vendor", run)
+    gap = np.r_[VALUES[:30], [np.nan] * 4, VALUES[34:]]
+    messages = here.feed(gap, 0, 40)
+    before = json.loads(here.run("report", "north", "--json"))["leads"][0]["samples"]
+
+    rows = (f"{starts[row]},{VALUES[row]},1500\n" for row in range(40))
+    (meter := tmp_path / "meter.csv").write_text("timestamp,power_kw,schedule_kw\n" + "".join(rows))
+    rows = (f"{start},50,{20 * (row % 5)}\n" for row, start in enumerate(starts))
+    (prices := tmp_path / "prices.csv").write_text("start,price,imbalance_price\n" + "".join(rows))
+    assert "40 intervals and 60 prices" in here.run("import", "north", meter, "--prices", prices)
+
+    report = json.loads(here.run("report", "north", "--json"))
+    misses = [message["points"][0]["mean"] for message in messages[:-1]] - VALUES[1:40]
+    assert (before, report["leads"][0]["samples"]) == (35, 39)
+    assert report["leads"][0]["rmse"] == pytest.approx(np.sqrt(np.mean(misses**2)))
+    here.wait_for(lambda: here.site().engine.total.count[0] == 39)
+    assert {row["provider"] for row in report["providers"]} == {"acme"}
+
+    day = here.run("export", "north", "--schedule", "intraday", "--day", "2014-01-01")
+    blocks = [*csv.DictReader(day.splitlines())]
+    assert len(blocks) == farm.STEPS_PER_DAY
+    fixed = {n: 1000 * float(b["value_mw"]) for n, b in enumerate(blocks[:40]) if b["value_mw"]}
+    money = report["schedules"]["intraday"]["money"]
+    for way, values in (("value", fixed), ("filed", dict.fromkeys(fixed, 1500))):
+        earned = sum(50 * kw + (VALUES[n] - kw) * 20 * (n % 5) for n, kw in values.items()) / 6000
+        assert (money[way]["blocks"], money[way]["earned"]) == (38, pytest.approx(earned, abs=0.01))
+    text = here.run("report", "north", "--html", tmp_path / "report.html")
+    for shown in (text, (tmp_path / "report.html").read_text()):
+        assert "Cost of imbalance" in shown
+        assert "acme" in shown
 
 
 def test_counts_outlast_a_shorter_horizon(here):

@@ -16,7 +16,7 @@ from streamcast.daemon.sites.rebuild import Rebuild
 from streamcast.daemon.sites.worker import SiteWorker
 from streamcast.store.store import Store
 from tests.support import farm
-from tests.support.daemon import issue_time, site
+from tests.support.daemon import TOPIC, issue_time, readings, site
 from tests.support.waiting import DEADLINE_SECONDS
 
 VALUES = farm.power_kw(days=2)
@@ -112,18 +112,25 @@ def test_forget_drops_the_weather_only_when_told_to(here, tmp_path):
 def test_a_late_wind_reading_does_not_bring_forgotten_power_back(here, is_running):
     wind = {"topic": "scada/north/wind", "measures": "wind_speed"}
     here.start(sites=[CHEAP | {"inputs": [*CHEAP["inputs"], wind]}])
-    for row in range(10):
-        here.peer.publish(wind["topic"], {"timestamp": issue_time(row), "value": 5})
-    here.feed(VALUES, 0, 10)
+
+    def send_wind(time):
+        here.peer.publish(wind["topic"], {"timestamp": time, "value": 5})
+
+    def send(first, end):
+        for row in range(first, end):
+            send_wind(issue_time(row))
+            here.peer.publish(TOPIC, readings(VALUES[:end])[row])
+        here.peer.wait_for_forecast(issued_at=issue_time(end - 1))
+
+    send(0, 10)
     if not is_running:
         here.stop()
     here.run("forget", "north", "--from", issue_time(5), "--to", issue_time(8))
     here.wait_for_rebuilds(1) if is_running else here.start()
-    here.peer.publish(wind["topic"], {"timestamp": issue_time(6)[:-3] + "30Z", "value": 6})
-    here.peer.publish(wind["topic"], {"timestamp": issue_time(10), "value": 6})
-    here.feed(VALUES, 10, 11)
+    send_wind(issue_time(6).replace(":00Z", ":30Z"))
+    send(10, 13)
     rows = [row.split(",") for row in here.run("export", "north").splitlines()[1:]]
-    assert [bool(row[1]) for row in rows] == [True] * 5 + [False] * 3 + [True] * 3
+    assert [bool(row[1]) for row in rows[:11]] == [True] * 5 + [False] * 3 + [True] * 3
 
 
 def test_an_export_is_what_read_and_backtest_write(here, tmp_path, capsys):
