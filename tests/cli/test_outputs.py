@@ -12,31 +12,22 @@ from streamcast.times import format_time
 from tests.support import fleet
 from tests.support.fleet import hour
 
-SITE = """
+SCHEDULE = """
+id = "intraday"
+interval = "1h"
+notice = "1h"
+surplus = [[0.0, 1.0]]
+shortfall = [[0.0, 1.0]]
+"""
+SITE = f"""
 [[sites]]
-id = "{}"
+id = "{{}}"
 capacity_kw = 8200
 step = "1h"
 window = "2d"
 model = "persistence"
-[[sites.schedules]]
-id = "intraday"
-interval = "1h"
-notice = "1h"
-surplus = [[0.0, 1.0]]
-shortfall = [[0.0, 1.0]]
-"""
-POOL = """
-[[portfolios]]
-id = "coast"
-sites = ["north", "south"]
-[[portfolios.schedules]]
-id = "intraday"
-interval = "1h"
-notice = "1h"
-surplus = [[0.0, 1.0]]
-shortfall = [[0.0, 1.0]]
-"""
+[[sites.schedules]]{SCHEDULE}"""
+POOL = f"{fleet.PORTFOLIO}[[portfolios.schedules]]{SCHEDULE}"
 QUICK = ("--capacity-kw", "8200", "--window", "2d")
 
 
