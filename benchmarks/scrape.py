@@ -10,8 +10,8 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.rig import arguments
-from streamcast.web import page
 from streamcast.web.metrics import exposition
+from streamcast.web.page.overview import page
 from tests.support.snapshots import busy_site, daemon_with, trained_site
 
 
@@ -26,7 +26,7 @@ def main():
         "summary": lambda: exposition(plain, "summary"),
         "  its lines alone, by prometheus_client": lambda: generate_latest(library),
         "summary, with weather and two schedules": lambda: exposition(busy, "summary"),
-        "the page": lambda: page.render(plain),
+        "the page": lambda: page(plain, {}),
     }
     print(f"{f'{count:,} sites':<42}{'MB':>8}{'s':>8}")
     for name, job in jobs.items():

@@ -40,12 +40,11 @@
     };
   }
 
-  // A line, a band or bars. Its values stand at points, or hold for the intervals that end there.
+  // A line or a band. Its values stand at points, or hold for the intervals that end there.
   class Series {
     constructor(data) {
       Object.assign(this, data);
       this.isBand = this.columns.length === 2;
-      this.isBars = this.style.split(" ").includes("bars");
       this.isStairs = this.widths.some(Boolean);
       this.starts = this.x.map((x, i) => x - (this.widths[i] ?? this.widths[0]));
     }
@@ -118,7 +117,7 @@
       const isSpanFixed = this.clock && chart.x.span.length;
       this.whole = isSpanFixed ? chart.x.span : [xs[0] ?? 0, xs.at(-1) ?? 1];
       const [data, series, bands] = [[xs], [{}], []];
-      for (const one of this.series.filter((each) => !each.isBars)) {
+      for (const one of this.series) {
         const look = this.look(one);
         data.push(...one.columns.map((column) => xs.map((x) => one.heightAt(column, x))));
         series.push(...one.columns.map(() => ({ ...look, points: { show: false } })));
@@ -138,7 +137,8 @@
       const axis = { stroke, font: FONT, ticks: { show: false }, grid: { stroke: rule, width: 1 } };
       const { x, y } = this.chart;
       const xLabel = x.kind === "lead" ? "lead" : x.unit;
-      const heights = [...y.span, ...this.series.flatMap((s) => s.columns.flat())].filter((v) => v != null);
+      const scaled = this.series.filter((series) => !series.style.includes("unscaled"));
+      const heights = [...y.span, ...scaled.flatMap((s) => s.columns.flat())].filter((v) => v != null);
       const [low, high] = [Math.min, Math.max].map((pick) => heights.reduce((a, b) => pick(a, b), heights[0] ?? 0));
       const margin = (high - low || 1) * 0.04;
       return {
@@ -215,7 +215,7 @@
 
     drawBehind(plot) {
       const pixel = devicePixelRatio;
-      this.onCanvas(plot, (ctx, left, top) => {
+      this.onCanvas(plot, (ctx, left) => {
         Object.assign(ctx, { font: `${11 * pixel}px system-ui, sans-serif`, textAlign: "left", textBaseline: "top" });
         for (const shade of this.chart.shades) {
           const [look, width] = [this.look(shade), left(shade.end) - left(shade.start)];
@@ -223,13 +223,6 @@
           ctx.fillRect(left(shade.start), plot.bbox.top, width || pixel, plot.bbox.height);
           ctx.fillStyle = look.stroke;
           ctx.fillText(shade.label, left(shade.start) + 4 * pixel, plot.bbox.top + (width ? 16 : 2) * pixel);
-        }
-        for (const bars of this.series.filter((series) => series.isBars)) {
-          ctx.fillStyle = this.look(bars).tint;
-          bars.columns[0].forEach((y, i) => {
-            const width = left(bars.x[i]) - left(bars.starts[i]);
-            if (y != null) ctx.fillRect(left(bars.starts[i]) + 0.1 * width, top(0), 0.8 * width, top(y) - top(0));
-          });
         }
       });
     }

@@ -38,7 +38,7 @@ def time_axis(zone: tzinfo = UTC, *span: float) -> Axis:
 
 @dataclass(frozen=True, slots=True)
 class Line:
-    """Broken wherever `y` is NaN. With the style "bars", a bar for each value."""
+    """Broken wherever `y` is NaN. With the style "unscaled", it does not widen the y axis."""
 
     label: str
     x: ArrayLike

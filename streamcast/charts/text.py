@@ -46,8 +46,9 @@ def time_name(moment: float, zone: tzinfo = UTC) -> str:
 def period_name(start: float, end: float, zone: tzinfo = UTC) -> str:
     first, last = datetime.fromtimestamp(start, zone), datetime.fromtimestamp(end, zone)
     first_zone = "" if first.tzname() == last.tzname() else f" {first:%Z}"
-    last_day = "" if first.date() == last.date() else f"{last:%-d %b}, "
-    return f"{first:%-d %b, %H:%M}{first_zone} to {last_day}{last:%H:%M %Z}"
+    day = "%-d %b, " if first.year == last.year else "%-d %b %Y, "
+    last_day = "" if first.date() == last.date() else day
+    return f"{first:{day}%H:%M}{first_zone} to {last:{last_day}%H:%M %Z}"
 
 
 def lead_name(seconds: int) -> str:

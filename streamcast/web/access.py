@@ -22,6 +22,9 @@ log = logging.getLogger(__name__)
 HEALTH_PATHS = ("/healthz", "/readyz")
 """These need no token, because Docker and Kubernetes probe without one."""
 
+REFRESH_HEADER = "Streamcast-Refresh"
+"""Marks a request that the open page makes by itself."""
+
 _READING_METHODS = ("GET", "HEAD")
 _HEADERS = {
     "Allow": ", ".join(_READING_METHODS),
@@ -80,7 +83,8 @@ def _by_token(headers: Headers, token: str) -> Response | None:
         "Send the token as 'Authorization: Bearer TOKEN'. In a browser, it is the password.",
     )
     response.headers.append("WWW-Authenticate", 'Bearer realm="streamcast"')
-    response.headers.append("WWW-Authenticate", 'Basic realm="streamcast"')
+    if REFRESH_HEADER not in headers:  # or the browser would ask for a password at every refresh
+        response.headers.append("WWW-Authenticate", 'Basic realm="streamcast"')
     return response
 
 

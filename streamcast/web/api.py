@@ -18,10 +18,10 @@ from streamcast.engine.forecast import Forecast
 from streamcast.engine.portfolio import PortfolioSite
 from streamcast.engine.schedules.book import ScheduleView
 from streamcast.engine.schedules.export import BLOCK_COLUMNS, UPLOAD_COLUMNS, block_row, upload_rows
-from streamcast.engine.scores import BANDS, ErrorSums
+from streamcast.engine.scores import BANDS, ErrorSums, LeagueRow
 from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.store.archive import Archive, Listing, csv_lines
-from streamcast.store.schedules import fixed_blocks
+from streamcast.store.schedules import fixed_blocks, settled_blocks
 from streamcast.times import format_time, parse_duration
 from streamcast.web import replies
 from streamcast.web.backend import SITES_PATH, Backend, GivenBackend, not_found
@@ -39,7 +39,7 @@ router = APIRouter(
     },
 )
 
-_POINT_COLUMNS = ("start", "mean", *QUANTILE_NAMES)
+_POINT_COLUMNS = ("start", "mean", *QUANTILE_NAMES, "end")
 _MOST_SCENARIOS = 1000
 _TIME_ADVICE = "write a time with its zone, like 2026-01-01T00:00:00Z; in a URL, + is %2B"
 
@@ -228,9 +228,17 @@ async def calmest_window(
 
 
 @router.get("/{id}/scores", response_model=replies.Scores)
-async def scores(backend: GivenBackend, name: SiteId, asked: AskedJson) -> Response:
-    """Live accuracy by lead."""
-    return await backend.read_site(name, lambda site: JSONResponse(_scores(site)))
+async def scores(
+    backend: GivenBackend, name: SiteId, asked: Annotated[JsonPeriod, Query()]
+) -> Response:
+    """Accuracy by lead, money and the providers' league. With `from` or `to`, also of a period."""
+
+    def reply(site: SiteSnapshot) -> Response:
+        is_asked = asked.start or asked.end
+        period = _period_scores(_archive(backend), site, *asked.period) if is_asked else None
+        return JSONResponse(_scores(site) | {"period": period})
+
+    return await backend.read_site(name, reply)
 
 
 @_json_and_csv("/{id}/schedules/{schedule}", replies.ScheduleMessage)
@@ -381,6 +389,7 @@ def _scores(site: SiteSnapshot) -> dict[str, Any]:
         "site": site.id,
         "leads": _by_lead(view.rolling, leads) if view else [],
         "all_time": _by_lead(view.total, leads) if view else [],
+        "league": _league(site.league),
         "schedules": [
             {
                 "id": schedule.settings.id,
@@ -388,10 +397,40 @@ def _scores(site: SiteSnapshot) -> dict[str, Any]:
                 "all_time": schedule.total._asdict(),
                 "missed_gates": schedule.missed_gates,
                 "late_gates": schedule.late_gates,
+                "money": {
+                    "past_week": schedule.money_week or {},
+                    "all_time": schedule.money_total or {},
+                },
             }
             for schedule in site.schedules
         ],
     }
+
+
+def _period_scores(
+    archive: Archive, site: SiteSnapshot, start: int | None, end: int | None
+) -> dict[str, Any]:
+    settings = site.settings
+    found = archive.scores(settings, start, end)
+    first, last = archive.stored_period(settings) or (0, 0)
+    period = first if start is None else start, last if end is None else end
+    return {
+        "leads": _by_lead(found.errors, settings.grid.edges[1:].tolist()) if found else [],
+        "league": _league(found.league) if found else [],
+        "notes": found.notes if found else [],
+        "money": {
+            schedule.id: settled_blocks(archive, settings, schedule.id, *period)[1].summary()
+            for schedule in settings.schedules
+        },
+    }
+
+
+def _league(rows: Iterable[LeagueRow]) -> list[dict[str, Any]]:
+    unsure = ("gain", "low", "high")
+    return [
+        row._asdict() | {key: _known(getattr(row, key)) for key in unsure} | {"better": row.verdict}
+        for row in rows
+    ]
 
 
 def _by_lead(sums: ErrorSums, leads_seconds: list[int]) -> list[dict[str, Any]]:

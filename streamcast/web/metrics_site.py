@@ -3,17 +3,20 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from streamcast.engine.forecast import INPUT_NAMES, Forecast, Reason, Status
 from streamcast.engine.portfolio import PortfolioSite
 from streamcast.engine.schedules.book import ScheduleView
-from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, ErrorSums
+from streamcast.engine.schedules.settlement import OURS
+from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, ErrorSums, LeagueRow
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import EngineView
 from streamcast.models.interface import LEVELS
 from streamcast.settings.config import SiteSettings
 from streamcast.times import HOUR, MINUTE, format_duration, parse_duration
 from streamcast.web.problems import REFUSED_DOCUMENTS
-from streamcast.web.snapshot import SiteSnapshot, missed_periods, weekly_losses
+from streamcast.web.snapshot import SiteSnapshot, blocks_of, missed_periods, weekly_losses
 
 _BASE_UNITS = {"power": ("power_watts", 1000), "wind_speed": ("wind_speed_meters_per_second", 1)}
 """For each quantity, the ending of its metrics' names, and the factor from the site's unit."""
@@ -101,6 +104,10 @@ def in_full(site: SiteSnapshot, moment: float) -> Samples:
         yield "lead_seconds", {"lead": label}, parse_duration(label)
     for provider in site.engine.providers if site.engine else ():
         yield "provider_weight_ratio", {"source": provider.name}, provider.weight
+    for row in site.league:
+        span = f"{format_duration(row.from_seconds)} to {format_duration(row.to_seconds)}"
+        yield from _labelled(_league(row), source=row.provider, span=span)
+    yield from _coming_energy(site)
     yield from _weather(site, site.weather_ages_seconds(moment))
     for schedule in site.schedules:
         yield from _labelled(_schedule(schedule, settings), schedule=schedule.settings.id)
@@ -116,6 +123,22 @@ def _labelled(samples: Samples, **common: str) -> Samples:
     return ((name, common | labels, value) for name, labels, value in samples)
 
 
+def _league(row: LeagueRow) -> Samples:
+    yield "league_nrmse_ratio", {"forecaster": "model"}, row.nrmse
+    yield "league_nrmse_ratio", {"forecaster": "provider"}, row.provider_nrmse
+    for estimate, gain in {"mean": row.gain, "low": row.low, "high": row.high}.items():
+        yield "league_gain_ratio", {"estimate": estimate}, gain
+
+
+def _coming_energy(site: SiteSnapshot) -> Samples:
+    """Only the mean, which needs no scenarios, so that a scrape stays cheap."""
+    if site.forecast and len(site.forecast.mean) and site.settings.quantity == "power":
+        forecast = site.forecast
+        joules = 1000 * (forecast.mean * np.diff(forecast.edges)).cumsum()
+        for label, lead in chosen_leads(site.settings).items():
+            yield "forecast_energy_joules", {"lead": label}, joules[lead]
+
+
 def _weather(site: SiteSnapshot, ages: dict[str, float]) -> Samples:
     for source in site.engine.weather if site.engine else ():
         yield "weather_age_seconds", {"source": source.name}, ages[source.name]
@@ -129,6 +152,16 @@ def _weather(site: SiteSnapshot, ages: dict[str, float]) -> Samples:
 def _schedule(schedule: ScheduleView, settings: ForecastSettings) -> Samples:
     yield "schedule_missed_gates_total", {}, schedule.missed_gates
     yield "schedule_scored_blocks_total", {}, schedule.total.blocks
+    yield "schedule_late_gates_total", {}, schedule.late_gates
+    yield "schedule_next_gate_timestamp_seconds", {}, schedule.next_gate
+    if draft := blocks_of(schedule.draft):
+        joules = 1000 * sum(block.value * (block.end - block.start) for block in draft)
+        yield "schedule_draft_energy_joules", {}, joules
+    for period, summary in {"week": schedule.money_week, "all": schedule.money_total}.items():
+        for way, money in (summary or {}).items():
+            labels = {"period": period, "filed": "value" if way == OURS else way}
+            for figure in ("earned", "imbalance_cost", "gain"):
+                yield f"schedule_{figure}", labels, money[figure]
     measure = "nrmse" if schedule.settings.rule.is_squared else "loss"
     for filing, loss in weekly_losses(schedule, settings).items():
         yield "schedule_cost_total", {"filed": filing}, getattr(schedule.total, filing)
@@ -189,10 +222,13 @@ def _rolling_scores(one_lead: ErrorSums) -> Samples:
 
 def _error_sums(one_lead: ErrorSums) -> Samples:
     yield "scored_forecasts_total", {}, one_lead.count[0]
-    yield "absolute_error_total", {"forecaster": "model"}, one_lead.absolute[0]
-    yield "absolute_error_total", {"forecaster": "persistence"}, one_lead.persistence_absolute[0]
-    yield "squared_error_total", {"forecaster": "model"}, one_lead.squared[0]
-    yield "squared_error_total", {"forecaster": "persistence"}, one_lead.persistence_squared[0]
+    yield "paired_forecasts_total", {}, one_lead.paired_count[0]
+    for kind in ("absolute", "squared"):
+        every, paired = getattr(one_lead, kind)[0], getattr(one_lead, f"paired_{kind}")[0]
+        persistence = getattr(one_lead, f"persistence_{kind}")[0]
+        yield f"{kind}_error_total", {"forecaster": "model"}, paired
+        yield f"{kind}_error_total", {"forecaster": "persistence"}, persistence
+        yield f"all_{kind}_error_total", {}, every
     yield "cumulative_error_ratio", {}, one_lead.error[0]
     # Not the counts within bands: as differences of floats they can dip, which reads as a reset.
     for level, count in zip(_LEVEL_LABELS, one_lead.below[0], strict=True):
@@ -213,6 +249,9 @@ def in_summary(site: SiteSnapshot, moment: float) -> Samples:
         yield "schedule_scored_blocks_total", labels, total.blocks
         yield "schedule_cost_total", labels | {"filed": "value"}, total.value
         yield "schedule_cost_total", labels | {"filed": "persistence"}, total.persistence
+        if ours := (schedule.money_week or {}).get(OURS):
+            labels = labels | {"filed": "value", "period": "week"}
+            yield "schedule_imbalance_cost", labels, ours["imbalance_cost"]
     if weather_ages := site.weather_ages_seconds(moment):
         oldest = max(weather_ages, key=weather_ages.__getitem__)
         yield "weather_age_seconds", {"source": oldest}, round(weather_ages[oldest])
@@ -243,7 +282,7 @@ def _accuracy(view: EngineView, leads: list[int]) -> Samples:
     yield "coverage_ratio", {"band": f"{_BAND:g}"}, _mean(coverage.tolist())
     total = ErrorSums(view.total.table[leads].sum(axis=0, keepdims=True) / len(leads))
     yield "scored_forecasts_total", {}, total.count[0]
-    yield "squared_error_total", {"forecaster": "model"}, total.squared[0]
+    yield "squared_error_total", {"forecaster": "model"}, total.paired_squared[0]
     yield "squared_error_total", {"forecaster": "persistence"}, total.persistence_squared[0]
 
 

@@ -1,6 +1,7 @@
 """What is wrong, and what to do about it, in words for the page and the API."""
 
 from collections.abc import Iterator, Sequence
+from datetime import tzinfo
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -128,11 +129,19 @@ def daemon_problems(snapshot: DaemonSnapshot) -> Iterator[Problem]:
         yield Problem(Severity.WARNING, title, _sentence(snapshot.reload_problem))
 
 
-def site_problems(site: SiteSnapshot, clock: str, now: float) -> list[Problem]:
-    """The worst first."""
-    moment = site.moment(clock, now)
-    found = [*_of_forecast(site), *_of_inputs(site, moment), *_of_schedules(site, moment)]
-    found += [*_of_storms(site), *_of_providers(site, moment), *_of_rejections(site, now)]
+def site_problems(
+    site: SiteSnapshot, clock: str, now: float, zone: tzinfo | None = None
+) -> list[Problem]:
+    """The worst first. Their times are in `zone`, or else in the site's."""
+    moment, zone = site.moment(clock, now), zone or site.zone
+    found = [
+        *_of_forecast(site),
+        *_of_storms(site, zone),
+        *_of_inputs(site, moment),
+        *_of_providers(site, moment),
+        *_of_schedules(site, moment, zone),
+        *_of_rejections(site, now, zone),
+    ]
     return sorted(found, key=lambda problem: -problem.severity)
 
 
@@ -192,19 +201,19 @@ def _of_reason(reason: Reason, site: SiteSnapshot) -> Problem:
     return problem._replace(advice=f"{_sentence(details)} {problem.advice}") if details else problem
 
 
-def _of_storms(site: SiteSnapshot) -> Iterator[Problem]:
+def _of_storms(site: SiteSnapshot, zone: tzinfo) -> Iterator[Problem]:
     for storm in site.forecast.warnings if site.forecast else ():
-        title = f"Storm warning for {period_name(storm.start, storm.end, site.zone)}"
+        title = f"Storm warning for {period_name(storm.start, storm.end, zone)}"
         advice = (
             f"The chance that the turbines stop is {storm.chance:.0%}. The forecast allows for it."
         )
         yield Problem(Severity.WARNING, title, advice)
 
 
-def _of_schedules(site: SiteSnapshot, moment: float) -> Iterator[Problem]:
+def _of_schedules(site: SiteSnapshot, moment: float, zone: tzinfo) -> Iterator[Problem]:
     for schedule in site.schedules:
         if periods := missed_periods(schedule, moment):
-            spans = [period_name(*span, site.zone) for span in periods]
+            spans = [period_name(*span, zone) for span in periods]
             advice = (
                 f"Nothing was fixed for {some_of(spans)}, because no forecast before the gate "
                 "covered it. File those blocks yourself."
@@ -212,10 +221,10 @@ def _of_schedules(site: SiteSnapshot, moment: float) -> Iterator[Problem]:
             yield Problem(Severity.FAULT, f"Schedule {schedule.settings.id} missed a gate", advice)
 
 
-def _of_rejections(site: SiteSnapshot, now: float) -> Iterator[Problem]:
+def _of_rejections(site: SiteSnapshot, now: float, zone: tzinfo) -> Iterator[Problem]:
     for reason, (rejected_at, explanation) in site.last_rejections.items():
         if now - rejected_at < _REJECTION_SHOWN_SECONDS:
-            when = time_name(rejected_at, site.zone)
+            when = time_name(rejected_at, zone)
             if reason in REFUSED_DOCUMENTS:
                 advice = f"{_sentence(explanation)} It needs to be sent again, mended."
                 title = f"{REFUSED_DOCUMENTS[reason][1]} was refused on {when}"

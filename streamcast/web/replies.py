@@ -238,12 +238,65 @@ class CostsReply(Reply):
     """The cost of filing the newest reading instead."""
 
 
+class MoneyReply(Reply):
+    """Sums over the blocks that one way of filing has settled, in the prices' currency."""
+
+    blocks: int
+    energy_mwh: float
+    earned: float
+    imbalance_cost: float
+    """What a perfect schedule would have earned more."""
+    gain: float
+    """What streamcast's own values earned more, on the same blocks."""
+
+
+MoneyByWay = Annotated[
+    dict[str, MoneyReply],
+    Field(
+        description='By "streamcast", "mean", "filed" and "provider:NAME". Empty without prices.'
+    ),
+]
+
+
+class ScheduleMoney(Reply):
+    past_week: MoneyByWay
+    all_time: MoneyByWay
+
+
+class LeagueReply(Reply):
+    """One provider against streamcast, on the targets that both forecast in a span of leads."""
+
+    provider: str
+    from_seconds: int
+    to_seconds: int
+    samples: int
+    provider_nrmse: float
+    nrmse: float
+    gain: float | None
+    """1 - streamcast's RMSE / the provider's."""
+    low: float | None
+    high: float | None
+    """The gain's 95% confidence interval. Null until there are enough days."""
+    better: Literal["streamcast", "provider", "unclear"]
+
+
+class PeriodScores(Reply):
+    """Of the intervals and blocks that start in the period."""
+
+    leads: list[LeadScore]
+    league: list[LeagueReply]
+    money: dict[str, MoneyByWay]
+    """By schedule."""
+    notes: list[str]
+
+
 class ScheduleScore(Reply):
     id: str
     past_week: CostsReply
     all_time: CostsReply
     missed_gates: int
     late_gates: int
+    money: ScheduleMoney
 
 
 class Scores(Reply):
@@ -254,3 +307,7 @@ class Scores(Reply):
     """Over the past week."""
     all_time: list[LeadScore]
     schedules: list[ScheduleScore]
+    league: list[LeagueReply]
+    """Over the past week."""
+    period: PeriodScores | None
+    """Null unless `from` or `to` is given."""

@@ -2,9 +2,9 @@
 
 import logging
 from http import HTTPStatus
-from typing import Annotated, Any
+from typing import Any
 
-from fastapi import APIRouter, FastAPI, Query, Request
+from fastapi import APIRouter, FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from starlette.middleware.gzip import GZipMiddleware
 from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, Response
@@ -12,10 +12,10 @@ from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, R
 from streamcast import __version__
 from streamcast.errors import InputError, OperationError
 from streamcast.web import api
-from streamcast.web.access import HEALTH_PATHS, Access, refusal
+from streamcast.web.access import HEALTH_PATHS, REFRESH_HEADER, Access, refusal
 from streamcast.web.backend import Backend, GivenBackend
 from streamcast.web.metrics import CONTENT_TYPE, exposition
-from streamcast.web.page import Choices, render
+from streamcast.web.page.overview import page
 from streamcast.web.problems import some_of
 from streamcast.web.replies import REFUSAL, Refusal
 from streamcast.web.snapshot import DaemonSnapshot
@@ -86,9 +86,10 @@ async def metrics(backend: GivenBackend) -> Response:
 
 
 @router.get("/", include_in_schema=False)
-async def status_page(backend: GivenBackend, choices: Annotated[Choices, Query()]) -> Response:
+async def status_page(backend: GivenBackend, request: Request) -> Response:
+    query, is_refresh = request.query_params, REFRESH_HEADER in request.headers
     return await backend.queue.read(
-        lambda snapshot: HTMLResponse(render(snapshot, choices.site, backend.archive, choices))
+        lambda snapshot: HTMLResponse(page(snapshot, query, backend.archive, is_refresh))
     )
 
 

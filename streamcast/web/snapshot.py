@@ -116,8 +116,6 @@ class DaemonSnapshot:
     store_errors: int
     store_bytes: int
     queued_messages: int
-    dropped_messages: int = 0
-    """At QoS 0, because the queue was full."""
     clock: str = "wall"
     """With "event", the age of a weather run is counted in data time."""
     reloads: int = 0

@@ -26,8 +26,8 @@ def chromium():
 class Visit:
     """An open page, with what it requested and the errors that it logged."""
 
-    def __init__(self, browser, url, viewport=DESKTOP, color_scheme="light"):
-        self.page = browser.new_page(viewport=viewport, color_scheme=color_scheme)
+    def __init__(self, browser, url, viewport=DESKTOP, color_scheme="light", **options):
+        self.page = browser.new_page(viewport=viewport, color_scheme=color_scheme, **options)
         self.page.set_default_timeout(PATIENCE_MS)
         self.requested, self.errors = set(), []
         self.page.on("request", lambda request: self.requested.add(request.url))
@@ -37,6 +37,24 @@ class Visit:
 
     def scrolls_sideways(self):
         return self.page.evaluate("document.documentElement.scrollWidth > innerWidth")
+
+    def blank_charts(self):
+        """The titles of those that can be seen, and have none of their marks' colours on them."""
+        self.page.wait_for_function(
+            """[...document.querySelectorAll("u-chart")]
+                .every(chart => !chart.clientWidth || chart.querySelector("canvas"))"""
+        )
+        return self.page.evaluate(
+            """[...document.querySelectorAll("u-chart:has(.legend i) canvas")].filter(canvas => {
+                const {width, height} = canvas;
+                const {data} = canvas.getContext("2d").getImageData(0, 0, width, height);
+                const colours = new Set();
+                for (let i = 0; i < data.length; i += 4)
+                    if (data[i + 3] === 255) colours.add(`rgb(${data.slice(i, i + 3).join(", ")})`);
+                const keys = [...canvas.closest("u-chart").querySelectorAll(".legend i")];
+                return !keys.some(key => colours.has(getComputedStyle(key).color));
+            }).map(canvas => canvas.closest("u-chart").ariaLabel)"""
+        )
 
     def overlapping_labels(self):
         return self.page.evaluate(

@@ -10,41 +10,51 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from streamcast.engine.events import Interval, Outage, OutagePlan
+from streamcast.engine.events import Interval, Outage, OutagePlan, Price, PriceList
+from streamcast.engine.forecast import StormWarning
 from streamcast.engine.portfolio import PortfolioEngine, PortfolioSite
 from streamcast.engine.schedules.book import ScheduleBook
-from streamcast.engine.settings import ForecastSettings
+from streamcast.engine.schedules.settlement import Money
 from streamcast.engine.site import SiteEngine
-from streamcast.engine.view import SourceView
+from streamcast.engine.view import ProviderView, SourceView
 from streamcast.ingest.weather.open_meteo.fetcher import FetcherHealth
 from streamcast.settings.config import SiteSettings
 from streamcast.store.archive import Archive
 from streamcast.store.journal import Journal
 from streamcast.store.record import Issued, Record
-from streamcast.store.schedules import ScheduleRecord
+from streamcast.store.schedules import Saved, ScheduleRecord
 from streamcast.store.store import Store
-from streamcast.times import HOUR
+from streamcast.times import DAY, HOUR
 from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot
 from tests.support import farm
-from tests.support.engines import answer
+from tests.support.engines import answer, feed
+
+
+def recorded(store, name, settings, forecasts):
+    """The record that a daemon would have kept of these forecasts."""
+    record = Record(store, name, settings)
+    for forecast in forecasts:
+        newest, message = forecast.newest, json.dumps(forecast.message(name, settings))
+        persistence = newest.value if newest and newest.is_sound else float("nan")
+        for outcome in forecast.outcomes:
+            record.observe(outcome, forecast.issued_at)
+        record.add(Issued(forecast.issued_at, 1, message, persistence), forecast)
+    record.save()
+    return record
 
 
 def scored(engine, forecasts):
-    """The engine's view, with the scores that a daemon would have recorded."""
+    """The snapshot's fields that the record fills in."""
     with TemporaryDirectory() as folder, Store(Path(folder)) as store:
-        record = Record(store, "site", engine.settings)
-        for forecast in forecasts:
-            newest = forecast.newest
-            persistence = newest.value if newest and newest.is_sound else float("nan")
-            record.observe(forecast.issued_at - engine.settings.step_seconds, persistence)
-            record.add(Issued(forecast.issued_at, 0, "", persistence), forecast)
-        return record.scored(engine.view())
+        record = recorded(store, "site", engine.settings, forecasts)
+        return {"engine": record.scored(engine.view()), "league": record.league}
 
 
 @cache
 def site_after(steps, silent_steps=0, **settings):
     """The site after `steps` readings, and then `silent_steps` intervals without one."""
-    settings = ForecastSettings(**{"capacity_kw": farm.CAPACITY_KW} | settings)
+    keys = {"id": "north", "capacity_kw": farm.CAPACITY_KW, "inputs": [{"topic": "scada/north"}]}
+    settings = SiteSettings(**keys | settings)
     engine, forecast, forecasts = SiteEngine(settings), None, []
     column = farm.power_kw if settings.quantity == "power" else farm.wind_ms
     values = [*column(steps / farm.STEPS_PER_DAY), *[float("nan")] * silent_steps]
@@ -56,7 +66,7 @@ def site_after(steps, silent_steps=0, **settings):
         id="north",
         settings=settings,
         forecast=forecast,
-        engine=scored(engine, forecasts),
+        **scored(engine, forecasts),
         last_reading_at=moment,
         last_forecast_at=moment,
         last_refit_at=moment,
@@ -79,40 +89,71 @@ SCHEDULES = (
 )
 
 
+PROVIDER_ERRORS_KW = {"acme": 100, "breeze": 4000}
+
+
 @cache
 def busy_history():
-    """Five days of an hourly site with schedules and outages: itself, its events and forecasts."""
+    """Five days of an hourly site with every feature: itself, its events and forecasts."""
     keys = {"step": "1h", "horizon": "48h", "timezone": "Asia/Kolkata", "schedules": SCHEDULES}
-    inputs = {"inputs": [{"topic": "scada/busy"}], "outages": {"topic": "plan/busy"}}
-    settings = SiteSettings(id="busy", capacity_kw=farm.CAPACITY_KW, **keys, **inputs)
-    values = farm.power_kw(5).reshape(-1, 6).mean(axis=1)
-    end = farm.START + len(values) * HOUR
+    keys |= {kind: {"topic": f"{kind}/busy"} for kind in ("outages", "providers", "prices")}
+    settings = SiteSettings(
+        id="busy", capacity_kw=farm.CAPACITY_KW, inputs=[{"topic": "scada/busy"}], **keys
+    )
+    hourly, hours = farm.power_kw(7).reshape(-1, 6).mean(axis=1), 5 * 24
+    end = farm.START + hours * HOUR
     outages = (
         Outage(end + 6 * HOUR, end + 14 * HOUR, available_kw=4100),
         Outage(end + 30 * HOUR, end + 33 * HOUR, limit_kw=1000),
     )
-    events = [OutagePlan(farm.START, outages)]
-    events += (Interval(farm.START + row * HOUR, value) for row, value in enumerate(values))
-    engine = SiteEngine(settings)
+    prices = (Price(t, t + HOUR, 50, 40, 70) for t in range(farm.START, end, HOUR))
+    events = [OutagePlan(farm.START, outages), PriceList(farm.START, tuple(prices))]
+    events += (Interval(farm.START + row * HOUR, value) for row, value in enumerate(hourly[:hours]))
+    engine, rng = SiteEngine(settings), np.random.default_rng(0)
     books = {ScheduleBook("busy", schedule, settings): None for schedule in settings.schedules}
-    forecasts = [forecast for event in events if (forecast := answer(engine, event))]
+    forecasts = [
+        _with_providers(forecast, hourly[row + 1 :][:48], rng)
+        for row, forecast in enumerate(feed(engine, events))
+    ]
+    storm = StormWarning(end + 20 * HOUR, end + 26 * HOUR, 0.7)
+    forecasts[-1] = replace(forecasts[-1], warnings=(storm,))
     for forecast, book in itertools.product(forecasts, books):
         if news := book.take(forecast):
             books[book] = news.message
+    scores = scored(engine, forecasts)
+    fading = np.linspace(1, 0, 48)
+    view = replace(
+        scores["engine"],
+        weather=(_source("icon", end, 3), _source("gfs", end, 7)),
+        providers=tuple(ProviderView(n, end - HOUR, end + DAY, 0.5) for n in PROVIDER_ERRORS_KW),
+        view_weights={"recent_power": fading, "weather": 1 - fading},
+    )
+    money = {"streamcast": Money(10, 20.0, 900.0, 100.0, 0.0)._asdict()}
+    views = (book.view(message, book.draft(forecasts[-1])) for book, message in books.items())
     site = replace(
         site_after(3),
         id="busy",
         settings=settings,
         forecast=forecasts[-1],
-        engine=replace(
-            scored(engine, forecasts), weather=(_source("icon", end, 3), _source("gfs", end, 7))
-        ),
-        schedules=tuple(book.view(message) for book, message in books.items()),
+        engine=view,
+        league=scores["league"],
+        schedules=tuple(replace(each, money_week=money, money_total=money) for each in views),
         rejected={"malformed": 2, "bad_outages": 1},
         fetcher=FetcherHealth(fetches=4, last_fetch_at=time.time()),
         clock_offset_seconds=-1.5,
     )
     return site, events, forecasts
+
+
+def _with_providers(forecast, future_kw, rng):
+    """They are told the future, so that it is known which is better."""
+    said = {name: future_kw + rng.normal(0, kw, 48) for name, kw in PROVIDER_ERRORS_KW.items()}
+    leads = ((block.start - forecast.issued_at) // HOUR for block in forecast.blocks)
+    blocks = (
+        block._replace(providers={name: float(kw[lead]) for name, kw in said.items()})
+        for block, lead in zip(forecast.blocks, leads, strict=True)
+    )
+    return replace(forecast, providers=said, blocks=tuple(blocks))
 
 
 def _source(name, end, age_hours):
@@ -133,16 +174,12 @@ def archive_with(directory, *sites):
     _, events, forecasts = busy_history()
     with Store(directory) as store:
         for site in sites:
-            journal = Journal(store, site.id, site.settings)
-            journal.append(events, now=None)
-            journal.record(
-                Issued(forecast.issued_at, 1, json.dumps(forecast.message(site.id, site.settings)))
-                for forecast in forecasts
-            )
+            Journal(store, site.id, site.settings).append(events, now=None)
+            recorded(store, site.id, site.settings, forecasts)
             for schedule in site.schedules:
                 book = ScheduleBook(site.id, schedule.settings, site.settings)
                 blocks = [b for f in forecasts for b in f.blocks if b.schedule == book.schedule.id]
-                ScheduleRecord(store, site.id).save(book, blocks, messages=())
+                ScheduleRecord(store, site.id).save(book, blocks, Saved([]))
         return Archive(store.path)
 
 

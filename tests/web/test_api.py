@@ -5,6 +5,7 @@ from dataclasses import replace
 from urllib.parse import quote, unquote
 
 import jsonschema
+import numpy as np
 import openapi_spec_validator
 import pytest
 
@@ -24,6 +25,10 @@ from tests.support.snapshots import (
 
 SITES = "/api/v1/sites"
 AWKWARD_ID = '=Nørre "Å" ?%2F&;\\ {x}'
+
+
+def required(route):
+    return {"upload": "day=2014-01-06", "calmest-window": "length=4h"}.get(route.split("/")[-1], "")
 
 
 def closed(schema):
@@ -48,6 +53,10 @@ class Api:
         kind = reply.headers.get_content_type()
         described = self.description["paths"][route]["get"]["responses"][str(status)]
         content = json.loads(reply.body) if kind == "application/json" else reply.body.decode()
+        if "format=csv" in query and status == 200:
+            assert content == self.get(f"{route}/csv", **names)
+            return content
+        assert [*described["content"]] == [kind]  # a generated client reads only one
         schema = described["content"][kind]["schema"] | {
             "components": self.description["components"]
         }
@@ -75,11 +84,14 @@ def api(tmp_path_factory):
 
 def test_the_description_is_valid_and_every_route_answers_as_it_says(api):
     openapi_spec_validator.validate(api.description)
-    assert len(api.description["paths"]) >= 15
     for route in api.description["paths"]:
-        assert api.get(route, id=AWKWARD_ID, schedule="day-ahead")
+        query = required(route)
+        assert api.get(route, query, id=AWKWARD_ID, schedule="day-ahead")
         if "{id}" in route:
-            assert "no site 'west'" in api.get(route, status=404, id="west", schedule="a")["detail"]
+            assert (
+                "no site 'west'"
+                in api.get(route, query, status=404, id="west", schedule="a")["detail"]
+            )
 
 
 def test_sites_are_listed_with_their_status_and_problems(api):
@@ -176,15 +188,65 @@ def test_a_bad_parameter_is_named(api, what, query, complaint):
 
 @pytest.mark.parametrize(
     ("query", "complaint"),
-    [("format=xml", "format: it must be 'json'"), ("since=2014-01-02", "since: this address has")],
+    [("format=xml", "format: it must be '"), ("since=2014-01-02", "since: this address has")],
 )
 def test_no_route_ignores_a_parameter(api, query, complaint):
     names = {"id": "busy", "schedule": "day-ahead"}
     for route in (route for route in api.description["paths"] if route.startswith(SITES)):
-        assert complaint in api.get(route, query, status=422, **names)["detail"]
-        assert api.get(route, "format=json", **names)
+        needed = required(route)
+        assert complaint in api.get(route, f"{query}&{needed}", status=422, **names)["detail"]
+        assert route.endswith(("csv", "upload")) or api.get(route, f"format=json&{needed}", **names)
 
 
 def test_the_furthest_times_are_only_a_long_period(api):
     period = "from=0001-01-01T00:00:00%2B14:00&to=9999-12-31T23:59:59-12:00"
     assert api.of("busy", "history", period) == api.of("busy", "history")
+    assert api.of("busy", "scores", period) == api.of("busy", "scores", "from=2014-01-01")
+
+
+def test_scenarios_energy_and_the_calmest_window_agree_with_the_forecast(api):
+    forecast, drawn = busy_site().forecast, api.of("busy", "scenarios", "count=400")
+    assert drawn == api.of("busy", "scenarios", "count=400")
+    assert drawn["start"][0] == drawn["issued_at"]
+    assert np.median(drawn["scenarios"], axis=0) == pytest.approx(forecast.quantiles[:, 3], abs=30)
+    energy = api.of("busy", "energy", "from=2014-01-06T02:00:00Z&to=2014-01-06T05:00:00Z")
+    assert energy["mean"] == pytest.approx(forecast.mean[2:5].sum() / 1000, abs=1e-3)
+    window = api.of("busy", "calmest-window", "length=2h&to=2014-01-06T18:00:00Z")
+    least_mwh = (forecast.mean[:17] + forecast.mean[1:18]).min() / 1000
+    assert window["mean"] == pytest.approx(least_mwh, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("site", "what", "query", "status", "complaint"),
+    [
+        ("busy", "energy", "from=2014-01-01", 422, "lie within the forecast"),
+        ("busy", "scenarios", "count=0", 422, "count: "),
+        ("busy", "scenarios", "count=1001", 422, "count: "),
+        ("busy", "calmest-window", "length=soon", 422, "length: 'soon' is not a duration"),
+        ("busy", "calmest-window", "length=3d", 422, "at most the 2d"),
+        ("busy", "schedules/{schedule}/upload", "day=9999-12-31", 422, "day: "),
+        ("busy", "schedules/{schedule}/upload", "", 422, "day: "),
+        ("silent", "scenarios", "", 404, "is stale"),
+        ("new", "energy", "", 404, "no forecast yet"),
+    ],
+)
+def test_what_cannot_be_given_says_why(api, site, what, query, status, complaint):
+    assert complaint in api.of(site, what, query, status, schedule="day-ahead")["detail"]
+
+
+def test_a_periods_money_equals_a_sum_by_hand_and_its_league_finds_the_better_provider(api):
+    period = "from=2014-01-03&to=2014-01-04"
+    blocks = api.of("busy", "schedules/{schedule}/blocks", period, schedule="day-ahead")
+    filed = np.array([block["value"] for block in blocks])
+    hourly = farm.power_kw(4).reshape(-1, 6).mean(axis=1)
+    surplus = (hourly[48:72] + hourly[49:73]) / 2 - filed  # India's hours begin at half past
+    earned = (50 * filed + np.where(surplus > 0, 40, 70) * surplus).sum() / 1000
+    money = api.of("busy", "scores", period)["period"]["money"]["day-ahead"]
+    assert money["streamcast"]["earned"] == pytest.approx(earned, abs=0.01)
+    assert money["provider:breeze"]["gain"] > 0 > money["provider:acme"]["gain"]
+    scores = api.of("busy", "scores")
+    assert scores["period"] is None
+    verdicts = {
+        row["provider"]: row["better"] for row in scores["league"] if not row["from_seconds"]
+    }
+    assert verdicts == {"acme": "provider", "breeze": "streamcast"}

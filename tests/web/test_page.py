@@ -1,23 +1,28 @@
-import re
-import time
-from contextlib import closing
-from dataclasses import replace
+"""The page, in a real browser."""
 
-import numpy as np
+import csv
+import re
+import ssl
+import threading
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
+
 import pytest
 from playwright.sync_api import expect
 
-from streamcast.charts.markup import percent
-from streamcast.engine.forecast import Forecast, Reason
-from streamcast.ingest.weather.settings import WeatherSettings
+from streamcast.charts.text import percent
 from streamcast.settings.metrics import MetricsSettings
-from streamcast.times import DAY, HOUR
-from streamcast.web import http, page
-from streamcast.web.link_health import BrokerFault, LinkHealth
-from streamcast.web.page.schedules import block_means
-from streamcast.web.problems import site_problems
+from streamcast.store.archive import Archive
+from streamcast.web import http
+from streamcast.web.page import past
+from streamcast.web.page.overview import page
 from streamcast.web.snapshot import RebuildProgress
+from tests.support import farm
 from tests.support.browser import DESKTOP, PATIENCE_MS, PHONE, Visit, chromium
+from tests.support.certificates import make_certificate
+from tests.support.client import ask
 from tests.support.snapshots import (
     archive_with,
     busy_history,
@@ -29,7 +34,7 @@ from tests.support.snapshots import (
     trained_site,
 )
 
-AWKWARD_ID = '<img src=x onerror=alert(1)> & "Å"?'
+AWKWARD_ID = """<img src=x onerror=alert(1)> & "Å"'?"""
 
 expect.set_options(timeout=PATIENCE_MS)
 
@@ -40,205 +45,256 @@ def browser():
         yield browser
 
 
-def url(server):
-    return f"http://127.0.0.1:{server.port}/"
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    return archive_with(tmp_path_factory.mktemp("state"), renamed(busy_site(), AWKWARD_ID))
+
+
+@pytest.fixture
+def daemon(archive, browser):
+    """Its site's newest interval ends on 6 January 2014 at 05:30 in India."""
+    state = SimpleNamespace(sites=[renamed(busy_site(), AWKWARD_ID)], settings=MetricsSettings())
+    arguments = (lambda: daemon_with(*state.sites), archive, lambda: state.settings)
+    with closing(http.serve("127.0.0.1", 0, *arguments)) as state.server:
+        state.url = f"http://127.0.0.1:{state.server.port}/"
+        yield state
+        for context in browser.contexts:
+            context.close()
+
+
+def refresh(visit):
+    """As when the tab is looked at again, which spares the wait for the timer."""
+    visit.page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
+
+
+def megawatts(kw):
+    return f"{kw / 1000:.2f} MW"
 
 
 @pytest.mark.parametrize("viewport", [PHONE, DESKTOP], ids=["phone", "desktop"])
-def test_every_kind_of_site_reads_well_and_loads_nothing_else(browser, viewport):
-    snapshot = daemon_with(
-        busy_site(id=AWKWARD_ID, rebuild=RebuildProgress(0.4, "history was imported")),
+def test_every_kind_of_site_reads_well_and_loads_nothing_else(browser, daemon, viewport):
+    daemon.sites[0] = replace(daemon.sites[0], rebuild=RebuildProgress(0.4, "of an import"))
+    daemon.sites += (
         replace(site_after(0), id="new" * 33),
         replace(site_after(20, silent_steps=9), id="silent"),
         replace(site_after(1, quantity="wind_speed"), id="mast"),
     )
-    with closing(http.serve("127.0.0.1", 0, lambda: snapshot)) as server:
-        visit = Visit(browser, url(server), viewport, "dark")
-        cards = visit.page.locator("section:not(.fleet)")
-        assert cards.locator("h2").all_inner_texts() == [site.id for site in snapshot.sites]
-        assert cards.locator(".badge").all_inner_texts()[1:] == ["stale", "stale", "warming up"]
-        assert visit.page.locator(".fleet tbody a").first.inner_text() == "silent"
-        busy = cards.first
-        assert busy.locator("h3").all_inner_texts() == [
-            "Announced outages and limits",
-            "Schedule intraday",
-            "Schedule day-ahead",
-            "Weather",
-            "Accuracy, past week",
-        ]
-        for mark in ("band.lost", "band.within-2", "filed", "series-1", "persistence"):
-            assert busy.locator(f"path.{mark}").first.bounding_box()["width"] > 50
-        assert busy.locator("progress").evaluate("bar => bar.position") == 0.4
+    visit = Visit(browser, daemon.url, viewport, "dark")
+    assert visit.page.locator(".fleet tbody a").first.inner_text() == "silent"
+    assert visit.page.locator("h3").all_inner_texts() == [
+        "Schedule intraday",
+        "Schedule day-ahead",
+        "The past",
+        "Money: intraday",
+        "Money: day-ahead",
+        "The providers' league",
+        "Accuracy by lead",
+        "What the forecast rests on",
+    ]
+    assert visit.page.locator("progress").evaluate("bar => bar.position") == 0.4
+    for site in daemon.sites:
+        visit.page.get_by_role("link", name=site.id, exact=True).click()
+        expect(visit.page.locator("h2")).to_have_text(site.id)
+        assert visit.blank_charts() == []
         assert not visit.scrolls_sideways()
-        assert visit.overlapping_labels() == []
-        assert (visit.requested, visit.errors) == ({url(server)}, [])
-        visit.page.close()
+        visit.page.get_by_role("link", name="All sites").click()
+    assert {url.partition("?")[0] for url in visit.requested} == {daemon.url}
+    assert visit.errors == []
 
 
-def test_values_are_read_off_in_the_sites_zone_and_data_downloads(browser, tmp_path):
-    site, forecasts = renamed(busy_site(), AWKWARD_ID), busy_history()[2]
-    archive = archive_with(tmp_path, site)
-    with closing(http.serve("127.0.0.1", 0, lambda: daemon_with(site), archive)) as server:
-        visit = Visit(browser, url(server))
-        readout = visit.page.locator("#readout")
-        visit.page.get_by_role("link", name="4 h", exact=True).click()
-        visit.page.wait_for_url("**lead=4h")
-        box = visit.page.locator(".tall > svg").bounding_box()
-        # The chart has a day of past and two days ahead, and the newest interval ends at 00:00 UTC.
-        visit.page.mouse.move(box["x"] + box["width"] / 3, box["y"] + 50)
-        expect(readout).to_contain_text("6 Jan, 04:30 to 05:30 IST")
-        expect(readout).to_contain_text(f"measured{site.engine.recent[-1] / 1000:.2f} MW")
-        expect(readout).to_contain_text(f"4 h earlier{forecasts[-5].mean[3] / 1000:.2f} MW")
-        expect(readout).not_to_contain_text("forecast")
-        visit.page.locator(".tall").press("ArrowRight")
-        expect(readout).to_contain_text(f"forecast{site.forecast.mean[0] / 1000:.2f} MW")
+def test_yesterdays_miss_a_day_ahead_can_be_read_zoomed_and_shared(browser, daemon):
+    visit = Visit(browser, daemon.url, timezone_id="America/Denver")
+    section = visit.page.locator("#past")
+    section.get_by_role("link", name="Yesterday").click()
+    expect(section.locator("header")).to_contain_text("4 Jan, 23:30 to 6 Jan, 00:30 IST")
+    lead = section.get_by_role("link", name="24 h")
+    lead.scroll_into_view_if_needed()
+    place = lead.bounding_box()
+    lead.click()
+    expect(section.locator("figcaption")).to_contain_text("24 h earlier")
+    assert lead.bounding_box() == place
 
-        for link, lines in (("Measured, all", 120), ("Schedule day-ahead, newest", 24)):
-            with visit.page.expect_download() as download:
-                visit.page.get_by_role("link", name=link).click()
-            assert len(download.value.path().read_text().splitlines()) == 1 + lines
-        assert visit.errors == []
-        visit.page.close()
+    shared = Visit(browser, visit.page.url)
+    area, readout = shared.page.locator("#past .area"), shared.page.locator("#past .readout")
+    expect(area.locator("canvas")).to_be_visible()
+    area.press("Home")
+    area.press("ArrowRight")
+    hour = 3 * 24 + 19
+    expect(readout).to_contain_text("5 Jan 2014, 00:30 to 01:30")
+    expect(readout).to_contain_text("measured" + megawatts(farm.power_kw(5)[6 * hour :][:6].mean()))
+    expect(readout).to_contain_text("forecast" + megawatts(busy_history()[2][hour - 24].mean[23]))
+
+    box = shared.page.locator("#past .u-over").bounding_box()
+    shared.page.mouse.move(box["x"] + 0.41 * box["width"], box["y"] + 50)
+    expect(readout).to_contain_text("09:30 to 10:30")
+    shared.page.mouse.down()
+    shared.page.mouse.move(box["x"] + 0.59 * box["width"], box["y"] + 50, steps=3)
+    shared.page.mouse.up()
+    expect(shared.page.locator("#past header")).to_contain_text("5 Jan, 09:30 to 14:30 IST")
+    shared.page.go_back()
+    expect(shared.page.locator("#past header")).to_contain_text("4 Jan, 23:30")
+    shared.page.get_by_label("Any lead").fill("37h")
+    shared.page.keyboard.press("Enter")
+    expect(shared.page.locator("#past figcaption")).to_contain_text("37 h earlier")
+    assert visit.errors + shared.errors == []
 
 
-def test_a_refresh_keeps_what_the_viewer_opened_and_passes_the_token(browser):
-    sites, settings = [busy_site()], MetricsSettings(token="secret")
-    arguments = (lambda: daemon_with(*sites), None, lambda: settings)
-    with closing(http.serve("127.0.0.1", 0, *arguments)) as server:
-        visit = Visit(browser, url(server).replace("//", "//anyone:secret@"))
-        visit.page.get_by_text("The 24 newest blocks").click()
-        sites[0] = busy_site(clock_problem="it is 5 minutes behind")
+def test_the_days_ahead_and_the_upload_file_are_those_of_the_sites_zone(browser, daemon):
+    visit, forecast = Visit(browser, daemon.url), busy_site().forecast
+    tomorrow = visit.page.locator(".days li", has_text="Tomorrow")
+    halves = forecast.mean.repeat(2)
+    assert float(tomorrow.locator("b").inner_text()) == pytest.approx(
+        halves[37:85].sum() / 2000, abs=0.2
+    )
+    expect(tomorrow).to_contain_text("storm, 70")
+    with visit.page.expect_download() as download:
+        visit.page.get_by_role("link", name="Upload file of day-ahead for 2014-01-06").click()
+    rows = [*csv.DictReader(download.value.path().read_text().splitlines())]
+    assert (len(rows), rows[0]["start"]) == (24, "2014-01-06T00:00:00+05:30")
+    filed = [point["value"] / 1000 for point in busy_site().schedules[1].message["points"]]
+    assert [float(row["value_mw"]) for row in rows] == pytest.approx(filed)
+    expect(visit.page.locator(".schedule").last).to_contain_text("3 h 30 min")
+
+
+@contextmanager
+def tls_proxy(directory, port):
+    """Passes /wind/... on to the daemon, with the browser's own headers."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            if not self.path.startswith("/wind/"):
+                return self.send_error(404)
+            try:
+                reply = ask(port, self.path.removeprefix("/wind"), headers=dict(self.headers))
+            except ConnectionError:
+                return self.send_error(502)
+            self.send_response(reply.status)
+            for name, value in reply.headers.items():
+                if name.lower() != "transfer-encoding":
+                    self.send_header(name, value)
+            self.end_headers()
+            return self.wfile.write(reply.body)
+
+    make_certificate(directory, "proxy", address="127.0.0.1", key_usage=False)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(directory / "proxy.crt", directory / "proxy.key")
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as proxy:
+        proxy.socket = context.wrap_socket(proxy.socket, True, do_handshake_on_connect=False)
+        threading.Thread(target=proxy.serve_forever, args=(0.01,), daemon=True).start()
+        yield f"https://anyone:secret@127.0.0.1:{proxy.server_port}/wind/"
+        proxy.shutdown()
+
+
+def test_it_works_with_a_token_behind_a_proxy_with_tls_under_a_path(browser, daemon, tmp_path):
+    daemon.settings = MetricsSettings(token="secret")
+    with tls_proxy(tmp_path, daemon.server.port) as url:
+        visit = Visit(browser, url, ignore_https_errors=True)
+        visit.page.get_by_text("The newest fixed blocks").last.click()
+        daemon.sites[0] = replace(daemon.sites[0], clock_problem="it is 5 minutes behind")
+        visit.page.get_by_role("link", name="30 days").click()
         expect(visit.page.locator(".problems").last).to_contain_text("It is 5 minutes behind.")
         expect(visit.page.locator("details[open] tbody tr")).to_have_count(24)
-        visit.page.close()
+        with visit.page.expect_download() as download:
+            visit.page.get_by_role("link", name="Measured", exact=True).click()
+        assert len(download.value.path().read_text().splitlines()) == 1 + 120
+        assert visit.errors == []
+        daemon.server.close()
+        refresh(visit)
+        expect(visit.page.locator("#gone")).to_contain_text("proxy answers in place of streamcast")
 
 
-def test_it_refreshes_itself_and_says_when_the_daemon_is_gone(browser):
-    with closing(http.serve("127.0.0.1", 0, lambda: daemon_with(site_after(3)))) as first:
-        visit = Visit(browser, url(first))
-        banner = visit.page.locator("#gone")
-        expect(banner).to_be_hidden()
-    expect(banner).to_be_visible()
-    expect(banner).to_contain_text("out of date")
-    with closing(http.serve("127.0.0.1", first.port, lambda: daemon_with(trained_site()))):
-        expect(visit.page.locator(".badge")).to_have_text("ok")
-        expect(banner).to_be_hidden()
-        visit.page.close()
-
-
-def test_a_fleet_of_2000_has_its_troubled_sites_first_and_any_site_within_reach(browser):
-    sites = [trained_site(id=f"farm {number}") for number in range(1998)]
-    sites.append(trained_site(id="slow clock", clock_problem="it is 5 minutes behind"))
-    snapshot = daemon_with(*sites, replace(site_after(20, silent_steps=9), id=AWKWARD_ID))
-    with closing(http.serve("127.0.0.1", 0, lambda: snapshot)) as server:
-        visit = Visit(browser, url(server), PHONE)
-        names = visit.page.locator("tbody a")
-        assert names.all_inner_texts()[:3] == [AWKWARD_ID, "slow clock", "farm 0"]
-        assert not visit.scrolls_sideways()
-        visit.page.get_by_role("link", name="Next").click()
-        expect(names.first).to_have_text("farm 98")
-        visit.page.get_by_role("searchbox").fill("FARM 1997")
-        visit.page.keyboard.press("Enter")
-        expect(names).to_have_text(["farm 1997"])
-        visit.page.get_by_role("link", name="2 to look at").click()
-        expect(names).to_have_text([AWKWARD_ID, "slow clock"])
-        names.first.click()
-        expect(visit.page.locator("h2")).to_have_text(AWKWARD_ID)
-        visit.page.close()
-
-
-@pytest.mark.parametrize(
-    ("fault", "text"),
-    [
-        ({"connected": False}, "Not connected"),
-        ({"subscribed": False}, "not subscribed"),
-        ({"store_writable": False}, "cannot be written"),
-        ({"stuck_loops": ("intake",)}, "no progress: intake"),
-        ({"reload_problem": "sites[0].step: too long"}, "sites[0].step: too long."),
-        ({"link": LinkHealth({BrokerFault.PUBLISH_REFUSED: "allow <a>"})}, "Allow &lt;a&gt;."),
-    ],
-)
-def test_the_daemons_faults_are_shown(fault, text):
-    assert text in page.render(daemon_with(site_after(3), **fault))
-    assert text not in page.render(daemon_with(site_after(3)))
-
-
-def test_every_reason_has_words_of_its_own():
-    forecasts = (Forecast.stale(0, reason) for reason in Reason)
-    titles = {site_problems(trained_site(forecast=f), "event", 0)[0].title for f in forecasts}
-    assert len(titles) == len(Reason)
-
-
-def test_a_sites_problems_give_their_causes():
-    busy, now = busy_site(), time.time()
-    gap = {"missed": [{"start": "2014-01-06T18:30:00Z", "end": "2014-01-07T18:30:00Z"}]}
-    old = replace(busy.engine.weather[0], issued_at=busy.engine.end - 2 * DAY)
-    day_ahead = replace(busy.schedules[1], message=busy.schedules[1].message | gap)
-    troubled = busy_site(
-        forecast=replace(busy.forecast, reasons=(Reason.SUSPECT_FEED,)),
-        engine=replace(busy.engine, suspicion="Set `unit`.", weather=(old,)),
-        schedules=(day_ahead,),
-        last_rejections={"bad_outages": (now, "it has no end"), "future": (now - DAY, "long ago")},
-    )
-    html = page.render(daemon_with(troubled, portfolio_without("south")))
-    for text in (
-        "Set <code>unit</code>.",
-        "No new run has come from icon",
-        "Nothing was fixed for 7 Jan, 00:00 IST to 8 Jan, 00:00 IST",
-        "It has no end. It needs to be sent again",
-        "No forecast came from south.",
+def test_the_banner_gives_the_cause_the_remedy_and_the_sites_zone(browser, daemon, tmp_path):
+    visit = Visit(browser, daemon.url, timezone_id="America/Denver")
+    banner = visit.page.locator("#gone")
+    for settings, words in (
+        (MetricsSettings(token="new"), r"\d IST\. The token has changed\. Reload"),
+        (MetricsSettings(token_file=tmp_path / "lost"), "cannot read its token file"),
     ):
-        assert text in html
-    assert "Long ago" not in html
+        daemon.settings = settings
+        refresh(visit)
+        expect(banner).to_contain_text(re.compile(words))
+    daemon.server.close()
+    refresh(visit)
+    expect(banner).to_contain_text("does not answer. Check")
+    with closing(http.serve("127.0.0.1", daemon.server.port, lambda: daemon_with(trained_site()))):
+        expect(visit.page.locator("h2")).to_have_text("north")
+        expect(banner).to_be_hidden()
+        assert visit.blank_charts() == []
 
 
-def test_weather_that_is_set_up_and_has_never_come_is_a_problem():
-    busy = busy_site()
-    waiting = busy.settings.model_copy(update={"weather": WeatherSettings(topic="wether/busy")})
-    without_runs = replace(busy.engine, weather=())
-    for changes, is_told in (
-        ({"settings": waiting, "engine": without_runs}, True),
-        ({"settings": waiting}, False),
-        ({"engine": without_runs}, False),
+def test_a_fleet_of_2000_has_its_troubled_sites_first_and_any_site_within_reach(browser, daemon):
+    daemon.sites = [trained_site(id=f"farm {number}") for number in range(1998)]
+    daemon.sites.append(trained_site(id="slow farm", clock_problem="it is 5 minutes behind"))
+    daemon.sites.append(replace(site_after(20, silent_steps=9), id=AWKWARD_ID))
+    visit = Visit(browser, daemon.url + "?page=0", PHONE)
+    names = visit.page.locator("tbody a")
+    assert names.all_inner_texts()[:3] == [AWKWARD_ID, "slow farm", "farm 0"]
+    assert not visit.scrolls_sideways()
+    visit.page.get_by_role("link", name="Next").click()
+    expect(names.first).to_have_text("farm 98")
+    visit.page.get_by_role("link", name="2 to look at").click()
+    expect(names).to_have_text([AWKWARD_ID, "slow farm"])
+    visit.page.get_by_role("searchbox").fill("FARM")
+    visit.page.keyboard.press("Enter")
+    expect(names).to_have_text(["slow farm"])
+    visit.page.get_by_role("link", name="2,000 in all").click()
+    expect(names).to_have_count(100)
+    names.last.click()
+    expect(visit.page.locator("h2")).to_have_text("farm 98")
+
+
+@pytest.mark.parametrize("key", ["site", "from", "to", "last", "lead", "ahead", "stop", "page"])
+def test_no_address_gives_anything_but_the_page(daemon, key):
+    for value in (
+        "<b>",
+        "0",
+        "-1",
+        "0s",
+        "1s",
+        "999999999d",
+        "0001-01-01",
+        "1971-01-01",
+        "2199-01-01",
     ):
-        html = page.render(daemon_with(busy_site(**changes)))
-        assert ("No run has come on wether/busy" in html) == is_told
+        reply = ask(daemon.server.port, f"/?{key}={value.replace('<', '%3C')}")
+        assert (reply.status, reply.headers.get_content_type()) == (200, "text/html"), value
+        assert b"&#39;<b>" not in reply.body
+    assert b'class="caveat">' in ask(daemon.server.port, f"/?{key}=%3Cb>&page=x").body
 
 
-def test_a_forecast_ahead_of_the_measurements_is_drawn_whole_and_in_its_place():
-    def drawn(site):
-        chart = page.render(daemon_with(site)).partition("</figure>")[0]
-        return re.findall(r'<path[^>]*class="[^"]*(?:lost|model)[^>]*>', chart)
-
-    view = busy_site().engine
-    behind = replace(view, end=view.end - 20 * HOUR)
-    lost, *_ = marks = drawn(busy_site(engine=behind))
-    assert marks[:2] == drawn(busy_site())[:2]
-    assert "lost" in lost
+def test_a_long_period_is_drawn_as_means(daemon, archive, monkeypatch):
+    monkeypatch.setattr(past, "_MOST_POINTS", 50)
+    html = page(daemon_with(*daemon.sites), {"from": "2014-01-01T00:00Z", "lead": "2h"}, archive)
+    first_mw = round(farm.power_kw(1)[:18].mean() / 1000, 4)
+    assert "in means of 3 h" in html
+    assert f'"widths":[{",".join(["10800"] * 40)}],"columns":[[{first_mw},' in html
 
 
-def test_a_block_is_measured_only_in_whole():
-    recent, starts = np.array([np.nan, 10, 20, 40]), np.array([-5.0, 5, 15, 30, 35])
-    means = block_means(recent, 40, 10, starts, starts + 10)
-    np.testing.assert_array_equal(means, [np.nan, np.nan, 15, 40, np.nan])
+def test_the_rest_of_the_page_outlives_the_database(tmp_path):
+    html = page(daemon_with(busy_site()), {}, Archive(tmp_path / "lost.db"))
+    assert "The database cannot be read" in html
+    assert "Energy by day" in html
 
 
-def test_made_up_inputs_are_announced_and_give_no_accuracy():
-    figures = (
-        "<dt>Skill",
-        "Accuracy",
-        "Cost for",
-        "RMSE",
-        percent(busy_site().engine.rolling.mean_skill),
-    )
+def test_skill_is_shown_with_its_count_once_it_means_something():
+    assert "<dt>Skill" not in page(daemon_with(site_after(20)), {})
+    assert "from 143 forecasts" not in page(daemon_with(site_after(144)), {})
+    assert "from 144 forecasts" in page(daemon_with(site_after(145)), {})
+
+
+def test_a_portfolios_estimate_is_not_called_measured():
+    html = page(daemon_with(portfolio_without("south")), {})
+    assert "<dt>Estimated" in html
+    assert "<dt>Measured" not in html
+
+
+def test_made_up_inputs_are_announced_and_give_no_accuracy(daemon, archive):
+    [site] = daemon.sites
+    figures = ("<dt>Skill", "Accuracy", "<dt>RMSE", percent(site.engine.rolling.mean_skill))
     real, made_up = (
-        page.render(daemon_with(busy_site(made_up=text), site_after(0)))
-        for text in ("", "The wind is invented.")
+        page(daemon_with(replace(site, made_up=text), site_after(0)), {"lead": lead}, archive)
+        for text, lead in (("", "3h"), ("The wind is invented.", "5h"))
     )
-    assert [(figure in real, figure in made_up) for figure in figures] == [(True, False)] * 5
+    assert [(figure in real, figure in made_up) for figure in figures] == [(True, False)] * 4
     assert "The wind is invented." in made_up
     assert "Made-up inputs" in made_up
-
-
-def test_an_unknown_site_is_named_as_text():
-    assert "no site &#x27;&lt;b&gt;&#x27;" in page.render(daemon_with(site_after(3)), "<b>")

@@ -1,6 +1,1 @@
-"""The read-only status page."""
-
-from streamcast.web.page.choices import Choices
-from streamcast.web.page.overview import render
-
-__all__ = ["Choices", "render"]
+"""The read-only status page. Each of its sections is a module and a template of one name."""

@@ -1,64 +1,100 @@
-"""The page as a whole: the daemon's health, then the fleet or its sites."""
+"""The page as a whole: the daemon's health, the table of a fleet, and the sections of one site."""
 
+import math
 import time
-from datetime import UTC, datetime
-from importlib.resources import files
+from collections import Counter
+from collections.abc import Mapping
+from datetime import datetime
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
-from streamcast import __version__
-from streamcast.charts.markup import Html, document, join, note, tag, warning
+from streamcast.charts.templates import render
+from streamcast.engine.forecast import Status
 from streamcast.store.archive import Archive
-from streamcast.web.page.choices import Choices
-from streamcast.web.page.fleet import fleet_table
-from streamcast.web.page.site import problem_list, site_card
-from streamcast.web.problems import daemon_problems
-from streamcast.web.snapshot import DaemonSnapshot
+from streamcast.web.page import ahead, basis, past, schedules
+from streamcast.web.page.address import Address
+from streamcast.web.page.site_page import SitePage, age, headline_figures
+from streamcast.web.problems import Problem, Severity, daemon_problems, site_problems
+from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot
 
-MOST_CARDS = 4
-"""A larger fleet gets only its table, and the charts of one site at a time."""
+ROWS_PER_PAGE = 100
 
-_SCRIPT, _STYLE = (
-    files("streamcast.web.page").joinpath(name).read_text(encoding="utf-8")
-    for name in ("refresh.js", "page.css")
-)
+_FEW_SITES = 4
+"""Up to this many, the page opens with the first site below the table."""
+_WORST_FIRST = (Status.STALE, Status.DEGRADED, Status.WARMING_UP, Status.OK)
+_GROUP_NAMES = {"": "in all", "trouble": "to look at"} | {
+    status.value: status.replace("_", " ") for status in _WORST_FIRST
+}
+_SECTIONS = (ahead, schedules, past, basis)
 
 
-def render(
+class _FleetRow(NamedTuple):
+    site: SiteSnapshot
+    problems: list[Problem]
+
+    @property
+    def severity(self) -> int:
+        return self.problems[0].severity if self.problems else 0
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The values of `show` that list it."""
+        return "", self.site.status, *["trouble"] * (self.severity >= Severity.WARNING)
+
+
+def page(
     snapshot: DaemonSnapshot,
-    chosen: str | None = None,
+    query: Mapping[str, str],
     archive: Archive | None = None,
-    choices: Choices | None = None,
+    is_refresh: bool = False,
 ) -> str:
-    """Without an archive, the page has no past forecasts and no downloads."""
-    now, choices = time.time(), choices or Choices(site=chosen)
-    site = snapshot.site(chosen) if chosen else None
-    is_fleet = len(snapshot.sites) > 1
-    shown = (site,) if site else snapshot.sites if len(snapshot.sites) <= MOST_CARDS else ()
-    zones = {each.zone for each in shown or snapshot.sites}
-    clock = datetime.fromtimestamp(now, zones.pop() if len(zones) == 1 else UTC)
-    main = tag(
-        "main",
-        tag(
-            "header",
-            tag("h1", "streamcast"),
-            tag("a", "All sites", href="?") if site and is_fleet else "",
-            note(f"as of {clock:%H:%M:%S %Z}"),
-        ),
-        problem_list(daemon_problems(snapshot)),
-        warning(f"There is no site {chosen!r}.") if chosen and not site else "",
-        fleet_table(snapshot, choices, now) if is_fleet and not site else "",
-        join(site_card(each, now, snapshot.clock, archive, choices) for each in shown),
-        _footer(),
-    )
-    return document(
-        f"{site.id} · streamcast" if site else "streamcast",
-        tag("p", id="gone", class_="warning pinned", role="alert", hidden="hidden"),
-        main,
-        tag("noscript", Html('<meta http-equiv="refresh" content="10">')),
-        script=_SCRIPT,
-        style=_STYLE,
+    """A refresh leaves out the script and the styles, which the browser already has."""
+    now, address, sites = time.time(), Address(query), snapshot.sites
+    site = chosen = snapshot.site(address.text("site"))
+    if chosen is None and (name := address.text("site")):
+        address.mistakes["site"] = f"There is no site {name!r}."
+    elif chosen is None and 0 < len(sites) <= _FEW_SITES:
+        site = sites[0]
+    zones = {each.zone for each in ([site] if site else sites)}
+    zone = zones.pop() if len(zones) == 1 else ZoneInfo("UTC")
+    shown = site and SitePage(site, archive, address, now, site.moment(snapshot.clock, now))
+    has_table = chosen is None and (len(sites) > 1 or site is None)
+    return render(
+        "web/page/main.html" if is_refresh else "web/page/page.html",
+        title=f"{site.id} · streamcast" if site else "streamcast",
+        now=now,
+        clock=datetime.fromtimestamp(now, zone),
+        address=address,
+        is_fleet=len(sites) > 1,
+        daemon_problems=list(daemon_problems(snapshot)),
+        fleet=_fleet(snapshot, address, now, zone) if has_table else "",
+        page=shown,
+        problems=site_problems(site, snapshot.clock, now) if site else [],
+        sections=[module.section(shown) for module in _SECTIONS] if shown else [],
     )
 
 
-def _footer() -> Html:
-    metrics, api = tag("a", "metrics", href="metrics"), tag("a", "API", href="openapi.json")
-    return tag("p", f"streamcast {__version__} · ", metrics, " · ", api, class_="note")
+def _fleet(snapshot: DaemonSnapshot, address: Address, now: float, zone: ZoneInfo) -> str:
+    """The troubled sites first, a page at a time."""
+    rows = [_FleetRow(s, site_problems(s, snapshot.clock, now, zone)) for s in snapshot.sites]
+    rows.sort(key=lambda row: (-row.severity, _WORST_FIRST.index(row.site.status)))
+    group, sought = address.text("show"), address.text("find").strip().casefold()
+    listed = [row for row in rows if group in row.groups and sought in row.site.id.casefold()]
+    pages = max(1, math.ceil(len(listed) / ROWS_PER_PAGE))
+    number = min(max(address.count("page") or 1, 1), pages)
+    skipped = (number - 1) * ROWS_PER_PAGE
+    counts = Counter(name for row in rows for name in row.groups)
+    return render(
+        "web/page/fleet.html",
+        address=address,
+        groups=[(key, name, counts[key]) for key, name in _GROUP_NAMES.items() if counts[key]],
+        is_large=len(rows) > _FEW_SITES,
+        rows=[
+            (*row, headline_figures(row.site), age(row.site.last_reading_at, now))
+            for row in listed[skipped : skipped + ROWS_PER_PAGE]
+        ],
+        number=number,
+        pages=pages,
+        skipped=skipped,
+        listed=len(listed),
+    )

@@ -1,156 +1,92 @@
-"""A site's schedules: what is filed against what was measured, and what it has cost."""
+"""A site's schedules: the next gate with its draft, the fixed days, and their upload files."""
 
-import math
-from collections.abc import Iterator
-from datetime import tzinfo
+from datetime import date, datetime, timedelta
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcast.arrays import Array
-from streamcast.charts.axes import lead_name, period_name, time_name
-from streamcast.charts.forecasts import amount, interval_axis, level_axis
-from streamcast.charts.markup import Html, columns, join, note, number, percent, table, tag, tiles
-from streamcast.charts.plot import Band, Line, Mark, guide, plot
-from streamcast.engine.forecast import Block
+from streamcast.charts.chart import Band, Chart, Line, Mark, Shade, time_axis
+from streamcast.charts.figures import level_axis
+from streamcast.charts.templates import render
+from streamcast.engine.market.blocks import Block
 from streamcast.engine.schedules.book import ScheduleView
-from streamcast.engine.view import EngineView
-from streamcast.errors import OperationError
+from streamcast.engine.schedules.export import upload_rows
 from streamcast.models.interface import QUANTILE_NAMES
-from streamcast.store.archive import Archive
 from streamcast.store.schedules import fixed_blocks
-from streamcast.times import HOUR
-from streamcast.web.page.choices import csv_link
-from streamcast.web.snapshot import SiteSnapshot, blocks_of, weekly_losses
+from streamcast.times import DAY, HOUR
+from streamcast.web.page.site_page import SitePage
+from streamcast.web.snapshot import blocks_of
 
 _PAST_SECONDS = 12 * HOUR
-_FILING_NAMES = {"value": "This schedule", "mean": "The mean", "persistence": "Persistence"}
+_BAND = [QUANTILE_NAMES.index(name) for name in ("p10", "p90")]
 
 
-def schedules_part(site: SiteSnapshot, view: EngineView, end: int, archive: Archive | None) -> Html:
-    def part(schedule: ScheduleView) -> Html:
-        newest = blocks_of(schedule.message)
-        blocks = [*_earlier_blocks(archive, site, schedule, end, newest), *newest]
-        zone = schedule.settings.calendar(site.settings.timezone).zone
-        return tag(
-            "div",
-            tag("h3", f"Schedule {schedule.settings.id}"),
-            note(_terms(schedule)),
-            _chart(site, schedule, blocks, view.recent, end, zone) if blocks else "",
-            _costs(site, schedule),
-            _table(site, newest, zone) if newest else "",
-        )
-
-    return columns(*map(part, site.schedules))
+class _FixedDay(NamedTuple):
+    day: date
+    fixed: int
+    blocks: int
+    energy_mwh: float
+    revision: int
 
 
-def schedule_links(site: SiteSnapshot) -> Iterator[Html]:
-    for name in (schedule.settings.id for schedule in site.schedules if schedule.message):
-        yield csv_link(f"Schedule {name}, newest", site.id, "schedules", name)
-        yield csv_link(f"Schedule {name}, all", site.id, "schedules", name, "blocks")
+def section(page: SitePage) -> str:
+    schedules = [_described(page, schedule) for schedule in page.site.schedules]
+    return render("web/page/schedules.html", page=page, schedules=schedules) if schedules else ""
 
 
-def _terms(schedule: ScheduleView) -> str:
-    settings = schedule.settings
-    when = f"at {settings.gate} on the day before"
-    if settings.gate is None:
-        when = f"{lead_name(settings.notice_seconds or 0)} before they start"
-    terms = f"Blocks of {lead_name(settings.interval_seconds)}, fixed {when}."
-    if schedule.message is None:
-        return f"{terms} The first gate is still to come."
-    status = schedule.message["status"].replace("_", " ")
-    return terms if status == "ok" else f"{terms} Status at the newest gate: {status}."
+def _described(page: SitePage, schedule: ScheduleView) -> dict[str, Any]:
+    settings, since = schedule.settings, int(page.moment) - _PAST_SECONDS
+    stored = partial(_stored_blocks, page)
+    fixed = stored(settings.id, since, None) or blocks_of(schedule.message)
+    draft = blocks_of(schedule.draft)
+    zone = settings.calendar(page.site.settings.timezone).zone
+    today = datetime.fromtimestamp(page.moment, zone).date()
+    reach = (fixed[-1].end - int(page.moment)) // DAY if fixed else 0
+    days = (today + timedelta(ahead) for ahead in range(max(reach, 0) + 1, -2, -1))
+    return {
+        "view": schedule,
+        "zone": zone,
+        "chart": _chart(page, schedule, fixed, draft) if fixed or draft else None,
+        "draft": draft,
+        "draft_mwh": sum(block.value * (block.end - block.start) for block in draft) / HOUR / 1000,
+        "newest": blocks_of(schedule.message),
+        "days": [found for day in days if (found := _fixed_day(page, schedule, day)).fixed],
+        "today": today,
+    }
 
 
-def _earlier_blocks(
-    archive: Archive | None,
-    site: SiteSnapshot,
-    schedule: ScheduleView,
-    end: int,
-    newest: list[Block],
-) -> list[Block]:
-    """Today's blocks are no longer in the message once tomorrow's are fixed."""
-    if archive is None:
-        return []
-    period = (end - _PAST_SECONDS, newest[0].start if newest else None)
-    try:
-        return list(fixed_blocks(archive, site.id, schedule.settings.id, *period))
-    except OperationError:  # the rest of the page is needed most just then
-        return []
+def _stored_blocks(page: SitePage, schedule: str, start: int, end: int | None) -> list[Block]:
+    site = page.site.id
+    return page.stored(lambda archive: [*fixed_blocks(archive, site, schedule, start, end)]) or []
 
 
-def _chart(
-    site: SiteSnapshot,
-    schedule: ScheduleView,
-    blocks: list[Block],
-    recent: Array,
-    now: int,
-    zone: tzinfo,
-) -> Html:
-    width, step = schedule.settings.interval_seconds, site.settings.step_seconds
-    starts, ends = np.array([(block.start, block.end) for block in blocks], dtype=float).T
-    gaps = np.flatnonzero(starts[1:] > ends[:-1]) + 1
-    x = np.insert(ends, gaps, starts[gaps])
-    figures = np.array(
-        [(block.value, block.mean, *block.quantiles) for block in blocks], dtype=float
-    )
-    column = dict(
-        zip(
-            ("value", "mean", *QUANTILE_NAMES),
-            np.insert(figures, gaps, np.nan, axis=0).T,
-            strict=True,
-        )
-    )
-    marks: list[Mark] = [
-        Band("80%", x, column["p10"], column["p90"], "model within-0", width),
-        Line("mean", x, column["mean"], "model thin", width=width),
-        Line("to file", x, column["value"], "filed", width=width),
+def _fixed_day(page: SitePage, schedule: ScheduleView, day: date) -> _FixedDay:
+    """From the very rows of its upload file."""
+    rows = upload_rows(page.site.settings, schedule.settings, day, partial(_stored_blocks, page))
+    fixed, energy_mwh, newest_revision = 0, 0.0, 0
+    for _, start, end, value_mw, _, revision in rows:
+        if value_mw is not None:
+            length = datetime.fromisoformat(end) - datetime.fromisoformat(start)
+            fixed, energy_mwh = fixed + 1, energy_mwh + value_mw * length.total_seconds() / HOUR
+            newest_revision = max(newest_revision, revision or 0)
+    return _FixedDay(day, fixed, len(rows), energy_mwh, newest_revision)
+
+
+def _chart(page: SitePage, schedule: ScheduleView, fixed: list[Block], draft: list[Block]) -> Chart:
+    draft = [block for block in draft if not fixed or block.start >= fixed[-1].end]
+    blocks = fixed + draft
+    starts, ends = np.array([(block.start, block.end) for block in blocks]).T
+    values, widths = np.array([block.value for block in blocks]), ends - starts
+    low, high = np.array([block.quantiles for block in blocks]).T[_BAND]
+    is_fixed = np.arange(len(blocks)) < len(fixed)
+    measured = page.measured(int(starts[0]), int(ends[-1])).sound.means(starts, ends)
+    lines = [
+        Line("draft", ends, np.where(is_fixed, np.nan, values), "filed dashed", widths),
+        Line("fixed", ends, np.where(is_fixed, values, np.nan), "filed", widths),
+        Line("measured", ends, measured, "measured", widths),
     ]
-    measured = block_means(recent, now, step, starts, ends)
-    if np.isfinite(measured).any():
-        marks.append(
-            Line("measured", x, np.insert(measured, gaps, np.nan), "measured", width=width)
-        )
-    x_axis = interval_axis(blocks[0].start, blocks[-1].end, width, zone)
-    y_axis = level_axis(marks, site.settings)
-    if x_axis.low < now < x_axis.high:
-        marks.insert(0, guide((now, now), (y_axis.low, y_axis.high)))
-    return plot(f"Until {time_name(blocks[-1].end, zone)}", x_axis, y_axis, marks)
-
-
-def block_means(recent: Array, end: int, step_seconds: int, starts: Array, ends: Array) -> Array:
-    """From the intervals up to `end`. NaN for a block that is not measured in whole."""
-    edges = end - step_seconds * np.arange(len(recent) + 1)[::-1]
-
-    def integral(values: Array) -> Array:
-        sums = step_seconds * np.append(0, values.cumsum())
-        return np.asarray(np.interp(ends, edges, sums) - np.interp(starts, edges, sums))
-
-    is_whole = np.isclose(integral(np.isfinite(recent).astype(float)), ends - starts)
-    return np.where(is_whole, integral(np.nan_to_num(recent)) / (ends - starts), np.nan)
-
-
-def _table(site: SiteSnapshot, blocks: list[Block], zone: tzinfo) -> Html:
-    rows = (
-        (
-            period_name(block.start, block.end, zone),
-            amount(block.value, site.settings),
-            amount(block.mean, site.settings),
-        )
-        for block in blocks
-    )
-    summary = tag("summary", f"The {len(blocks)} newest blocks as a table")
-    return tag("details", summary, table(("Block", "To file", "Mean"), rows))
-
-
-def _costs(site: SiteSnapshot, schedule: ScheduleView) -> Html:
-    losses = weekly_losses(schedule, site.settings)
-    if site.made_up or math.isnan(losses["value"]):
-        return Html()
-    if schedule.settings.rule.is_squared:
-        measure, words = "RMSE as a share of capacity", [percent(loss) for loss in losses.values()]
-    else:
-        measure = "Cost for each MWh made"
-        words = [number(1000 * loss, 2) for loss in losses.values()]
-    names = (_FILING_NAMES[filing] for filing in losses)
-    caption = f"{measure}, past week ({schedule.rolling.blocks:,.0f} blocks):"
-    return join([note(caption), tiles(zip(names, words, strict=True))])
+    marks: list[Mark] = [Shade("now", page.present, page.present)]
+    marks.append(Band("80%", ends, low, high, "model", widths))
+    marks += (line for line in lines if np.isfinite(line.y).any())
+    return Chart("Blocks", time_axis(page.zone), level_axis(page.site.settings), marks)

@@ -1,0 +1,34 @@
+"""What the newest forecast rests on: the views and their weights, the weather and the providers."""
+
+import numpy as np
+
+from streamcast.charts import figures
+from streamcast.charts.chart import LEAD_AXIS, Axis, Chart, Line
+from streamcast.charts.templates import render
+from streamcast.times import parse_duration
+from streamcast.web.metrics_site import chosen_leads
+from streamcast.web.page.site_page import SitePage
+
+
+def section(page: SitePage) -> str:
+    site, settings = page.site, page.site.settings
+    if (view := site.engine) is None:
+        return ""
+    weights = {
+        name.replace("_", " "): shares for name, shares in view.view_weights.items() if len(shares)
+    }
+    leads, styles = settings.grid.edges[1:], figures.line_styles(weights)
+    lines = [Line(name, leads, 100 * np.asarray(y), styles[name]) for name, y in weights.items()]
+    return render(
+        "web/page/basis.html",
+        page=page,
+        weights=weights,
+        leads={parse_duration(label): lead for label, lead in chosen_leads(settings).items()},
+        charts=[
+            Chart("Weight of each view", LEAD_AXIS, Axis("%", (0, 100), 0), lines[::-1])
+            if lines
+            else None,
+            figures.wind_chart("Forecast wind", view.weather, page.present, page.zone),
+            figures.power_curve_chart("Learned power curve", view.weather, settings),
+        ],
+    )
