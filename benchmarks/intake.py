@@ -18,6 +18,7 @@ from benchmarks.rig import arguments, power_kw, processor_seconds, rig
 from tests.support.daemon import readings, site
 
 TURBINES = 20
+IDLE_SECONDS, BUSY_SECONDS = 2, 0.05
 TOPICS = "scada/north/+/power"
 
 
@@ -40,21 +41,29 @@ def queue_backlog(peer, messages, qos):
     return len(samples) * TURBINES
 
 
+def wait_until_idle(daemon):
+    """When it last worked, and its processor time. Asking for its metrics would add to that."""
+    worked_at, used = time.monotonic(), processor_seconds(daemon)
+    while time.monotonic() - worked_at < IDLE_SECONDS:
+        time.sleep(0.1)
+        if (now_used := processor_seconds(daemon)) - used > BUSY_SECONDS:
+            worked_at, used = time.monotonic(), now_used
+    return worked_at, used
+
+
 def daemon_pace(messages, protocol, qos):
     farm = site(readings="samples", inputs=[{"topic": TOPICS, "count": TURBINES}])
     with rig(sites=[farm], mqtt={"protocol": protocol, "keepalive": "1h"}) as (daemon, peer):
         daemon.start()
-        time.sleep(3)  # for the compiled code to load
+        wait_until_idle(daemon)  # for the compiled code to load
         daemon.process.send_signal(signal.SIGSTOP)
         sent = queue_backlog(peer, messages, qos)
         used = processor_seconds(daemon)
         daemon.process.send_signal(signal.SIGCONT)
         began = time.monotonic()
-        while daemon.metric("readings_total") < sent:
-            assert not daemon.metric("rejected_messages_total"), daemon.log()
-            assert time.monotonic() - began < 300, "readings were lost"
-            time.sleep(0.5)
-        return Pace.of(sent, time.monotonic() - began, processor_seconds(daemon) - used)
+        ended, used_by_then = wait_until_idle(daemon)
+        assert daemon.metric("readings_total") == sent, daemon.log()
+        return Pace.of(sent, ended - began, used_by_then - used)
 
 
 def bare_pace(messages, protocol, qos):

@@ -93,6 +93,7 @@ class _SiteReport:
         self._documents: defaultdict[str, Counter[str]] = defaultdict(Counter)
         """By the name of their table, and then by source."""
         self._advice = ""
+        self._problems: dict[str, str] = {}
         self._rejected: Counter[str] = Counter()
         self._latest_explanation: dict[str, str] = {}
 
@@ -103,6 +104,7 @@ class _SiteReport:
             # One at a time, to tell which of a message's readings is refused.
             aligned = self._aligner.add([entry], arrival)
             self._advice = aligned.advice or self._advice
+            self._problems |= aligned.problems
             if aligned.rejections:
                 rejection = aligned.rejections[-1]
                 self._rejected[rejection.reason] += 1
@@ -129,7 +131,8 @@ class _SiteReport:
             if silent := [name for name in feed.turbines or () if name not in heard.newest]:
                 yield f"  silent: {', '.join(map(repr, silent))}"
             yield from (f"  hint: {hint}" for hint in heard.hints.values())
-        for hint in dict.fromkeys(filter(None, [self._advice, self._aligner.clock.problem])):
+        hints = [self._advice, *self._problems.values(), self._aligner.clock.problem]
+        for hint in dict.fromkeys(filter(None, hints)):
             yield f"hint: {hint}"
         yield from self._document_summary()
         for reason, count in self._rejected.most_common():
@@ -155,14 +158,14 @@ class _SiteReport:
             value = "yes" if reading.value else "no"
         when = f"at {format_time(stamp)}"
         if period := kind.period_seconds:
-            start = kind.reach(kind.second(stamp)) - period
+            start = kind.reach(kind.second_of(reading, arrival)) - period
             when = f"for the {format_duration(period)} from {format_time(start)}"
         on_arrival = "" if reading.time else " (stamped on arrival)"
         return f"{kind.measure}{name} {value} {when}{on_arrival}"
 
     def _note(self, reading: Reading, arrival: float) -> None:
         heard, kind = self._heard[reading.input], self._kinds[reading.input]
-        second = kind.second(reading.time or arrival)
+        second = kind.second_of(reading, arrival)
         previous = int(heard.newest.get(reading.name, 0))
         heard.readings += 1
         heard.newest[reading.name] = second
@@ -178,12 +181,12 @@ class _SiteReport:
         if self._clock != "wall" or kind.is_state:
             return
         delay = arrival - kind.reach(second)
-        if delay < -kind.period_seconds / 2 < 0 and not kind.stamped_end:
+        if reading.time and delay < -kind.period_seconds / 2 < 0 and not kind.stamped_end:
             heard.hints["stamped"] = (
                 "an average came before its period was over; "
                 'if it is of the period that has just ended, set stamped = "end"'
             )
-        elif delay > self._settings.grace:
+        elif reading.time and delay > self._settings.grace:
             heard.hints["grace"] = (
                 f"a reading was {round(delay)}s old, and intervals wait {self._settings.grace}s; "
                 "if that is usual, raise grace, or check timezone and the gateway's clock"

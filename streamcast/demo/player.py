@@ -9,10 +9,10 @@ from contextlib import suppress
 from datetime import datetime
 from typing import Any, Self
 
-from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.client import Client
 from paho.mqtt.reasoncodes import ReasonCode
 
-from streamcast.daemon.mqtt.connection import connect_as_guest
+from streamcast.daemon.mqtt.connection import Received, connect_as_guest
 from streamcast.demo.script import Cue
 from streamcast.errors import OperationError
 from streamcast.settings.mqtt import MqttSettings
@@ -122,7 +122,7 @@ class Player:
         if answer.is_failure:
             self._refusal = answer
 
-    def _read(self, message: MQTTMessage) -> None:
+    def _read(self, message: Received) -> None:
         with suppress(ValueError, KeyError, TypeError):  # whatever else is on these topics
             body = json.loads(message.payload)
             if message.topic.endswith("/status"):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from streamcast.engine.events import WeatherRun
 from streamcast.errors import InputError
-from streamcast.evaluation.backtest import series_events
-from streamcast.ingest.input_settings import InputSettings
+from streamcast.evaluation.runner import Farm
 from streamcast.ingest.series import Series
+from streamcast.ingest.settings import InputSettings
 from streamcast.settings.config import SiteSettings
 from streamcast.times import format_time
 
@@ -93,7 +93,7 @@ def script(series: Series, topics: Topics, site: SiteSettings | None = None) -> 
     if topics.wind and series.wind_ms is not None:
         columns.insert(0, (topics.wind, "wind_ms", series.wind_ms))
 
-    events = series_events(series, site) if site and series.weather_ms is not None else ()
+    events = Farm(series, site).news() if site and series.weather_ms is not None else ()
     runs = (event for event in events if isinstance(event, WeatherRun))
     run, step_seconds = next(runs, None), site.step_seconds if site else 0
     for row, start in enumerate(series.starts.tolist()):

@@ -12,8 +12,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.engine.portfolio import PortfolioSite
 from streamcast.errors import InputError
-from streamcast.ingest.settings import Clock, FeedSettings, InputSettings
-from streamcast.ingest.weather.settings import OpenMeteoSettings
+from streamcast.ingest.settings import Clock, FeedSettings, InputSettings, OpenMeteoSettings
 from streamcast.models.catalog import OWN_MODELS, recipes_used
 from streamcast.models.published.recipe import Recipe
 from streamcast.section import Duration, Section, UnknownKeyError, suggest

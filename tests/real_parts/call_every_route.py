@@ -3,6 +3,7 @@
 import inspect
 import pkgutil
 import sys
+from datetime import date
 from enum import Enum
 from importlib import import_module
 from typing import get_args
@@ -10,7 +11,13 @@ from typing import get_args
 import generated.api
 from generated import Client
 
-REQUIRED = {"site": "north", "id": "north", "schedule": "intraday"}
+REQUIRED = {
+    "site": "north",
+    "id": "north",
+    "schedule": "intraday",
+    "day": date(2014, 1, 2),
+    "length": "1h",
+}
 
 
 def choices(annotation):

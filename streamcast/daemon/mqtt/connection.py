@@ -101,6 +101,15 @@ class Terms:
         return limits
 
 
+class Received(NamedTuple):
+    topic: str
+    payload: bytes
+    retained: bool
+    packet_id: int
+    """0 at QoS 0, where nothing is acknowledged or sent again."""
+    redelivered: bool
+
+
 class _RefusedError(OperationError):
     """The broker is there, and said no or hung up."""
 
@@ -123,9 +132,9 @@ class Connection:
     def __init__(self, settings: MqttSettings, version: str, hello: Hello) -> None:
         """Raises OperationError, with the cause, unless the broker accepts it."""
         self.client = client = _new_client(settings, version, hello)
-        self.received: list[MQTTMessage] = []
+        self.received: list[Received] = []
         """For the caller to empty after each poll."""
-        client.on_message = lambda _client, _data, message: self.received.append(message)
+        client.on_message = self._on_message
         _open_socket(client, settings, version, hello)
         self._bell, self._bell_pull = socket.socketpair()
         self._bell_pull.setblocking(False)
@@ -192,6 +201,17 @@ class Connection:
         for stream in (self.client.socket(), self._bell, self._bell_pull):
             if stream:
                 stream.close()
+
+    def _on_message(self, _client: Client, _data: object, message: MQTTMessage) -> None:
+        """paho's message is dozens of objects. Kept for a batch, they would keep the GC busy."""
+        try:
+            topic = message.topic
+        except UnicodeDecodeError:
+            topic = "\ufffd"
+        packet_id = message.mid if message.qos else 0
+        self.received.append(
+            Received(topic, bytes(message.payload), message.retain, packet_id, message.dup)
+        )
 
     def _read(self) -> bool:
         """paho reads one packet a call, so it is called for as long as messages come."""

@@ -32,8 +32,6 @@ def acknowledge_all(messages: Iterable[Message]) -> None:
 
 
 class Inbox:
-    dropped = 0
-
     def __init__(self) -> None:
         self._messages: deque[Message] = deque()
         self._bytes = 0

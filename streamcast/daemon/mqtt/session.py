@@ -16,7 +16,7 @@ from streamcast.daemon.mqtt.monitor import LinkMonitor
 from streamcast.daemon.mqtt.outbox import RETRY_SECONDS, Outbox
 from streamcast.daemon.mqtt.publisher import Publisher
 from streamcast.errors import OperationError
-from streamcast.ingest.payloads.routes import Routes
+from streamcast.ingest.syntax.patterns import Routes
 from streamcast.settings.mqtt import MqttSettings
 from streamcast.web.link_health import BrokerLimit
 
@@ -125,19 +125,13 @@ class Session:
         now, acknowledge = time.time(), self._acknowledge
         is_wanted, own_topics = self.subscriptions.cover, self.subscriptions.own_topics
         messages = []
-        for message in received:
-            try:
-                topic = message.topic
-            except UnicodeDecodeError:
-                topic = "\ufffd"
-            payload, retained = bytes(message.payload), bool(message.retain)
+        for topic, payload, retained, packet_id, again in received:
             if own_topic := own_topics.get(topic):
                 self.publisher.heard(own_topic, payload, retained)
                 if self._lookup and retained:
                     self._lookup.heard(own_topic, payload)
             # Even an unwanted message is acknowledged in its turn.
-            if is_wanted(topic) or (not own_topic and self._is_stray(topic)) or message.qos:
-                packet_id, again = message.mid if message.qos else 0, bool(message.dup)
+            if is_wanted(topic) or (not own_topic and self._is_stray(topic)) or packet_id:
                 messages.append(
                     Message(topic, payload, retained, now, packet_id, again, acknowledge)
                 )

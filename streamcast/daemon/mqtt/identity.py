@@ -1,3 +1,0 @@
-from streamcast.daemon.mqtt.link import load_identity
-
-__all__ = ["load_identity"]
