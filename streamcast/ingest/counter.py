@@ -22,6 +22,13 @@ _ROLLS_OVER_AT_KWH = sorted(
     size * 10.0**scale for size in (10**6, 2**16, 2**24, 2**31, 2**32) for scale in range(-3, 7)
 )
 
+SWING_SHARE = 0.01
+"""Of the reading before."""
+STANDBY_SHARE = 0.005
+"""Of the capacity. A net meter may run back this fast after every gust."""
+SURE_AFTER_SWINGS = 3
+CLEAR_AFTER_READINGS = 18
+
 
 class Count(NamedTuple):
     second: int
@@ -72,14 +79,6 @@ def counter_power(
             energy_kwh = energy_between(earlier, later, capacity_kw)
             if not isnan(energy_kwh):
                 yield earlier.second, later.second, energy_kwh * HOUR / seconds
-
-
-SWING_SHARE = 0.01
-"""Of the reading before."""
-STANDBY_SHARE = 0.005
-"""Of the capacity. A net meter may run back this fast after every gust."""
-SURE_AFTER_SWINGS = 3
-CLEAR_AFTER_READINGS = 18
 
 
 class CounterScreen:

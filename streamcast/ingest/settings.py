@@ -31,6 +31,20 @@ Unit = Literal["W", "kW", "MW", "%", "Wh", "kWh", "MWh", "GWh", "m/s", "km/h", "
 TimeUnit = Literal["auto", "s", "ms", "us", "ns"]
 
 MAPPING_KEYS = ("records", "items", "name", "value", "time", "quality")
+TopicFilter = Annotated[str, AfterValidator(check_topic_filter)]
+Capacity = Annotated[float, Field(gt=0)]
+
+ModelName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,59}$")]
+
+FREE_CALLS_PER_DAY = 10_000
+PAID_CALLS_PER_DAY = 30_000
+PLACES = {"": (0, 0), "north": (1, 0), "east": (0, 1), "south": (-1, 0), "west": (0, -1)}
+"""The farm and the points around it, each with its direction as (north, east)."""
+
+Clock = Literal["wall", "event"]
+
+SAMPLES_GRACE_SECONDS = 5
+AVERAGES_GRACE_SECONDS = 3 * MINUTE
 
 
 def _check_expression(text: str) -> str:
@@ -39,8 +53,6 @@ def _check_expression(text: str) -> str:
 
 
 Expression = Annotated[str, AfterValidator(_check_expression)]
-TopicFilter = Annotated[str, AfterValidator(check_topic_filter)]
-Capacity = Annotated[float, Field(gt=0)]
 
 
 class InputSettings(Section):
@@ -156,14 +168,6 @@ class InputSettings(Section):
         return self
 
 
-ModelName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,59}$")]
-
-FREE_CALLS_PER_DAY = 10_000
-PAID_CALLS_PER_DAY = 30_000
-PLACES = {"": (0, 0), "north": (1, 0), "east": (0, 1), "south": (-1, 0), "west": (0, -1)}
-"""The farm and the points around it, each with its direction as (north, east)."""
-
-
 class OpenMeteoSettings(Section):
     latitude: float = Field(ge=-90, le=90)
     """The farm's latitude in degrees. South is negative."""
@@ -240,12 +244,6 @@ class WeatherSettings(Section):
         if self.topic is None and self.open_meteo is None:
             raise ValueError("give a topic, or [sites.weather.open_meteo] with the farm's position")
         return self
-
-
-Clock = Literal["wall", "event"]
-
-SAMPLES_GRACE_SECONDS = 5
-AVERAGES_GRACE_SECONDS = 3 * MINUTE
 
 
 class TopicSettings(Section):

@@ -28,6 +28,11 @@ SHARES_HALF_LIFE_SECONDS = 30 * DAY
 SHARES_PRIOR_STEPS = 0.5
 """Equal shares count as much as this many steps at full power."""
 
+FROZEN_AFTER_SECONDS = 2 * HOUR
+FROZEN_AFTER_STEPS = 4
+RATED_SHARE = 0.95
+WINDY_SHARE = 0.5
+
 
 @dataclass(frozen=True, slots=True)
 class Summariser:
@@ -174,12 +179,6 @@ def mean_of_known(values: Iterable[float]) -> float:
 
 def _seconds(track: Track) -> int:
     return sum(end - begin for begin, end, _ in track)
-
-
-FROZEN_AFTER_SECONDS = 2 * HOUR
-FROZEN_AFTER_STEPS = 4
-RATED_SHARE = 0.95
-WINDY_SHARE = 0.5
 
 
 class FrozenTurbines:

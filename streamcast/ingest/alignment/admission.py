@@ -7,7 +7,6 @@ from math import isnan
 
 from streamcast.ingest.alignment.clocks import GatewayClock
 from streamcast.ingest.alignment.closing import WallCloser
-from streamcast.ingest.alignment.findings import Findings
 from streamcast.ingest.alignment.placement import Placement
 from streamcast.ingest.alignment.sources import Source
 from streamcast.ingest.alignment.timeline import LATEST_SECONDS, too_late
@@ -22,13 +21,9 @@ QUEUED_WITHIN_SECONDS = 0.5
 
 class Admission(ABC):
     def __init__(
-        self,
-        settings: FeedSettings,
-        placement: Placement,
-        findings: Findings,
-        state: Mapping[str, bytes],
+        self, settings: FeedSettings, placement: Placement, state: Mapping[str, bytes]
     ) -> None:
-        self._placement, self._findings = placement, findings
+        self._placement, self._findings = placement, placement.findings
         self._sources, self._timeline = placement.sources, placement.timeline
         self._max_jump = settings.max_jump_seconds
         self._backward = BackwardJump(settings, state.get("backward"))
@@ -74,8 +69,9 @@ class Admission(ABC):
         is_change = type(reading) in (Reading, Retained) and timeline.changes(
             source, second, reading.value, is_strict=backward.watches(source)
         )
-        if is_change and type(reading) is Retained:  # It is older than whatever has corrected it.
-            return
+        is_gone = not (timeline.is_kept(second) or source.hold_seconds)
+        if type(reading) is Retained and (is_change or is_gone):
+            return  # It is older than whatever has corrected it, or has had it forgotten.
         if is_change and is_closed and not source.is_state:
             self._hold_correction(source, reading, second, now)
         elif self._placement.put(reading, second):
@@ -106,13 +102,9 @@ class EventAdmission(Admission):
     """Time follows the readings, so one that leaps ahead must be confirmed by others."""
 
     def __init__(
-        self,
-        settings: FeedSettings,
-        placement: Placement,
-        findings: Findings,
-        state: Mapping[str, bytes],
+        self, settings: FeedSettings, placement: Placement, state: Mapping[str, bytes]
     ) -> None:
-        super().__init__(settings, placement, findings, state)
+        super().__init__(settings, placement, state)
         self._forward = ForwardJump(self._max_jump, state.get("quarantine"))
         self.saved_parts["quarantine"] = self._forward
 
@@ -160,11 +152,10 @@ class WallAdmission(Admission):
         self,
         settings: FeedSettings,
         placement: Placement,
-        findings: Findings,
         state: Mapping[str, bytes],
         closer: WallCloser,
     ) -> None:
-        super().__init__(settings, placement, findings, state)
+        super().__init__(settings, placement, state)
         self._closer, self._wall = closer, closer.wall
         self._max_skew, self._window = settings.max_skew_seconds, settings.window_seconds
         self._unstamped: dict[tuple[int, str], tuple[float, int]] = {}

@@ -69,10 +69,10 @@ class Aligner:
         if clock == "wall":
             closer = WallCloser(settings, timeline, placement.progress)
             placement.wall = closer.wall
-            self._admission: Admission = WallAdmission(settings, placement, findings, state, closer)
+            self._admission: Admission = WallAdmission(settings, placement, state, closer)
             self._wall = wall = _WallParts(closer, WallIssueClock(settings, history))
         else:
-            self._admission = EventAdmission(settings, placement, findings, state)
+            self._admission = EventAdmission(settings, placement, state)
         self._closer = wall.closer if wall else Closer(settings, timeline, placement.progress)
         self._issues = wall.issues if wall else IssueClock(settings, history)
         self.clock = self._admission.clock

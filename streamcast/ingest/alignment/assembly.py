@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import groupby, pairwise
 from math import fsum, inf, isnan, nan
 from statistics import fmean
@@ -73,24 +72,7 @@ class Assembly:
         """A stored interval, with what a reopened bucket adds. Its own readings are gone."""
         tracks = self._tracks(bucket)
         late = tracks.pop(self._settings.quantity)
-        stored_kw = stored.turbines if len(late) > 1 else (stored.value,)
-        if len(stored_kw) != len(late):  # It has only the farm's sum.
-            is_better = isnan(stored.value) or all(
-                map(partial(self._outweighs, stored), self._main, late)
-            )
-            main = late if is_better else None
-        else:
-            main = [
-                track
-                if isnan(kw) or self._outweighs(stored, source, track)
-                else [(0, self._step, kw)]
-                for source, track, kw in zip(self._main, late, stored_kw, strict=True)
-            ]
-            main = (
-                main
-                if any(new is track and track for new, track in zip(main, late, strict=True))
-                else None
-            )
+        main = self._joined(late, stored)
         news = self._interval(bucket, main or late, tracks, [])
         has_power = main and (isnan(stored.value) or not isnan(news.value))
         return replace(
@@ -118,6 +100,21 @@ class Assembly:
         for source in self._sources:
             tracks[source.measure].append(track_of(source, bucket, self._step))
         return tracks
+
+    def _joined(self, late: Sequence[Track], stored: Interval) -> Sequence[Track]:
+        """Each source's late track, or else its stored mean. Empty if no late one counts."""
+        stored_kw = stored.turbines if len(late) > 1 else (stored.value,)
+        pairs = zip(self._main, late, strict=True)
+        is_better = [self._outweighs(stored, source, track) for source, track in pairs]
+        is_voided = isnan(stored.value) and not any(map(isnan, stored_kw))
+        if is_voided or len(stored_kw) != len(late):  # Its turbines cannot be used.
+            return late if isnan(stored.value) or all(is_better) else ()
+        joined, is_any_late = [], False
+        for track, kw, wins in zip(late, stored_kw, is_better, strict=True):
+            counts = wins or isnan(kw)
+            joined.append(track if counts else [(0, self._step, kw)])
+            is_any_late |= counts and bool(track)
+        return joined if is_any_late else ()
 
     def _outweighs(self, stored: Interval, source: Source, track: Track) -> bool:
         """One stray sample lasts a step, and must not replace the mean of many."""

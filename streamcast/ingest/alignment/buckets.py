@@ -16,6 +16,11 @@ _TIME_MASK = (1 << _TIME_BITS) - 1
 _MAX_PARTS = 128
 _LANE_WIDTH = 1 << 20
 
+# However dense the feed, stragglers must still find the intervals that have just closed.
+_ALWAYS_KEPT = 2
+_REOPENED_SIZE = 20
+"""What a bucket costs besides its readings, where the window does not bound their number."""
+
 
 class Lane(IntEnum):
     """Added to a source's number, for what is kept beside its readings. The numbers are stored."""
@@ -141,12 +146,6 @@ class Bucket:
     def _span(self, source: int) -> range:
         first = bisect_left(self._keys, source << _TIME_BITS)
         return range(first, bisect_left(self._keys, (source + 1) << _TIME_BITS, first))
-
-
-# However dense the feed, stragglers must still find the intervals that have just closed.
-_ALWAYS_KEPT = 2
-_REOPENED_SIZE = 20
-"""What a bucket costs besides its readings, where the window does not bound their number."""
 
 
 class Buckets:

@@ -12,6 +12,13 @@ BACKWARD_JUMP_SECONDS = MINUTE
 BELIEVED_AFTER_SECONDS = 15 * MINUTE
 BACKLOG_PAUSE_SECONDS = 10
 
+TELLING_READINGS = 3
+TELLING_SECONDS = 5
+JITTER_SECONDS = 2
+DRIFT_SHARE = 0.3
+"""A backlog catches up faster than this, and an unchanged stamp falls behind faster."""
+MAX_WATCHED = 1000
+
 
 class WallClock:
     """After a jump, time runs on as before until readings side with the new time or it persists."""
@@ -60,14 +67,6 @@ class WallClock:
 
     def _believe(self) -> None:
         self.now, self._offset = self._wall or 0.0, 0.0
-
-
-TELLING_READINGS = 3
-TELLING_SECONDS = 5
-JITTER_SECONDS = 2
-DRIFT_SHARE = 0.3
-"""A backlog catches up faster than this, and an unchanged stamp falls behind faster."""
-MAX_WATCHED = 1000
 
 
 @dataclass(slots=True)

@@ -11,6 +11,8 @@ from streamcast.ingest.alignment.sources import Source
 from streamcast.ingest.alignment.timeline import Timeline
 from streamcast.ingest.settings import FeedSettings
 
+EXTRAS_WAIT_SECONDS = 2
+
 
 class Progress:
     def __init__(self, sources: Sequence[Source], timeline: Timeline) -> None:
@@ -52,9 +54,6 @@ class Progress:
             self.newest = second
         if source.is_main and reach > self.furthest:
             self.furthest = reach
-
-
-EXTRAS_WAIT_SECONDS = 2
 
 
 class State(Enum):

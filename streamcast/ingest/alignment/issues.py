@@ -18,6 +18,13 @@ from streamcast.engine.events import (
 from streamcast.ingest.settings import FeedSettings
 from streamcast.times import DAY, MINUTE
 
+RUN_LIFE_SECONDS = 16 * DAY
+"""No run reaches further."""
+BACKLOG_WAIT_SECONDS = MINUTE
+FIRST_RUNS_WAIT_SECONDS = 3
+"""After a new site's first run, for those of its other sources."""
+FIRST_FETCH_WAIT_SECONDS = 20
+
 
 class History(Protocol):
     """Each gives None where there is no such thing."""
@@ -46,14 +53,6 @@ class NoHistory:
 
     newest_end = newest_value_end = newest_issue = newest_run = newest_plan = _nothing
     interval_at = _nothing
-
-
-RUN_LIFE_SECONDS = 16 * DAY
-"""No run reaches further."""
-BACKLOG_WAIT_SECONDS = MINUTE
-FIRST_RUNS_WAIT_SECONDS = 3
-"""After a new site's first run, for those of its other sources."""
-FIRST_FETCH_WAIT_SECONDS = 20
 
 
 class IssueClock:

@@ -32,7 +32,7 @@ class Placement:
         findings: Findings,
         state: Mapping[str, bytes],
     ) -> None:
-        self.sources, self.timeline, self._findings = sources, timeline, findings
+        self.sources, self.timeline, self.findings = sources, timeline, findings
         self.progress = Progress(sources.all, timeline)
         self.wall: WallClock | None = None
         self.early = EarlyReadings(state.get("prelude"))
@@ -99,7 +99,7 @@ class Placement:
         try:
             source = self.sources.place(reading, second)
         except RejectedError:
-            is_again = self._findings.note_surplus(reading, self.sources.names(reading), second)
+            is_again = self.findings.note_surplus(reading, self.sources.names(reading), second)
             if self.sources.kind_of(reading).is_main:
                 self.timeline.put_surplus(second, is_again)
             raise
@@ -134,7 +134,7 @@ class Placement:
         if not is_news:
             self.put_pulse()
             return
-        self._findings.note_reading(source, second)
+        self.findings.note_reading(source, second)
         is_open = second >= self.timeline.end
         if self.wall and is_open and not self.wall.is_prompt(source.reach(second)):
             self.wall.expect_backlog()

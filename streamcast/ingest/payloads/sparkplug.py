@@ -43,6 +43,14 @@ from streamcast.times import MINUTE
 
 READ_TYPES = frozenset({"NBIRTH", "DBIRTH", "NDATA", "DDATA", "NDEATH", "DDEATH"})
 
+PAUSE_SECONDS = MINUTE
+LONGEST_PAUSE_SECONDS = 15 * MINUTE
+PROMPT_TRIES = 3
+"""After this many without an answer, each pause is twice the one before."""
+MAX_NODES_ASKED = 1000
+
+Found = Iterator[tuple[str, list[Entry]]]
+
 
 @dataclass(slots=True)
 class Heard:
@@ -167,13 +175,6 @@ def _node_time(node: Node, arrival: float) -> float | None:
     return None if node.clock_offset_seconds is None else arrival + node.clock_offset_seconds
 
 
-PAUSE_SECONDS = MINUTE
-LONGEST_PAUSE_SECONDS = 15 * MINUTE
-PROMPT_TRIES = 3
-"""After this many without an answer, each pause is twice the one before."""
-MAX_NODES_ASKED = 1000
-
-
 @dataclass(slots=True)
 class _Asking:
     asked_at: float = -inf
@@ -212,9 +213,6 @@ class Rebirths:
             asking = self._wanted.pop(node)
             asking.asked_at, asking.unanswered = now, asking.unanswered + 1
         return due
-
-
-Found = Iterator[tuple[str, list[Entry]]]
 
 
 class SparkplugHost:

@@ -15,6 +15,12 @@ from streamcast.ingest.readings import Changes, HoldVerdict
 MAX_DECLARED_METRICS = 200_000
 _DEVICE_COST = 10
 
+MAX_NODES = 10_000
+KEY_PREFIX = "#"
+"""Of a node's note. No topic holds it, so no birth's note begins with it."""
+
+_SEQ_NUMBERS = 256
+
 
 @dataclass(slots=True)
 class Birth:
@@ -85,13 +91,6 @@ class Births:
 
 def node_of(path: str) -> str:
     return "/".join(path.split("/")[:2])
-
-
-MAX_NODES = 10_000
-KEY_PREFIX = "#"
-"""Of a node's note. No topic holds it, so no birth's note begins with it."""
-
-_SEQ_NUMBERS = 256
 
 
 class Life(StrEnum):

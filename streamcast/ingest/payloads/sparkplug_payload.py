@@ -38,6 +38,17 @@ BOOLEAN = 11
 SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
 """The width of each signed datatype. All of them travel as unsigned integers."""
 
+GOOD_QUALITY = 192
+COMPRESSED = b"SPBV1.0_COMPRESSED"
+
+MAX_PARTS = 5 * MAX_ITEMS
+"""Parsed, a part of two bytes takes over a hundred. So they are counted beforehand, by the bytes
+that can begin one: field 1 or 2 of a message, also in a padded spelling."""
+_PART_OPENINGS = (b"\x0a", b"\x12", b"\x8a\x00", b"\x92\x00", b"\x8a\x80", b"\x92\x80")
+
+_GZIP_OR_ZLIB, _BARE_DEFLATE = 32 + zlib.MAX_WBITS, -zlib.MAX_WBITS
+_MAY_BE_A_NEGATIVE_INT16 = range(2**16 - 4096, 2**16)
+
 
 def _payload_class() -> Any:
     kinds = descriptor_pb2.FieldDescriptorProto
@@ -58,18 +69,6 @@ def _payload_class() -> Any:
 
 
 Payload = _payload_class()
-
-
-GOOD_QUALITY = 192
-COMPRESSED = b"SPBV1.0_COMPRESSED"
-
-MAX_PARTS = 5 * MAX_ITEMS
-"""Parsed, a part of two bytes takes over a hundred. So they are counted beforehand, by the bytes
-that can begin one: field 1 or 2 of a message, also in a padded spelling."""
-_PART_OPENINGS = (b"\x0a", b"\x12", b"\x8a\x00", b"\x92\x00", b"\x8a\x80", b"\x92\x80")
-
-_GZIP_OR_ZLIB, _BARE_DEFLATE = 32 + zlib.MAX_WBITS, -zlib.MAX_WBITS
-_MAY_BE_A_NEGATIVE_INT16 = range(2**16 - 4096, 2**16)
 
 
 class Metric(NamedTuple):

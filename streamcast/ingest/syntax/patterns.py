@@ -18,6 +18,13 @@ from streamcast.ingest.readings import Flaw, RejectedError, quote
 SPARKPLUG_NAMESPACE = "spBv1.0"
 MAX_TOPIC_BYTES = 65_535
 
+T = TypeVar("T")
+
+MAX_REMEMBERED_TOPICS = 20_000
+MAX_REMEMBERED_LENGTH = 256
+
+Lookup = Callable[[Any], Any]
+
 
 def check_topic_filter(text: str) -> str:
     levels = text.split("/")
@@ -74,12 +81,6 @@ def tag_pattern(tag: str) -> re.Pattern[str]:
     return re.compile(first + middle + (f"(.*){rest[-1]}" if rest else ""), re.DOTALL)
 
 
-T = TypeVar("T")
-
-MAX_REMEMBERED_TOPICS = 20_000
-MAX_REMEMBERED_LENGTH = 256
-
-
 class Routes(Generic[T]):
     """Which subscribers a topic concerns."""
 
@@ -104,9 +105,6 @@ class Routes(Generic[T]):
         if len(topic) <= MAX_REMEMBERED_LENGTH:
             self._remembered[topic] = found
         return found
-
-
-Lookup = Callable[[Any], Any]
 
 
 @cache

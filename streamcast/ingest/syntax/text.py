@@ -17,6 +17,22 @@ MAX_JSON_PARTS = 10 * MAX_ITEMS
 _BARE_NAN = re.compile(r"([:,\[]\s*+)-?(?:nan|inf)(?=\s*+[,\]}])", re.IGNORECASE)
 _TOO_DEEP = f"the JSON is nested more than {MAX_NESTING} deep"
 
+_NUMBER = re.compile(r" *+[-+]?(\d++\.?\d*+|\.\d++)(e[-+]?\d++)? *+", re.ASCII | re.IGNORECASE)
+_NOTHING = frozenset({"", "nan", "null", "none", "undefined", "infinity", "-infinity"})
+_FLAGS = {
+    **dict.fromkeys(("true", "t", "on", "yes"), 1.0),
+    **dict.fromkeys(("false", "f", "off", "no"), 0.0),
+}
+
+# A clock that was never set says 1970 or 1601. Between these, epoch units cannot be confused.
+EARLIEST = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
+LATEST = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
+
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_EPOCH = re.compile(r"\d+(\.\d+)?", re.ASCII)
+_DATE_AND_TIME_LENGTHS = range(len("20260101T0000"), 64)
+_PROMPT_SECONDS = 25 * MINUTE
+
 
 def read_text(payload: bytes) -> str:
     try:
@@ -62,14 +78,6 @@ def _check_nesting(document: Any) -> None:
         raise RejectedError(Flaw.TOO_LARGE, _TOO_DEEP)
 
 
-_NUMBER = re.compile(r" *+[-+]?(\d++\.?\d*+|\.\d++)(e[-+]?\d++)? *+", re.ASCII | re.IGNORECASE)
-_NOTHING = frozenset({"", "nan", "null", "none", "undefined", "infinity", "-infinity"})
-_FLAGS = {
-    **dict.fromkeys(("true", "t", "on", "yes"), 1.0),
-    **dict.fromkeys(("false", "f", "off", "no"), 0.0),
-}
-
-
 def read_number(value: object) -> float:
     if type(value) is float and isfinite(value):
         return value
@@ -89,16 +97,6 @@ def read_flag(value: object) -> float:
     if isinstance(value, bool | str) and (flag := _FLAGS.get(str(value).lower())) is not None:
         return flag
     return read_number(value)
-
-
-# A clock that was never set says 1970 or 1601. Between these, epoch units cannot be confused.
-EARLIEST = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
-LATEST = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
-
-_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_EPOCH = re.compile(r"\d+(\.\d+)?", re.ASCII)
-_DATE_AND_TIME_LENGTHS = range(len("20260101T0000"), 64)
-_PROMPT_SECONDS = 25 * MINUTE
 
 
 def read_stamp(stamp: object, unit: str, zone: tzinfo | None, expected: float) -> float:

@@ -11,11 +11,6 @@ from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.events import WeatherRun
 from streamcast.ingest.weather.variables import RUN_VARIABLES, VARIABLES
 
-MAX_WEATHER_POINTS = 10_000
-"""In one run."""
-MAX_SOURCE_CHARACTERS = 100
-SOURCE_RULE = f"a source's name is 1 to {MAX_SOURCE_CHARACTERS} printable characters"
-
 
 @dataclass(frozen=True, slots=True)
 class Points:
@@ -61,7 +56,3 @@ class Points:
     def _filled_variables(self) -> dict[str, tuple[float, ...]]:
         columns = {name: tuple(column.tolist()) for name, column in self.values.items()}
         return {name: column for name, column in columns.items() if not all(map(isnan, column))}
-
-
-def is_source_name(name: str) -> bool:
-    return 0 < len(name) <= MAX_SOURCE_CHARACTERS and name.isprintable()

@@ -84,12 +84,13 @@ def test_late_counts_and_held_values_span_their_intervals():
     assert held.window[3].value == 1
 
 
-def test_a_late_wind_reading_does_not_bring_forgotten_power_back():
+def test_neither_late_wind_nor_a_retained_reading_brings_forgotten_power_back():
     feed = Feed({"topic": "p"}, WIND)
     for number in range(4):
         feed.power(T0 + number * STEP, 900)
     feed.events, feed.revised = [e for e in feed.events if e.start != T0], 1
     feed.restart()
+    feed.send("p", {"timestamp": T0, "power_kw": 900}, retained=True)
     feed.send("w", {"timestamp": T0, "wind_ms": 7})
     feed.power(T0 + 4 * STEP, 900)
     assert (isnan(feed.window[0].value), feed.window[0].wind_ms) == (True, 7)

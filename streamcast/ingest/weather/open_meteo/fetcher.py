@@ -29,6 +29,11 @@ PLANNED_SHARE = 0.8
 _REFUSAL_COUNTS_AS_FAILURES = 5
 """A refusal seldom mends by itself, so its first retry comes after about a minute."""
 
+log = logging.getLogger(__name__)
+
+Sites = Mapping[str, FeedSettings]
+Deliver = Callable[[str, list[Document]], object]
+
 
 @dataclass(slots=True)
 class Poll:
@@ -92,12 +97,6 @@ def _share_out(limit: RateLimit, polls: list[Poll]) -> None:
     stretch = max(1, wanted / (PLANNED_SHARE * limit.calls_per_day))
     for poll in polls:
         poll.period_seconds = stretch * poll.query.settings.every_seconds
-
-
-log = logging.getLogger(__name__)
-
-Sites = Mapping[str, FeedSettings]
-Deliver = Callable[[str, list[Document]], object]
 
 
 @dataclass(frozen=True, slots=True)

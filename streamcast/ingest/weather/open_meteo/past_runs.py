@@ -36,6 +36,9 @@ HINDCASTS = range(parse_time("2024-03-14T00:00Z"), parse_time("2024-11-12T06:00Z
 ATTEMPTS = 4
 LONGEST_WAIT_SECONDS = HOUR + MINUTE
 
+_COLUMNS = ("issued_at", "valid_at", "source", *RUN_VARIABLES)
+HEADER = ",".join(_COLUMNS).encode() + b"\n"
+
 
 def issue_time(query: Query) -> int:
     """When a daemon that polls would surely have had the run."""
@@ -118,10 +121,6 @@ def _wait(seconds: float, why: str, tell_of_wait: Callable[[str], object]) -> No
     if seconds > 1:
         tell_of_wait(f"waiting {format_duration(round(seconds))}: {why}")
     time.sleep(max(seconds, 0))
-
-
-_COLUMNS = ("issued_at", "valid_at", "source", *RUN_VARIABLES)
-HEADER = ",".join(_COLUMNS).encode() + b"\n"
 
 
 class RunFile:

@@ -47,6 +47,11 @@ _FIRST_POINT_WITHIN_SECONDS = 3 * HOUR
 for _library in ("httpx", "httpcore"):
     logging.getLogger(_library).setLevel(logging.WARNING)
 
+FIRST_RETRY_SECONDS = 2
+LONGEST_RETRY_SECONDS = HOUR
+_SHARES_OF_A_DAY = {MINUTE: 0.05, HOUR: 0.45, DAY: 0.95}
+"""A little under the free service's 600 calls a minute, 5,000 an hour and 10,000 a day."""
+
 
 class ServiceError(OperationError):
     """The server did not answer, or not in full. Asking again later may work."""
@@ -190,12 +195,6 @@ def _shown(query: Query, text: str) -> str:
     for secret in filter(None, [query.settings.key, password, unquote(password)]):
         text = text.replace(secret, "***").replace(quote_plus(secret, safe=",:"), "***")
     return re.sub(r"apikey=[^&\s\"']+", "apikey=***", text).strip()[-_QUOTED_CHARACTERS:]
-
-
-FIRST_RETRY_SECONDS = 2
-LONGEST_RETRY_SECONDS = HOUR
-_SHARES_OF_A_DAY = {MINUTE: 0.05, HOUR: 0.45, DAY: 0.95}
-"""A little under the free service's 600 calls a minute, 5,000 an hour and 10,000 a day."""
 
 
 def retry_seconds(failures_in_a_row: int) -> float:

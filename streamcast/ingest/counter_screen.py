@@ -1,5 +1,0 @@
-"""Moved."""
-
-from streamcast.ingest.counter import CounterScreen
-
-__all__ = ["CounterScreen"]

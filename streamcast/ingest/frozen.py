@@ -1,5 +1,0 @@
-"""Moved."""
-
-from streamcast.ingest.summary import FrozenTurbines
-
-__all__ = ["FrozenTurbines"]
