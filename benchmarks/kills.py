@@ -134,8 +134,8 @@ def run(kills, disturbed):
         daemon.stop()
         trial.faults["tracebacks"] += daemon.log().count("Traceback")
         events = trial.query(f"SELECT body FROM {NEWS} AND site = 'north' ORDER BY position")
-        scores = trial.query("SELECT total_sums FROM records WHERE site = 'north'")
-        return peer.forecasts(), events, scores, trial
+        ((sums,),) = trial.query("SELECT total_sums FROM records WHERE site = 'north'")
+        return peer.forecasts(), events, Sums.decode(sums).errors, trial
 
 
 def wait_until_caught_up(daemon, peer, until):
@@ -210,6 +210,7 @@ def kill_migrations(kills, directory, trial):
         began = time.monotonic()
         status = Command(*words).wait()
         with closing(sqlite3.connect(state / "streamcast.db")) as database:
+            database.execute("DELETE FROM notes WHERE owner = 'state'")  # its id is random
             return time.monotonic() - began, (status, *database.iterdump())
 
     seconds, expected = min(migrate(None) for _ in range(3))
@@ -267,13 +268,17 @@ def kill_and_restore(kills, trial):
 def main():
     kills = arguments(__doc__, 1000, "kills").parse_args().size
     in_migrations = restores = kills // 10
-    expected, *expected_state, _ = run(kills - in_migrations - restores, disturbed=False)
-    arrived, *state, trial = run(kills - in_migrations - restores, disturbed=True)
+    expected, expected_events, expected_scores, _ = run(
+        kills - in_migrations - restores, disturbed=False
+    )
+    arrived, events, scores, trial = run(kills - in_migrations - restores, disturbed=True)
     with tempfile.TemporaryDirectory() as directory:
         kill_migrations(in_migrations, Path(directory), trial)
     kill_and_restore(restores, trial)
     distinct = plant.without_repeats(arrived)
-    trial.faults["north's events or scores that differ"] += state != expected_state
+    trial.faults["north's events that differ"] += events != expected_events
+    # Outcomes are summed in batches, whose sizes are chance, and so is the last digit.
+    trial.faults["north's scores that differ"] += not np.allclose(scores, expected_scores, 1e-12)
     trial.faults["north's forecasts that differ"] += sum(
         ours != theirs for ours, theirs in zip_longest(distinct, expected)
     )

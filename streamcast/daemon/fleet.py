@@ -144,6 +144,9 @@ class Fleet:
                 feed = Feed(site.settings, self._settings.clock, site.journal, site.feed)
                 sites[name] = Site(site.settings, site.journal, feed, site.worker)
                 site.worker.wake()
+        for worker in self.portfolios:
+            if revisions.get(worker.site.id) != self._revisions.get(worker.site.id):
+                worker.wake()
         self._others_version, self._revisions = version, revisions
         self._replace(sites)
 

@@ -197,7 +197,8 @@ class _PortfolioModel(Stateful):
         self.unsaved_steps = 0
         arrays, journal = encode_checkpoint(self.state(), self.latest), self._journal
         with suppress(StoreError):  # which the store counts and logs
-            journal.checkpoints.save(Checkpoint(self._fingerprint, self.engine.end or 0, arrays))
+            end, revision = self.engine.end or 0, journal.revision().number
+            journal.checkpoints.save(Checkpoint(self._fingerprint, end, arrays, revision))
             settings = self._settings
             journal.prune(settings.retention_seconds, settings.forecast_retention_seconds)
 
@@ -231,6 +232,7 @@ class PortfolioWorker(Worker[PortfolioSite]):
             if not self.forecasts.is_waiting:
                 self.wake()
             return
+        self.schedules.score_imports(self._journal.revision().number)
         self._show(model.latest, self.site)
         self._score(model.engine.view())
         if isfinite(model.members.wait_seconds):

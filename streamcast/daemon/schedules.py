@@ -124,7 +124,7 @@ class SchedulePublisher:
         settings = self._opened[1]
         for schedule in self._schedules:
             # A replay into a new state begins anew.
-            if settings.clock == "wall" or schedule.newest:
+            if settings.clock == "wall" or schedule.book.gates_until > 0:
                 if message := read_message(retained.get(schedule.topic), settings):
                     schedule.adopt(message)
                 draft = read_message(retained.get(schedule.draft_topic), settings)
@@ -158,7 +158,7 @@ class SchedulePublisher:
             book, schedule.revision, schedule.money_before = schedule.book, revision, (0, {})
             period = max(0, book.gates_until - _SCORED_SECONDS), FOREVER
             book.score(outcomes_between(self._store, book.site_id, book.step_seconds, *period))
-        self._look()
+            self._look()
 
     def count_money(self) -> None:
         """It takes a while, so it is for a lull. What is older than a week is counted daily."""

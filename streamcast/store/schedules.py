@@ -10,7 +10,7 @@ from streamcast.engine.market.blocks import Block
 from streamcast.engine.schedules.book import ScheduleBook
 from streamcast.engine.schedules.settlement import Prices, Settlement, Track, settle
 from streamcast.settings.config import Published
-from streamcast.store.record import outcomes_between, prices_between
+from streamcast.store.record import filed_between, outcomes_between, prices_between
 from streamcast.store.store import Queryable, Store
 
 log = logging.getLogger(__name__)
@@ -93,7 +93,8 @@ def settled_blocks(
     first, last = (blocks[0].start, blocks[-1].end) if blocks else (0, 0)
     outcomes = outcomes_between(source, site.id, step, first - first % step, last)
     prices = Prices.of(prices_between(source, site.id, first, last))
-    return blocks, settle(blocks, Track.metered(outcomes, step), prices)
+    filed = filed_between(source, site.id, first, last)
+    return blocks, settle(blocks, Track.metered(outcomes, step), prices, filed)
 
 
 def has_prices(source: Queryable, site: str) -> bool:

@@ -133,6 +133,7 @@ def test_live_readings_go_on_from_an_import_and_from_its_replacement(here):
     here.start(sites=[CHEAP])
     here.feed(VALUES, 0, 10)
     here.import_values(VALUES[:100], start=farm.START + 90 * 86400)
+    here.run("forget", "north", "--from", "2014-03-01", "--to", "2014-05-01")
     here.import_values(VALUES[:300], "--replace")
     assert_as_backtest(here.feed(VALUES, 300, 310), VALUES, CHEAP, 300)
 

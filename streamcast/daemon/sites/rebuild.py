@@ -21,7 +21,7 @@ from streamcast.engine.events import Event
 from streamcast.engine.forecast import Forecast
 from streamcast.errors import OperationError
 from streamcast.settings.config import Settings, SiteSettings
-from streamcast.store.database import hand_to_owner
+from streamcast.store.database import hand_to_owner, open_private
 from streamcast.store.journal import Journal
 from streamcast.store.store import StoreError
 
@@ -186,10 +186,9 @@ class Rebuilder:
 def lease(journal: Journal) -> Iterator[None]:
     """A command holds it while it changes a site. Other commands and the daemon's rebuild wait."""
     path = _lease_path(journal)
-    path.parent.mkdir(exist_ok=True)
-    with path.open("ab") as file:
-        hand_to_owner(path.parent)
-        hand_to_owner(path)
+    path.parent.mkdir(0o700, exist_ok=True)
+    hand_to_owner(path.parent)
+    with open_private(path) as file:
         fcntl.flock(file, fcntl.LOCK_EX)
         yield
 
