@@ -175,8 +175,8 @@ def _decode(rows: Sequence[Any], start: int, end: int) -> Points:
     heads = np.array([row[2:] for row in rows], float).reshape(-1, 5)
     issued_at, first, last, seconds = heads[:, :4].astype(np.int64).T
     counts = (last - first) // seconds
-    row = np.repeat(np.arange(len(rows)), counts)
-    ends = last[row] - seconds[row] * (np.cumsum(counts)[row] - 1 - np.arange(len(row)))
+    row = np.arange(len(rows)).repeat(counts)
+    ends = last[row] - seconds[row] * (counts.cumsum()[row] - 1 - np.arange(len(row)))
     wanted = (ends > start) & (ends - seconds[row] < end)
     row, ends, table = row[wanted], ends[wanted], table[wanted].astype(float)
     providers = dict(zip(names, table[:, _OWN_COLUMNS:].T, strict=True))

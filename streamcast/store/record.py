@@ -16,8 +16,14 @@ from streamcast.engine.schedules.settlement import Track
 from streamcast.engine.scores import PERIOD_SECONDS, ErrorSums, LeagueRow, RampSums
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import EngineView
-from streamcast.store.points import LATEST_OUTCOME_SECONDS, period_of, points_over, store_points
-from streamcast.store.scores import Sums, league_of, period_sums, score, total_sums
+from streamcast.store.points import (
+    LATEST_OUTCOME_SECONDS,
+    Points,
+    period_of,
+    points_over,
+    store_points,
+)
+from streamcast.store.scores import Scored, Sums, league_of, period_sums, score, total_sums
 from streamcast.store.store import ALWAYS, FOREVER, Queryable, Store
 from streamcast.times import DAY, HOUR, WEEK
 
@@ -38,6 +44,25 @@ class Issued(NamedTuple):
     """The newest value at the time. NaN if that was not sound: there is then no skill to score."""
 
 
+class _Week(NamedTuple):
+    """The past week's scores. The periods that are over are held as one sum."""
+
+    open_from: int
+    closed: Sums
+    with_league: dict[int, Sums]
+    open: dict[int, Sums]
+
+    @classmethod
+    def read(cls, store: Store, site: str, settings: ForecastSettings, open_from: int) -> "_Week":
+        closed = period_sums(store, site, settings, open_from - WEEK + PERIOD_SECONDS, open_from)
+        return cls(
+            open_from,
+            sum(closed.values(), Sums.empty(settings, settings.capacity)),
+            {start: sums for start, sums in closed.items() if sums.league},
+            period_sums(store, site, settings, open_from, FOREVER),
+        )
+
+
 class Record:
     """One site's, as the daemon keeps it. A forecast that is added again is ignored."""
 
@@ -56,8 +81,10 @@ class Record:
         self._unsaved_outcomes: list[tuple[int, Outcome]] = []
         self._scores: dict[str, Any] = {}
         self._scores_end: int | None = None
-        self._closed: tuple[int, dict[int, Sums], Sums] | None = None
-        """The open period's start, the week's periods before it, and their sum."""
+        self._total = total_sums(store, site, settings)
+        self._week: _Week | None = None
+        self._points: Points | None = None
+        """Those that were last scored, which usually hold all for the newest interval."""
 
     def add(self, issued: Issued, forecast: Forecast) -> None:
         """The broker has accepted this forecast."""
@@ -80,9 +107,13 @@ class Record:
             store_forecasts(store, site, forecasts, self.position)
             for issued, forecast in self._unsaved_forecasts:
                 store_points(store, site, settings, forecast, issued.persistence)
-            store_outcomes(store, site, settings, self._unsaved_outcomes)
-        if self._closed and any(o.start < self._closed[0] for _, o in self._unsaved_outcomes):
-            self._closed = None
+            scored = store_outcomes(store, site, settings, self._unsaved_outcomes)
+        for points, periods, total in scored:
+            self._points, self._total = points, total or self._total
+            if self._week and min(periods, default=FOREVER) >= self._week.open_from:
+                self._week.open.update(periods)
+            else:
+                self._week = None
         self._saved_position, self._scores = self.position, {}
         self._unsaved_forecasts, self._unsaved_outcomes = [], []
 
@@ -95,22 +126,16 @@ class Record:
     def _read_scores(self, end: int) -> dict[str, Any]:
         store, site, settings = self._store, self._site, self._settings
         grid, step, capacity = settings.grid, settings.step_seconds, settings.capacity
-        open_from = period_of(end - step)
-        if not self._closed or self._closed[0] != open_from:
-            since = open_from - WEEK + PERIOD_SECONDS
-            closed = period_sums(store, site, settings, since, open_from)
-            with_league = {start: sums for start, sums in closed.items() if sums.league}
-            week = sum(closed.values(), Sums.empty(settings, capacity))
-            self._closed = open_from, with_league, week
-        newest = period_sums(store, site, settings, open_from, FOREVER)
-        week, total = sum(newest.values(), self._closed[2]), total_sums(store, site, settings)
-        self.league = league_of((self._closed[1] | newest).items(), capacity)
-        points, means = (
-            points_over(store, site, settings, end - step, end),
-            np.full(grid.leads, nan),
-        )
-        points = points.select((points.end == end) & (points.lead_seconds <= grid.edges[-1]))
-        means[np.searchsorted(grid.edges[1:], points.lead_seconds)] = points.values[:, 0]
+        if not self._week or self._week.open_from != period_of(end - step):
+            self._week = _Week.read(store, site, settings, period_of(end - step))
+        week, total = sum(self._week.open.values(), self._week.closed), self._total
+        self.league = league_of((self._week.with_league | self._week.open).items(), capacity)
+        points, self._points, means = self._points, None, np.full(grid.leads, nan)
+        if points is None or end not in points.end:
+            points = points_over(store, site, settings, end - step, end)
+        leads = points.lead_seconds
+        newest = (points.end == end) & (leads <= grid.edges[-1])
+        means[grid.edges[1:].searchsorted(leads[newest])] = points.values[newest, 0]
         return {
             "forecast_for_newest": means,
             "rolling": ErrorSums(week.errors[: grid.leads]),
@@ -199,12 +224,12 @@ def store_outcomes(
     settings: ForecastSettings,
     outcomes: Iterable[tuple[int, Outcome]],
     imported: bool = False,
-) -> None:
+) -> list[Scored]:
     """Keep the newest version of each, with the time when it became known.
 
     A forecast is scored against the first sound value. Only an import corrects an import's.
     """
-    step = settings.step_seconds
+    step, scored = settings.step_seconds, []
     in_order = sorted(outcomes, key=lambda pair: pair[1].start)
     with store.transaction() as database:
         correctable_from = _correctable_from(store, site) if imported else FOREVER
@@ -224,11 +249,13 @@ def store_outcomes(
                 if after[start].scored != former.scored:
                     to_score[start] = outcome.value
             if to_score:
-                score(store, site, settings, to_score)
+                corrects = any(before.get(t, _Stored()).scored is not None for t in to_score)
+                scored.append(score(store, site, settings, to_score, corrects))
             database.executemany(
                 "INSERT OR REPLACE INTO outcomes VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 [(site, step, t, *after[t], times[t]) for t in times if after[t] != before.get(t)],
             )
+    return scored
 
 
 def _correctable_from(source: Queryable, site: str) -> int:

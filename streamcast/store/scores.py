@@ -5,6 +5,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -26,7 +27,8 @@ from streamcast.engine.scores import (
     ramp_terms,
 )
 from streamcast.engine.settings import ForecastSettings
-from streamcast.store.points import period_of, points_over, ramp_chances
+from streamcast.models.interface import Grid
+from streamcast.store.points import Points, period_of, points_over, ramp_chances
 from streamcast.store.store import ALWAYS, FOREVER, Queryable, Store
 from streamcast.times import HOUR, format_time
 
@@ -53,7 +55,7 @@ class Sums:
 
     @classmethod
     def empty(cls, settings: ForecastSettings, capacity: float | None = None) -> Self:
-        lead_seconds = settings.grid.edges[1:].astype(float)
+        lead_seconds = _lead_seconds(settings.grid)
         errors = np.zeros((len(lead_seconds), ERROR_COLUMNS))
         return cls(lead_seconds, errors, np.zeros(_RAMPS_SHAPE), capacity)
 
@@ -72,7 +74,7 @@ class Sums:
 
     def encode(self) -> bytes:
         """All but the league."""
-        rows = np.column_stack([self.lead_seconds, self.errors])
+        rows = np.concatenate([self.lead_seconds[:, None], self.errors], axis=1)
         capacity = [self.capacity] if self.capacity else []
         return np.concatenate([self.ramps.ravel(), rows.ravel(), capacity], dtype=_FLOAT).tobytes()
 
@@ -94,7 +96,7 @@ class Sums:
         ramps, capacity = self.ramps + other.ramps, self.capacity or other.capacity
         other = other.as_shares_of(capacity) if capacity else other
         league = self.league | {n: self.league.get(n, 0) + t for n, t in other.league.items()}
-        if np.array_equal(self.lead_seconds, other.lead_seconds):
+        if self.lead_seconds.tobytes() == other.lead_seconds.tobytes():
             return Sums(self.lead_seconds, self.errors + other.errors, ramps, capacity, league)
         leads = dict.fromkeys([*self.lead_seconds.tolist(), *other.lead_seconds.tolist()])
         rows = {lead: row for row, lead in enumerate(leads)}
@@ -106,12 +108,19 @@ class Sums:
 
 def decoded(settings: ForecastSettings, content: bytes | None, league: str | None = None) -> Sums:
     """With the site's present leads in the first rows."""
-    sums = Sums.empty(settings)
     try:
-        return sums + Sums.decode(content, league) if content else sums
+        if content:
+            sums = Sums.decode(content, league)
+            fits = sums.lead_seconds.tobytes() == _lead_seconds(settings.grid).tobytes()
+            return sums if fits else Sums.empty(settings) + sums
     except (ValueError, TypeError):
         log.warning("some stored scores are damaged, and start from zero")
-        return sums
+    return Sums.empty(settings)
+
+
+@cache
+def _lead_seconds(grid: Grid) -> Array:
+    return grid.edges[1:].astype(float)
 
 
 class Targets:
@@ -186,22 +195,37 @@ class Targets:
         return self.outcomes[first[:, None] + np.arange(steps)]
 
 
+class Scored(NamedTuple):
+    points: Points
+    """Those that were looked at."""
+    periods: dict[int, Sums]
+    """The new sums of those that have changed."""
+    total: Sums | None
+
+
 def score(
-    store: Store, site: str, settings: ForecastSettings, outcomes: Mapping[int, float]
-) -> None:
-    """Count these values, by their starts, in place of any that the table `outcomes` still has."""
-    capacity = settings.capacity
-    targets = Targets(store, site, settings, min(outcomes), max(outcomes) + settings.step_seconds)
-    changes = {period: -sums for period, sums in targets.sums(capacity).items()}
+    store: Store,
+    site: str,
+    settings: ForecastSettings,
+    outcomes: Mapping[int, float],
+    corrects: bool,
+) -> Scored:
+    """Count these values, by their starts. If it `corrects`, some take the place of stored ones."""
+    capacity, start, last = settings.capacity, min(outcomes), max(outcomes)
+    targets = Targets(store, site, settings, start, last + settings.step_seconds)
+    # Every target of a lone new outcome has been waiting for it.
+    counted = targets.sums(capacity) if corrects or start < last else {}
+    changes = {period: -sums for period, sums in counted.items()}
     for start, value in outcomes.items():
         targets.set_outcome(start, value)
     for period, sums in targets.sums(capacity).items():
         changes[period] = changes[period] + sums if period in changes else sums
+    periods, total = {}, None
     with store.transaction() as database:
         for period, change in changes.items():
             query = "SELECT sums, league FROM scores WHERE site = ? AND period_start = ?"
             rows = store.query(query, site, period)
-            sums = change + decoded(settings, *rows[0]) if rows else change
+            periods[period] = sums = change + decoded(settings, *rows[0]) if rows else change
             league = {name: table.tolist() for name, table in sums.league.items()}
             database.execute(
                 "INSERT INTO scores VALUES (?1, ?2, ?3, ?4) "
@@ -214,6 +238,7 @@ def score(
                 "ON CONFLICT (site) DO UPDATE SET total_sums = ?2",
                 (site, total.encode()),
             )
+    return Scored(targets.points, periods, total)
 
 
 def total_sums(source: Queryable, site: str, settings: ForecastSettings) -> Sums:

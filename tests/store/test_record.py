@@ -110,6 +110,7 @@ def test_only_an_import_corrects_the_scores_of_an_import(store):
     north.measure(range(24, 48))
     north.measure(range(24), imported=True)
     north.measure(range(24, 48), factor=2, imported=True)
+    north.record = Record(store, "north", north.settings)  # as the daemon does after an import
     for errors in (north.scores().errors, north.view(48).total):
         assert (errors.count[0], errors.nrmse[0]) == (48, pytest.approx(north.nrmse(0, range(48))))
     assert north.scores().league[0].samples == 48
