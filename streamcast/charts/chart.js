@@ -114,8 +114,8 @@
       const sorted = (values) => [...new Set(values)].sort((a, b) => a - b);
       const xs = sorted([...chart.x.span, ...this.series.flatMap((series) => series.corners())]);
       this.stops = sorted(this.series.flatMap((s) => s.x.map((end, i) => (s.starts[i] + end) / 2)));
-      const isSpanFixed = this.clock && chart.x.span.length;
-      this.whole = isSpanFixed ? chart.x.span : [xs[0] ?? 0, xs.at(-1) ?? 1];
+      const [first, last] = this.clock && chart.x.span.length ? chart.x.span : [xs[0] ?? 0, xs.at(-1) ?? 0];
+      this.whole = first < last ? [first, last] : [first - HOUR, first + HOUR];
       const [data, series, bands] = [[xs], [{}], []];
       for (const one of this.series) {
         const look = this.look(one);

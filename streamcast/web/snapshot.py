@@ -12,6 +12,7 @@ from zoneinfo import ZoneInfo
 
 from streamcast.engine.forecast import Forecast, Status
 from streamcast.engine.market.blocks import Block
+from streamcast.engine.portfolio import PortfolioSite
 from streamcast.engine.schedules.book import ScheduleView
 from streamcast.engine.scores import LeagueRow
 from streamcast.engine.settings import ForecastSettings
@@ -39,7 +40,7 @@ class SiteSnapshot:
     """The times here are the wall clock's, also under the event clock. None means not yet."""
 
     id: str
-    settings: ForecastSettings
+    settings: SiteSettings | PortfolioSite
     forecast: Forecast | None
     engine: EngineView | None
     last_reading_at: float | None

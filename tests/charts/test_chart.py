@@ -58,7 +58,7 @@ def test_values_are_read_in_the_charts_zone_and_text_stays_text(show):
     area.press("End")
     area.press("+")
     area.press("Home")
-    expect(readout).to_contain_text("06:00 to 07:00")
+    expect(readout).to_contain_text("03:00 to 04:00")
     visit.page.get_by_role("button", name="Show all").click()
     visit.page.get_by_role("button", name=AWKWARD).click()
     area.press("Home")

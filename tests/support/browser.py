@@ -12,12 +12,12 @@ PATIENCE_MS = 60_000
 
 
 @contextmanager
-def chromium():
+def chromium(*flags):
     path = require("chromium")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
             executable_path=path,
-            args=["--disable-gpu", "--disable-quic", "--disable-background-networking"],
+            args=["--disable-gpu", "--disable-quic", "--disable-background-networking", *flags],
         )
         yield browser
         browser.close()

@@ -41,7 +41,7 @@ expect.set_options(timeout=PATIENCE_MS)
 
 @pytest.fixture(scope="module")
 def browser():
-    with chromium() as browser:
+    with chromium("--ignore-certificate-errors") as browser:  # the proxy signs its own
         yield browser
 
 
@@ -188,7 +188,7 @@ def tls_proxy(directory, port):
 def test_it_works_with_a_token_behind_a_proxy_with_tls_under_a_path(browser, daemon, tmp_path):
     daemon.settings = MetricsSettings(token="secret")
     with tls_proxy(tmp_path, daemon.server.port) as url:
-        visit = Visit(browser, url, ignore_https_errors=True)
+        visit = Visit(browser, url)
         visit.page.get_by_text("The newest fixed blocks").last.click()
         daemon.sites[0] = replace(daemon.sites[0], clock_problem="it is 5 minutes behind")
         visit.page.get_by_role("link", name="30 days").click()

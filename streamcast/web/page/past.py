@@ -51,7 +51,7 @@ def section(page: SitePage) -> str:
     leads = chosen_leads(settings)
     asked = address.duration("lead") or parse_duration(headline_lead(leads))
     offered = settings.grid.edges[1:]
-    lead = int(offered[min(offered.searchsorted(asked), len(offered) - 1)])
+    lead = int(offered[offered[:-1].searchsorted(asked)])
     period = _chosen_period(page, stored[0])
     return render(
         "web/page/past.html",
