@@ -1,5 +1,6 @@
 """The daemon's sites and portfolios, and how they follow the settings and the commands."""
 
+import logging
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -20,8 +21,15 @@ from streamcast.settings.config import Published, Settings, SiteSettings
 from streamcast.store.journal import Journal
 from streamcast.store.retention import note_sites_in_use
 from streamcast.store.store import Store, StoreError
+from streamcast.times import DAY, MINUTE, format_time
+
+log = logging.getLogger(__name__)
 
 AnyWorker = SiteWorker | PortfolioWorker
+
+_SET_BACK_SECONDS = MINUTE
+_MOST_AHEAD_SECONDS = 17 * DAY
+"""No site issues further past its news. A clock that goes back by more is itself wrong."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +60,7 @@ class Fleet:
         self._topics = RetainedTopics(store, link)
         self._others_version = store.others_version()
         self._revisions = self._stored_revisions()
+        self._latest_time = time.time()
 
     def __iter__(self) -> Iterator[Site]:
         return iter(self._sites.values())
@@ -66,16 +75,17 @@ class Fleet:
             self._neighbours.note_news(site)
         self._workers_ever[site].wake()
 
-    def apply(self, settings: Settings) -> None:
+    def apply(self, settings: Settings, renew_all: bool = False) -> None:
         """Sites whose settings are the same go on undisturbed. On a StoreError, all do."""
         pools = settings.portfolio_sites()
         published: list[Published] = [*settings.sites, *pools]
         wanted = {each.id for each in published}
         leaving = tuple(w for w in (*self._leaving, *self.workers) if w.site.id not in wanted)
+        kept = {} if renew_all else self._unchanged(settings)
         with self._store.transaction():
             obsolete = self._topics.note(published, settings)
             self._note_in_use(wanted, leaving)
-            sites = {site.id: self._site(site, settings) for site in settings.sites}
+            sites = {s.id: kept.get(s.id) or self._open(s, settings) for s in settings.sites}
             portfolios = tuple(self._portfolio_worker(each, settings) for each in pools)
             self._price_feeds = {
                 name: Feed(
@@ -102,23 +112,33 @@ class Fleet:
     def keep_up(self) -> None:
         """Between two batches, and at least every second."""
         self._notice_commands()
+        if self._settings and time.time() < self._latest_time - _SET_BACK_SECONDS:
+            self._latest_time = time.time()
+            self.apply(self._settings, renew_all=True)
+        self._latest_time = max(self._latest_time, time.time())
         self._topics.clear_obsolete(self._is_settled)
         leaving = tuple(worker for worker in self._leaving if not worker.is_settled)
         if leaving != self._leaving:
             self._note_in_use({worker.site.id for worker in self.workers}, leaving)
             self._leaving = leaving
 
-    def _site(self, site: SiteSettings, settings: Settings) -> Site:
-        known = self._sites.get(site.id)
-        is_shared_same = self._settings and _shared(self._settings) == _shared(settings)
-        if known and known.settings == site and is_shared_same:
-            return known
+    def _unchanged(self, settings: Settings) -> dict[str, Site]:
+        if not self._settings or _shared(self._settings) != _shared(settings):
+            return {}
+        known = self._sites
+        return {
+            s.id: known[s.id] for s in settings.sites if s.id in known and known[s.id].settings == s
+        }
+
+    def _open(self, site: SiteSettings, settings: Settings) -> Site:
         journal = Journal(self._store, site.id, site)
         note_capacity(journal, site)
+        if settings.clock == "wall":
+            _take_back_early_issues(journal, site)
         if not isinstance(worker := self._workers_ever.get(site.id), SiteWorker):
             worker = SiteWorker(site, settings, self._services, self._rebuilder, self._neighbours)
         return Site(
-            site, journal, Feed(site, settings.clock, journal, known and known.feed), worker
+            site, journal, Feed(site, settings.clock, journal, self.feeds.get(site.id)), worker
         )
 
     def _portfolio_worker(self, portfolio: PortfolioSite, settings: Settings) -> PortfolioWorker:
@@ -162,6 +182,23 @@ class Fleet:
 
     def _stored_revisions(self) -> dict[str, int]:
         return dict(self._store.query("SELECT site, revision FROM sites WHERE revision"))
+
+
+def _take_back_early_issues(journal: Journal, site: SiteSettings) -> None:
+    """Those of a clock that was ahead would hold back every forecast until their time."""
+    now, newest = int(time.time()), journal.newest_issue() or 0
+    ahead_from = now + site.max_skew_seconds + site.step_seconds
+    # A reading from that time shows that it is the present clock which is wrong.
+    if (
+        ahead_from < newest < now + _MOST_AHEAD_SECONDS
+        and (journal.newest_value_end() or 0) <= ahead_from
+    ):
+        log.warning(
+            "site %r: the clock was set back, so its forecasts up to %s are made again",
+            *(site.id, format_time(newest)),
+        )
+        journal.drop_issues_after(now)
+        journal.revise("the clock was set back")
 
 
 def _shared(settings: Settings) -> object:

@@ -52,12 +52,14 @@ class _Member:
         self._progress: tuple[int, int] | None = None
         self._still_since = 0.0
 
-    def read(self, after: int) -> None:
+    def read(self, after: int, now: float) -> None:
         """A forecast that was issued by `after` has come too late."""
+        # Later ones are left from a clock that was ahead.
+        until = max(now, self.journal.newest_issue() or 0)
         while rows := self._store.query(
             "SELECT issued_at, message FROM forecasts WHERE site = ? AND issued_at > ? "
-            "ORDER BY issued_at LIMIT ?",
-            *(self.name, self.read_until, _MESSAGES_AT_ONCE),
+            "AND issued_at <= ? ORDER BY issued_at LIMIT ?",
+            *(self.name, self.read_until, until, _MESSAGES_AT_ONCE),
         ):
             for text in (text for issued_at, text in rows if issued_at > after):
                 if forecast := read_forecast(text, self._portfolio):
@@ -88,7 +90,7 @@ class Members:
         """At once in a replay, where the record of a member that runs ahead is soon pruned."""
         for member in self._members:
             if self._clock == "event" or not member.forecasts:
-                member.read(after=self._taken_until)
+                member.read(self._taken_until, time.time() if self._clock == "wall" else inf)
 
     def take(self) -> tuple[int, dict[str, Forecast]] | None:
         """The next issue time with its forecasts, once no more of them are to be expected."""
@@ -141,7 +143,11 @@ class _PortfolioModel(Stateful):
     @classmethod
     def load(cls, journal: Journal, site: PortfolioSite, settings: Settings) -> Self:
         model, saved = cls(journal, site, settings), journal.checkpoints.load()
-        if not saved or saved.fingerprint != model._fingerprint:
+        if (
+            not saved
+            or saved.fingerprint != model._fingerprint
+            or saved.position > _latest(site, settings)
+        ):
             return model
         try:
             state, model.latest = decode_checkpoint(saved.arrays)
@@ -219,6 +225,8 @@ class PortfolioWorker(Worker[PortfolioSite]):
         self._journal = Journal(self._store, self.site.id, self.site)
         inherit_scores(self._journal, self.site)
         self.forecasts.open(self.site, self.settings, self._store)
+        if self.forecasts.answered > _latest(self.site, self.settings):
+            self.forecasts.answered = int(time.time()) - self.site.step_seconds
         self._model = None
 
     def _follow(self) -> None:
@@ -259,3 +267,8 @@ class PortfolioWorker(Worker[PortfolioSite]):
 
     def _drop_model(self, bug: Exception | None) -> None:
         self._model = None
+
+
+def _latest(portfolio: PortfolioSite, settings: Settings) -> float:
+    """A later issue time is left from a clock that was ahead."""
+    return time.time() + 2 * portfolio.step_seconds if settings.clock == "wall" else inf

@@ -111,6 +111,8 @@ class SchedulePublisher:
         books = [ScheduleBook(site.id, schedule, site) for schedule in site.schedules]
         schedules = [_Schedule(book, settings, record.load(book)) for book in books]
         for schedule in schedules:
+            if settings.clock == "wall":
+                record.reopen_future_gates(schedule.book, int(time.time()))
             for old in (each for each in former if each.topic == schedule.topic):
                 schedule.draft = old.draft
                 schedule.messages = [] if self._is_active else schedule.messages

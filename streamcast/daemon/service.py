@@ -1,6 +1,8 @@
 """The daemon as a service: it reports to the service manager, and runs until told to stop."""
 
+import ctypes
 import logging
+import platform
 import time
 from collections.abc import Callable
 
@@ -12,6 +14,8 @@ from streamcast.settings.config import Settings
 log = logging.getLogger(__name__)
 
 _SUPERVISION_SECONDS = 0.2
+_M_MMAP_THRESHOLD = -3  # from glibc's malloc.h
+_LARGE_BLOCK_BYTES = 1 << 20
 
 
 def serve(
@@ -21,6 +25,7 @@ def serve(
     load: Callable[[], Settings] | None = None,
 ) -> None:
     """`wants_reload` is true once for each request, and `load` then gives the new settings."""
+    _return_large_blocks_when_freed()
     watchdog_seconds = notify.watchdog_period_seconds()
     fed_at = float("-inf")
     stuck: tuple[str, ...] = ()
@@ -57,3 +62,13 @@ def _reload(daemon: Daemon, load: Callable[[], Settings]) -> None:
     problem = daemon.reload_problem
     notify.status(problem and f"The new settings were refused: {problem}")
     notify.ready()
+
+
+def _return_large_blocks_when_freed() -> None:
+    """Keeps the daemon's memory level over months.
+
+    Left alone, glibc raises its idea of a large block to the largest yet freed. The arrays of a
+    refit then come from the heap, where they leave holes that the system never gets back.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _LARGE_BLOCK_BYTES)

@@ -45,13 +45,15 @@ class ScheduleRecord:
                     *(self._site, name),
                 )
         # Whatever else is lost, no block may be fixed twice.
-        ((newest,),) = self.store.query(
-            "SELECT max(start) FROM schedule_blocks WHERE site = ? AND schedule = ?",
-            *(self._site, name),
-        )
-        if newest is not None:
-            book.fixed_until = newest + 1
+        book.fixed_until = self._fixed_until(name) or book.fixed_until
         return Saved([])
+
+    def reopen_future_gates(self, book: ScheduleBook, now: int) -> None:
+        """A clock that was ahead has passed them. What it fixed stands, and the rest is open."""
+        if book.gates_until > now + 3 * book.step_seconds:
+            book.gates_until = now - now % book.step_seconds
+            book.last_missed_gate = min(book.last_missed_gate, book.gates_until - 1)
+            book.fixed_until, book.missed = self._fixed_until(book.schedule.id), []
 
     def save(self, book: ScheduleBook, fixed: Iterable[Block], saved: Saved) -> None:
         note = json.dumps({"book": book.dump(), **saved._asdict()}, separators=(",", ":"))
@@ -68,6 +70,16 @@ class ScheduleRecord:
                 "DELETE FROM schedule_blocks WHERE site = ? AND schedule = ? AND start < ?",
                 (self._site, schedule, before),
             )
+
+    def _fixed_until(self, schedule: str) -> int:
+        ((newest,),) = self.store.query(
+            "SELECT max(start) FROM schedule_blocks WHERE site = ? AND schedule = ?",
+            *(self._site, schedule),
+        )
+        if newest is None:
+            return 0
+        blocks = fixed_blocks(self.store, self._site, schedule, newest, None)
+        return next((block.end for block in blocks), int(newest) + 1)
 
 
 def fixed_blocks(

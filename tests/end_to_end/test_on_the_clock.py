@@ -188,3 +188,16 @@ def test_a_draft_shows_what_the_next_gate_would_fix_and_outlasts_a_restart(here)
     here.restart()
     assert here.wait_for(lambda: here.site().schedules and here.site().schedules[0].draft)
     assert len(here.peer.messages(topic)) == sent
+
+
+def test_a_clock_that_was_a_day_ahead_holds_nothing_back(tmp_path, broker, peer):
+    keys = {"clock": "wall", "sites": [NORTH | {"inputs": []}]}
+    keys["portfolios"] = [{"id": "coast", "sites": ["north"], "schedules": [ROLLING]}]
+    weather = next(event for event in news() if isinstance(event, WeatherRun))
+    for now in (hour(20), hour(2)):
+        with DaemonProcess(tmp_path, broker.url, command=clock_at(now), **keys) as daemon:
+            peer.publish(*message_of(weather))
+            for name in ("north", "coast"):
+                assert peer.wait_for_forecast(name, issued_at=format_time(now))["points"]
+            assert daemon.stop() == 0
+    assert "the clock was set back" in daemon.log()
