@@ -85,14 +85,13 @@ class _Schedule:
 class SchedulePublisher:
     """`views` and `is_overdue` are for any thread, and the rest for the worker's turn."""
 
-    def __init__(self, store: Store, outbox: Outbox) -> None:
+    def __init__(self, site: Published, settings: Settings, store: Store, outbox: Outbox) -> None:
         self.views: tuple[ScheduleView, ...] = ()
         self.is_saved = True
-        self._store, self._outbox = store, outbox
+        self._site, self._settings, self._store, self._outbox = site, settings, store, outbox
         self._started_at = time.time()
         self._looked_until = 0.0
         self._schedules: list[_Schedule] = []
-        self._opened: tuple[Published, Settings] | None = None
         self._is_active = False
         self._published: Forecast | None = None
         """The record may not have it yet."""
@@ -116,14 +115,15 @@ class SchedulePublisher:
             for old in (each for each in former if each.topic == schedule.topic):
                 schedule.draft = old.draft
                 schedule.messages = [] if self._is_active else schedule.messages
-        self._opened, self._schedules, self._is_active = (site, settings), schedules, False
+        self._site, self._settings = site, settings
+        self._schedules, self._is_active = schedules, False
         self._look()
 
     def adopt(self, retained: Mapping[str, bytes]) -> None:
         """What the broker retains as fixed stands, also where the state is older."""
-        if not (self._opened and self._schedules):
+        if not self._schedules:
             return
-        settings = self._opened[1]
+        settings = self._settings
         for schedule in self._schedules:
             # A replay into a new state begins anew.
             if settings.clock == "wall" or schedule.book.gates_until > 0:
@@ -164,12 +164,10 @@ class SchedulePublisher:
 
     def count_money(self) -> None:
         """It takes a while, so it is for a lull. What is older than a week is counted daily."""
-        if not (self._opened and has_prices(self._store, self._opened[0].id)):
+        if not (self._schedules and has_prices(self._store, self._site.id)):
             return
         for schedule in self._schedules:
-            settled = partial(
-                settled_blocks, self._store, self._opened[0], schedule.book.schedule.id
-            )
+            settled = partial(settled_blocks, self._store, self._site, schedule.book.schedule.id)
             week_from = (schedule.book.gates_until - WEEK) // DAY * DAY
             if schedule.money_before[0] != week_from:
                 schedule.money_before = week_from, settled(None, week_from)[1].summary()
@@ -189,8 +187,7 @@ class SchedulePublisher:
         """The last forecast with points that had gone out by a gate."""
         if self._published and self._published.issued_at <= gate:
             return self._published
-        site = self._opened and self._opened[0]
-        return site and published_before(self._store, site.id, site, gate)
+        return published_before(self._store, self._site.id, self._site, gate)
 
     def _publish_draft(self, schedule: _Schedule, forecast: Forecast) -> None:
         old, new = schedule.draft, schedule.book.draft(forecast)
@@ -206,14 +203,12 @@ class SchedulePublisher:
 
     def _open_from(self) -> float:
         """Earlier gates have shut. Zero in a replay, which has no clock to be late by."""
-        if not self._opened or self._opened[1].clock != "wall":
+        if self._settings.clock != "wall":
             return 0
-        return max(self._started_at, time.time() - LATE_SECONDS) - self._opened[0].grace
+        return max(self._started_at, time.time() - LATE_SECONDS) - self._site.grace
 
     def _save(self) -> None:
-        if not self._opened:
-            return
-        site, settings = self._opened
+        site, settings = self._site, self._settings
         record, self.is_saved = ScheduleRecord(self._store, site.id), False
         with suppress(StoreError):  # which the store counts and logs
             # What goes out must outlast a power cut, or it could be fixed again, and differently.

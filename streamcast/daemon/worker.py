@@ -52,7 +52,7 @@ class Worker(ABC, Generic[Site]):
         self.forecasts = ForecastPublisher(
             site, settings, services.link, self.wake, lambda: services.on_recorded(site.id)
         )
-        self.schedules = SchedulePublisher(services.store, services.link.outbox)
+        self.schedules = SchedulePublisher(site, settings, services.store, services.link.outbox)
         self.heartbeat = Heartbeat()
         self.view: EngineView | None = None
         """With the scores that are on disk, so that none that was shown is ever lost."""

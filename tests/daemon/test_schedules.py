@@ -35,7 +35,7 @@ def store(tmp_path):
 
 
 def opened(store, outbox):
-    publisher = SchedulePublisher(store, outbox)
+    publisher = SchedulePublisher(NORTH, SETTINGS, store, outbox)
     publisher.open(NORTH, SETTINGS)
     publisher.adopt({})
     return publisher
@@ -144,7 +144,7 @@ def test_a_restart_sends_no_schedule_that_a_later_one_has_replaced(store):
 )
 def test_a_foreign_retained_message_changes_nothing(store, payload):
     before = filed(store, [1000] * 10).views
-    publisher = SchedulePublisher(store, Outbox())
+    publisher = SchedulePublisher(NORTH, SETTINGS, store, Outbox())
     publisher.open(NORTH, SETTINGS)
     publisher.adopt({"streamcast/north/schedule/s": payload})
     assert publisher.views[0].message == before[0].message
