@@ -79,16 +79,12 @@ def test_both_reports_are_whole_in_one_file_and_read_on_a_phone(tmp_path):
             assert [text for text in expected if text not in shown] == []
             assert FUTURE not in shown
             assert not visit.scrolls_sideways()
-            assert visit.overlapping_labels() == []
+            assert visit.blank_charts() == []
             assert (visit.requested, visit.errors) == ({path.as_uri()}, [])
 
 
-def test_a_perfect_forecast_is_drawn_on_top_of_the_measurement(tmp_path):
+def test_a_perfect_forecast_is_drawn_on_top_of_the_measurement():
     html = backtest_report(perfect(), "farm", {})
-    with chromium() as browser:
-        (tmp_path / "report.html").write_text(html, encoding="utf-8")
-        page = Visit(browser, (tmp_path / "report.html").as_uri()).page
-        assert page.locator("u-chart canvas").count() == html.count("<u-chart role")
     close_ups = re.findall(r"End of the period.*?data-chart='(.*?)'", html, re.DOTALL)
     assert len(close_ups) == 3
     for chart in close_ups:

@@ -1,1 +1,0 @@
-"""Self-contained HTML reports of a backtest and of a comparison."""
