@@ -7,7 +7,8 @@ from hashlib import sha256
 from pathlib import Path
 
 import streamcast
-from streamcast.engine.base import Engine
+from streamcast.engine.portfolio import PortfolioEngine
+from streamcast.engine.site import SiteEngine
 
 _SHAPING = (
     "engine", "models", "learners", "decompose",
@@ -27,7 +28,7 @@ def code_fingerprint() -> str:
     return digest.hexdigest()[:16]
 
 
-def fingerprint_of(new_engine: Engine) -> str:
+def fingerprint_of(new_engine: SiteEngine | PortfolioEngine) -> str:
     """Of the code, the settings, and the shapes of what the engine saves before its first event."""
     shapes = sha256(repr(new_engine.shapes()).encode()).hexdigest()[:16]
     return f"{code_fingerprint()} {new_engine.settings.quantity} {new_engine.fingerprint} {shapes}"
