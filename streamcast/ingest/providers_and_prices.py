@@ -4,6 +4,7 @@ Each function raises InputError with the cause.
 """
 
 from collections.abc import Mapping, Sequence
+from unicodedata import normalize
 
 import numpy as np
 
@@ -26,8 +27,8 @@ Column = Sequence[float] | Array
 
 
 def source_name(name: str) -> str:
-    """In lower case, so that ECMWF in a file and ecmwf in a message are one source."""
-    name = name.strip().lower()
+    """In one spelling, so that ECMWF in a file and ecmwf in a message are one source."""
+    name = " ".join(normalize("NFKC", name).lower().split()).rstrip(".")
     if not (0 < len(name) <= MOST_NAME_CHARACTERS and name.isprintable()):
         raise InputError(
             f"{name[:60]!r} cannot name a source: "

@@ -97,12 +97,13 @@ def plans_of(outages: Outages, site: StandaloneSite, now: int | None) -> list[Ou
     """Without announced_at, the outages are one plan as of `now`. None requires that column."""
     if site.quantity != "power":
         raise InputError("a site that forecasts wind speed has no outages")
+    notes = Notes()
     if paths := paths_in(outages):
         if len(paths) > 1:
             raise InputError("the outages must be in one file")
         with flags_as_keywords():
             options = ReadOptions(default_timezone=site.timezone)
-            plans = read_outage_file(paths[0], site.capacity, options, notes := Notes())
+            plans = read_outage_file(paths[0], site.capacity, options, notes)
         report(notes.lines)
         return plans
     columns = NamedValues(outages, "outages", _OUTAGE_COLUMNS)
@@ -125,7 +126,9 @@ def plans_of(outages: Outages, site: StandaloneSite, now: int | None) -> list[Ou
         announced_at = np.full(len(columns), now)
     spans = (columns.times(name, may_be_empty=True) for name in ("start", "end"))
     names = (f"outage {number}" for number in range(1, len(columns) + 1))
-    return plans_from(names, [announced_at, *spans, *figures], site.capacity)
+    plans = plans_from(names, [announced_at, *spans, *figures], site.capacity, notes)
+    report(notes.lines)
+    return plans
 
 
 def _figures_kw(columns: NamedValues, name: str) -> Array:

@@ -27,7 +27,7 @@ _BLANK = re.compile(
 _SPELLING = str.maketrans(
     dict.fromkeys("\u2212\u2013", "-")
     | dict.fromkeys("'\u2019", " ")
-    | dict.fromkeys('="\u200b', "")
+    | dict.fromkeys('="\u200b$€£¥₹₺', "")
 )
 _NUMBER = {
     mark: re.compile(

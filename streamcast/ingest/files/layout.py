@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain, islice, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from streamcast.errors import InputError
 from streamcast.ingest.files import limits, stamps, vocabulary
@@ -76,7 +76,7 @@ def find_splitter(head: list[str], known: str | None) -> tuple[str, Splitter] | 
     return None
 
 
-def _reader(lines: Iterable[str], separator: str) -> "csv.Reader":
+def _reader(lines: Iterable[str], separator: str) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
@@ -193,7 +193,9 @@ def find_first_row(rows: list[Row]) -> int | None:
 
 def _is_figures(cells: Row, like: Row) -> bool:
     """A row whose date stands elsewhere, and not a header of hours or of turbines' numbers."""
-    is_header = len(cells) > 3 and all(map(str.isdecimal, cells[1:]))
+    is_header = not cells[0] and cells[1:] in (
+        [*map(str, range(n, n + len(cells) - 1))] for n in (0, 1)
+    )
     has_number = not _words(cells) and any(map(is_number, cells))
     return has_number and len(cells) == len(like) and not is_header
 
@@ -217,17 +219,21 @@ def find_header(above: list[Row], width: int) -> int | None:
 
 
 def column_names(above: Row, header: Row, below: list[Row], width: int) -> list[str]:
-    """The header's, with the heights and units below it, and the group that is named above it."""
+    """The header's, with what the rows around it add: a group, a height, a statistic, a unit."""
     own = header + [""] * (width - len(header))
-    parts = [own, *islice(filter(_has_heights, below), 1), *islice(filter(_has_units, below), 1)]
     named = list(filter(None, own))
-    if len(above) > 1 and (len(set(named)) < len(named) or _has_heights(own)):
-        groups = _filled_rightward(above, width)
+    has_twins = len(set(named)) < len(named)
+    lower = [row for row in below if has_twins or _has_heights(row)][:2]
+    if all(is_unit(cell) or not cell for cell in above):
+        below, above = [*below, above], []
+    lower += [row for row in islice(filter(_has_units, below), 1) if row not in lower]
+    parts = [own, *lower]
+    if len(above) > 1 and (has_twins or _has_heights(own)):
         is_vague = [own.count(name) > 1 or bool(_HEIGHT.fullmatch(name)) for name in own]
-        parts.insert(0, [group * vague for group, vague in zip(groups, is_vague, strict=False)])
-    elif len(parts) > 1 and _has_heights(parts[1]):
-        parts[0] = _filled_rightward(own, len(parts[1]))  # Merged cells.
-    parts = [list(row) for row in dict.fromkeys(map(tuple, parts))]
+        groups = zip(_filled_rightward(above, width), is_vague, strict=False)
+        parts.insert(0, [group if vague else "" for group, vague in groups])
+    elif lower and _has_heights(lower[0]):
+        parts[0] = _filled_rightward(own, len(lower[0]))  # Merged cells.
     joined = (" ".join(row[at] for row in parts if at < len(row)) for at in range(width))
     return [
         " ".join((name if own[at] or _HEIGHT.search(name) else f"column {at + 1} {name}").split())

@@ -45,6 +45,11 @@ def quoted(text: str, whole: bool = False) -> str:
     return repr(text if is_short else text[:_QUOTED_CHARACTERS] + "...")
 
 
+def as_typed(argument: str) -> str:
+    """Outside a UTF-8 locale, Python leaves the accents of a flag or a file's name undecoded."""
+    return argument.encode(errors="surrogateescape").decode(errors="replace")
+
+
 def listed(texts: Sequence[str]) -> str:
     rest = f" and {len(texts) - _LISTED} more" if len(texts) > _LISTED else ""
     return ", ".join(map(quoted, texts[:_LISTED])) + rest

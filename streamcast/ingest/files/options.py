@@ -48,7 +48,7 @@ class ReadOptions:
     curtailed_column: str | None = None
     """True, on or non-zero while the farm is held back. By default a column named curtailed."""
     further_columns: tuple[str, ...] = ()
-    """Read as plain numbers, into `Series.further`."""
+    """Read as plain numbers, into `Series.further`, where a file has them."""
     skip_absent_columns: bool = False
     """A named column beside the quantity that a file lacks is left out, not refused."""
     where: tuple[str, ...] = ()

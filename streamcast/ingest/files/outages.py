@@ -15,7 +15,7 @@ from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.files.schemas import PlainTable
 from streamcast.ingest.files.units import KW, split_off
 from streamcast.ingest.outages import OUTAGE_FIGURES, check_outage
-from streamcast.times import DAY
+from streamcast.times import DAY, format_time
 
 _NOT_GIVEN = ("-", "n/a")
 
@@ -35,20 +35,29 @@ def read_outage_file(
             if any(name.lower() in OUTAGE_FIGURES for name in error.header):
                 return []
             raise
-        return plans_from((f"line {line}" for line in table.lines), _columns(table), capacity_kw)
+        return plans_from(
+            (f"line {line}" for line in table.lines), _columns(table), capacity_kw, own
+        )
 
 
 def plans_from(
-    row_names: Iterable[str], columns: Sequence[Array], capacity_kw: float
+    row_names: Iterable[str], columns: Sequence[Array], capacity_kw: float, notes: Notes
 ) -> list[OutagePlan]:
     """`columns` are announced_at, start, end and the figures, with NaN in empty cells."""
     rows = sorted(_rows(row_names, columns, capacity_kw), key=lambda row: row[0])
     plans: list[OutagePlan] = []
     for announced_at, announced in groupby(rows, key=lambda row: row[0]):
         news = [outage for _, outage in announced]
+        before = plans[-1].outages if plans else ()
+        for new in news:
+            if new and not any(_kinds(new)) and not any(_replaces(new, old) for old in before):
+                notes.warn(
+                    f"the outage from {format_time(new.start)} has no figure, and cancels none; "
+                    "give it available_kw or limit_kw"
+                )
         standing = [
             old
-            for old in (plans[-1].outages if plans else ())
+            for old in before
             if old.end > announced_at - DAY and not any(_replaces(new, old) for new in news)
         ]
         added = [new for new in news if new and any(_kinds(new))]

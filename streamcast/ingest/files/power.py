@@ -121,7 +121,9 @@ def read_readings(table: Table, file_name: str) -> Readings:
     if not np.isnan(written.offset).any() and not written.is_start:
         unused = ", so --timezone is not used" if options.timezone else ""
         notes.tell(f"time zone: each time gives its own{unused}")
-    times = written.in_utc(turbine, np.nan_to_num(values).any(axis=0), stamped_end)
+    times = written.in_utc(
+        turbine, np.count_nonzero(np.nan_to_num(values), axis=0) > 0, stamped_end
+    )
     if len(values) > 1:
         names = [table.names[column] for column in columns.values]
         if len(set(names)) < len(names):
@@ -175,11 +177,12 @@ def _side_columns(table: Table, taken: list[int]) -> dict[Side, int]:
         CURTAILED: options.curtailed_column,
     } | {Side(name, "number"): name for name in options.further_columns}
     for side, name in named.items():
-        if name and (table.matching(name) or not options.skip_absent_columns):
+        is_optional = options.skip_absent_columns or side.holds == "number"
+        if name and (table.matching(name) or not is_optional):
             sides[side] = table.find(name, side.flag)
         elif name is None and options.quantity == "power":
             for at, own in enumerate(table.header):
-                if own.lower() in side.own_names and at not in taken:
+                if own.lower().replace(" ", "_") in side.own_names and at not in taken:
                     sides.setdefault(side, at)
     return sides
 
@@ -220,7 +223,8 @@ def _quality_columns(table: Table, values: list[int], taken: list[int | None]) -
         for at, (name, cells) in enumerate(zip(table.names, table.sample, strict=True))
         if at not in taken and vocabulary.names_quality(name)
         # A status may as well be the turbine's own, and a Q reactive power.
-        if "qual" in name.lower() or any(map(_GOOD.match, cells))
+        if re.search("qual|valid", name.lower())
+        or any(_GOOD.match(one) or _BAD.match(one) for one in cells)
     ]
     general = [at for at in places if vocabulary.names_quality_alone(table.names[at])]
     only = general if len(general) == 1 else []
@@ -272,7 +276,8 @@ def _measures(name: str) -> str | None:
 def _read_quantity(rows: Rows, columns: Columns) -> tuple[Array, Unit, dict[float, float]]:
     """Shape (columns, rows), in kW, kWh or m/s; the file's unit; and the limits of registers."""
     options, notes = rows.table.options, rows.table.notes
-    values, read, register_limits = np.empty((len(columns.values), len(rows))), [], {}
+    values, read = np.empty((len(columns.values), len(rows))), []
+    register_limits: dict[float, float] = {}
     for own, at in zip(values, columns.values, strict=True):
         if options.quantity != "power":
             own[:], unit = (

@@ -15,7 +15,7 @@ from streamcast.engine.events import Price, PriceList, ProviderRun
 from streamcast.errors import InputError
 from streamcast.ingest.files import units, vocabulary
 from streamcast.ingest.files.cells import distinct, is_number
-from streamcast.ingest.files.notes import Notes, counted, listed, quoted
+from streamcast.ingest.files.notes import Notes, as_typed, counted, listed, quoted
 from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.files.stamps import column_kind
 from streamcast.ingest.files.table import DAY_ROW_VALUES, Rows, Table, load_table
@@ -108,7 +108,7 @@ def _instants(rows: Rows, column: int, is_later: bool) -> Array:
 
 def default_sources(paths: Sequence[Path]) -> dict[Path, str]:
     """A file's name without its extensions; with its folder's, if another file has that name."""
-    names = {path: _EXTENSIONS.sub("", path.name) for path in paths}
+    names = {path: _EXTENSIONS.sub("", as_typed(path.name)) for path in paths}
     every = [*names.values()]
     return {
         path: name if every.count(name) == 1 else f"{path.absolute().parent.name}/{name}"
@@ -379,4 +379,4 @@ def _series(start: Array, prices: Mapping[str, Array]) -> Indices:
     settled = [column for name, column in prices.items() if name != "price"]
     is_alone = np.isnan(settled).all(axis=0) if settled else np.ones(len(start), bool)
     is_beside = np.isin(start[is_alone], start[~is_alone]).any()
-    return (is_alone & is_beside).astype(np.int64)
+    return np.where(is_alone & is_beside, 1, 0)

@@ -349,7 +349,7 @@ def read_dates(texts: Sequence[str], given: DateOrder | None, notes: Notes) -> A
                     f"{quoted(text.strip())} is not a date in the order {order}; "
                     "check --date-order, and that all rows use the same order"
                 )
-    return DAY * np.array([days[text].get(order, nan) for text in texts], float)
+    return np.array([DAY * days[text].get(order, nan) for text in texts], float)
 
 
 def _depends_on_order(by_order: dict[DateOrder, int]) -> bool:

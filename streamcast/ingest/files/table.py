@@ -24,7 +24,7 @@ from streamcast.ingest.files.cells import (
     parse_numbers,
 )
 from streamcast.ingest.files.layout import Block, Row, is_data
-from streamcast.ingest.files.notes import NoTableError, Notes, counted, listed, quoted
+from streamcast.ingest.files.notes import NoTableError, Notes, as_typed, counted, listed, quoted
 from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.files.units import Unit
 
@@ -79,6 +79,7 @@ class Table:
 
     def matching(self, name: str) -> list[int]:
         """Of the ways to spell a name, the strictest that fits any column."""
+        name = as_typed(name)
         for spelling in (str.strip, str.casefold, vocabulary.folded):
             for names in (self.names, self.header):
                 places = [at for at, known in enumerate(names) if spelling(known) == spelling(name)]
@@ -109,7 +110,7 @@ class Table:
             name, is_split, value = condition.partition("=")
             if not is_split:
                 raise InputError(f"--where {condition!r} is not of the form COLUMN=VALUE")
-            wanted[self.find(name, "--where")].add(comparable(value))
+            wanted[self.find(name, "--where")].add(comparable(as_typed(value)))
 
         def matching(block: Block) -> Block:
             for at, values in wanted.items():

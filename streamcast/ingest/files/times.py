@@ -15,6 +15,7 @@ from streamcast.ingest.files import stamps, vocabulary, zones
 from streamcast.ingest.files.cells import Cells, distinct
 from streamcast.ingest.files.layout import PERIODS_A_DAY
 from streamcast.ingest.files.notes import counted, listed, quoted
+from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.files.stamps import Clock, Stamps
 from streamcast.ingest.files.table import Rows, Table
 from streamcast.times import DAY, HOUR, MINUTE, format_duration, format_time
@@ -49,7 +50,7 @@ class TimeColumns(NamedTuple):
 
 def choose_time(table: Table, given: str | None = None, taken: Collection[int] = ()) -> TimeColumns:
     """As `given`, or as the names and first cells of the columns that are not `taken` show."""
-    zone = _named(table, vocabulary.names_zone, range(len(table.names)))
+    zone = [at for at in range(len(table.names)) if _gives_zones(table, at)]
     if not (places := table.find_several(given, "--time-column")):
         free = [at for at in range(len(table.names)) if at not in taken]
         date, clock = _find_time(table, free)
@@ -63,6 +64,15 @@ def choose_time(table: Table, given: str | None = None, taken: Collection[int] =
         split = 3 if len(places) > 3 else 1
         date, clock = places[:split], places[split:]
     return TimeColumns(date, clock, next(iter(zone), None))
+
+
+def _gives_zones(table: Table, column: int) -> bool:
+    name, labels = table.names[column], {cell.strip().upper() for cell in table.sample[column]}
+    if vocabulary.names_zone(name):
+        return bool(labels)
+    # "Zone" is as often a price area, such as WEST.
+    is_likely = vocabulary.may_name_zone(name) and bool(labels - {"WEST"})
+    return is_likely and not np.isnan(zones.stated_offsets([*labels], ReadOptions())).any()
 
 
 def _named(table: Table, test: vocabulary.NameTest, places: Collection[int]) -> list[int]:
@@ -259,7 +269,7 @@ def _midnights(rows: Rows, columns: TimeColumns) -> Array:
 
 def _date_in_title(rows: Rows, columns: TimeColumns) -> str:
     lines = [line for line in rows.table.titles.splitlines() if not _WHEN_MADE.search(line)]
-    found = {text for line in lines for text in _DATE_IN_TITLE.findall(line)}
+    found: set[str] = {text for line in lines for text in _DATE_IN_TITLE.findall(line)}
     if len(dates := [text for text in found if stamps.stamp_kind(text) == "date"]) != 1:
         raise InputError(
             f"{rows.cite(0, columns.clock[0])} is a time of day, but its row has no date, and no "
@@ -332,7 +342,7 @@ def read_timed_rows(rows: Rows, *columns: TimeColumns) -> tuple[Rows, list[Times
             cause = stamps.year_out_of_range(cell) or f"in {quoted(read.name)} is not a time"
             example = f"line {rows.lines[bad[0]]}: {quoted(cell)} {cause}"
             is_timed[bad] = False
-            footer = min(is_timed[::-1].argmax(), _FOOTER_ROWS)
+            footer = min(int(is_timed[::-1].argmax()), _FOOTER_ROWS)
             if not is_timed.any() or len(bad) - footer > max(1, _UNREADABLE_SHARE * len(rows)):
                 raise InputError(
                     f"{example}, in {counted(len(bad), 'row')}; check the column, "

@@ -49,11 +49,11 @@ _ANY = "|".join(sorted(_BY_SPELLING, key=len, reverse=True))
 _IN_NAME = re.compile(
     rf"(?:(?<![^\W\d_])|(?<=power)|(?<=energy))(?!w[ _-]*[^\W_])({_ANY})(?![^\W_])", re.IGNORECASE
 )
-_MULTIPLIERS = {"万": 1e4, "千": 1e3, "thousand": 1e3, "'000": 1e3, "000": 1e3}
-_MULTIPLIER = r"万|千(?!瓦)|thousand|'?000|10\^\d|1,000|10+|0[.,]0*1"
+_MULTIPLIERS = {"万": 1e4, "千": 1e3, "thousand": 1e3, "thousands of": 1e3, "'000": 1e3, "000": 1e3}
+_MULTIPLIER = r"万|千(?!瓦)|thousand(?:s of)?|'?000|10\^\d|1,000|10+|0[.,]0*1"
 # A number counts only after a bracket or a sign: in "WTG 10 kW" it is the turbine's.
 _MULTIPLIED = re.compile(
-    rf"(?:^|[(\[*\u00d7]|\bx|\bin|(?=万|10\^))\s*(?P<by>{_MULTIPLIER})\s*[*x]?\s*"
+    rf"(?:^|[(\[*\u00d7]|\bx|\bin|(?=万|10\^|(?<!\d)0[.,]0*1))\s*(?P<by>{_MULTIPLIER})\s*[*x]?\s*"
     rf"(?P<unit>{_ANY})(?![^\W_])"
     rf"|(?<![a-z])(?P<thousands>{_ANY})[ )\]]*[(\[]?[*x\u00d7] ?1,?000\b",
     re.IGNORECASE,
@@ -63,9 +63,11 @@ _IN_TITLE = re.compile(
     rf"((?:(?:{_MULTIPLIER}) ?)?(?:{_ANY}))\b",
     re.IGNORECASE,
 )
+_IN_BARE_TITLE = re.compile(r"^[^\d\n]*([(\[][^)\]\n]{1,12}[)\]])\s*$", re.MULTILINE)
 _AFTER_NUMBER = re.compile(rf"(?<=\d)\s?({_ANY}|%)\s*$", re.IGNORECASE)
 _NOT_ABSOLUTE = re.compile(
     r"%|\bp\.?u\b|percent|万|\b10\^|(?:\bx|[*\u00d7]) ?10+\b|[kMG]Wh? ?/ ?10+\b"
+    r"|(?<![\d.,])10{3,} ?[kM]?W"  # A multiplier, or a turbine's rating.
     r"|[(\[][^\x00-\x7f]+[kMG]?Wh?[)\]]",  # A multiplier in a wrong encoding.
     re.IGNORECASE,
 )
@@ -108,7 +110,9 @@ def units_in_name(name: str) -> set[Unit]:
 
 
 def units_in_titles(titles: str) -> set[Unit]:
-    return {unit for text in _IN_TITLE.findall(titles) for unit in units_in_name(text)}
+    """A unit in brackets counts only in a line with no figure, which it might belong to."""
+    found = _IN_TITLE.findall(titles) or _IN_BARE_TITLE.findall(titles)
+    return {unit for text in found for unit in units_in_name(text)}
 
 
 def is_scaled(name: str) -> bool:

@@ -46,6 +46,7 @@ names_hour_ending = has_any("he ending")
 names_minute = is_wholly("min|minutes?|minuto|mn")
 names_period = has_any("sp tp hh qh block interval position pos slot mtu isp ptu", "period")
 names_zone = is_wholly("time ?zone|tz|zeitzone|fuseau( horaire)?|zona horaria|(utc|tz) ?offset")
+may_name_zone = has_any("zone offset")
 
 names_power = has_any(
     "p pwr pac patv moc teho feed",

@@ -103,7 +103,7 @@ def test_a_wrong_providers_file_is_refused_with_its_cause(tmp_path, lines, cause
 @pytest.mark.parametrize(
     "lines",
     [
-        ["start,price,imbalance_price", f"{A},71.5,-999", f"{B},-5,9999"],
+        ["start,price,imbalance_price", f"{A},$71.5,-999 €", f"{B},-5,9999"],
         ["start;price;surplus_price;shortfall_price", f"{B};-5;9999;9999", f"{A};71,5;-999;-999"],
         [
             "From,To,Day-ahead price (EUR/MWh),Imbalance price (€/MWh)",
@@ -187,6 +187,12 @@ def test_an_outage_whose_only_figure_is_no_number_is_refused(tmp_path, cell):
     path = write(tmp_path / "a.csv", ["announced_at,start,end,available_kw", f"{A},{B},{C},{cell}"])
     with pytest.raises(InputError, match=f"line 2: '{cell}' in 'available_kw' is no figure"):
         read_outage_file(path, 8200)
+
+
+def test_an_outage_with_no_figure_that_cancels_none_is_pointed_out(tmp_path):
+    lines = ["announced_at,start,end,available_kw,limit_mw", f"{A},{B},{C},,3"]
+    read_outage_file(write(tmp_path / "a.csv", lines), 8200, notes=(notes := Notes()))
+    assert f"the outage from {B} has no figure" in notes.lines[0]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -65,10 +65,9 @@ def test_columns_with_our_own_names_need_no_flag(tmp_path):
 
 def test_further_columns_may_be_absent(tmp_path):
     lines, asked = plain(["1,5", "2,"], "time,power_kw,filed"), ("filed", "price")
-    series = read(tmp_path, lines, further_columns=asked, skip_absent_columns=True)
+    series = read(tmp_path, lines, further_columns=asked)
     np.testing.assert_equal(dict(series.further), {"filed": [5, nan]})
-    with pytest.raises(InputError, match="'price' is not among"):
-        read(tmp_path, lines, further_columns=asked)
+    assert read(tmp_path, lines, wind_column="wind", skip_absent_columns=True).wind_ms is None
 
 
 def test_a_plain_table(tmp_path):

@@ -67,6 +67,11 @@ def test_words_among_numbers(tmp_path):
         ("time,Power (0.1 kW)", "20", 2),
         ("time,出力(千kW)", "2", 2000),
         ("单位:万千瓦\ntime,功率", "2", 20000),
+        ("time,Power_0.1kW", "20", 2),
+        ("Wind output (MW)\ntime,value", "2", 2000),
+        ("Values in thousands of kWh\ntime,value", "2", 12000),
+        (",MW\ntime,power", "2", 2000),
+        ("time,Power,Power\n,Max,Avg\n,kW,kW", "9,2", 2),
         ("time,WTG 10 kW", "2", 2),
         ("time,tag,value", "WF1.P_MW,2", 2000),
         ("time,value,unit", "2,MW", 2000),
@@ -88,6 +93,7 @@ def test_column_and_unit(tmp_path, header, cell, kw):
         ("time,wind_speed_ms", "7", {}, "--power-column"),
         ("time,Reactive power", "7", {}, "--power-column"),
         ("time,Power (kW x10)", "7", {}, "--unit"),
+        ("time,Power 1000kW", "7", {}, "--unit"),
         ("time,Power (%)", "7", {}, "--unit"),
         ("time,kW,kW", "1,2", {"power_column": "kW"}, "a number: 2 or 3"),
         ("time,kW", "1", {"wind_column": "wind"}, "--wind-column 'wind' is not among"),
@@ -119,7 +125,7 @@ def test_a_unit_that_changes_from_row_to_row(tmp_path):
     [
         ("Quality", ["Good", "Bad: comm failure", "good", "Uncertain"]),
         ("OPCQuality", [192, 0, 216, 64]),
-        ("Status", ["Good", "Bad", "Good", "Bad"]),
+        ("Status", ["OK", "Bad", "OK", "Bad"]),
     ],
 )
 def test_a_value_of_bad_quality_is_no_calm(tmp_path, name, marks):
