@@ -79,11 +79,11 @@ def configure_report(parser: argparse.ArgumentParser) -> None:
 def execute_report(args: argparse.Namespace) -> int:
     from streamcast.evaluation.live import LiveReport
     from streamcast.settings.config import load_settings
-    from streamcast.store.format_1 import inherit_scores
     from streamcast.store.journal import Journal
     from streamcast.store.schedules import settled_blocks
     from streamcast.store.scores import scores_over
     from streamcast.store.store import Store
+    from streamcast.store.upgrade import finish_upgrade
 
     start, end = period_of(args)
     settings = load_settings(args.config)
@@ -92,7 +92,7 @@ def execute_report(args: argparse.Namespace) -> int:
     if args.html:
         check_target(args.html, REPORT, inputs)
     with Store(settings.state_dir, shared=True) as store:
-        inherit_scores(Journal(store, args.site, site), site)
+        finish_upgrade(Journal(store, args.site, site), site)
         scores = scores_over(store, args.site, site, start, end)
         money = {
             schedule.id: settled_blocks(store, site, schedule.id, start, end)[1].summary()

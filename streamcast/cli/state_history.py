@@ -67,10 +67,10 @@ def configure_import(parser: argparse.ArgumentParser) -> None:
 
 
 def execute_import(args: argparse.Namespace) -> int:
-    from streamcast.daemon.importing import add_history, count_unused
     from streamcast.daemon.sites.capacity import note_capacity
     from streamcast.evaluation.schedules import FILED_COLUMN, filed_track
     from streamcast.settings.config import SiteSettings, load_settings
+    from streamcast.store.importing import add_history, count_unused
     from streamcast.store.record import store_filed
 
     settings = load_settings(args.config)
@@ -95,7 +95,7 @@ def execute_import(args: argparse.Namespace) -> int:
     with _changing(settings, site) as journal:
         if isinstance(site, SiteSettings):
             note_capacity(journal, site)
-        dropped = +add_history(journal, events, args.replace, args.overwrite)
+        dropped = add_history(journal, events, args.replace, args.overwrite)
         print(_imported(events, site))
         if series and (filed := filed_track(series)):
             store_filed(journal.store, site.id, filed)
@@ -116,8 +116,8 @@ def execute_import(args: argparse.Namespace) -> int:
 def _read_news(
     args: argparse.Namespace, settings: "Settings", site: "Published", series: "Series | None"
 ) -> "list[News]":
-    from streamcast.daemon.importing import events_to_import
     from streamcast.settings.config import SiteSettings
+    from streamcast.store.importing import events_to_import
 
     if site.quantity != "power" and (args.provider_files or args.price_files):
         raise InputError(f"{site.id} forecasts wind speed, so it has no providers or prices")
@@ -169,9 +169,9 @@ def configure_forget(parser: argparse.ArgumentParser) -> None:
 
 
 def execute_forget(args: argparse.Namespace) -> int:
-    from streamcast.daemon.importing import forget
     from streamcast.engine.event_codec import OUTAGES, WEATHER
     from streamcast.settings.config import load_settings
+    from streamcast.store.importing import forget
 
     period_of(args)
     settings = load_settings(args.config)
@@ -251,15 +251,15 @@ def _changing(settings: "Settings", site: "Published") -> Iterator["Journal"]:
     """The site's journal, beside a running daemon or without one."""
     from streamcast.daemon.logs import configure_logging
     from streamcast.daemon.sites.rebuild import lease
-    from streamcast.store.format_1 import inherit_scores
     from streamcast.store.journal import Journal
     from streamcast.store.store import Store
+    from streamcast.store.upgrade import finish_upgrade
 
     configure_logging("warning", "text")
     with Store(settings.state_dir, shared=True) as store:
         journal = Journal(store, site.id, site)
         with lease(journal):
-            inherit_scores(journal, site)
+            finish_upgrade(journal, site)
             yield journal
 
 

@@ -1,6 +1,6 @@
 """The state directory: one SQLite database that keeps three things apart.
 
-history  what happened                       journal, history, capacities
+history  what happened                         journal, history, importing, capacities
 model    a cache of what was learned from it   checkpoints
-record   what was published, and its scores    record, sums
+record   what was published, and its scores    record, points, scores, schedules
 """

@@ -1,8 +1,37 @@
-"""The model's part of the store. All of it is a cache, which a rebuild can make again."""
+"""The model's part of the store: a cache, which a rebuild can make again.
 
-from typing import NamedTuple
+A checkpoint is plain arrays, so that stored state never runs code.
+"""
 
+import io
+import json
+from dataclasses import asdict, replace
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamcast.engine.forecast import (
+    Forecast,
+    Newest,
+    Potential,
+    Ramps,
+    Reason,
+    Status,
+    StormWarning,
+)
+from streamcast.models.interface import LEVELS
+from streamcast.stateful import State
 from streamcast.store.store import Store
+
+_NOT_KEPT: dict[str, Any] = {
+    "blocks": (),
+    "drafts": (),
+    "outcomes": (),
+    "prices": (),
+    "providers": {},
+}
+_FORECAST, _LAYOUT, _BYTES = "<latest forecast>", "<layout>", "<bytes>"
 
 
 class Checkpoint(NamedTuple):
@@ -87,3 +116,67 @@ class Checkpoints:
     def _is_overtaken(self, table: str, revision: int) -> bool:
         query = f"SELECT 1 FROM {table} WHERE site = ? AND revision > ?"
         return bool(self._store.query(query, self._site, revision))
+
+
+def encode_checkpoint(state: State, latest: Forecast | None) -> bytes:
+    """The hundreds of arrays share one member of the archive, which loads twenty times faster."""
+    forecast = json.dumps(latest and asdict(replace(latest, **_NOT_KEPT)), default=_plain)
+    # An array's order in memory decides how its products are rounded, so that is kept too.
+    layout = [
+        (name, array.dtype.str, array.shape, "F" if np.isfortran(array) else "C")
+        for name, array in state.items()
+    ]
+    members = {
+        _FORECAST: np.array(forecast.encode()),
+        _LAYOUT: np.array(json.dumps(layout).encode()),
+        _BYTES: np.frombuffer(b"".join(array.tobytes("A") for array in state.values()), np.uint8),
+    }
+    file = io.BytesIO()
+    np.savez(file, allow_pickle=False, **members)
+    return file.getvalue()
+
+
+def decode_checkpoint(content: bytes) -> tuple[State, Forecast | None]:
+    """Raises ValueError if the content is damaged, which the archive's checksums show."""
+    try:
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            state = {name: archive[name] for name in archive.files}
+        body = json.loads(state.pop(_FORECAST).item())
+        if _LAYOUT in state:  # Format 1 has a member for each array.
+            state = _unpacked(json.loads(state[_LAYOUT].item()), state[_BYTES].tobytes())
+        return state, body and _forecast(body)
+    except Exception as error:  # zipfile and numpy have a dozen ways to say that bytes are wrong
+        raise ValueError(error) from None
+
+
+def _unpacked(layout: list[tuple[str, str, list[int], Any]], content: bytes) -> State:
+    state, offset = {}, 0
+    for name, dtype, shape, order in layout:
+        state[name] = np.frombuffer(content, dtype, prod(shape), offset).reshape(shape, order=order)
+        offset += state[name].nbytes
+    return state
+
+
+def _forecast(body: dict[str, Any]) -> Forecast:
+    body |= {
+        "status": Status(body["status"]),
+        "mean": np.array(body["mean"]),
+        "quantiles": np.array(body["quantiles"]).reshape(-1, len(LEVELS)),
+        "reasons": tuple(map(Reason, body["reasons"])),
+        "inputs": tuple(body["inputs"]),
+        "weather": tuple(map(tuple, body.get("weather", ()))),
+        "ramps": body["ramps"] and Ramps(**body["ramps"]),
+        "newest": body.get("newest") and Newest(*body["newest"]),
+        "potential": body.get("potential")
+        and Potential(**{name: np.array(row) for name, row in body["potential"].items()}),
+        "missing": tuple(body.get("missing", ())),
+        "dependence": tuple(body.get("dependence", ())),
+        "edges": np.array(body.get("edges", ()), np.int64),
+        "warnings": tuple(StormWarning(*each) for each in body.get("warnings", ())),
+    } | _NOT_KEPT
+    return Forecast(**body)
+
+
+def _plain(value: Any) -> Any:
+    """A numpy array or scalar as Python's own."""
+    return value.tolist()

@@ -1,7 +1,6 @@
 """One site's history: what its engine is told, in the order of arrival."""
 
 import logging
-from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from enum import IntEnum
@@ -29,13 +28,11 @@ from streamcast.engine.events import (
     WeatherRun,
 )
 from streamcast.engine.settings import ForecastSettings
-from streamcast.store import record, retention
-from streamcast.store.capacities import ALWAYS, Capacities, Capacity
+from streamcast.store import retention
+from streamcast.store.capacities import Capacities, Capacity
 from streamcast.store.checkpoints import Checkpoints
-from streamcast.store.record import Issued
+from streamcast.store.store import ALWAYS, Queryable, Store
 from streamcast.store.store import FOREVER as FOREVER
-from streamcast.store.store import Queryable as Queryable
-from streamcast.store.store import Store
 from streamcast.times import DAY, HOUR
 
 log = logging.getLogger(__name__)
@@ -325,34 +322,28 @@ class Journal(JournalReader):
             return super().newest_plan(known_by)
         return next((e.event for e in last if isinstance(e.event, OutagePlan)), None)
 
-    def append(
-        self, events: Iterable[Event], now: int | None, imported: bool = False, queued: bool = False
-    ) -> None:
+    def append(self, events: Iterable[Event], now: int | None, queued: bool = False) -> None:
         """News that states no `known_at` arrives `now`, or without a clock at the newest issue.
 
         So does a plan that was `queued` at the broker, ahead of the readings that it explains.
         """
         with self.store.transaction():
-            if imported:
-                self.insert(self.imported_rows(events), Origin.IMPORTED)
-                return
             for event in events:
                 if isinstance(event, OutagePlan):
                     time = self._take_plan(event, None if queued else now)
                 elif isinstance(event, Interval | Issue) or event.known_at is not None:
-                    time = self._stated_time(event)
+                    time = self.stated_time(event)
                 else:
                     time = self._time_of_arrival(event, now)
-                self.insert([self._row(event, time)], Origin.LIVE)
+                self.insert([self.row_of(event, time)], Origin.LIVE)
 
-    def imported_rows(self, events: Iterable[Event]) -> list[Row]:
-        return [self._row(e, self._stated_time(e)) for e in events if not isinstance(e, Issue)]
+    def row_of(self, event: Event, time: int | None = None) -> Row:
+        time = self.stated_time(event) if time is None else time
+        return Row(kind_of(event, self.quantity), time, encode_event(event))
 
     def insert(self, rows: Sequence[Row], origin: Origin) -> None:
-        """Prices are also kept by their periods, where each list adds to what is known."""
         with self.store.transaction() as database:
-            if price_lists := [(self.site, row.body) for row in rows if row.kind == PRICES]:
-                database.executemany(_ADD_PRICES, price_lists)
+            self.add_prices([row.body for row in rows if row.kind == PRICES])
             database.executemany(
                 "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?)",
                 (
@@ -360,6 +351,12 @@ class Journal(JournalReader):
                     for kind, known_at, body in rows
                 ),
             )
+
+    def add_prices(self, encoded_lists: Sequence[str]) -> None:
+        """They are also kept by their periods, where each list adds to what is known."""
+        if encoded_lists:
+            with self.store.transaction() as database:
+                database.executemany(_ADD_PRICES, ((self.site, body) for body in encoded_lists))
 
     def amend(self, position: int, event: Event) -> None:
         """Complete an event that no engine has been told yet."""
@@ -390,83 +387,6 @@ class Journal(JournalReader):
             query = "DELETE FROM events WHERE site = ? AND kind = ? AND known_at > ?"
             database.execute(query, (self.site, ISSUE, time))
 
-    def drop_news(self, kind: str, start: int, end: int) -> int:
-        """Drop the intervals that start in a period, or other news that came in it, and count it.
-
-        An interval counts once, however many versions it had. The plan in force at the end stays.
-        """
-        is_interval = kind == self.quantity
-        time = "known_at - step_seconds" if is_interval else "known_at + 1"
-        where = (
-            f"FROM events WHERE site = ?1 AND kind = ?2 AND {time} >= ?3 AND {time} < ?4 "
-            f"AND position IS NOT {retention.plan_in_force('?4')}"
-        )
-        counted = "DISTINCT known_at" if is_interval else "*"
-        with self.store.transaction() as database:
-            parameters = self.site, kind, start, end
-            ((count,),) = database.execute(f"SELECT count({counted}) {where}", parameters)
-            database.execute(f"DELETE {where}", parameters)
-        return int(count)
-
-    def drop_imports(self, events: Sequence[Event]) -> Counter[str]:
-        """Drop and count by kind what was imported for the period, kinds and sources of these."""
-        spans = defaultdict(list)
-        for event in events:
-            if isinstance(event, PriceList):
-                spans[PRICES, None] += [price.start for price in event.prices]
-            elif not isinstance(event, Issue):
-                key = kind_of(event, self.quantity), getattr(event, "source", None)
-                spans[key].append(self._stated_time(event))
-        counts = Counter[str]()
-        with self.store.transaction() as database:
-            for (kind, source), times in spans.items():
-                parameters = self.site, kind, min(times), max(times), source
-                if kind == PRICES:
-                    counts[kind] = self._drop_imported_prices(min(times), max(times))
-                elif kind == self.quantity:
-                    counts[kind] = database.execute(
-                        "DELETE FROM events WHERE site = ? AND kind = ? AND imported "
-                        "AND known_at - step_seconds >= ?3 - ?5 AND known_at <= ?4",
-                        (*parameters[:4], self.step_seconds),
-                    ).rowcount
-                else:
-                    counts[kind] += database.execute(
-                        "DELETE FROM events WHERE site = ? AND kind = ? AND imported "
-                        "AND known_at BETWEEN ? AND ? AND json_valid(body) "
-                        "AND json_extract(body, '$.source') IS ?",
-                        parameters,
-                    ).rowcount
-        return counts
-
-    def drop_repeats(self, rows: Iterable[Row]) -> None:
-        """Of an earlier import, so that importing a file again takes no more room."""
-        with self.store.transaction() as database:
-            database.executemany(
-                "DELETE FROM events WHERE site = ? AND kind = ? AND known_at = ? AND body = ? "
-                f"AND step_seconds = ? AND imported = {Origin.IMPORTED:d}",
-                ((self.site, *row, self.step_seconds) for row in rows),
-            )
-
-    def _drop_imported_prices(self, first: int, last: int) -> int:
-        """The lists that lie within the period. Its prices are then what the others said."""
-        lists = f"FROM events WHERE site = ?1 AND kind = '{PRICES}' AND json_valid(body)"
-        within = "json_extract(value, '$[0]') BETWEEN ?2 AND ?3"
-        prices, parameters = "SELECT 1 FROM json_each(body, '$.prices')", (self.site, first, last)
-        with self.store.transaction() as database:
-            dropped = f"{lists} AND imported AND NOT EXISTS ({prices} WHERE NOT {within})"
-            query = f"SELECT total(json_array_length(body, '$.prices')) {dropped}"
-            ((count,),) = database.execute(query, parameters)
-            database.execute(f"DELETE {dropped}", parameters)
-            database.execute(
-                "DELETE FROM prices WHERE site = ? AND start BETWEEN ? AND ?", parameters
-            )
-            query = f"SELECT site, body {lists} ORDER BY position"
-            database.executemany(_ADD_PRICES, self.store.query(query, self.site))
-        return int(count)
-
-    def record(self, forecasts: Iterable[Issued]) -> None:
-        record.store_forecasts(self.store, self.site, list(forecasts))
-
     def prune(self, retention_seconds: int, forecast_retention_seconds: int) -> None:
         site, settings = self.site, self.settings
         with self.store.transaction(synced=False):
@@ -475,7 +395,7 @@ class Journal(JournalReader):
                 self.store, site, settings, retention_seconds, forecast_retention_seconds
             )
 
-    def _stated_time(self, event: Event) -> int:
+    def stated_time(self, event: Event) -> int:
         if isinstance(event, Interval):
             return event.start + self.step_seconds
         if isinstance(event, Issue):
@@ -499,7 +419,7 @@ class Journal(JournalReader):
 
         Its `issued_at` is the wall clock's, which is not its place in a replay.
         """
-        time = self._stated_time(plan) if plan.known_at else now or self._clock() or 1
+        time = self.stated_time(plan) if plan.known_at else now or self._clock() or 1
         before = OutagePlan(0)
         for entry in self._newest("kind = ?", OUTAGES):
             if isinstance(entry.event, OutagePlan):
@@ -511,6 +431,3 @@ class Journal(JournalReader):
                 break
         self._last_plan = None
         return time
-
-    def _row(self, event: Event, known_at: int) -> Row:
-        return Row(kind_of(event, self.quantity), known_at, encode_event(event))

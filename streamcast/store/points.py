@@ -46,9 +46,9 @@ class Points(NamedTuple):
         return self.end - self.issued_at
 
     def select(self, which: Indices | Mask) -> "Points":
-        issued_at, start, end, persistence, values = (column[which] for column in self[:-1])
+        times = self.issued_at[which], self.start[which], self.end[which]
         providers = {name: column[which] for name, column in self.providers.items()}
-        return Points(issued_at, start, end, persistence, values, providers)
+        return Points(*times, self.persistence[which], self.values[which], providers)
 
 
 def period_of(time: int) -> int:

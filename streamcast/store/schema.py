@@ -229,7 +229,7 @@ def with_paired_columns(errors: Array) -> Array:
     return np.column_stack([errors, errors[:, [0, 2, 3]]])
 
 
-def _format_3_sums(content: object) -> object:
+def _format_3_sums(content: bytes | None) -> bytes | None:
     """Six sums of ramps, 14 numbers for each lead, and perhaps a capacity. Damage is left."""
     if not isinstance(content, bytes) or len(content) % (14 * 8) not in (6 * 8, 7 * 8):
         return content

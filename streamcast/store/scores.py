@@ -188,7 +188,8 @@ class Targets:
         means, lengths = np.empty(len(starts)), (ends - starts) // self._settings.step_seconds
         for steps in set(lengths.tolist()):
             means[lengths == steps] = self._courses(starts[lengths == steps], steps).sum(axis=1)
-        return means / lengths
+        means /= lengths
+        return means
 
     def _courses(self, starts: Indices, steps: int) -> Array:
         first = (starts - self._first) // self._settings.step_seconds

@@ -26,9 +26,9 @@ from streamcast.ingest import resample
 from streamcast.settings.config import SiteSettings
 from streamcast.store import schema
 from streamcast.store.database import FILE_NAME
-from streamcast.store.format_1 import inherit_scores
 from streamcast.store.journal import Journal
 from streamcast.store.store import Store
+from streamcast.store.upgrade import finish_upgrade
 from streamcast.times import DAY, MINUTE
 from streamcast.web.metrics import exposition
 from tests.support import farm, plant
@@ -162,7 +162,7 @@ def test_a_kill_at_any_statement_of_the_migration_loses_nothing(tmp_path):
 
         settings = SiteSettings(**KILLED_SITE)
         with mock.patch("sqlite3.connect", connect_and_count), Store(state_dir) as store:
-            inherit_scores(Journal(store, "north", settings), settings)
+            finish_upgrade(Journal(store, "north", settings), settings)
         return next(statements)
 
     def content(state_dir):

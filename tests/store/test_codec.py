@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamcast.store.codec import decode_checkpoint, encode_checkpoint
+from streamcast.store.checkpoints import decode_checkpoint, encode_checkpoint
 
 DTYPES = (bool, np.int64, np.float32, float, str)
 

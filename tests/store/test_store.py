@@ -25,11 +25,12 @@ from streamcast.errors import OperationError
 from streamcast.settings.config import SiteSettings
 from streamcast.store import database as database_module
 from streamcast.store import schema
-from streamcast.store.capacities import ALWAYS, Capacities
+from streamcast.store.capacities import Capacities
 from streamcast.store.checkpoints import Checkpoint
+from streamcast.store.importing import add_history, forget
 from streamcast.store.journal import Journal
 from streamcast.store.record import Issued, store_forecasts
-from streamcast.store.store import Store, StoreError
+from streamcast.store.store import ALWAYS, Store, StoreError
 from streamcast.times import DAY, WEEK
 from tests.support.daemon import site
 from tests.support.farm import START, STEP, STEPS_PER_DAY
@@ -205,9 +206,9 @@ def test_the_outage_plan_in_force_outlives_pruning_and_forgetting(tmp_path):
         journal.append([OutagePlan(START)], now=START)
         journal.append([*intervals(2), OutagePlan(START + 1)], now=None)
         journal.append(intervals(3000, START + DAY), now=None)
-        dropped = [journal.drop_news(k, START, START + DAY + STEP) for k in ("outages", "power")]
-        assert dropped == [1, 3]
-        journal.checkpoints.save(Checkpoint("f", 4000, b""))
+        dropped = forget(journal, START, START + DAY + STEP, ["outages", "power"], is_replay=True)
+        assert dropped == {"outages": 1, "power": 3}
+        journal.checkpoints.save(Checkpoint("f", 4000, b"", revision=1))
         journal.prune(WEEK, WEEK)
         assert stored(journal)[0] == OutagePlan(START + 1)
         assert len(stored(journal)) == 1 + 7 * STEPS_PER_DAY
@@ -216,13 +217,13 @@ def test_the_outage_plan_in_force_outlives_pruning_and_forgetting(tmp_path):
 def test_nothing_is_pruned_or_replaced_by_the_model_of_an_earlier_revision(tmp_path):
     with Store(tmp_path) as store:
         journal = journal_of(store)
-        journal.append(intervals(3000), now=None, imported=True)
-        journal.checkpoints.save(Checkpoint("f", 3000, b"old"))
+        add_history(journal, intervals(3000))
+        journal.checkpoints.save(Checkpoint("f", 3000, b"old", revision=1))
         journal.revise("history was imported")
         journal.prune(WEEK, WEEK)
         assert len(stored(journal)) == 3000
-        journal.checkpoints.save(Checkpoint("f", 0, b"new", revision=1))
-        journal.checkpoints.save(Checkpoint("f", 3000, b"old"))
+        journal.checkpoints.save(Checkpoint("f", 0, b"new", revision=2))
+        journal.checkpoints.save(Checkpoint("f", 3000, b"old", revision=1))
         assert journal.checkpoints.load().arrays == b"new"
 
 

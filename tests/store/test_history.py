@@ -6,7 +6,6 @@ from math import nan
 import numpy as np
 import pytest
 
-from streamcast.daemon.importing import add_history, count_unused, events_to_import
 from streamcast.engine.events import (
     Interval,
     Issue,
@@ -23,6 +22,7 @@ from streamcast.ingest.series import Series
 from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.settings.config import Settings, SiteSettings
 from streamcast.store.history import history
+from streamcast.store.importing import add_history, count_unused, events_to_import, forget
 from streamcast.store.journal import Journal
 from streamcast.store.record import prices_between
 from streamcast.store.store import Store
@@ -41,10 +41,13 @@ def journal_of(store, **keys):
     return Journal(store, "north", SiteSettings(**site(**keys)))
 
 
-def add(journal, values, start=START, **options):
+def add(journal, values, start=START, imported=False):
     step = journal.step_seconds
     events = [Interval(start + row * step, value) for row, value in enumerate(values)]
-    journal.append(events, now=None, **options)
+    if imported:
+        add_history(journal, events)
+    else:
+        journal.append(events, now=None)
 
 
 def whole(journal):
@@ -157,7 +160,7 @@ def test_a_rebuild_ends_with_the_newest_plan_though_the_history_has_become_short
     journal = journal_of(store)
     add(journal, [1, 2, 3])
     journal.append([OutagePlan(1, (Outage(START + DAY, START + 2 * DAY, 0.0),))], now=None)
-    journal.drop_news("power", START + STEP, START + DAY)
+    forget(journal, START + STEP, START + DAY, ["power"], is_replay=True)
     journal.append([OutagePlan(2)], now=None)
     assert whole(journal)[-1] == journal.newest_plan() == OutagePlan(2)
 
