@@ -67,9 +67,9 @@ def configure_import(parser: argparse.ArgumentParser) -> None:
 
 
 def execute_import(args: argparse.Namespace) -> int:
-    from streamcast.daemon.sites.capacity import note_capacity
     from streamcast.evaluation.schedules import FILED_COLUMN, filed_track
     from streamcast.settings.config import SiteSettings, load_settings
+    from streamcast.store.history import note_capacity
     from streamcast.store.importing import add_history, count_unused
     from streamcast.store.record import store_filed
 
@@ -208,9 +208,9 @@ def configure_capacity(parser: argparse.ArgumentParser) -> None:
 
 
 def execute_capacity(args: argparse.Namespace) -> int:
-    from streamcast.daemon.sites.capacity import note_capacity
     from streamcast.settings.config import load_settings
     from streamcast.store.capacities import Capacity
+    from streamcast.store.history import note_capacity
     from streamcast.store.store import ALWAYS, FOREVER
 
     start, end = period_of(args)
@@ -267,9 +267,9 @@ def _retrain(journal: "Journal", site: "SiteSettings", settings: "Settings") -> 
     """A running daemon answers with its old model until this has written the new one."""
     from tqdm import tqdm
 
-    from streamcast.daemon.sites.capacity import note_capacity
     from streamcast.daemon.sites.rebuild import Rebuild
     from streamcast.engine.events import Interval
+    from streamcast.store.history import note_capacity
 
     sys.stdout.flush()
     note_capacity(journal, site)

@@ -1,5 +1,6 @@
-"""A site's history in order of time, at its present step, for a rebuild or an export."""
+"""A site's history in order of time, at its present step and capacity, to rebuild or export."""
 
+import logging
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -12,12 +13,18 @@ import numpy as np
 from streamcast.engine.events import Event, Interval, Issue, Outage, OutagePlan
 from streamcast.ingest.resample import intervals
 from streamcast.ingest.series import Series
-from streamcast.store.journal import Entry, JournalReader, announced_late
-from streamcast.store.store import FOREVER
-from streamcast.times import DAY
+from streamcast.settings.config import SiteSettings
+from streamcast.store.capacities import Capacities
+from streamcast.store.journal import Entry, Journal, JournalReader, announced_late
+from streamcast.store.store import ALWAYS, FOREVER
+from streamcast.times import DAY, format_time
+
+log = logging.getLogger(__name__)
 
 _LONGEST_ISSUED_GAP_SECONDS = 16 * DAY
 """No run reaches further, so later issues in a gap would all be stale."""
+_OVERSHOOT = 1.05
+"""A farm may briefly deliver a little more than its rated power."""
 
 
 def history(
@@ -151,3 +158,31 @@ def plans_in_hindsight(plans: Sequence[tuple[int, OutagePlan]]) -> list[tuple[in
         late = [outage for outage in (*late, *begun.get(time, ())) if outage.end > time]
         changes.append((time, replace(in_force, outages=(*in_force.outages, *late), known_at=time)))
     return changes
+
+
+def note_capacity(journal: Journal, site: SiteSettings) -> None:
+    """Notes a change of `capacity_kw`, and tells a repowering from the correction of a mistake."""
+    if site.quantity != "power":
+        return
+    capacities, end, kw = journal.capacities(), journal.newest_end(), site.capacity
+    if capacities.changes and capacities.changes[-1].kw == kw and end is not None:
+        return
+    if not capacities.changes or end is None:
+        if (only := Capacities([]).with_period(ALWAYS, None, kw)) != capacities:
+            journal.set_capacities(only)
+        return
+    since, former_kw = capacities.changes[-1]
+    peak_kw = journal.peak(since)
+    fits_former = kw * _OVERSHOOT < peak_kw if kw < former_kw else peak_kw <= former_kw * _OVERSHOOT
+    since = max(since, end) if fits_former else since
+    journal.set_capacities(capacities.with_period(since, None, kw))
+    reading = (
+        f"a change of the farm at {format_time(since)}, and its earlier history is scaled to match"
+        if fits_former
+        else f"a correction, because its history peaks at {peak_kw:,.0f} kW"
+    )
+    log.warning(
+        "site %r: capacity_kw went from %s to %s. That is taken as %s. "
+        "If this is wrong, see `streamcast capacity --help`",
+        *(site.id, f"{former_kw:,.10g}", f"{kw:,.10g}", reading),
+    )
