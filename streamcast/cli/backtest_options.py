@@ -149,6 +149,7 @@ def read_farm(
 ) -> "Farm":
     """`paths` stand in for the command's history files."""
     from streamcast.evaluation.runner import Farm
+    from streamcast.ingest.files.notes import as_typed
     from streamcast.ingest.summary import MIN_REPORTING
 
     paths = paths or args.files
@@ -161,7 +162,7 @@ def read_farm(
         series,
         settings,
         recipes,
-        ", ".join(map(str, paths)),
+        as_typed(", ".join(map(str, paths))),
         args.min_reporting or MIN_REPORTING,
         read_weather_archive(args, settings.timezone),
         read_provider_runs(args, settings.capacity, settings.timezone),

@@ -17,8 +17,6 @@ from streamcast.errors import InputError, NumericalError, OperationError
 from streamcast.evaluation.runner import Farm, run
 from streamcast.evaluation.scoring import Backtest, Keep, Scorer
 from streamcast.ingest.series import Series
-from streamcast.ingest.summary import MIN_REPORTING
-from streamcast.ingest.weather.archive import NO_WEATHER, WeatherArchive
 from streamcast.models.catalog import recipes_used
 from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.models.online import DEFAULT_DESIGN, OnlineDesign
@@ -248,12 +246,3 @@ class ForecastWriter:
         starts = [self._text(issued_at + offset) for offset in self._offsets]
         template = head + (tail + head).join(starts) + tail
         self._file.write(template % tuple(values.ravel().tolist()))
-
-
-def series_events(
-    series: Series,
-    settings: ForecastSettings,
-    min_reporting: float = MIN_REPORTING,
-    weather: WeatherArchive = NO_WEATHER,
-) -> Iterator[News]:
-    return Farm(series, settings, min_reporting=min_reporting, weather=weather).news()

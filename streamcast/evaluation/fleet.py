@@ -120,6 +120,7 @@ class Fleet:
         if weather_path:
             weather = read_weather_files([weather_path], options, self.weather_delay_seconds, notes)
         runs = read_provider_files([providers], site.capacity, options, notes) if providers else ()
+        plans = read_outage_file(outages, site.capacity, options, notes) if outages else ()
         prices = self.read_prices(site, notes)
         farm = Farm(
             replace(series, notes=(*series.notes, *notes.lines)),
@@ -130,7 +131,7 @@ class Fleet:
             weather.known_ahead(self.weather_known_ahead_seconds),
             runs,
             prices,
-            read_outage_file(outages, site.capacity, options) if outages else (),
+            plans,
             self.feed_delay_seconds,
         )
         try:
@@ -161,8 +162,6 @@ def _history_options(site: FleetSite, options: ReadOptions) -> ReadOptions:
     return replace(
         options,
         wind_column=options.wind_column or "wind_speed_ms",
-        available_column=options.available_column or "available_kw",
-        curtailed_column=options.curtailed_column or "curtailed",
         further_columns=(FILED_COLUMN,),
     )
 

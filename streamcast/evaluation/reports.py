@@ -30,6 +30,7 @@ from streamcast.evaluation.schedules import PERSISTENCE, ScheduleResult
 from streamcast.evaluation.scoring import Backtest, Example, charted_leads
 from streamcast.evaluation.significance import BLOCKS_ENOUGH, SIGNIFICANCE, PairTest
 from streamcast.evaluation.summary import Result, ScoreTable
+from streamcast.ingest.files.notes import as_typed
 from streamcast.times import DAY, HOUR, parse_time
 
 _MOST_POINTS = 750
@@ -41,7 +42,8 @@ _LISTED_FILES = re.compile(r'id="streamcast-report" data-files="([^"]*)"')
 
 def _render(template: str, title: str, subtitle: str, **values: Any) -> str:
     values = {"uses_future": False, "title": title, "subtitle": subtitle} | values
-    return str(render(f"evaluation/templates/{template}", **values))
+    # A file's name holds surrogates where the locale cannot decode it.
+    return as_typed(str(render(f"evaluation/templates/{template}", **values)))
 
 
 def _date(moment: float) -> str:

@@ -2,7 +2,10 @@
 
 import csv
 import json
+import os
 import sqlite3
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -138,3 +141,12 @@ def test_the_money_follows_from_the_rows_after_the_warm_up(folder, tmp_path, cap
     upload = pd.read_csv(tmp_path / "out/north.intraday.upload.csv")
     assert upload.block.tolist() == [*range(1, 25)]
     assert (1000 * upload.value_mw).tolist() == pytest.approx(blocks.value[-24:].tolist())
+
+
+def test_a_name_that_the_locale_cannot_write_reaches_the_report(folder, tmp_path):
+    (folder / "north.csv").rename("Süd.csv")
+    flags = [*QUICK, "--model", "persistence", "--report", "r.html"]
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    command = [sys.executable, "-m", "streamcast", "backtest", "Süd.csv", *flags]
+    subprocess.run(command, env=ascii_only, check=True, capture_output=True)
+    assert "persistence on Süd.csv" in (tmp_path / "r.html").read_text("utf-8")
