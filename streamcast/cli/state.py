@@ -106,7 +106,7 @@ def execute_report(args: argparse.Namespace) -> int:
     report = LiveReport(args.site, site, scores, money)
     if args.html:
         with replacing(args.html) as draft:
-            draft.write_text(report.as_page(), encoding="utf-8")
+            draft.write_text(report.as_page(), encoding="utf-8", errors="replace")
     print(json.dumps(report.data, indent=2) if args.json else report.as_text())
     return 0
 

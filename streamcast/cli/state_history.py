@@ -80,16 +80,12 @@ def execute_import(args: argparse.Namespace) -> int:
     site = settings.site(args.site) if is_of_a_site else published_under(settings, args.site)
     series = None
     if args.files:
-        has_named = any(
-            (args.wind_column, args.weather_column, args.available_column, args.curtailed_column)
-        )
         series = read_series(
             args,
             quantity=site.quantity,
             capacity_kw=site.capacity_kw,
             default_timezone=site.timezone,
-            further_columns=() if has_named else (FILED_COLUMN,),
-            skip_absent_columns=not has_named,
+            further_columns=(FILED_COLUMN,),
         )
     events = _read_news(args, settings, site, series)
     with _changing(settings, site) as journal:

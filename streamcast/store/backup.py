@@ -9,11 +9,8 @@ from pathlib import Path
 from streamcast.errors import InputError, OperationError
 from streamcast.outputs import holds_data
 from streamcast.store import schema
-from streamcast.store.database import connect_read_only
+from streamcast.store.database import connect_read_only, is_backup
 
-_HEADER = b"SQLite format 3\0"
-_WITHOUT_LOG = b"\1\1"
-"""At byte 18 of a backup. A database that streamcast has opened as its state has a log instead."""
 _ID = "SELECT value FROM notes WHERE (owner, name) = ('state', 'id')"
 
 
@@ -61,9 +58,7 @@ def _check(state: sqlite3.Connection, path: Path, copy: Path) -> None:
 
 
 def _is_backup_of(state: sqlite3.Connection, copy: Path) -> bool:
-    with copy.open("rb") as file:
-        header = file.read(20)
-    if not header.startswith(_HEADER) or header[18:] != _WITHOUT_LOG:
+    if not is_backup(copy):
         return False
     with suppress(sqlite3.DatabaseError), closing(connect_read_only(copy)) as backup:
         if ids := backup.execute(_ID).fetchall():

@@ -133,6 +133,9 @@ def open_database(path: Path) -> sqlite3.Connection:
     """Create, repair or migrate it as needed. The caller holds the lock."""
     with _opening(path), closing(WriteLock(path)) as writing, writing:
         _make_private(path.parent)
+        if is_backup(path):  # just restored, so any log is that of the file that it has replaced
+            for suffix in ("-wal", "-shm"):
+                Path(f"{path}{suffix}").unlink(missing_ok=True)
         if damage := _inspect(path):
             with closing(connect_read_only(path)) as source:
                 _salvage(path, source, damage)
@@ -147,7 +150,7 @@ def open_database(path: Path) -> sqlite3.Connection:
 def join_database(path: Path) -> sqlite3.Connection:
     """Open it for a command, beside a daemon or without one."""
     with suppress(sqlite3.Error):
-        if _version_at(path) == schema.VERSION:
+        if not is_backup(path) and _version_at(path) == schema.VERSION:
             return _connect(path)
     with suppress(StateInUseError), lock(path.parent, wait_seconds=0):
         return open_database(path)
@@ -161,6 +164,14 @@ def join_database(path: Path) -> sqlite3.Connection:
                 )
             time.sleep(0.1)
         return _connect(path)
+
+
+def is_backup(path: Path) -> bool:
+    """By its header, it is a database without a write-ahead log, which a state in use has."""
+    with suppress(OSError), path.open("rb") as file:
+        header = file.read(20)
+        return header.startswith(b"SQLite format 3\0") and header[18:] == b"\1\1"
+    return False
 
 
 def connect_read_only(path: Path) -> sqlite3.Connection:

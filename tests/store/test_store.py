@@ -25,6 +25,7 @@ from streamcast.errors import OperationError
 from streamcast.settings.config import SiteSettings
 from streamcast.store import database as database_module
 from streamcast.store import schema
+from streamcast.store.backup import back_up
 from streamcast.store.capacities import Capacities
 from streamcast.store.checkpoints import Checkpoint
 from streamcast.store.importing import add_history, forget
@@ -299,3 +300,17 @@ def test_a_checkpoint_waits_for_the_writer(tmp_path, is_another_process):
             assert (checkpoint.is_alive(), daemon.path.stat().st_size) == (True, size)
         checkpoint.join()
         assert daemon.path.stat().st_size > size
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_restored_backup_is_not_mixed_with_the_log_of_a_killed_daemon(tmp_path, shared):
+    state, copy = tmp_path / "state", tmp_path / "copy.db"
+    with Store(state) as store:
+        journal_of(store).append(intervals(5), now=None)
+        back_up(store.path, copy)
+        journal_of(store).append(intervals(999), now=None)
+        log = (state / "streamcast.db-wal").read_bytes()
+    (state / "streamcast.db-wal").write_bytes(log)
+    copy.replace(store.path)
+    with Store(state, shared=shared) as store:
+        assert repr(stored(journal_of(store))) == repr(intervals(5))
