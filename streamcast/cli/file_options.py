@@ -116,28 +116,21 @@ def read_options(args: argparse.Namespace, **known: Any) -> "ReadOptions":
     return ReadOptions(**given)
 
 
-def add_provider_option(parser: argparse.ArgumentParser) -> None:
+def add_repeated_file(parser: argparse._ActionsContainer, flag: str, dest: str, holds: str) -> None:
+    explained = f"{holds}; may be repeated"
     parser.add_argument(
-        "--provider",
-        dest="provider_files",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="a provider's past forecasts, as issued_at,start,source,power_kw; may be repeated",
+        flag, dest=dest, type=Path, action="append", default=[], metavar="FILE", help=explained
     )
+
+
+def add_provider_option(parser: argparse.ArgumentParser) -> None:
+    holds = "a provider's past forecasts, as issued_at,start,source,power_kw"
+    add_repeated_file(parser, "--provider", "provider_files", holds)
 
 
 def add_prices_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--prices",
-        dest="price_files",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="prices per MWh, as start,price,imbalance_price; may be repeated",
-    )
+    holds = "prices per MWh, as start,price,imbalance_price"
+    add_repeated_file(parser, "--prices", "price_files", holds)
 
 
 def read_provider_runs(

@@ -2,9 +2,9 @@
 
 import argparse
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING
 
+from streamcast.cli.file_options import add_repeated_file
 from streamcast.errors import InputError
 from streamcast.times import parse_duration
 
@@ -14,16 +14,10 @@ if TYPE_CHECKING:
 
 
 def add_weather_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("weather forecasts").add_argument
-    add(
-        "--weather",
-        dest="weather_files",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="past weather runs, as issued_at,valid_at,wind_ms,direction_deg; may be repeated",
-    )
+    group = parser.add_argument_group("weather forecasts")
+    holds = "past weather runs, as issued_at,valid_at,wind_ms,direction_deg"
+    add_repeated_file(group, "--weather", "weather_files", holds)
+    add = group.add_argument
     add(
         "--weather-delay",
         metavar="DURATION",

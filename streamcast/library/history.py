@@ -19,6 +19,7 @@ from streamcast.library.arguments import (
     FilePath,
     NamedValues,
     check_names,
+    duration_text,
     flags_as_keywords,
     is_pandas,
     paths_in,
@@ -84,6 +85,7 @@ def _as_flag(name: str, value: Any) -> Any:
     """As the command line would have given it."""
     kind = _FLAGS[name]
     kinds = (kind, *get_args(kind))
+    value = duration_text(value)
     each = list(value) if isinstance(value, list | tuple) else [value]
     if isinstance(value, Mapping):
         each = [f"{column}={wanted}" for column, wanted in value.items()]

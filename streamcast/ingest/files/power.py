@@ -222,9 +222,8 @@ def _quality_columns(table: Table, values: list[int], taken: list[int | None]) -
         at
         for at, (name, cells) in enumerate(zip(table.names, table.sample, strict=True))
         if at not in taken and vocabulary.names_quality(name)
-        # A status may as well be the turbine's own, and a Q reactive power.
-        if re.search("qual|valid", name.lower())
-        or any(_GOOD.match(one) or _BAD.match(one) for one in cells)
+        # A Q with numbers is reactive power, and such a status the turbine's own.
+        if vocabulary.names_validity(name) or not any(map(is_number, cells[:_PEEK]))
     ]
     general = [at for at in places if vocabulary.names_quality_alone(table.names[at])]
     only = general if len(general) == 1 else []
@@ -380,9 +379,10 @@ def _is_bad(rows: Rows, column: int) -> Mask:
     if is_bad.any():
         first = rows.cite(is_bad.argmax(), column)
         notes.warn(f"{counted(is_bad.sum(), 'value')} of bad quality read as missing; {first}")
-    elif len(texts) > 1 and not all(map(_GOOD.match, texts)) and not is_opc:
+    is_known = is_opc or all(_GOOD.match(text) or _BAD.match(text) or not text for text in texts)
+    if vocabulary.names_validity(name) and len(texts) > 1 and not is_known:
         notes.warn(
-            f"{quoted(name)} has the codes {listed(texts)}, and all are read as good; "
+            f"{quoted(name)} has the codes {listed(texts)}, and unknown ones count as good; "
             f"to read only one, give --where {quoted(name + '=CODE')}"
         )
     return is_bad

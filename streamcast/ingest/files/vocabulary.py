@@ -72,6 +72,7 @@ is_look_alike = has_any(
 is_plain = is_wholly(r"((power|active|avg|average|mean|kw|mw|w|wind|speed|ms|m|s)\b ?)*")
 """The name says no more than the quantity and its unit."""
 
+names_validity = has_any("valid validity", "qualit calidad")
 names_quality = has_any("q status valid validity", "qualit calidad")
 names_quality_alone = is_wholly(r"(opc ?|data )?(qualit\w*|calidad|q|status|valid|validity)")
 names_signal = is_wholly(f"(tag|field|signal|variable|point|metric|channel|parameter){_ID}")

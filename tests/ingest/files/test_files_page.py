@@ -2,7 +2,7 @@ import argparse
 from pathlib import Path
 
 from streamcast.cli.file_options import add_file_options
-from streamcast.ingest.files import limits
+from streamcast.ingest.files import limits, workbook
 
 PAGE = (Path(__file__).parents[3] / "docs" / "files.md").read_text("utf-8")
 
@@ -19,3 +19,4 @@ def test_the_page_has_the_limits():
     assert f"{limits.MAX_LINE_CHARACTERS - 1:,} characters" in PAGE
     for name in ("ROWS", "COLUMNS", "CELLS", "INTERVALS", "VALUES", "MEMBERS"):
         assert f" {getattr(limits, f'MAX_{name}'):,} " in PAGE
+    assert f" {workbook.MAX_CELLS:,} cells" in PAGE
