@@ -5,7 +5,7 @@ A year of one farm takes about five minutes of one core.
 
 from benchmarks.farms import arguments, print_variants
 from benchmarks.scoring import Judge
-from streamcast.models.online import DECOMPOSITIONS, OnlineDesign
+from streamcast.models.power.members import DECOMPOSITIONS, OnlineDesign
 
 VARIANTS = {
     "as shipped: all five, RVFL*, memory": {},

@@ -13,7 +13,7 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.evaluation.backtest import run_backtest
 from streamcast.evaluation.workers import usable_cores
 from streamcast.ingest.files import ReadOptions, read_history
-from streamcast.models.online import DEFAULT_DESIGN
+from streamcast.models.power.members import DEFAULT_DESIGN
 from streamcast.times import DAY, format_duration
 
 WIND_COLUMN, WEATHER_COLUMN = "wind_speed_ms", "forecast_wind_ms"

@@ -16,7 +16,7 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.evaluation.backtest import run_backtest
 from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.ingest.weather.files import read_weather_files
-from streamcast.models.online import OnlineDesign
+from streamcast.models.power.members import OnlineDesign
 from streamcast.models.weather.inputs import WeatherDesign
 from streamcast.times import DAY, format_duration
 

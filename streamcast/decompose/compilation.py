@@ -1,14 +1,13 @@
 """How numba compiles the inner loops.
 
-Compiled code is loaded on first use, so that reading settings loads no numba. It checks no bounds,
-and its cache is renewed only when its own file changes, so it takes no constant from another file.
+Compiled code is loaded on first use, so that reading settings loads no numba. It checks no bounds.
 """
 
 from collections.abc import Callable
 from functools import wraps
-from importlib import import_module
 from threading import Lock
 from typing import Annotated, Any, TypeVar, cast
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,23 +30,8 @@ _NUMBERS = {float: "f8", int: "i8"}
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
 _waiting: list[Callable[..., Any]] = []
+_long_running: set[Callable[..., Any]] = set()
 _loading = Lock()
-
-
-def compiled(signature: str, nogil: bool = True) -> Callable[[Function], Function]:
-    """Compile a function at once, through the disk cache where that works."""
-    from numba import njit
-
-    def compile_function(function: Function) -> Function:
-        options = _OPTIONS | {"nogil": nogil, "no_cfunc_wrapper": True}
-        try:
-            return cast(Function, njit(signature, cache=True, **options)(function))
-        except Exception:
-            # No writable place, a full disk and a damaged cache each raise something else.
-            # A fault in the function itself is raised again below.
-            return cast(Function, njit(signature, **options)(function))
-
-    return compile_function
 
 
 def kernel(function: Function) -> Function:
@@ -66,9 +50,14 @@ def kernel(function: Function) -> Function:
     return cast(Function, first_call)
 
 
+def long_kernel(function: Function) -> Function:
+    """One that may run for milliseconds, and so lets other threads run meanwhile."""
+    _long_running.add(function)
+    return kernel(function)
+
+
 def precompile() -> None:
-    """Load VMD and the kernels of all imported modules now, so that no forecast waits for them."""
-    import_module("streamcast.decompose.vmd_iteration")
+    """Load the kernels of all imported modules now, so that no forecast waits for them."""
     _load_kernels()
 
 
@@ -76,10 +65,25 @@ def _load_kernels() -> None:
     with _loading:
         while _waiting:
             function = _waiting[0]
-            # To win the interpreter back from a busy thread takes far longer than a kernel runs.
-            compile_function = compiled(_signature(function), nogil=False)
-            function.__globals__[function.__name__] = compile_function(function)
+            function.__globals__[function.__name__] = _compile(function)
             del _waiting[0]
+
+
+def _compile(function: Callable[..., Any]) -> Any:
+    from numba import njit
+
+    # To win the interpreter back from a busy thread takes far longer than a kernel runs.
+    options = _OPTIONS | {"nogil": function in _long_running, "no_cfunc_wrapper": True}
+    # The cache is renewed only when the kernel's own file changes, so its name holds the rest.
+    named = (function.__globals__.get(name) for name in function.__code__.co_names)
+    constants = [value for value in named if isinstance(value, int | float | tuple | np.ndarray)]
+    function.__qualname__ += f"_{crc32(repr(constants).encode()):x}"
+    try:
+        return njit(_signature(function), cache=True, **options)(function)
+    except Exception:
+        # No writable place, a full disk and a damaged cache each raise something else.
+        # A fault in the function itself is raised again below.
+        return njit(_signature(function), **options)(function)
 
 
 def _signature(function: Callable[..., Any]) -> str:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamcast.arrays import Array
+from streamcast.decompose.compilation import Matrix, Vector, long_kernel
 from streamcast.decompose.interface import Backend
 from streamcast.decompose.reference import vmdpy_modes
 from streamcast.decompose.signals import checked_copy, passing_filter, with_remainder
@@ -52,13 +53,59 @@ class Vmd:
 def _compiled_modes(
     signal: Array, centres: Array, alpha: float, tau: float, tolerance: float
 ) -> tuple[Array, Array]:
-    from streamcast.decompose.vmd_iteration import iterate
-
     mirrored = np.concatenate([signal, signal[::-1]])
     spectrum = np.fft.rfft(mirrored)
     power = np.abs(spectrum) ** 2 / len(mirrored)
     frequencies = np.arange(len(power)) / len(mirrored)
     gains = np.zeros((len(centres), len(power)))
     unclaimed, multiplier = np.ones_like(power), np.zeros_like(power)
-    iterate(frequencies, power, alpha, tau, tolerance, centres, gains, unclaimed, multiplier)
+    _iterate(frequencies, power, alpha, tau, tolerance, centres, gains, unclaimed, multiplier)
     return np.fft.irfft(gains * spectrum)[:, : len(signal)], centres
+
+
+MOST_ITERATIONS = 498
+"""The iterate that vmdpy returns at its limit of 500. With dual ascent, many signals get there."""
+
+
+@long_kernel
+def _iterate(
+    frequencies: Vector,
+    power: Vector,
+    alpha: float,
+    tau: float,
+    tolerance: float,
+    centres: Vector,
+    gains: Matrix,
+    unclaimed: Vector,
+    multiplier: Vector,
+) -> None:
+    """Update the last four in place. `gains` and `multiplier` start at 0, and `unclaimed` at 1.
+
+    `unclaimed` is what the modes leave of the signal, plus the Lagrange multiplier. At each
+    frequency every update is linear in the signal's spectrum. So the iteration runs on each mode's
+    real gain, weighted by the signal's power, and keeps no complex number and no history.
+    """
+    for _ in range(MOST_ITERATIONS):
+        change = 0.0
+        for mode in range(len(centres)):
+            gain, centre = gains[mode], centres[mode]
+            energy = moment = 0.0
+            for i in range(len(power)):
+                offset = frequencies[i] - centre
+                available = unclaimed[i] + gain[i]
+                updated = available / (1.0 + alpha * offset * offset)
+                step = updated - gain[i]
+                change += power[i] * step * step
+                gain[i], unclaimed[i] = updated, available - updated
+                mode_power = power[i] * updated * updated
+                energy += mode_power
+                moment += mode_power * frequencies[i]
+            if energy > 0.0:
+                centres[mode] = moment / energy
+        if change <= tolerance:
+            return
+        if tau:
+            for i in range(len(power)):
+                ascent = 0.5 * tau * (unclaimed[i] - multiplier[i])
+                multiplier[i] += ascent
+                unclaimed[i] += ascent

@@ -46,7 +46,7 @@ def encode_event(event: Event) -> str:
         if isinstance(value, tuple):
             if value != field.default:
                 body[field.name] = _with_nulls(value)
-        elif value is not None and not _is_nan(value):
+        elif value is not None and value is not False and not _is_nan(value):
             body[field.name] = value
     return json.dumps(body, separators=(",", ":"), default=lambda number: number.tolist())
 

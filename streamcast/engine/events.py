@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from math import nan
 from typing import NamedTuple
 
-from streamcast.models import runs
+from streamcast.models import interface
 from streamcast.times import DAY
 
 DEFAULT_SOURCE = "weather"
-MOST_SOURCES = runs.MOST_SOURCES
+MOST_SOURCES = interface.MOST_SOURCES
 
 
 class Sighting(NamedTuple):
@@ -49,6 +49,8 @@ class Interval:
     refused: float = nan
     """The mean of the readings that were refused as impossible, scaled to the whole farm."""
     known_at: int | None = field(default=None, compare=False)
+    counted: bool = False
+    """The value is the rise of an energy counter, which shows as zero when it freezes."""
 
 
 @dataclass(frozen=True, slots=True)

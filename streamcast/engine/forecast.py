@@ -1,14 +1,15 @@
 """What comes out of a site's engine, and the message that carries it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcast.arrays import Array, Indices
+from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.events import Price
+from streamcast.engine.market.blocks import Block
 from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.times import format_time, parse_time
@@ -108,24 +109,6 @@ class Potential:
 _POTENTIAL_KEYS = ("possible", "available", "ceiling")
 
 
-class Block(NamedTuple):
-    """One block of a schedule, in kW. Its mean and quantiles are of its average."""
-
-    schedule: str
-    start: int
-    end: int
-    issued_at: int
-    value: float
-    """What to file."""
-    mean: float
-    quantiles: tuple[float, ...]
-
-    def point(self) -> dict[str, Any]:
-        times = {key: format_time(getattr(self, key)) for key in ("start", "end", "issued_at")}
-        quantiles = dict(zip(QUANTILE_NAMES, self.quantiles, strict=True))
-        return times | {"value": self.value, "mean": self.mean} | quantiles
-
-
 @dataclass(frozen=True, slots=True)
 class Forecast:
     """Values are in the site's unit, rounded as they are published. Stale means no leads."""
@@ -156,6 +139,8 @@ class Forecast:
     """The parameters of the copula that joins the points into scenarios."""
 
     # The rest is not part of the message. A stale forecast has outcomes and prices too.
+    weather_reach: Mask | None = None
+    """The points that rest on the weather. None unless the reason `no_weather` applies."""
     outcomes: tuple[Outcome, ...] = ()
     """All that became known since the issue before, `newest` included, in order of arrival."""
     prices: tuple[Price, ...] = ()
@@ -164,14 +149,13 @@ class Forecast:
     """What each provider says of each point, as it was known at the issue time; NaN for nothing."""
     blocks: tuple[Block, ...] = ()
     """Proposed for the schedules whose gates have come."""
-    drafts: tuple[Block, ...] = ()
+    drafts: Sequence[Block] = ()
     """What the next gate of each schedule would fix now."""
 
     @classmethod
-    def stale(cls, issued_at: int, reason: Reason = Reason.NO_DATA) -> "Forecast":
-        return cls(
-            issued_at, Status.STALE, np.empty(0), np.empty((0, len(QUANTILE_NAMES))), (reason,)
-        )
+    def stale(cls, issued_at: int, *reasons: Reason, **news: Any) -> "Forecast":
+        nothing = np.empty(0), np.empty((0, len(QUANTILE_NAMES)))
+        return cls(issued_at, Status.STALE, *nothing, reasons or (Reason.NO_DATA,), **news)
 
     @classmethod
     def from_message(cls, message: Mapping[str, Any]) -> "Forecast":

@@ -7,11 +7,17 @@ import numpy as np
 from streamcast.arrays import Array, Mask
 from streamcast.stateful import Stateful
 
+WHOLE_FROM_REPORTING = 0.9
+"""Of the most that has reported in the past day. From this share on, a total counts as measured.
+
+A large farm always has some turbine silent, and one that is out for months must not end learning.
+"""
+
 
 class History(Stateful):
     """Arrays of a fixed length that end with the newest interval. Values are shares of capacity."""
 
-    saved = ("values", "filled", "measured", "wind_ms", "reporting", "length")
+    saved = ("values", "filled", "measured", "wind_ms", "reporting", "length", "late")
 
     def __init__(self, window_steps: int) -> None:
         self.values: Array = np.full(window_steps, np.nan)
@@ -21,6 +27,8 @@ class History(Stateful):
         self.reporting: Array = np.ones(window_steps)
         self.length = 0
         """Steps since the oldest value that is still in the window."""
+        self.late: Array = np.empty((3, 0))
+        """The start, value and arrival of the sound intervals that came late, in order of start."""
 
     def advance(self, steps: int) -> None:
         """Slide on by `steps` intervals, all of them missing until they are written."""
@@ -50,11 +58,38 @@ class History(Stateful):
         else:
             self._fill_gaps()
 
-    def void(self, steps: int) -> None:
-        """Make a gap of so many intervals before the newest."""
-        self.values[-1 - steps : -1] = np.nan
-        self.measured[-1 - steps : -1] = False
+    def is_whole(self, reporting: float, age: int, day_steps: int) -> bool:
+        """Note how much of the capacity reported, and say if that is about as much as usual."""
+        if age < len(self.reporting):
+            self.reporting[-1 - age] = reporting
+        usual = 1 if reporting >= 1 else self.reporting[-day_steps - age :].max()
+        return bool(reporting >= WHOLE_FROM_REPORTING * usual)
+
+    def void(self, age: int, steps: int) -> None:
+        """Make a gap of so many intervals before the one of that age."""
+        gap = slice(-1 - age - steps, -1 - age)
+        self.values[gap], self.measured[gap] = np.nan, False
         self._fill_gaps()
+
+    def distrust(self, age: int, steps: int) -> None:
+        """So many intervals up to the one of that age are not to be learned from."""
+        self.measured[-age - steps : -age or None] = False
+
+    def note_late(self, start: int, value: float, now: int) -> None:
+        """It may lie before the window, or leave it before every part has learned from it."""
+        self.drop_late(start, start)
+        place = np.searchsorted(self.late[0], start)
+        self.late = np.concatenate(
+            [self.late[:, :place], [[start], [value], [now]], self.late[:, place:]], axis=1
+        )
+
+    def drop_late(self, first: int, last: int) -> None:
+        if self.late.size and first <= self.late[0, -1]:
+            self.late = self.late[:, (self.late[0] < first) | (self.late[0] > last)].copy()
+
+    def forget_late(self, arrived_before: int) -> None:
+        if self.late.size:
+            self.late = self.late[:, self.late[2] >= arrived_before].copy()
 
     def silent_steps(self) -> int:
         """How many of the newest intervals have no value."""

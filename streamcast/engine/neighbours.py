@@ -1,4 +1,4 @@
-"""What one site shows of itself to the sites that name it as a neighbour."""
+"""The optional inputs that are present at one issue time, and what a site shows its neighbours."""
 
 from collections.abc import Sequence
 from math import isfinite, nan
@@ -8,6 +8,7 @@ import numpy as np
 from streamcast.arrays import Array
 from streamcast.engine.availability import AT_LIMIT_SHARE, LEAST_TELLING_SHARE
 from streamcast.engine.events import Interval, Outage, Sighting
+from streamcast.engine.history import History
 from streamcast.engine.restrictions import Restrictions
 from streamcast.engine.settings import ForecastSettings
 from streamcast.times import HOUR
@@ -48,3 +49,26 @@ def neighbour_shares(interval: Interval, site: ForecastSettings) -> Array:
     """In the order of the settings, with NaN for a neighbour that was not sighted."""
     seen = {sighting.site: sighting.share for sighting in interval.neighbours}
     return np.array([seen.get(name, nan) for name in site.neighbours])
+
+
+def optional_inputs(
+    interval: Interval,
+    history: History,
+    settings: ForecastSettings,
+    is_whole_farm: bool = True,
+) -> dict[str, Array]:
+    """See `Window.extras` for what each holds.
+
+    While part of the farm is out or held back, its samples and turbines do not speak of the wind.
+    """
+    extras = {}
+    if is_whole_farm and isfinite(interval.value + interval.last):
+        shape = [interval.last - interval.value, interval.slope, interval.spread]
+        extras["samples"] = np.nan_to_num(shape) / settings.capacity
+    if isfinite(interval.wind_ms) and settings.quantity == "power":
+        extras["wind_speed"] = history.wind_ms[-history.length :]
+    if is_whole_farm and len(interval.turbines) > 1 and isfinite(interval.value):
+        extras["turbines"] = np.array(interval.turbines) / settings.capacity
+    if interval.neighbours and settings.neighbours:
+        extras["neighbours"] = neighbour_shares(interval, settings)
+    return extras

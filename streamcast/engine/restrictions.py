@@ -9,6 +9,22 @@ import numpy as np
 from streamcast.arrays import Array, Indices
 from streamcast.engine.distribution import MEAN, QUANTILES, likely_outcomes
 from streamcast.engine.events import Outage
+from streamcast.models.interface import LEVELS
+
+
+def mixture(first: Array, second: Array, chance: Array) -> Array:
+    """The points of an outcome that follows `first` by that chance, and otherwise `second`."""
+    points = second + chance[:, None] * (first - second)
+    if len(leads := np.flatnonzero((chance > 1e-3) & (chance < 1 - 1e-3))):
+        both = [likely_outcomes(each[leads, QUANTILES], 1) for each in (first, second)]
+        outcomes, count = np.hstack(both), both[0].shape[1]
+        masses = np.repeat([chance[leads], 1 - chance[leads]], count, axis=0).T / count
+        order = outcomes.argsort(axis=1, kind="stable")
+        below = np.take_along_axis(masses, order, 1).cumsum(axis=1)
+        ranks = np.take_along_axis(order, (below[:, :, None] < LEVELS).sum(axis=1), 1)
+        highest = np.maximum(first, second)[leads, -1:]
+        points[leads, QUANTILES] = np.minimum(np.take_along_axis(outcomes, ranks, 1), highest)
+    return np.asarray(points)
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +37,8 @@ class Restrictions:
     """The lowest export limit in the period, or infinity."""
     limited: Array
     """The share of the period that has a limit."""
+    extremes: Array | None = None
+    """Where `available` is only expected: its values if a stop lasts, and if it ends."""
 
     @classmethod
     def none(cls, periods: int) -> "Restrictions":
@@ -52,10 +70,18 @@ class Restrictions:
     @property
     def ceiling(self) -> Array:
         """The most that each period can average."""
-        return self.available - self.limited * np.maximum(self.available - self.limit, 0)
+        most = self.available if self.extremes is None else self.extremes[1]
+        return np.asarray(most - self.limited * np.maximum(most - self.limit, 0))
 
     def apply(self, possible: Array) -> Array:
         """The expected points, from a mean and quantiles of the whole farm for each period."""
+        if self.extremes is not None:
+            least, most = self.extremes
+            lasting, ended = (
+                Restrictions(each, self.limit, self.limited).apply(possible)
+                for each in self.extremes
+            )
+            return mixture(lasting, ended, (most - self.available) / np.maximum(most - least, 1e-9))
         points = possible * self.available[:, None]
         if not self.limited.any():
             return points

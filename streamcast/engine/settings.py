@@ -9,13 +9,14 @@ from pydantic import Field, model_validator
 from streamcast.arrays import Array
 from streamcast.decompose.interface import Backend
 from streamcast.engine.market.settings import ScheduleSettings, TimeZone, check_schedules
-from streamcast.models.interface import Grid
+from streamcast.models.interface import FINE_SECONDS, Grid
 from streamcast.section import Duration, Section
 from streamcast.times import DAY, HOUR, MINUTE, WEEK, format_duration
 
 WIND_SPEED_CEILING_MS = 50.0
 MOST_LEADS = 576
-"""48 hours of 5-minute steps. Forecasts that await their outcomes grow with the square of this."""
+"""48 hours of 5-minute steps. The hourly points after those come on top."""
+LONGEST_HORIZON_SECONDS = 15 * DAY
 MOST_NEIGHBOURS = 32
 
 
@@ -25,9 +26,9 @@ class ForecastSettings(Section):
     capacity_kw: float | None = Field(None, gt=0)
     """The farm's rated power. Required, unless the site forecasts wind speed."""
     step_seconds: Duration = Field(10 * MINUTE, alias="step")
-    """The length of an interval, from 1min to 1h. A forecast goes out after each."""
+    """The length of an interval, from 1min to 1h. A forecast goes out at the end of each."""
     horizon_seconds: Duration = Field(4 * HOUR, alias="horizon")
-    """How far ahead to forecast, up to 48h."""
+    """How far ahead to forecast, up to 15d. Points past 48h are hourly."""
     window_seconds: Duration = Field(WEEK, alias="window")
     """How much recent history the model looks at for each forecast, from 2d to 60d."""
     refit_seconds: Duration = Field(6 * HOUR, alias="refit")
@@ -35,7 +36,12 @@ class ForecastSettings(Section):
     memory_seconds: Duration = Field(60 * DAY, alias="memory")
     """History of this age counts half in training. With "0s", only the `window` is used."""
     stale_after_seconds: Duration = Field(HOUR, alias="stale_after")
-    """After this long without a usable reading, forecasts stop and the site is `stale`."""
+    """After this long without a usable reading, the feed counts as dead.
+
+    Forecasts then rest on the weather or a provider. With neither, the site is `stale`.
+    """
+    cut_out_ms: float = Field(25, ge=15, le=50)
+    """The wind speed at which the turbines stop. A forecast near it gives a storm warning."""
     model: str = "online"
     """A built-in model, or the name of a recipe."""
     extra_members: tuple[str, ...] = ()
@@ -89,12 +95,17 @@ class ForecastSettings(Section):
             raise ValueError(
                 f"step must divide a day evenly, which {format_duration(step)} does not"
             )
-        _check_range("horizon", self.horizon_seconds, step, 2 * DAY)
+        _check_range("horizon", self.horizon_seconds, step, LONGEST_HORIZON_SECONDS)
         if self.horizon_seconds % step:
             raise ValueError(f"horizon must be a whole number of steps of {format_duration(step)}")
-        if self.grid.leads > MOST_LEADS:
+        if self.grid.fine.leads > MOST_LEADS:
             raise ValueError(f"horizon must be at most {MOST_LEADS} steps; use a longer step")
-        _check_range("window", self.window_seconds, 2 * max(DAY, self.horizon_seconds), 60 * DAY)
+        _check_range(
+            "window",
+            self.window_seconds,
+            2 * max(DAY, min(self.horizon_seconds, FINE_SECONDS)),
+            60 * DAY,
+        )
         _check_range("refit", self.refit_seconds, step, self.window_seconds // 2)
         _check_range("stale_after", self.stale_after_seconds, step, DAY)
         if self.memory_seconds:
@@ -105,7 +116,8 @@ class ForecastSettings(Section):
     def _check_schedules(self) -> Self:
         if self.schedules and self.quantity != "power":
             raise ValueError("a schedule is of power, so a wind speed site cannot have one")
-        longest_seconds = min(2 * DAY, MOST_LEADS * self.step_seconds)
+        finest = MOST_LEADS * self.step_seconds
+        longest_seconds = finest if finest < FINE_SECONDS else LONGEST_HORIZON_SECONDS
         check_schedules(self.schedules, self.timezone, self.grid, longest_seconds)
         return self
 

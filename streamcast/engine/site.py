@@ -3,16 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from hashlib import sha256
-from math import isfinite, nan
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
 from streamcast.arrays import Array, Indices
-from streamcast.engine.availability import Availability
-from streamcast.engine.base import Engine
-from streamcast.engine.diagnosis import Diagnosis
-from streamcast.engine.distribution import MEAN, QUANTILES, ramp_chances
+from streamcast.engine.distribution import MEAN, QUANTILES
 from streamcast.engine.event_queue import EventQueue
 from streamcast.engine.events import (
     Event,
@@ -21,27 +18,42 @@ from streamcast.engine.events import (
     OutagePlan,
     Price,
     PriceList,
+    ProviderRun,
     WeatherRun,
 )
-from streamcast.engine.extras import optional_inputs
-from streamcast.engine.forecast import Forecast, Newest, Outcome, Potential, Reason, Status
-from streamcast.engine.restrictions import Restrictions
-from streamcast.engine.schedules.blocks import Outlook
+from streamcast.engine.forecast import Forecast, Potential, Reason, Status, StormWarning
+from streamcast.engine.observations import Observations
+from streamcast.engine.providers import Providers
+from streamcast.engine.restrictions import Restrictions, mixture
+from streamcast.engine.schedules.bidder import Bidder
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import EngineView
-from streamcast.engine.weather import OLD_AFTER_SECONDS, WeatherSources
-from streamcast.engine.weather_view import source_views
+from streamcast.engine.weather import OLD_AFTER_SECONDS, WeatherSources, source_views
 from streamcast.errors import InputError
-from streamcast.models.catalog import ModelOptions, build_model, recipes_used
+from streamcast.models.catalog import recipes_used
+from streamcast.models.consistency import bound_mean
 from streamcast.models.interface import Prediction, Window
-from streamcast.models.online import DEFAULT_DESIGN, OnlineDesign
+from streamcast.models.model import Model, ModelOptions
+from streamcast.models.power.members import DEFAULT_DESIGN, OnlineDesign
 from streamcast.models.published.recipe import Recipe
-from streamcast.models.ramps import ramp_steps
-from streamcast.times import format_duration, format_time
+from streamcast.stateful import Stateful
+from streamcast.times import DAY, HOUR, format_duration, format_time
+
+WARNED_FROM_CHANCE = 0.15
+FILLED_SECONDS = HOUR
+"""Where runs can answer instead, recent power answers through no longer a gap than this."""
+WEATHER_MISSED_SECONDS = 30 * DAY
+"""After this long without a run, a site no longer counts as one that has weather."""
+_NEVER = -(2**62)
 
 
-class SiteEngine(Engine):
-    saved = (*Engine.saved, "queue", "availability", "diagnosis", "weather", "model")
+class SiteEngine(Stateful):
+    """Its output depends on its settings and on the order of what it is given, and nothing else."""
+
+    saved = (
+        "queue", "observations", "weather", "providers", "model", "bidder", "refitted_at",
+        "owes_refit",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -49,192 +61,209 @@ class SiteEngine(Engine):
         recipes: Mapping[str, Recipe] = MappingProxyType({}),
         design: OnlineDesign = DEFAULT_DESIGN,
     ) -> None:
-        super().__init__(settings)
+        self.settings, self.grid = settings, settings.grid
         self.queue = EventQueue(self.grid.step_seconds)
-        self.availability = Availability(settings)
-        self.diagnosis = Diagnosis(settings)
-        self._lead_edges = self.grid.step_seconds * np.arange(self.grid.leads + 1)
-        self.weather = WeatherSources()
+        self.observations = Observations(settings)
+        self.availability, self.diagnosis = (
+            self.observations.availability,
+            self.observations.diagnosis,
+        )
+        self.weather, self.providers = WeatherSources(), Providers(settings)
         names = (settings.model, *settings.extra_members)
         options = ModelOptions(
             self.grid,
             settings.memory_seconds,
-            settings.ramp_share,
             settings.backend,
             settings.seed,
             design,
             settings.quantity,
+            settings.cut_out_ms,
         )
-        self.model = build_model(names, options, recipes)
+        self.model = Model(names, options, recipes)
+        self.bidder = Bidder(settings)
+        self.refitted_at = _NEVER
+        self.owes_refit = False
         shaping = (options, recipes_used(names, recipes), settings.capacity, settings.refit_seconds)
-        shapes = (*shaping, settings.neighbours, self._schedule_shapes())
+        shapes = (*shaping, settings.neighbours, self.bidder.shape)
         self.fingerprint = sha256(repr(shapes).encode()).hexdigest()
+        """A checkpoint fits only an engine with the same fingerprint."""
+
+    @property
+    def end(self) -> int | None:
+        """The latest issue time."""
+        return self.observations.end or None
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        super().restore(state)
+        self.availability.stops = self.bidder.stops()
 
     def apply(self, event: Event) -> Forecast | None:
         """An issue gives a forecast, unless it is not after the one before. News waits for it.
 
         An event that makes no sense raises InputError, and changes nothing.
         """
-        step = self.grid.step_seconds
-        if isinstance(event, Interval | Issue):
-            time = event.start if isinstance(event, Interval) else event.issued_at
-            if time % step:
-                raise InputError(
-                    f"{format_time(time)} is not the start of a step of {format_duration(step)}"
-                )
+        if isinstance(event, Interval):
+            self._check_on_grid(event.start)
         if not isinstance(event, Issue):
             self.queue.put(event)
             return None
-        if event.issued_at <= self._end:
+        self._check_on_grid(event.issued_at)
+        if event.issued_at <= self.observations.end:
             return None
-        return self._forecast_at(event.issued_at)
-
-    def _forecast_at(self, issued_at: int) -> Forecast:
-        step = self.grid.step_seconds
         self.refit_if_owed()
-        intervals: dict[int, Interval] = {}
-        prices: list[Price] = []
-        for news in self.queue.release(issued_at):
-            if isinstance(news, WeatherRun):
-                self.weather.receive(news, self.end)
-            elif isinstance(news, OutagePlan):
-                self.availability.receive(news)
-            elif isinstance(news, PriceList):
-                prices += news.prices
-            elif isinstance(news, Interval):
-                intervals[news.start] = news
-        newest = intervals.pop(issued_at - step, None) or Interval(issued_at - step)
-        for start, late in intervals.items():
-            if start < self._end:
-                self._repair(late)
-        forecast, capacity = self._answer(newest), self.settings.capacity
-        outcomes = [
-            Outcome(start, late.value, capacity, isfinite(self.outcome(start)))
-            for start, late in intervals.items()
-            if isfinite(late.value)
-        ]
-        if forecast.newest:
-            outcomes.append(Outcome(newest.start, *forecast.newest))
-        return replace(forecast, outcomes=tuple(outcomes), prices=tuple(prices))
+        prices = self._take_news(event.issued_at)
+        return self.bidder.complete(self._forecast(prices), self._restrictions)
+
+    def refit_if_owed(self) -> None:
+        """A refit falls due after a forecast. The next issue does it, unless this call has."""
+        if self.owes_refit:
+            observations = self.observations
+            now, history = observations.end, observations.history
+            self.model.refit(Window(now, *observations.window(), late=history.late))
+            history.forget_late(arrived_before=self.model.learned_at)
+            self.refitted_at, self.owes_refit = now, False
 
     def view(self) -> EngineView:
+        settings, model, now = self.settings, self.model, self.end
+        runs = [event for event in self.queue if isinstance(event, WeatherRun)]
+        offers = [event for event in self.queue if isinstance(event, ProviderRun)]
+        plans = [event for event in self.queue if isinstance(event, OutagePlan)]
+        outages = plans[-1].outages if plans else self.availability.announced
+        unscored = EngineView.unscored(
+            self.grid.leads,
+            end=now,
+            recent=self.observations.history.values[-self.grid.steps(DAY) :] * settings.capacity,
+            refitted_at=None if self.refitted_at == _NEVER else self.refitted_at,
+        )
         return replace(
-            super().view(),
-            weights=self.model.weights(),
-            failures=self.model.failures(),
-            weather=source_views(
-                self.weather.as_arrived(
-                    (e for e in self.queue if isinstance(e, WeatherRun)), self.end
-                ),
-                self.model.weather,
-                self.end,
-                self.settings,
-            ),
+            unscored,
+            weights=model.power.weights(),
+            failures=model.failures(),
+            weather=source_views(self.weather.as_arrived(runs, now), model.weather, now, settings),
             suspicion=self.diagnosis.suspicion,
-            outages=tuple(o for o in self.availability.outages if o.end > self._end),
+            outages=tuple(sorted((o for o in outages if o.end > (now or 0)), key=lambda o: o[:2])),
+            view_weights=model.view_weights(),
+            providers=self.providers.views(model.providers.shares, offers),
         )
 
-    def _refit(self) -> None:
-        self.model.refit(self._window({}))
+    def _check_on_grid(self, time: int) -> None:
+        if time % self.grid.step_seconds:
+            step = format_duration(self.grid.step_seconds)
+            raise InputError(f"{format_time(time)} is not the start of a step of {step}")
 
-    def _answer(self, interval: Interval) -> Forecast:
-        end = interval.start + self.grid.step_seconds
-        self.weather.advance(end)
-        self.availability.advance(self._advance(end), interval)
-        held = self.availability.during(interval)
-        reasons = self._append(interval, held)
-        if self.history.silent_steps() * self.grid.step_seconds > self.settings.stale_after_seconds:
-            suspect = [reason for reason in reasons if reason is Reason.SUSPECT_FEED]
-            return replace(Forecast.stale(self._end), reasons=(Reason.NO_DATA, *suspect))
-        return self._forecast(interval, held, reasons)
+    def _take_news(self, now: int) -> tuple[Price, ...]:
+        """Plans and prices come first, since they explain the readings. Returns the prices."""
+        intervals: dict[int, Interval] = {}
+        prices: list[Price] = []
+        changed_from = now
+        for news in self.queue.release(now):
+            match news:
+                case Interval():
+                    intervals[news.start] = news
+                case WeatherRun():
+                    self.weather.receive(news, self.end)
+                case ProviderRun():
+                    self.providers.receive(news, now)
+                case OutagePlan():
+                    changed_from = min(changed_from, self.availability.receive(news, now))
+                    self.providers.revision += 1  # What they allow for may have changed.
+                case PriceList():
+                    prices += news.prices
+        if prices:
+            self.bidder.take_prices(prices)
+            changed_from = min(changed_from, self.availability.plan_stops(self.bidder.stops(), now))
+        self.weather.advance(now)
+        self.observations.advance(now)
+        if changed_from < now:
+            self.observations.reconsider(changed_from)
+        for start in sorted(intervals):
+            self.observations.take(intervals[start], self.model.expected)
+        return tuple(prices)
 
-    def _append(self, interval: Interval, held: Restrictions | None) -> list[Reason]:
-        """Write the newest interval, score it, and say what is wrong with it."""
-        self._write(interval, age=0)
-        ceiling = self.settings.capacity * (float(held.ceiling[0]) if held else 1)
-        verdict = self.diagnosis.judge(interval, ceiling)
-        if verdict.distrusted_steps:
-            self.history.measured[-verdict.distrusted_steps :] = False
-        if verdict.void_steps:
-            self.history.void(verdict.void_steps)
-        self.availability.write(0, interval, held, self.history.measured[-1])
-        self._take_outcome()
-        known = isfinite(interval.value)
-        faults = {
-            Reason.INPUT_FILLED: not known,
-            Reason.INPUT_PARTIAL: known and interval.reporting < 1,
-            Reason.CURTAILED: known and interval.curtailed,
-        }
-        reasons = [reason for reason, applies in faults.items() if applies]
-        return [*reasons, verdict.reason] if verdict.reason else reasons
-
-    def _repair(self, interval: Interval) -> None:
-        history, age = self.history, (self._end - interval.start) // self.grid.step_seconds - 1
-        if age >= self.grid.window_steps:
-            return
-        was_scored = history.measured[-1 - age]
-        self._write(interval, age)
-        if self.diagnosis.suspicion and not was_scored:
-            history.measured[-1 - age] = False
-        self.availability.write(age, interval, self.availability.during(interval), sound=False)
-
-    def _write(self, interval: Interval, age: int) -> None:
-        known = isfinite(interval.value)
-        measured = known and self._is_whole(interval.reporting, age) and not interval.curtailed
-        value = interval.value / self.settings.capacity if known else nan
-        self.history.write(age, value, interval.wind_ms, measured)
-
-    def _window(self, extras: Mapping[str, Array]) -> Window:
-        known = slice(-self.history.length, None)
-        values, measured = self.availability.as_whole_farm(self.history)
-        runs = self.weather if self.weather.names else None
-        return Window(self._end, values[known], measured[known], extras, runs)
-
-    def _forecast(
-        self, interval: Interval, held: Restrictions | None, reasons: list[Reason]
-    ) -> Forecast:
-        settings, capacity = self.settings, self.settings.capacity
-        extras = optional_inputs(interval, self.history, settings, held is None)
-        prediction = self.model.predict(self._window(extras))
-        possible = self.availability.allow_for_guesses(prediction.points)
-        coming = self.availability.over(self._end + self._lead_edges, self._end)
-        ceiling = coming.ceiling[:, None] * capacity if coming else capacity
-        points = settings.rounded(
-            (coming.apply(possible) if coming else possible) * capacity, ceiling
+    def _forecast(self, prices: tuple[Price, ...]) -> Forecast:
+        settings, observations = self.settings, self.observations
+        now, capacity, outcomes = observations.end, settings.capacity, tuple(observations.outcomes)
+        window, reasons = self._window()
+        is_dead = observations.silent_seconds > settings.stale_after_seconds
+        has_runs = max(self.weather.reaches_until, self.providers.reaches_until) > now
+        prediction = self.model.predict(window) if has_runs or not is_dead else None
+        period = settings.refit_seconds
+        self.owes_refit = (
+            bool(prediction or outcomes) and now // period > self.refitted_at // period
         )
-        chances, hour = prediction.ramp_chances, slice(ramp_steps(self.grid))
-        if held or (coming and coming.ceiling[hour].min() < 1):
-            quantiles = points[hour, QUANTILES] / capacity
-            chances = ramp_chances(quantiles, self.history.filled[-1], settings.ramp_share)
-        ramps = self._issue(points, chances)
-        if prediction.member_failed:
-            reasons.append(Reason.MEMBER_FAILED)
-        sources = self.weather.issue_times(prediction.sources_used, self._end)
-        if sources and all(self._end - issued_at > OLD_AFTER_SECONDS for _, issued_at in sources):
-            reasons.append(Reason.WEATHER_OLD)
+        if not prediction or (is_dead and not prediction.has_runs):
+            reasons = [Reason.NO_DATA, *[Reason.SUSPECT_FEED] * self.diagnosis.is_raised]
+            return Forecast.stale(now, *reasons, outcomes=outcomes, prices=prices)
+
+        edges, possible = now + self.grid.edges, prediction.points
+        if prediction.storm is not None:
+            possible = mixture(np.zeros_like(possible), possible, prediction.storm)
+        coming = self.availability.over(edges)
+        ceiling = coming.ceiling[:, None] if coming else 1.0
+        shares = bound_mean(coming.apply(possible) if coming else possible, ceiling)
+        points = settings.rounded(shares * capacity, ceiling * capacity)
+        sources = self.weather.issue_times(prediction.sources, now)
+        reasons += self._reasons_of(prediction, sources)
+        newest = observations.newest_outcome()
+        feed = (settings.quantity,) if window.has_feed else ()
         return Forecast(
-            issued_at=self._end,
-            edges=self._end + self.grid.edges,
+            issued_at=now,
             status=_status(prediction, reasons),
             mean=points[:, MEAN],
             quantiles=points[:, QUANTILES],
             reasons=tuple(reasons),
-            inputs=(settings.quantity, *prediction.extras_used, *["outages"] * bool(coming)),
-            reporting=interval.reporting if isfinite(interval.value) else 0.0,
-            ramps=ramps,
-            refitted=self._owes_refit,
+            inputs=(*feed, *prediction.inputs, *["outages"] * bool(coming)),
+            reporting=observations.newest.reporting if newest and observations.newest else 0.0,
+            refitted=self.owes_refit,
             weather=sources,
-            newest=self._newest(interval, held),
+            newest=newest,
             potential=self._potential(possible, coming),
-            blocks=self._propose(Outlook(self._end, possible, self._restrictions)),
+            edges=edges,
+            warnings=_storm_warnings(prediction.storm, edges),
+            weather_reach=prediction.weather_reach if Reason.NO_WEATHER in reasons else None,
+            outcomes=outcomes,
+            prices=prices,
+            providers=self.providers.points(now) if self.providers.names else {},
         )
 
-    def _newest(self, interval: Interval, held: Restrictions | None) -> Newest | None:
-        if not isfinite(interval.value):
-            return None
-        capacity = self.settings.capacity
-        available = round(capacity * float(held.available[0]), 3) if held else capacity
-        return Newest(float(interval.value), available, bool(self.history.measured[-1]))
+    def _window(self) -> tuple[Window, list[Reason]]:
+        """What the model may know, and what is wrong with the feed."""
+        observations, now = self.observations, self.observations.end
+        reasons, silent_seconds = observations.reasons(), observations.silent_seconds
+        patience = self.settings.stale_after_seconds
+        if silent_seconds and max(self.weather.reaches_until, self.providers.reaches_until) > now:
+            patience = min(patience, FILLED_SECONDS)
+        if self.diagnosis.is_raised:
+            reasons += [Reason.SUSPECT_FEED, Reason.NO_FEED]
+        elif silent_seconds:
+            reasons.append(Reason.NO_FEED if silent_seconds > patience else Reason.INPUT_FILLED)
+        is_held_back = Reason.NO_FEED not in reasons and observations.is_held_back
+        has_feed = Reason.NO_FEED not in reasons and not is_held_back
+        window = Window(
+            now,
+            *observations.window(),
+            has_feed=has_feed,
+            is_fresh=observations.is_fresh,
+            at_least=observations.at_least() if is_held_back else 0.0,
+            extras=observations.extras() if has_feed else {},
+            late=observations.history.late,
+            weather=self.weather if self.weather.names else None,
+            providers=self.providers if self.providers.names else None,
+            in_service=self._in_service if self.availability.announced else None,
+        )
+        return window, reasons
+
+    def _reasons_of(
+        self, prediction: Prediction, sources: tuple[tuple[str, int], ...]
+    ) -> list[Reason]:
+        now, reach = self.observations.end, prediction.weather_reach
+        has_weather = self.weather.reaches_until > now - WEATHER_MISSED_SECONDS
+        faults = {
+            Reason.MEMBER_FAILED: prediction.member_failed,
+            Reason.WEATHER_OLD: sources and all(now - at > OLD_AFTER_SECONDS for _, at in sources),
+            Reason.NO_WEATHER: has_weather and reach is not None and not reach.all(),
+        }
+        return [reason for reason, applies in faults.items() if applies]
 
     def _potential(self, possible: Array, coming: Restrictions | None) -> Potential | None:
         if not self.availability.is_told:
@@ -244,11 +273,24 @@ class SiteEngine(Engine):
         capacity = self.settings.capacity
         return Potential(*self.settings.rounded(shares * capacity, capacity))
 
+    def _in_service(self, edges: Indices) -> Array:
+        return self.availability.planned(edges).available
+
     def _restrictions(self, edges: Indices) -> Restrictions:
-        return self.availability.over(edges, self._end) or Restrictions.none(len(edges) - 1)
+        return self.availability.over(edges) or Restrictions.none(len(edges) - 1)
 
 
 def _status(prediction: Prediction, reasons: list[Reason]) -> Status:
     if not prediction.trained and not prediction.member_failed:
         return Status.WARMING_UP
     return Status.DEGRADED if reasons else Status.OK
+
+
+def _storm_warnings(chances: Array | None, edges: Indices) -> tuple[StormWarning, ...]:
+    if chances is None:
+        return ()
+    changes = np.diff(chances >= WARNED_FROM_CHANCE, prepend=False, append=False)
+    return tuple(
+        StormWarning(int(edges[first]), int(edges[end]), round(float(chances[first:end].max()), 2))
+        for first, end in np.flatnonzero(changes).reshape(-1, 2)
+    )

@@ -25,6 +25,8 @@ class SourceView:
     curve_wind_ms: Array
     curve_power: Array
     """What the farm has made at each of `curve_wind_ms` from this source, in the site's unit."""
+    problem: str = ""
+    """Why it is not trusted, as a sentence for the user. Empty while it is."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,18 +9,48 @@ from numpy.typing import NDArray
 
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.events import WeatherRun
-from streamcast.engine.run_points import (
-    ISSUED_AT,
-    ROWS,
-    VALID_AT,
-    VALUES,
-    points_of,
-    side_by_side,
-    taken_apart,
-)
-from streamcast.models.runs import MOST_SOURCES, Variable
+from streamcast.engine.settings import ForecastSettings
+from streamcast.engine.view import SourceView
+from streamcast.models.interface import MOST_SOURCES, Variable
+from streamcast.models.weather.view import WeatherView
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
+
+ROWS = 1 + len(Variable)
+VALID_AT, VALUES = 0, slice(1, None)
+ISSUED_AT = 1 + Variable.ISSUED_AT
+
+
+def points_of(run: WeatherRun) -> Array:
+    """Those that have a wind speed."""
+    points = np.full((ROWS, len(run.valid_at)), np.nan)
+    points[VALID_AT], values = run.valid_at, points[VALUES]
+    values[Variable.ISSUED_AT] = run.issued_at
+    for variable, given in (
+        (Variable.WIND_MS, run.wind_ms),
+        (Variable.WIND_10M_MS, run.wind_10m_ms),
+        (Variable.GUST_MS, run.gust_ms),
+        (Variable.TEMPERATURE_C, run.temperature_c),
+        (Variable.PRESSURE_HPA, run.pressure_hpa),
+    ):
+        values[variable] = given or np.nan
+    wind_ms = values[Variable.WIND_MS]
+    if run.direction_deg:
+        angle = np.radians(run.direction_deg)
+        values[Variable.FROM_EAST_MS] = wind_ms * np.sin(angle)
+        values[Variable.FROM_NORTH_MS] = wind_ms * np.cos(angle)
+    return points[:, np.isfinite(wind_ms)]
+
+
+def side_by_side(parts: Sequence[Array]) -> Array:
+    """One array for a checkpoint, under a row that says whose each point is."""
+    owned = [np.vstack([np.full(part.shape[1], place), part]) for place, part in enumerate(parts)]
+    return np.hstack([np.empty((1 + ROWS, 0)), *owned])
+
+
+def taken_apart(owned: Array, count: int) -> list[Array]:
+    return np.split(owned[1:], np.searchsorted(owned[0], np.arange(1, count)), axis=1)[:count]
+
 
 LONGEST_SPACING_SECONDS = 12 * HOUR
 """Points further apart than this have a gap between them, not a line."""
@@ -111,25 +141,27 @@ class WeatherSources(Stateful):
     """A timeline for each source. When there are too many, the one longest silent makes room."""
 
     saved = (
-        "received", "capped", "checksums",
+        "revision", "capped", "reaches_until", "checksums",
         "saved_names", "saved_points", "saved_issue_times",
     )  # fmt: skip
 
     def __init__(self) -> None:
         self.names: list[str] = []
         self.timelines: list[WeatherTimeline] = []
-        self.received = self.capped = 0
+        self.revision = self.capped = 0
+        self.reaches_until = 0
+        """The last moment that any run is for."""
         self.checksums: Indices = np.empty(0, np.int64)
 
     def receive(self, run: WeatherRun, now: int | None) -> None:
         """`now` is the latest issue time."""
         points = points_of(run)
-        if points.size and not self._is_repeat(run.source, points):
-            self._merge(run.source, points, now)
+        if points.size and not self._is_repeat(source := run.source.lower(), points):
+            self._merge(source, points, now)
 
     def advance(self, end: int) -> None:
-        if self.capped != self.received:
-            self.capped = self.received
+        if self.capped != self.revision:
+            self.capped = self.revision
             for timeline in self.timelines:
                 timeline.cap_issue_times(end)
 
@@ -150,7 +182,7 @@ class WeatherSources(Stateful):
         return False
 
     def _merge(self, source: str, points: Array, now: int | None) -> None:
-        self.received += 1
+        self.revision += 1
         if source not in self.names:
             place = len(self.names)
             if place == MOST_SOURCES:
@@ -158,6 +190,8 @@ class WeatherSources(Stateful):
             self.names[place : place + 1] = [source]
             self.timelines[place : place + 1] = [WeatherTimeline()]
         self.timelines[self.names.index(source)].merge(points, now)
+        ends = (int(each.valid_at[-1]) for each in self.timelines if each.points.size)
+        self.reaches_until = max(ends, default=self.reaches_until)
 
     def sample(self, times: Array) -> Array:
         return np.stack([timeline.sample(times) for timeline in self.timelines], axis=1)
@@ -195,3 +229,35 @@ class WeatherSources(Stateful):
     def saved_issue_times(self, times: Indices) -> None:
         for timeline, time in zip(self.timelines, times.tolist(), strict=True):
             timeline.last_issued_at = time
+
+
+SHOWN_POINTS = 150
+
+
+def source_views(
+    sources: WeatherSources,
+    view: WeatherView,
+    now: int | None,
+    settings: ForecastSettings,
+) -> tuple[SourceView, ...]:
+    views, used = [], view.sources_used
+    for name, timeline in zip(sources.names, sources.timelines, strict=True):
+        present = timeline.issued_at if now is None else now
+        valid_at = timeline.valid_at
+        ahead = valid_at - present
+        valid_at = valid_at[(ahead >= -KEPT_PAST_SECONDS) & (ahead <= settings.horizon_seconds)]
+        valid_at = valid_at[:: 1 + len(valid_at) // SHOWN_POINTS]
+        curve_wind_ms, power = view.skill.curve(name)
+        views.append(
+            SourceView(
+                name=name,
+                issued_at=timeline.issued_at,
+                is_used=name in used,
+                valid_at=valid_at,
+                wind_ms=timeline.wind_ms(valid_at),
+                curve_wind_ms=curve_wind_ms,
+                curve_power=power * settings.capacity,
+                problem=view.skill.problem(name),
+            )
+        )
+    return tuple(views)

@@ -1,1 +1,1 @@
-"""Members, the ensemble that joins them, and the published methods."""
+"""The model: views that may abstain, one combiner and one calibrator. See docs/method.md."""

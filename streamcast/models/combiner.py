@@ -1,91 +1,171 @@
-"""Weighs the members at each lead, by forecasts that they issued before the outcome was known."""
+"""Weighs the views that are present, at each lead, by their joint past errors.
+
+Each pattern of views has a ridge regression of its own, which learns from every row that had at
+least those views. So the weights for a dead feed are ready before the feed first dies.
+"""
 
 import numpy as np
 
-from streamcast.arrays import Array, Mask
-from streamcast.decompose.compilation import Matrices, Matrix, kernel
-from streamcast.models.interface import Grid, Memory, Window
-from streamcast.models.ledger import Ledger
+from streamcast.arrays import Array, Indices
+from streamcast.decompose.compilation import Matrices, Matrix, Vector, kernel
+from streamcast.models.interface import Grid, Memory
+from streamcast.models.views import (
+    CLIMATOLOGY,
+    HAS_POWER,
+    HAS_RUNS,
+    PATTERN,
+    PATTERNS,
+    POSITION,
+    POWER,
+    WIDTH,
+    mean_columns,
+    term_columns,
+)
 from streamcast.stateful import Stateful
-from streamcast.times import HOUR
 
-PRIOR_HOURS = 4.0
-"""Moving one whole weight off the prior must save the squared error of this many hours."""
-SLOPE_TOLERANCE = 1e-7
-MOST_TRADES = 1000
+HANDOVER_HOURS = 3.0
+"""Until the farm shows otherwise, runs take over from recent power at this pace."""
+MOST_HANDED_OVER = 0.9
+PENALTY_HOURS = 150.0
+"""At a lead of one hour. Errors at longer leads last longer, so each hour of them says less."""
+LEAST_SQUARE = 1e-4
+"""A penalty follows its feature's mean square, but one that is rarely set needs some too."""
+MEMORY_FACTOR = 1.5
+OUTLIER_RMSES = 2.5
+"""Larger errors, such as a sudden outage, count for less (Huber's weights)."""
 
 
 class Combiner(Stateful):
-    """Weights are non-negative, sum to one, and are shrunk toward the prior."""
+    """Without runs there is nothing to weigh: recent power reverts to the mean by itself."""
 
-    saved = ("ledger", "products", "mass", "weights")
+    saved = ("regressions",)
 
-    def __init__(self, grid: Grid, memory: Memory, prior: Array) -> None:
-        self.grid, self.memory, self.prior = grid, memory, prior / prior.sum()
-        self.ledger = Ledger(grid, dtype=np.float32)
-        self.products: Array = np.zeros((grid.leads, len(prior), len(prior)))
-        """For each lead, the sums of one member's error times another's."""
-        self.mass = 0.0
-        self.weights: Array = np.repeat(self.prior[:, None], grid.leads, axis=1)
+    def __init__(self, grid: Grid, memory: Memory) -> None:
+        self.regressions = {
+            pattern: _Regression(pattern, grid.graded.hours, memory)
+            for pattern in range(PATTERNS)
+            if pattern & HAS_RUNS
+        }
 
-    def combine(self, window: Window, forecasts: Array, answered: Mask) -> Array:
-        """`forecasts` has shape (members, leads), and only the rows that `answered` count."""
-        if all(answered.tolist()):
-            mean: Array = np.vecdot(self.weights.T, forecasts.T)
-        else:
-            weights = self.weights[answered] + 1e-9
-            mean = (weights * forecasts[answered]).sum(axis=0) / weights.sum(axis=0)
-            # An absent member is credited with the joint forecast, so it neither gains nor loses.
-            forecasts = np.where(answered[:, None], forecasts, mean)
-        if len(forecasts) > 1:
-            self.ledger.record(window, forecasts)
-        return mean
+    def combine(self, rows: Array, patterns: int) -> Array:
+        """The mean of each row. `patterns` has a bit set for each pattern that a row has."""
+        means = np.empty(len(rows))
+        _take_sole_view(rows, means)
+        for pattern, regression in self.regressions.items():
+            if patterns >> pattern & 1:
+                _combine(rows, pattern, regression.weights, means)
+        return means
 
-    def refit(self, window: Window) -> None:
-        if not (lessons := self.ledger.settle(window)):
-            return
-        errors = np.ascontiguousarray((lessons.rows - lessons.outcomes[:, None]).T)
-        errors[np.isnan(errors)] = 0
-        kept = self.memory.kept(len(lessons.rows), self.grid)
-        self.products = kept * self.products + errors @ errors.transpose(0, 2, 1)
-        self.mass = kept * self.mass + len(lessons.rows)
-        self.weights = self._solve()
+    def learn(self, pattern: int, rows: Array, outcomes: Array, hours: Array) -> None:
+        """From rows at learned leads, each of which stands for so many hours."""
+        if pattern & HAS_RUNS:
+            self.regressions[pattern].learn(rows, outcomes, hours)
 
-    def _solve(self) -> Array:
-        """Minimises w'Pw + shrink |w - prior|², where P is scaled to the best member's error."""
-        least = self.products.diagonal(axis1=1, axis2=2).min(axis=1)[:, None, None]
-        shrink = PRIOR_HOURS * HOUR / self.grid.step_seconds / self.mass
-        # On weights that sum to one, the distance from the prior is a quadratic form as well.
-        identity = np.eye(len(self.prior))
-        offsets = identity - self.prior[:, None]
-        forms = self.products / (least + 1e-6) + (shrink * offsets.T @ offsets + 1e-6 * identity)
-        weights = self.weights.T.copy()
-        _minimise_on_simplex(forms, np.vecdot(forms, weights[:, None]), weights)
-        return np.ascontiguousarray(weights.T / weights.sum(axis=1))
+    def weights(self, rows: Array) -> dict[int, Array]:
+        """By the column of each view's mean, its weight in each row."""
+        weights = np.zeros((len(rows), WIDTH))
+        for row, (pattern, position) in zip(weights, rows[:, [PATTERN, POSITION]], strict=True):
+            if regression := self.regressions.get(int(pattern)):
+                row[: regression.weights.shape[1]] = regression.weights[round(position)]
+            else:
+                row[POWER if pattern else CLIMATOLOGY] = 1
+        return {column: weights[:, column] for column in mean_columns(PATTERNS - 1)}
+
+
+class _Regression(Stateful):
+    """On what a plain handover gets wrong. The views' weights always sum to one."""
+
+    saved = ("gram", "cross", "mass", "squares", "solution")
+
+    def __init__(self, pattern: int, lead_hours: Array, memory: Memory) -> None:
+        self.pattern, self.lead_hours, self.memory = pattern, lead_hours, memory
+        # These take their size from the first rows, so a pattern that never occurs costs nothing.
+        self.gram: Array = np.zeros(())
+        self.cross: Array = np.zeros(())
+        self.mass: Array = np.zeros(())
+        self.squares: Array = np.zeros(())
+        self.solution: Array = np.zeros(())
+
+    @property
+    def weights(self) -> Array:
+        """Shape (learned leads, columns of a row)."""
+        if not self.solution.ndim:
+            views, terms = self._columns()
+            self.solution = self._weights(np.zeros((len(self.lead_hours), len(views) + len(terms))))
+        return self.solution
+
+    def learn(self, rows: Array, outcomes: Array, hours: Array) -> None:
+        (views, terms), leads = self._columns(), rows[:, POSITION].astype(int)
+        handed_over = np.vecdot(rows[:, views], self._handover()[leads])
+        features = rows.take(np.append(views, terms), axis=1)
+        features[:, : len(views)] -= handed_over[:, None]
+        errors, count = outcomes - handed_over, len(self.lead_hours)
+        new_mass = np.bincount(leads, hours, count)
+        kept = self.memory.kept_after(new_mass / MEMORY_FACTOR)
+        self.mass = kept * self.mass + new_mass + 1e-9
+        self.squares = kept * self.squares + np.bincount(leads, hours * errors**2, count)
+        limit = OUTLIER_RMSES * np.sqrt(self.squares / self.mass)[leads] + 1e-9
+        weights = hours / np.maximum(np.abs(errors) / limit, 1)
+        size = features.shape[1]
+        self.gram = kept[:, None, None] * self.gram + np.zeros((count, size, size))
+        _add_products(features, rows[:, POSITION].copy(), weights, self.gram)
+        self.cross = (
+            kept[:, None] * self.cross + np.eye(count)[:, leads] * weights * errors @ features
+        )
+        mean_squares = self.gram.diagonal(axis1=1, axis2=2) / self.mass[:, None]
+        penalty = PENALTY_HOURS * np.sqrt(self.lead_hours[:, None]) * (mean_squares + LEAST_SQUARE)
+        damped = self.gram + penalty[:, None] * np.eye(size)
+        self.solution = self._weights(np.linalg.solve(damped, self.cross[:, :, None])[:, :, 0])
+
+    def _columns(self) -> tuple[Indices, Indices]:
+        return np.array(mean_columns(self.pattern)), np.array(term_columns(self.pattern))
+
+    def _handover(self) -> Array:
+        """Shape (learned leads, views): the weights before anything is learned."""
+        weights = np.zeros((len(self.lead_hours), len(mean_columns(self.pattern))))
+        has_power, to_runs = self.pattern & HAS_POWER, np.ones(len(weights))
+        if has_power:
+            to_runs = MOST_HANDED_OVER * (1 - np.exp(-self.lead_hours / HANDOVER_HOURS))
+            weights[:, 1] = 1 - to_runs
+        runs = weights[:, 1 + has_power :]
+        runs[:] = to_runs[:, None] / runs.shape[1]
+        return weights
+
+    def _weights(self, coefficients: Array) -> Array:
+        views, terms = self._columns()
+        of_views, of_terms = np.hsplit(coefficients, [len(views)])
+        weights = np.zeros((len(coefficients), terms.max() + 1))
+        weights[:, views] = of_views + self._handover() * (1 - of_views.sum(axis=1, keepdims=True))
+        weights[:, terms] = of_terms
+        return weights
 
 
 @kernel
-def _minimise_on_simplex(forms: Matrices, slopes: Matrix, weights: Matrix) -> None:
-    """Moves each lead's `weights` to the least w'Fw, given `slopes` = Fw.
+def _take_sole_view(rows: Matrix, means: Vector) -> None:
+    for lead in range(len(rows)):
+        means[lead] = rows[lead, POWER if rows[lead, PATTERN] else CLIMATOLOGY]
 
-    The member with the steepest slope gives weight to the one with the least, until they are level
-    (Platt's sequential minimal optimisation). From the last refit's weights, few trades are needed.
-    """
-    for lead in range(len(forms)):
-        form, slope, weight = forms[lead], slopes[lead], weights[lead]
-        for _ in range(MOST_TRADES):
-            giver = taker = 0
-            for member in range(len(weight)):
-                if weight[member] > 0 and (weight[giver] == 0 or slope[member] > slope[giver]):
-                    giver = member
-                if slope[member] < slope[taker]:
-                    taker = member
-            gap = slope[giver] - slope[taker]
-            if not gap > SLOPE_TOLERANCE:
-                break
-            curvature = form[giver, giver] + form[taker, taker] - 2 * form[giver, taker]
-            traded = min(gap / curvature, weight[giver])
-            weight[giver] -= traded
-            weight[taker] += traded
-            for member in range(len(weight)):
-                slope[member] += traded * (form[taker, member] - form[giver, member])
+
+@kernel
+def _combine(rows: Matrix, pattern: int, weights: Matrix, means: Vector) -> None:
+    for lead in range(len(rows)):
+        row = rows[lead]
+        if row[PATTERN] != pattern:
+            continue
+        before = int(row[POSITION])
+        after, share = min(before + 1, len(weights) - 1), row[POSITION] - before
+        first = second = 0.0
+        for column in range(weights.shape[1]):
+            first += row[column] * weights[before, column]
+            second += row[column] * weights[after, column]
+        means[lead] = min(max(first + share * (second - first), 0.0), 1.0)
+
+
+@kernel
+def _add_products(features: Matrix, leads: Vector, weights: Vector, gram: Matrices) -> None:
+    for row in range(len(features)):
+        of_lead, own = gram[int(leads[row])], features[row]
+        for one in range(len(own)):
+            weighted = weights[row] * own[one]
+            for other in range(len(own)):
+                of_lead[one, other] += weighted * own[other]

@@ -1,10 +1,12 @@
-"""Rows as they stood at their issue time, kept until their outcomes are known.
+"""Rows as they stood at their issue time, kept by target time until their outcomes come.
 
-Everything in a live model learns through a ledger. A row is never recomputed from later data,
-so a model is trained on exactly the kind of input that it will be used on.
+Everything in a live model learns through a ledger. A row is never recomputed from later data, so
+a model is trained on exactly the kind of input that it will be used on. An outcome may come weeks
+late, and then teaches the same.
 """
 
-from bisect import bisect_right
+from collections.abc import Iterator
+from math import nan
 from typing import NamedTuple
 
 import numpy as np
@@ -12,92 +14,136 @@ from numpy.typing import DTypeLike
 
 from streamcast.arrays import Array, Indices
 from streamcast.decompose.compilation import IndexVector, MaskVector, Matrix, Vector, kernel
-from streamcast.models.interface import Grid, Window
+from streamcast.models.interface import LATEST_OUTCOME_SECONDS, Window
 from streamcast.stateful import Stateful
+from streamcast.times import DAY
+
+_ONE_TARGET = np.zeros(1, np.int64)
+_WAITS, _IS_SETTLED, _IS_OVER = range(3)
 
 
-class Lessons(NamedTuple):
+class Examples(NamedTuple):
+    times: Indices
     rows: Array
     outcomes: Array
-    """Shape (rows, leads); NaN where nothing was measured."""
-    newest: Array
-    """Shape (rows, 1): the newest value at each row's issue time."""
+    """Shape (rows, targets); NaN where nothing was measured, but never in a whole row."""
+
+    def by_day(self) -> Iterator["Examples"]:
+        """For a learner that takes one step at a time, and may be handed a month at once."""
+        days = (self.times - self.times.min()) // (DAY + DAY // 2)
+        if not days.any():
+            yield self
+            return
+        for day in np.unique(days):
+            yield Examples(*(array[days == day] for array in self))
 
 
 class Ledger(Stateful):
     saved = ("times", "rows")
 
-    def __init__(self, grid: Grid, leads: int | None = None, dtype: DTypeLike = float) -> None:
-        """Rows wait as `dtype`. They are much of a site's memory, which np.float32 halves."""
-        self.grid = grid
-        self.leads = leads or grid.leads
-        self._times: list[int] = []
-        self._rows: Array = np.empty(0, dtype)
-        """One row for each of `_times`, and then spare ones."""
+    def __init__(
+        self, step_seconds: int, offsets: Indices = _ONE_TARGET, dtype: DTypeLike = np.float32
+    ) -> None:
+        """A row's targets are the intervals that start `offsets` after its time."""
+        self._step_seconds, self._offsets = step_seconds, offsets
+        self._count = 0
+        self._times: Indices = np.empty(0, np.int64)
+        self._rows: Array = np.empty((0, 0), dtype)
+        """Both have spare room after the first `_count`."""
 
     @property
     def times(self) -> Indices:
-        return np.array(self._times, dtype=np.int64)
+        return self._times[: self._count]
 
     @times.setter
     def times(self, times: Indices) -> None:
-        self._times = times.tolist()
+        self._times, self._count = times, len(times)
 
     @property
     def rows(self) -> Array:
-        return self._rows[: len(self._times)]
+        return self._rows[: self._count]
 
     @rows.setter
     def rows(self, rows: Array) -> None:
         self._rows = rows
 
-    def record(self, window: Window, row: Array) -> None:
-        """A row that stands on a filled or curtailed value would teach the wrong thing."""
-        if window.measured[-1]:
-            count = len(self._times)
-            if count == len(self._rows):
-                spare = np.empty((1 + count // 16, *row.shape), self._rows.dtype)
-                self._rows = np.concatenate([self._rows, spare]) if count else spare
-            self._rows[count] = row
-            self._times.append(window.issued_at)
+    def record(self, time: int, row: Array) -> None:
+        count = self._count
+        if count == len(self._rows) or len(row) != self._rows.shape[1]:
+            self._resize(count + 1, len(row))
+        self._times[count], self._rows[count], self._count = time, row, count + 1
 
-    def settle(self, window: Window, *, keep: bool = False) -> Lessons | None:
-        """The rows whose whole horizon has passed. With `keep`, they stay while in the window."""
-        step = self.grid.step_seconds
-        self._drop(bisect_right(self._times, window.issued_at - len(window.values) * step))
-        due = bisect_right(self._times, window.issued_at - self.leads * step)
-        if not due:
+    def record_all(self, times: Indices, rows: Array) -> None:
+        first, end = self._count, self._count + len(times)
+        if end > len(self._rows) or rows.shape[1] != self._rows.shape[1]:
+            self._resize(end, rows.shape[1])
+        self._times[first:end], self._rows[first:end], self._count = times, rows, end
+
+    def settle(self, window: Window, *, keep: bool = False) -> Examples | None:
+        """The rows whose targets have passed, and have an outcome.
+
+        With `keep`, they are given again for as long as they lie in the window.
+        """
+        if not self._count:
             return None
-        lessons = Lessons(
-            self._rows[:due].astype(float), np.empty((due, self.leads)), np.empty((due, 1))
-        )
+        times, step = self.times, self._step_seconds
+        outcomes = np.empty((self._count, len(self._offsets)))
+        fates = np.empty(self._count, np.int64)
         values, measured = np.array(window.values, float), np.array(window.measured, bool)
-        oldest = window.issued_at - (len(values) - 1) * step
-        _look_up(self.times, oldest, step, values, measured, lessons.outcomes, lessons.newest)
-        if not keep:
-            self._drop(due)
-        return lessons
+        _look_up(
+            times, self._offsets, window.issued_at, step, values, measured, window.late, outcomes,
+            fates,
+        )  # fmt: skip
+        settled = np.flatnonzero(fates == _IS_SETTLED)
+        examples = Examples(times[settled], self._rows[settled].astype(float), outcomes[settled])
+        stays = times > window.issued_at - len(values) * step if keep else fates == _WAITS
+        self._keep(np.flatnonzero(stays))
+        return examples if len(settled) else None
 
-    def _drop(self, count: int) -> None:
-        if count:
-            self._rows[: len(self._times) - count] = self.rows[count:]
-            del self._times[:count]
+    def _keep(self, places: Indices) -> None:
+        count = len(places)
+        if count < self._count:
+            self._times[:count], self._rows[:count] = self._times[places], self._rows[places]
+            had, self._count = self._count, count
+            if 4 * had < len(self._rows):  # A long wait is over.
+                self._resize(had, self._rows.shape[1])
+
+    def _resize(self, count: int, width: int) -> None:
+        """Rows widen when a site gains a source. The older ones then have NaN for it."""
+        room, known = count + count // 16, min(width, self._rows.shape[1])
+        times, rows = np.empty(room, np.int64), np.full((room, width), nan, self._rows.dtype)
+        times[: self._count], rows[: self._count, :known] = self.times, self.rows[:, :known]
+        self._times, self._rows = times, rows
 
 
 @kernel
 def _look_up(
     times: IndexVector,
-    oldest: int,
+    offsets: IndexVector,
+    now: int,
     step_seconds: int,
     values: Vector,
     measured: MaskVector,
+    late: Matrix,
     outcomes: Matrix,
-    newest: Matrix,
+    fates: IndexVector,
 ) -> None:
-    """Fills the last two, from a window whose first value came at the time `oldest`."""
-    for row in range(len(outcomes)):
-        place = (times[row] - oldest) // step_seconds
-        newest[row, 0] = values[place]
-        for lead in range(outcomes.shape[1]):
-            target = place + 1 + lead
-            outcomes[row, lead] = values[target] if measured[target] else np.nan
+    """Fills the last two, from a window that ends `now`, and from late intervals before it."""
+    for row in range(len(times)):
+        fates[row] = _WAITS
+        if times[row] + offsets[-1] >= now:
+            continue
+        if times[row] < now - LATEST_OUTCOME_SECONDS:
+            fates[row] = _IS_OVER
+        for target in range(len(offsets)):
+            start, outcome = times[row] + offsets[target], nan
+            place = len(values) + (start - now) // step_seconds
+            if place >= 0:
+                outcome = values[place] if measured[place] else nan
+            else:
+                place = np.searchsorted(late[0], start)
+                if place < late.shape[1] and late[0, place] == start:
+                    outcome = late[1, place]
+            outcomes[row, target] = outcome
+            if outcome == outcome:
+                fates[row] = _IS_SETTLED

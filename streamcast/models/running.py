@@ -1,12 +1,18 @@
-"""Averages that forget, in constant memory."""
+"""Averages that forget, in constant memory, and constants that sites share."""
 
+from hashlib import sha256
 from math import exp, pow, sqrt
+from typing import Any, TypeVar, cast
+from weakref import WeakValueDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamcast.arrays import Array
 from streamcast.decompose.compilation import Matrix, Vector, kernel
+from streamcast.models.interface import MOST_SOURCES, Grid, Memory
 from streamcast.stateful import Stateful
+from streamcast.times import DAY, HOUR
 
 LEAST_DEVIATION = 1e-5
 
@@ -89,3 +95,59 @@ def _merge(
             squares += weights[row] * distance * distance
         deviation[column] = max(sqrt(squares / count), LEAST_DEVIATION)
     return count
+
+
+Constant = TypeVar("Constant", bound=NDArray[Any])
+
+_in_use: WeakValueDictionary[tuple[object, ...], NDArray[Any]] = WeakValueDictionary()
+
+
+def shared(array: Constant) -> Constant:
+    """An equal array that is already in use, or else this one. Never write to the result."""
+    key = (array.shape, array.strides, array.dtype, sha256(array.tobytes()).digest())
+    return cast(Constant, _in_use.setdefault(key, array))
+
+
+INDEPENDENT_HOURS = 3
+"""Errors this far apart count as separate evidence."""
+FULL_TRUST_BELOW, NO_TRUST_ABOVE, MOST_DOUBT = 1.5, 3.0, 4.0
+DOUBT_FADES_HOURS = 10 * DAY / HOUR
+
+
+class Doubt(Stateful):
+    """For each source, Page's CUSUM of the evidence that the farm's mean power does better."""
+
+    saved = ("sums", "mean", "square")
+
+    def __init__(self, grid: Grid, memory: Memory) -> None:
+        self.step_hours = grid.step_seconds / HOUR
+        self.sums: Array = np.zeros(MOST_SOURCES)
+        steps, typical = grid.steps(memory.slow_seconds), float(grid.steps(DAY))
+        self.mean, self.square = (
+            RunningValue(steps, 0.3, typical),
+            RunningValue(steps, 0.17, typical),
+        )
+
+    @property
+    def variance(self) -> float:
+        """The squared error that there would be with no source at all."""
+        return max(self.square.mean - self.mean.mean**2, 0.0)
+
+    def trust(self) -> Array:
+        """From 0 to 1."""
+        return ((NO_TRUST_ABOVE - self.sums) / (NO_TRUST_ABOVE - FULL_TRUST_BELOW)).clip(0, 1)
+
+    def weigh(self, squares: Array, outcomes: Array) -> None:
+        """The squared errors have shape (sources, outcomes), with NaN where there is none."""
+        count, rows = squares.shape
+        self.mean.update(float(outcomes.sum()) / rows, rows)
+        self.square.update(float(outcomes @ outcomes) / rows, rows)
+        plain = (self.mean.mean - outcomes) ** 2
+        # Between -1 and 1, so that one mistimed front cannot discredit a sound source.
+        evidence = np.nansum((squares - plain) / (squares + plain + self.variance + 1e-6), axis=1)
+        sums = self.sums[:count] * exp(-rows * self.step_hours / DOUBT_FADES_HOURS)
+        sums += evidence * self.step_hours / INDEPENDENT_HOURS
+        self.sums[:count] = sums.clip(0, MOST_DOUBT)
+
+    def forget(self, source: int) -> None:
+        self.sums[source] = 0

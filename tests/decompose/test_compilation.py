@@ -3,11 +3,14 @@ import subprocess
 import sys
 
 KERNEL = """
-from streamcast.decompose.compilation import compiled
+import os
+from streamcast.decompose.compilation import kernel
 
-@compiled("f8(f8)")
-def double(value):
-    return 2 * value
+FACTOR = float(os.environ.get("FACTOR", 2))
+
+@kernel
+def double(value: float) -> float:
+    return FACTOR * value
 
 print(double(21), sum(double.stats.cache_hits.values()))
 """
@@ -28,6 +31,11 @@ def test_compiled_code_is_cached_and_outlives_damage_to_the_cache(tmp_path):
     assert run_kernel(tmp_path) == ["42.0", "1"]
     next(tmp_path.glob("__pycache__/*.nbi")).write_bytes(b"damaged")
     assert run_kernel(tmp_path) == ["42.0", "0"]
+
+
+def test_a_constant_from_elsewhere_renews_the_cache(tmp_path):
+    assert run_kernel(tmp_path) == ["42.0", "0"]
+    assert run_kernel(tmp_path, FACTOR="3") == ["63.0", "0"]
 
 
 def test_it_runs_with_nowhere_to_write(tmp_path):

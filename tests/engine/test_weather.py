@@ -7,7 +7,7 @@ from streamcast.engine.events import Interval, WeatherRun
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
 from streamcast.engine.weather import WeatherTimeline
-from streamcast.models.runs import Variable
+from streamcast.models.interface import Variable
 from streamcast.times import DAY, HOUR
 from tests.support.engines import answer
 

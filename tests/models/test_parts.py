@@ -5,14 +5,14 @@ from scipy.optimize import minimize, nnls
 
 from streamcast.errors import NumericalError
 from streamcast.learners.ridge import NormalEquations
-from streamcast.models.combiner import PRIOR_HOURS, Combiner
-from streamcast.models.components import NewestComponents
-from streamcast.models.context import Context
+from streamcast.models.power.stacking import PRIOR_HOURS, Combiner
+from streamcast.models.power.network import NewestComponents
+from streamcast.models.power.context import Context
 from streamcast.models.interface import LEVELS, Grid, Memory, Window
 from streamcast.models.ledger import Ledger
-from streamcast.models.network import NetworkMember
-from streamcast.models.online import DECOMPOSITIONS, decomposers
-from streamcast.models.power_curve import PowerCurve
+from streamcast.models.power.network import NetworkMember
+from streamcast.models.power.members import DECOMPOSITIONS, decomposers
+from streamcast.models.weather.curve import PowerCurve
 from streamcast.models.quantiles import Quantiles
 from streamcast.models.running import Moments, RunningMean, RunningValue
 from streamcast.times import DAY, HOUR

@@ -56,9 +56,13 @@ class Anemometer(Stateful):
         expected_ms = self._wind + slope * (drive(share) - self._drive)
         return (wind_ms - expected_ms) / max(sqrt(variance), self._change_ms)
 
+    @property
+    def is_jumpy(self) -> bool:
+        return self._change_ms > JUMPY_ABOVE_MS
+
     def is_surely_windy(self, wind_ms: float) -> bool:
         """Whether a farm that is in service would be producing."""
-        doubt_ms = SURE_SCATTERS * self._change_ms if self._change_ms > JUMPY_ABOVE_MS else 0
+        doubt_ms = SURE_SCATTERS * self._change_ms if self.is_jumpy else 0
         return (
             wind_ms > SURELY_PRODUCING_ABOVE_MS + doubt_ms
             and self.scatters_off(IDLE_SHARE, wind_ms) > SURE_SCATTERS

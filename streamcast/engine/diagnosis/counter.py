@@ -12,6 +12,8 @@ SURE_AFTER_SECONDS = HOUR // 2
 LEAP_SHARE = 0.05
 """A counter that takes the place of the power starts with a leap, which halves the wait."""
 
+SMOOTH_PATIENCE = 3
+"""Without a leap, a feed that has long been sound is rather a large region in a steady wind."""
 LONGEST_CLIMB_SECONDS = 30 * HOUR
 KNOWN_AFTER_CLIMBS = 50
 """From then on, a climb is also too long at several times the site's own longest."""
@@ -56,7 +58,7 @@ class Counter(Watch):
             self._rise(before, share, is_free)
         self._level_seconds = 0
         if not self._odd_rises:
-            self._follows_leap = abs(share - before) > LEAP_SHARE and share < FULL_POWER_SHARE
+            self._follows_leap = not abs(share - before) <= LEAP_SHARE and share < FULL_POWER_SHARE
 
     def explain(self, capacity_kw: float) -> str:
         return (
@@ -91,7 +93,10 @@ class Counter(Watch):
         else:
             self._odd_rises = self._odd_seconds = 0
         progress = min(self._odd_rises / SURE_AFTER_RISES, self._odd_seconds / SURE_AFTER_SECONDS)
-        is_odd_for_long = progress >= (0.5 if self._follows_leap else 1)
+        is_known = self._climbs >= KNOWN_AFTER_CLIMBS and not is_too_high
+        is_odd_for_long = progress >= (
+            0.5 if self._follows_leap else SMOOTH_PATIENCE if is_known else 1
+        )
         self.is_raised |= is_odd_for_long or self._rises > self._most_rises()
 
     def _most_rises(self) -> int:

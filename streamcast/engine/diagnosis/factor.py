@@ -17,6 +17,8 @@ LEAP_WEIGHT = 1.5
 """A farm that trips lands at zero, so a leap to a lower output is rarer than its size suggests."""
 MOST_LEAP_EVIDENCE = 13.0
 LEAP_RATIO = 4.0
+LEAST_ONSET_RATIO = 1.5
+"""A leap in mid-interval is spread over two steps."""
 LEAP_FROM_SHARE = 0.02
 """Below this, a single turbine's stop is as large a leap."""
 IMPOSSIBLE_EVIDENCE = 4.0
@@ -41,7 +43,16 @@ BELIEVED_AFTER_SECONDS = 14 * DAY
 class _Rival(Stateful):
     """The case for one small factor."""
 
-    saved = ("steps", "is_sure", "_evidence", "_moves", "_lowest", "_highest", "_has_leapt")
+    saved = (
+        "steps",
+        "is_sure",
+        "_evidence",
+        "_moves",
+        "_lowest",
+        "_highest",
+        "_has_leapt",
+        "_may_begin",
+    )
     is_sure: bool
     _evidence: float
     _moves: int
@@ -54,6 +65,8 @@ class _Rival(Stateful):
         self._odds = odds
         self._least_moves = max(CONFIRMING_STEPS, CONFIRMING_SECONDS // step_seconds)
         self._believed_steps = BELIEVED_AFTER_SECONDS // step_seconds if factor == TENTH else inf
+        self._may_begin = True
+        """A factor sets in with a leap, unless a calm or a gap hides that."""
         self.forget()
 
     @property
@@ -62,6 +75,11 @@ class _Rival(Stateful):
         return self.steps > self._believed_steps
 
     def weigh(self, before: float, share: float, wind_ms: float) -> None:
+        is_hidden = not before > LEAP_FROM_SHARE or before > LEAST_ONSET_RATIO * share
+        self._may_begin = is_hidden or (self._may_begin and before <= self.top)
+        if not self._may_begin:
+            self.forget()
+            return
         leap = self._leap_evidence(before, share)
         if before > self.top or (leap > self._evidence and not self.is_sure):
             self.forget()

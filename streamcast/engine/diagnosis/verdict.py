@@ -15,11 +15,11 @@ from streamcast.engine.diagnosis.interface import (
 from streamcast.engine.diagnosis.odds import Odds
 from streamcast.engine.diagnosis.sign import USUAL_STANDBY_SHARE, WrongSign
 from streamcast.engine.diagnosis.stuck import DeadSensor, Frozen
+from streamcast.engine.diagnosis.witnesses import Contradicted, FrozenCounter, Witnesses
 from streamcast.engine.events import Interval
 from streamcast.engine.forecast import Reason
-from streamcast.engine.history import History
+from streamcast.engine.restrictions import Restrictions
 from streamcast.engine.settings import ForecastSettings
-from streamcast.models.interface import Grid
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR, MINUTE
 
@@ -29,6 +29,8 @@ FREE_FROM_CEILING_SHARE = 0.5
 BRIDGED_GAP_SECONDS = 20 * MINUTE
 WHOLE_FROM_REPORTING = 0.8
 CLIFF_RATIO = 6
+DOUBTED_SECONDS = 6 * HOUR
+"""A feed that has been doubted for longer must not teach the witnesses to agree with it."""
 
 
 class Verdict(NamedTuple):
@@ -39,12 +41,9 @@ class Verdict(NamedTuple):
     """A fault has just ended. This many intervals before the newest hold its wrong values."""
 
 
-_SOUND = Verdict()
-
-
 class Diagnosis(Stateful):
     saved = (
-        "_watches", "_odds", "_anemometer", "_has_produced", "_idle_in_wind_steps",
+        "_watches", "_odds", "_anemometer", "_witnesses", "_has_produced", "_idle_in_wind_steps",
         "_newest_start", "_whole_start", "_suspect_from",
     )  # fmt: skip
 
@@ -58,10 +57,14 @@ class Diagnosis(Stateful):
         self._odds = Odds(step, self._anemometer)
         self._counter, self._frozen = Counter(step), Frozen(step, self._capacity)
         self._too_large, self._too_small = TooLarge(self._odds), TooSmall(step, self._odds)
+        self._witnesses = Witnesses(settings.grid, self._anemometer)
+        self._contradicted = Contradicted(step, self._witnesses)
+        self._doubted_steps = DOUBTED_SECONDS // step
         self._watches: list[Watch] = [self._frozen, DeadSensor(step)]
         """Of those that are raised, the first names the cause."""
         if self._is_power:
-            sizes = [self._too_large, WrongSign(), self._too_small]
+            sizes = [self._too_large, WrongSign(), self._too_small, self._contradicted]
+            sizes.append(FrozenCounter(step, self._witnesses))
             self._watches = [self._counter, *self._watches, *sizes]
         self._has_produced = False
         self._newest_start = self._whole_start = 0
@@ -70,25 +73,32 @@ class Diagnosis(Stateful):
         self._idle_in_wind_steps = 0
 
     @property
+    def is_raised(self) -> bool:
+        return bool(self._suspect_from)
+
+    @property
     def suspicion(self) -> str:
         """The likely cause of `suspect_feed`, and what to do. Empty while there is none."""
         raised = next((watch for watch in self._watches if watch.is_raised), None)
         return raised.explain(self._capacity) if raised else ""
 
-    def judge(self, interval: Interval, ceiling: float) -> Verdict:
-        """Takes each new interval. `ceiling` is the most that the farm was allowed to give."""
+    def judge(
+        self, interval: Interval, held: Restrictions | None = None, expected: float = nan
+    ) -> Verdict:
+        """Takes each new interval that has a reading, with what held the farm back in it.
+
+        `expected` is the share of capacity that the weather or a provider promised.
+        """
         share, wind_ms = self._share_of(interval), interval.wind_ms
-        if not isfinite(share):
-            self._idle_in_wind_steps = 0
-            is_raised = any(watch.is_raised for watch in self._watches)
-            return Verdict(Reason.SUSPECT_FEED, 1) if is_raised else _SOUND
         self._mind_gap(interval.start)
-        allowed = ceiling / self._capacity
+        allowed = float(held.ceiling[0]) if held else 1.0
         margin = (1 - FULL_POWER_SHARE) * allowed + USUAL_STANDBY_SHARE
         is_held = interval.curtailed or (allowed < 1 and share >= allowed - margin)
         is_free = not is_held and allowed >= FREE_FROM_CEILING_SHARE
         is_free &= not self._is_estimated(interval)
         self._anemometer.listen(wind_ms)
+        in_service = float(held.available[0]) if held else 1.0
+        self._witnesses.hear(wind_ms, expected, max(in_service, 0.1), interval.counted)
         if suspect_steps := self._show_to_watches(share, wind_ms, is_free):
             first = interval.start - (suspect_steps - 1) * self._step_seconds
             self._suspect_from = min(self._suspect_from or first, first)
@@ -102,6 +112,8 @@ class Diagnosis(Stateful):
         if is_free and self._has_produced:
             self._odds.learn(share)
             self._anemometer.learn(share, wind_ms)
+            if not self._contradicted.steps > self._doubted_steps:
+                self._witnesses.learn(share)
         is_idle = self._is_power and share <= IDLE_SHARE and not is_held
         in_wind = is_idle and self._anemometer.is_surely_windy(wind_ms)
         self._idle_in_wind_steps = self._idle_in_wind_steps + 1 if in_wind else 0
@@ -117,6 +129,7 @@ class Diagnosis(Stateful):
 
     def _mind_gap(self, start: int) -> None:
         if start - self._newest_start > self._bridged_seconds:
+            self._idle_in_wind_steps = 0
             for watch in self._watches:
                 watch.previous = nan
         self._newest_start = start
@@ -137,14 +150,3 @@ class Diagnosis(Stateful):
         if steps and (self._counter.is_raised or self._frozen.is_raised):
             self._too_large.forget()  # Those explain the size, and tell when it is mended.
         return steps
-
-
-def diagnose(history: History, grid: Grid) -> Reason | None:
-    """What is wrong with the newest interval of a window, judged by that window alone."""
-    step = grid.step_seconds
-    diagnosis = Diagnosis(ForecastSettings.model_construct(capacity_kw=1.0, step_seconds=step))
-    verdict = _SOUND
-    rows = zip(history.values.tolist(), history.wind_ms.tolist(), strict=True)
-    for row, (share, wind_ms) in enumerate(rows):
-        verdict = diagnosis.judge(Interval(row * step, share, wind_ms=wind_ms), ceiling=1.0)
-    return verdict.reason

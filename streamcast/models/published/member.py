@@ -19,6 +19,7 @@ class RecipeMember(Member):
     ) -> None:
         self.hybrid = Hybrid(recipe, grid, seed, backend)
         self.fitted = False
+        self._places = grid.graded.places
 
     def refit(self, window: Window) -> None:
         """A window with too few measured values leaves the last fit in place."""
@@ -36,4 +37,4 @@ class RecipeMember(Member):
             return None
         newest = np.array([len(window.values) - 1])
         forecast: Array = self.hybrid.forecast(self.hybrid.decompose(window.values), newest)[0]
-        return forecast
+        return forecast[self._places]

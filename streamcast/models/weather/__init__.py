@@ -1,1 +1,1 @@
-"""From weather runs to power: runs -> sources -> inputs -> networks -> blend -> bands."""
+"""The view of the weather: runs -> sources -> one joint weather -> inputs -> networks."""

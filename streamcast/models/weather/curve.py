@@ -1,15 +1,21 @@
-"""Power against a weather model's wind: the curve of a typical farm, and each source's own."""
+"""Power against wind: the curve of a typical farm, each source's own, and the anemometer's."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from streamcast.arrays import Array
+from streamcast.models.interface import Grid, Memory
 from streamcast.stateful import Stateful
+from streamcast.times import HOUR
 
 CURVE_WINDS_MS = np.arange(0, 26, 1.5)
 TYPICAL_HOURS = 1.0
 """What the typical curve counts for at each wind speed, so that it fills those not yet seen."""
+
+MOST_STORM_CHANCE, LEAST_STORM_CHANCE = 0.9, 0.02
+STORM_SCATTER_MS = 1.5
+"""The scale of a logistic error of the forecast wind, whose standard deviation is 2.7 m/s."""
 
 
 class TypicalCurve(NamedTuple):
@@ -31,6 +37,12 @@ TYPICAL_CURVES = {"power": TypicalCurve(8.0, 4.5), "wind_speed": TypicalCurve(31
 
 def logistic(log_odds: Array) -> Array:
     return 0.5 + 0.5 * np.tanh(0.5 * log_odds)
+
+
+def storm_chance(hub_wind_ms: Array, cut_out_ms: float) -> Array:
+    """That the turbines stop. It is never certain: a storm can miss, or come hours late."""
+    chance = MOST_STORM_CHANCE * logistic((hub_wind_ms - cut_out_ms) / STORM_SCATTER_MS)
+    return np.asarray(np.maximum(chance - LEAST_STORM_CHANCE, 0))
 
 
 def hats(values: Array, knots: Array) -> Array:
@@ -63,3 +75,30 @@ class Curves(Stateful):
 
     def forget(self, source: int) -> None:
         self.power[source] = self.hours[source] = 0
+
+
+KNOT_SPACING_MS = 2.0
+KNOTS_MS = np.arange(0, 26, KNOT_SPACING_MS)
+TYPICAL = 1 / (1 + np.exp((8.5 - KNOTS_MS) / 1.6))
+
+
+class PowerCurve(Stateful):
+    """Fed with a weather model's wind, it takes up that model's bias as well."""
+
+    saved = ("power", "hours")
+
+    def __init__(self, grid: Grid, memory: Memory) -> None:
+        self.kept = memory.kept(1, grid) ** 2
+        self.step_hours = grid.step_seconds / HOUR
+        self.power: Array = np.zeros(len(KNOTS_MS))
+        self.hours: Array = np.zeros(len(KNOTS_MS))
+
+    def learn(self, wind_ms: float, power: float) -> None:
+        hours = self.step_hours * np.maximum(1 - np.abs(wind_ms - KNOTS_MS) / KNOT_SPACING_MS, 0)
+        self.power = self.kept * self.power + hours * power
+        self.hours = self.kept * self.hours + hours
+
+    def __call__(self, wind_ms: Array) -> Array:
+        # A typical curve counts for three hours at each knot, and so fills speeds not yet seen.
+        curve = (self.power + 3 * TYPICAL) / (self.hours + 3)
+        return np.asarray(np.interp(wind_ms, KNOTS_MS, curve))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamcast.arrays import Array, Indices
-from streamcast.models.runs import Variable
+from streamcast.models.interface import Variable
 from streamcast.times import DAY
 
 REACH_HOURS = 12

@@ -1,14 +1,12 @@
 """Networks with random weights that learn the farm's power from the weather, for all leads."""
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv
 
 from streamcast.arrays import Array
-from streamcast.models.interface import Grid, Memory
-from streamcast.models.runs import MOST_SOURCES
+from streamcast.models.interface import MOST_SOURCES, Grid, Memory
 from streamcast.models.weather.curve import TypicalCurve, logistic
 from streamcast.models.weather.inputs import DIFFERENCES, JOINT_INPUTS, WeatherDesign
 from streamcast.stateful import Stateful
@@ -30,15 +28,6 @@ LEAST_SLOPE = 0.02
 OUTLIER = 1.0
 """Misses beyond this, on the scale of the curve's slope, count for less (Huber's weights)."""
 TYPICAL_MISS = 0.3
-
-
-class Guesses(NamedTuple):
-    """As in Prospects."""
-
-    power: Array
-    cautious_power: Array
-    plain_power: Array
-    risk: Array
 
 
 @cache
@@ -71,12 +60,13 @@ class WeatherNetworks(Stateful):
         self.heads: Array = np.zeros((NETWORKS, width, 2))
         """One head for the power, and one for the size of its miss."""
 
-    def predict(self, wind_ms: Array, inputs: Array) -> Guesses:
+    def predict(self, wind_ms: Array, inputs: Array) -> tuple[Array, Array, Array, Array]:
+        """The power, that of the cautious network and of the typical curve, and the risk."""
         bend, miss = (self._design(wind_ms, inputs) @ self.heads).transpose(2, 0, 1)
         log_odds = self.typical.log_odds(wind_ms)
         first, second, cautious = logistic(log_odds + bend)
         risk = np.log(np.maximum(1 + miss.sum(axis=0) / (NETWORKS * TYPICAL_MISS), 0.3))
-        return Guesses((first + second) / 2, cautious, logistic(log_odds), risk)
+        return (first + second) / 2, cautious, logistic(log_odds), risk
 
     def learn(self, wind_ms: Array, inputs: Array, power: Array, weights: Array) -> None:
         design = self._design(wind_ms, inputs)

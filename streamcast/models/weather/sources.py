@@ -1,19 +1,30 @@
-"""What each weather source is worth at this farm, and whether it still makes sense."""
+"""What each weather source is worth at this farm, and one joint weather from the sound ones."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 
 from streamcast.arrays import Array, Mask
-from streamcast.models.interface import Grid, Memory
-from streamcast.models.running import RunningValue
-from streamcast.models.runs import MOST_SOURCES
+from streamcast.models.interface import MOST_SOURCES, Grid, Memory, Variable
+from streamcast.models.running import INDEPENDENT_HOURS, Doubt
 from streamcast.models.weather.curve import CURVE_WINDS_MS, Curves, TypicalCurve
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
 
-READY_AFTER_HOURS = 24
+KNOWN_AFTER_HOURS = 24
+"""Until then, a source has no usual roughness."""
+TYPICAL_WIND_MS, TYPICAL_WIND_HOURS = 7.0, 72
+KMH = 3.6
+SURE_KMH, MOST_KMH = 6.0, 10.0
+POWER_VARIANCE = 0.025
+"""Of the power around a source's curve."""
+STOPS_FROM_SHARE = 0.88
+"""Of the cut-out speed."""
+IDLE_SHARE = 0.01
+HUB_SCALES = (0.74, 1.35)
+"""Within these, a scale is the turbine's own. What lies beyond them is the source's height."""
 SHOWN_FROM_HOURS = 2
 SCALES = np.geomspace(0.25, 3, 40)
 """Factors that may turn a source's wind into the turbines' own, which is at another height."""
@@ -29,10 +40,6 @@ LEAST_ATTENTION, EXTRA_ATTENTION = 0.5, 2.0
 
 NOISE_ABOVE_USUAL, NOISE_ABOVE_MS = 3.0, 1.5
 """A run is noise if its wind bends from hour to hour by more than both."""
-INDEPENDENT_HOURS = 3
-"""Errors this far apart count as separate evidence."""
-FULL_TRUST_BELOW, NO_TRUST_ABOVE, MOST_DOUBT = 1.5, 3.0, 4.0
-DOUBT_FADES_HOURS = 10 * DAY / HOUR
 DISTRUSTED_WEIGHT = 0.05
 """A distrusted source is still learned a little, in case it has changed for good."""
 
@@ -41,14 +48,15 @@ class SourceSkill(Stateful):
     """Every array has a row for each of MOST_SOURCES."""
 
     saved = (
-        "power_mean", "power_square", "names", "hours", "scale_errors", "products", "mass",
-        "curves", "doubt", "roughness", "revision_sums",
+        "names", "hours", "scale_errors", "products", "mass",
+        "curves", "doubt", "roughness", "revision_sums", "usual_wind_ms", "kmh_evidence",
+        "is_in_kmh",
     )  # fmt: skip
 
-    def __init__(self, grid: Grid, memory: Memory, typical: TypicalCurve) -> None:
-        self.grid, self.memory, self.typical = grid, memory, typical
-        self.power_mean = RunningValue(grid.steps(memory.slow_seconds))
-        self.power_square = RunningValue(grid.steps(memory.slow_seconds))
+    def __init__(
+        self, grid: Grid, memory: Memory, typical: TypicalCurve, cut_out_ms: float
+    ) -> None:
+        self.grid, self.memory, self.typical, self.cut_out_ms = grid, memory, typical, cut_out_ms
         self.names = np.array([], dtype=str)
         self.hours: Array = np.zeros(MOST_SOURCES)
         self.scale_errors: Array = np.zeros((MOST_SOURCES, len(SCALES)))
@@ -56,24 +64,23 @@ class SourceSkill(Stateful):
         """The sums of one source's error times another's, through the typical curve."""
         self.mass = 0.0
         self.curves = Curves(MOST_SOURCES, typical)
-        self.doubt: Array = np.zeros(MOST_SOURCES)
-        """Page's cumulative sum of the evidence that the farm's mean power does better."""
+        self.doubt = Doubt(grid, memory)
+        self.usual_wind_ms: Array = np.full(MOST_SOURCES, TYPICAL_WIND_MS)
+        self.kmh_evidence: Array = np.zeros(MOST_SOURCES)
+        self.is_in_kmh: Mask = np.zeros(MOST_SOURCES, bool)
         self.roughness: Array = np.zeros(MOST_SOURCES)
         """As it usually is."""
         self.revision_sums: Array = np.zeros((MOST_SOURCES, 2))
         """For a regression of the newest run's miss on what the earlier runs would change."""
-
-    @property
-    def power_variance(self) -> float:
-        """The squared error that there would be with no weather at all."""
-        return max(self.power_square.mean - self.power_mean.mean**2, 0.0)
 
     def enrol(self, names: Sequence[str]) -> None:
         """A source that takes over another's place starts from nothing."""
         for place, (old, new) in enumerate(zip(self.names, names, strict=False)):
             if old != new:
                 self.curves.forget(place)
-                self.hours[place] = self.doubt[place] = self.roughness[place] = 0
+                self.doubt.forget(place)
+                self.hours[place] = self.kmh_evidence[place] = self.roughness[place] = 0
+                self.usual_wind_ms[place], self.is_in_kmh[place] = TYPICAL_WIND_MS, False
                 self.scale_errors[place] = self.revision_sums[place] = 0
         self.names = np.array(names, dtype=str)
 
@@ -98,14 +105,28 @@ class SourceSkill(Stateful):
 
     def trust(self) -> Array:
         """From 0 to 1."""
-        trust = (NO_TRUST_ABOVE - self.doubt) / (NO_TRUST_ABOVE - FULL_TRUST_BELOW)
-        return np.where(self.hours >= READY_AFTER_HOURS, trust.clip(0, 1), 0)
+        return np.where(self.is_in_kmh, 0, self.doubt.trust())
+
+    def is_unusual(self, wind_ms: Array) -> bool:
+        """Whether any source's wind, shape (sources, times), may well be in km/h."""
+        return bool((wind_ms > 2 * self.usual_wind_ms[: len(wind_ms), None]).any())
+
+    def problem(self, name: str) -> str:
+        """Why a source is not trusted, as a sentence for the user. Empty while it is."""
+        if name not in self.names:
+            return ""
+        place = self.names.tolist().index(name)
+        if self.is_in_kmh[place]:
+            return "Its wind fits the farm's power only if it is in km/h. Send it in m/s."
+        if not self.doubt.trust()[place]:
+            return "It has lately done worse than the farm's mean power. Check its place and times."
+        return ""
 
     def is_garbage(self, roughness: Array) -> Mask:
         """Noise jumps about, and a publisher that is stuck does not move at all."""
         count = len(roughness)
         limit = np.maximum(NOISE_ABOVE_USUAL * self.roughness[:count], NOISE_ABOVE_MS)
-        is_noise = (roughness > limit) & (self.hours[:count] >= READY_AFTER_HOURS)
+        is_noise = (roughness > limit) & (self.hours[:count] >= KNOWN_AFTER_HOURS)
         return np.asarray(is_noise | (roughness == 0))
 
     def weights(self, usable: Mask) -> Array:
@@ -137,10 +158,10 @@ class SourceSkill(Stateful):
         heard = np.isfinite(sent_ms)
         sent_ms, revisions_ms = np.where(heard, sent_ms, 0), np.nan_to_num(revisions_ms)
         wind_ms = self.steadied(sent_ms, revisions_ms)
-        self.power_mean.update(float(power.sum()) / len(power), len(power))
-        self.power_square.update(float(power @ power) / len(power), len(power))
-        self._weigh_doubt(wind_ms, heard, power)
-        trust = np.where(self.hours >= READY_AFTER_HOURS, self.trust(), 1)[:count]
+        self._weigh_unit(sent_ms, heard, power)
+        heard &= (sent_ms < STOPS_FROM_SHARE * self.cut_out_ms) & ~self.is_in_kmh[:count, None]
+        self.doubt.weigh(np.where(heard, (self.curves.at(wind_ms) - power) ** 2, np.nan), power)
+        trust = self.trust()[:count]
         hours = step_hours * heard * np.maximum(trust, DISTRUSTED_WEIGHT)[:, None]
         total = hours.sum(axis=1)
         kept = 0.5 ** (total * HOUR / (2 * self.memory.half_life_seconds))
@@ -148,6 +169,8 @@ class SourceSkill(Stateful):
         share = total / (self.hours[:count] + 1e-9)
         rough = (np.nan_to_num(roughness) * hours).sum(axis=1) / (total + 1e-9)
         self.roughness[:count] += share * (rough - self.roughness[:count])
+        excess = (hours * (sent_ms - self.usual_wind_ms[:count, None])).sum(axis=1)
+        self.usual_wind_ms[:count] += excess / (self.hours[:count] + TYPICAL_WIND_HOURS)
         newest = self.curves.at(sent_ms)
         change = self.curves.at(sent_ms - revisions_ms) - newest
         sums = (hours * change * [power - newest, change]).sum(axis=2).T
@@ -158,14 +181,23 @@ class SourceSkill(Stateful):
         self.scale_errors[:count] = kept[:, None] * self.scale_errors[:count] + squares
         self._compare(wind_ms, heard & (trust > 0)[:, None], power)
 
-    def _weigh_doubt(self, wind_ms: Array, heard: Mask, power: Array) -> None:
-        count, step_hours = len(wind_ms), self.grid.step_seconds / HOUR
-        own, plain = (self.curves.at(wind_ms) - power) ** 2, (self.power_mean.mean - power) ** 2
-        # Between -1 and 1, so that one mistimed front cannot discredit a sound source.
-        evidence = (own - plain) / (own + plain + self.power_variance + 1e-6) * heard
-        doubt = self.doubt[:count] * np.exp(-len(power) * step_hours / DOUBT_FADES_HOURS)
-        doubt += evidence.sum(axis=1) * step_hours / INDEPENDENT_HOURS
-        self.doubt[:count] = doubt.clip(0, MOST_DOUBT)
+    def _weigh_unit(self, sent_ms: Array, heard: Mask, power: Array) -> None:
+        """A CUSUM of the log odds of km/h. A storm looks the same until the farm contradicts it."""
+        count = len(sent_ms)
+        as_sent, as_kmh = ((self.curves.at(sent_ms / unit) - power) ** 2 for unit in (1, KMH))
+        may_stop = sent_ms > STOPS_FROM_SHARE * self.cut_out_ms
+        as_sent = np.where(may_stop, np.minimum(as_sent, power**2), as_sent)
+        of_power = ((as_sent - as_kmh) / (2 * POWER_VARIANCE)).clip(-3, 3)
+        # A farm that stands still may be out of service, which is no reason to begin to doubt.
+        is_idle = (power < IDLE_SHARE) & ~self.is_in_kmh[:count, None]
+        of_power = np.where(is_idle, np.minimum(of_power, 0), of_power)
+        # Wind speeds follow Rayleigh's distribution.
+        speeds = sent_ms / (1.13 * self.usual_wind_ms[:count, None])
+        of_wind = np.minimum(speeds**2 * (1 - KMH**-2) - 2 * np.log(KMH), 2)
+        evidence = ((of_power + of_wind) * heard).sum(axis=1)
+        evidence *= self.grid.step_seconds / HOUR / INDEPENDENT_HOURS
+        sums = self.kmh_evidence[:count] = (self.kmh_evidence[:count] + evidence).clip(0, MOST_KMH)
+        self.is_in_kmh[:count] = (sums > SURE_KMH) | (self.is_in_kmh[:count] & (sums > 0))
 
     def _compare(self, wind_ms: Array, counts: Mask, power: Array) -> None:
         """An absent source is credited with the others' error, so it neither gains nor loses."""
@@ -178,3 +210,96 @@ class SourceSkill(Stateful):
         kept = self.memory.kept(rows.sum() / 2, self.grid)
         self.products = kept * self.products + step_hours * errors @ errors.T
         self.mass = kept * self.mass + step_hours * float(rows.sum())
+
+
+FRESH_SECONDS = DAY
+"""Beyond this age, a run gives way to the runs of other sources."""
+JUDGED_PAST_SECONDS = 4 * HOUR
+LEAST_JUDGED_SECONDS = 5 * HOUR
+LEAST_WEIGHT = 1e-3
+"""Every sound source keeps a say, for the times and the variables that the others lack."""
+
+_SPEEDS = [variable for variable in Variable if variable.name.endswith("_MS")]
+
+
+class Joint(NamedTuple):
+    weather: Array
+    """Shape (variables, times). Where no source reaches, the nearest wind stands."""
+    differences: Array
+    """Shape (variables, sources, times): each source less the joint weather, or zero."""
+    hub_wind_ms: Array
+    """The wind that the turbines stop by. Zero where no source reaches."""
+    disagreement_ms: Array
+    revision_ms: Array
+    variance: Array
+    trust: Array
+    has_say: Mask
+    """Shape (sources, times)."""
+    wind_ms: Array
+    """Shape (sources, times), as it was sent. NaN where a source is silent or garbage."""
+    revisions_ms: Array
+    """Likewise."""
+    roughness: Array
+
+
+def join(samples: Array, skill: SourceSkill, now: int, present: int) -> Joint:
+    """`samples` has shape (variables, sources, times), with the newest interval at `present`."""
+    grid, count = skill.grid, samples.shape[1]
+    judged = samples[Variable.WIND_MS, :, present - grid.steps(JUDGED_PAST_SECONDS) :]
+    roughness = _roughness(judged, grid.steps(HOUR), grid.steps(LEAST_JUDGED_SECONDS))
+    coming = samples[Variable.WIND_MS, :, present + grid.steps(HOUR) + 1 :]
+    roughness[_is_zeros(coming, grid.steps(LEAST_JUDGED_SECONDS))] = 0
+    samples[:, skill.is_garbage(roughness)] = np.nan
+    wind_ms, revisions_ms = samples[[Variable.WIND_MS, Variable.REVISION_MS]]
+    samples[Variable.WIND_MS] = skill.steadied(wind_ms, revisions_ms)
+    scales = skill.scales()[:count, None]
+    samples[_SPEEDS] *= scales
+
+    trust = skill.trust()[:count, None] * np.isfinite(wind_ms)
+    has_say = trust > 0
+    overdue = np.fmax(now - samples[Variable.ISSUED_AT] - FRESH_SECONDS, 0)
+    say = trust / (1 + overdue / FRESH_SECONDS) ** 2
+    shares = (skill.weights(has_say[:, present + 1 :].any(axis=1))[:, None] + LEAST_WEIGHT) * say
+    known = np.isfinite(samples) & has_say
+    samples[~known] = 0
+    totals = (shares * known).sum(axis=1)
+    weather = (shares * samples).sum(axis=1) / np.where(totals > 0, totals, np.nan)
+    differences = np.where(known, samples - weather[:, None], 0) * say
+    shares /= shares.sum(axis=0) + 1e-12
+    apart = (differences[Variable.WIND_MS] ** 2 * shares).sum(axis=0)
+    return Joint(
+        weather=_held_beyond_reach(weather),
+        differences=differences * skill.attention()[:, None],
+        hub_wind_ms=(samples[Variable.WIND_MS] / scales.clip(*HUB_SCALES) * shares).sum(axis=0),
+        disagreement_ms=np.sqrt(apart),
+        revision_ms=(samples[Variable.REVISION_MS] * shares).sum(axis=0),
+        variance=skill.variance(shares),
+        trust=trust.max(axis=0),
+        has_say=has_say,
+        wind_ms=wind_ms,
+        revisions_ms=revisions_ms,
+        roughness=roughness,
+    )
+
+
+def _roughness(wind_ms: Array, hour: int, least_steps: int) -> Array:
+    """How much each source's wind bends from hour to hour; 0 if it is flat, NaN if too short."""
+    bends = np.abs(wind_ms[:, 2 * hour :] - 2 * wind_ms[:, hour:-hour] + wind_ms[:, : -2 * hour])
+    counts = np.isfinite(bends).sum(axis=1)
+    mean = np.nansum(bends, axis=1) / np.where(counts + 2 * hour > least_steps, counts, np.nan)
+    is_flat = np.fmax.reduce(wind_ms, axis=1) == np.fmin.reduce(wind_ms, axis=1)
+    return np.asarray((mean + 1e-9) * ~is_flat)
+
+
+def _is_zeros(wind_ms: Array, least_steps: int) -> Mask:
+    """As from a publisher that has no data. The sound hours before would hide that it is flat."""
+    return np.asarray(((wind_ms == 0).sum(axis=1) >= least_steps) & ~(wind_ms > 0).any(axis=1))
+
+
+def _held_beyond_reach(weather: Array) -> Array:
+    reached = np.flatnonzero(np.isfinite(weather[Variable.WIND_MS]))
+    if not len(reached):
+        weather[[Variable.WIND_MS, Variable.ISSUED_AT]] = 0
+        return weather
+    nearest = np.interp(np.arange(weather.shape[1]), reached, np.arange(len(reached)))
+    return weather[:, reached[np.rint(nearest).astype(int)]]

@@ -1,4 +1,7 @@
-"""A network with random weights that predicts the change of power, one ridge head for each lead."""
+"""A network with random weights that predicts the change of power, one ridge head for each lead.
+
+Its inputs are the context, and the newest values of one decomposition's components.
+"""
 
 from functools import lru_cache
 from math import exp, sqrt
@@ -7,15 +10,68 @@ import numpy as np
 
 from streamcast.arrays import Array
 from streamcast.decompose.compilation import Matrix, Matrix32, Vector, kernel
+from streamcast.decompose.interface import Decomposer, LinearDecomposer
 from streamcast.learners.random_layer import NetworkKind, RandomLayer
 from streamcast.learners.ridge import NormalEquations
-from streamcast.models.components import NewestComponents
-from streamcast.models.context import PENALTY_HOURS, STILL_WEIGHT, Context, Situation
 from streamcast.models.interface import Grid, Member, Memory, Window
-from streamcast.models.ledger import Ledger, Lessons
-from streamcast.models.running import Moments
-from streamcast.models.sharing import shared
-from streamcast.times import HOUR
+from streamcast.models.ledger import Examples, Ledger
+from streamcast.models.power.context import (
+    PENALTY_HOURS,
+    STILL_WEIGHT,
+    Context,
+    Situation,
+    trailing,
+)
+from streamcast.models.running import Moments, shared
+from streamcast.stateful import Stateful
+from streamcast.times import DAY, HOUR
+
+REACH_SECONDS = DAY
+NONLINEAR_REACH_SECONDS = DAY // 3
+MOST_TAPS = 512
+ADAPTATIONS_PER_WINDOW = 7
+"""A window that has hardly moved gives much the same filter, so a week's is renewed daily."""
+
+
+class NewestComponents(Stateful):
+    """A linear decomposer adapts to the whole window now and then, and is a filter in between.
+
+    Any other is run at every step, on the stretch that decides the end of its components.
+    """
+
+    saved = ("filter", "adapted_at")
+
+    def __init__(self, decomposer: Decomposer, grid: Grid) -> None:
+        self.decomposer, self.grid = decomposer, grid
+        self.linear = decomposer if isinstance(decomposer, LinearDecomposer) else None
+        reach_seconds = REACH_SECONDS if self.linear else NONLINEAR_REACH_SECONDS
+        self.taps = min(max(grid.steps(reach_seconds), 48), MOST_TAPS)
+        self.size = 2 * decomposer.components
+        self.filter: Array = np.empty(0)
+        self.adapted_at = 0
+
+    def refit(self, window: Window) -> None:
+        new_steps = (window.issued_at - self.adapted_at) // self.grid.step_seconds
+        is_due = not self.filter.size or new_steps * ADAPTATIONS_PER_WINDOW >= len(window.values)
+        if self.linear and is_due:
+            signal = trailing(window, max(self.taps, len(window.values)))
+            ends = self.linear.edge_filter(signal, self.taps, newest=2)
+            self.filter, self.adapted_at = shared(_value_and_change(ends)), window.issued_at
+
+    def at(self, window: Window) -> Array:
+        """Each component's newest value, then each one's newest change."""
+        signal = trailing(window, self.taps)
+        if self.filter.size:
+            filtered: Array = self.filter.dot(signal)
+            return filtered
+        return _value_and_change(self.decomposer.decompose(signal))
+
+
+def _value_and_change(components: Array) -> Array:
+    """From components, or from their filters, with time on the second axis."""
+    newest, before = components[:, -1], components[:, -2]
+    return np.concatenate((newest, newest - before))
+
 
 NODES = 40
 NODE_GAIN = 2.4
@@ -27,7 +83,7 @@ BIAS_PENALTY_HOURS = 3000.0
 READY_AFTER_SECONDS = 36 * HOUR
 
 # The columns of a row. The inputs are the context's features, and then any components.
-_WEIGHT, _AMPLITUDE, _LIVELY, _FIRST_INPUT = range(4)
+_WEIGHT, _AMPLITUDE, _LIVELY, _LEVEL, _FIRST_INPUT = range(5)
 
 
 class NetworkMember(Member):
@@ -62,10 +118,10 @@ class NetworkMember(Member):
             [BIAS_PENALTY_HOURS] * layer.output_bias,
         ]
         self.penalty_rows = shared(caution * hours * HOUR / grid.step_seconds)
-        self.ledger = Ledger(grid, dtype=np.float32)
+        self.ledger = Ledger(grid.step_seconds, grid.graded.offsets)
         self.inputs = Moments(len(input_hours))
         self.nodes = Moments(NODES)
-        self.equations = NormalEquations(layer.width, grid.leads)
+        self.equations = NormalEquations(layer.width, grid.graded.count)
         self.mass = 0.0
         """How many rows the normal equations hold, after fading."""
         self.seen = 0.0
@@ -74,8 +130,8 @@ class NetworkMember(Member):
     def refit(self, window: Window) -> None:
         if self.components:
             self.components.refit(window)
-        if lessons := self.ledger.settle(window, keep=self.memory.window_only):
-            self._learn(lessons)
+        if examples := self.ledger.settle(window, keep=self.memory.window_only):
+            self._learn(examples)
         if self.seen >= self.grid.steps(READY_AFTER_SECONDS):
             heads = self.equations.solve(self.penalty_rows / (self.mass + 1e-9))
             self.heads = np.ascontiguousarray(heads.T)
@@ -85,7 +141,8 @@ class NetworkMember(Member):
         row = _common_columns(now)
         if self.components:
             row = np.concatenate((row, self.components.at(window)))
-        self.ledger.record(window, row)
+        if window.is_fresh:
+            self.ledger.record(window.issued_at, row)
         if not self.heads.size:
             return None
         forecast = np.empty(len(self.heads))
@@ -95,8 +152,8 @@ class NetworkMember(Member):
         )  # fmt: skip
         return forecast
 
-    def _learn(self, lessons: Lessons) -> None:
-        rows, inputs = lessons.rows, self.inputs
+    def _learn(self, examples: Examples) -> None:
+        rows, inputs = examples.rows, self.inputs
         lively = np.maximum(rows[:, _LIVELY], STILL_WEIGHT)
         lively_rows = sum(lively.tolist())
         kept = 0.0 if self.memory.window_only else self.memory.kept(lively_rows, self.grid)
@@ -107,7 +164,7 @@ class NetworkMember(Member):
         design = np.empty((len(rows), len(self.penalty_rows)))
         _lay_out(rows, nodes, inputs.mean, self.nodes.mean, self.links, len(PENALTY_HOURS), design)
 
-        changes = lessons.outcomes - lessons.newest
+        changes = examples.outcomes - rows[:, _LEVEL, None]
         unknown, weights = np.isnan(changes), rows[:, _WEIGHT]
         seen, mass = float(len(rows)), lively_rows
         if np.count_nonzero(unknown):
@@ -129,7 +186,7 @@ def _common_columns(now: Situation) -> Array:
     row[_WEIGHT] = ((1 + now.hour_volatility / now.usual_volatility) * (0.2 + now.slope)) ** -0.5
     # A node's output is bounded, but the change that it stands for grows with the turbulence.
     row[_AMPLITUDE] = sqrt(now.hour_volatility * now.slope)
-    row[_LIVELY], row[_FIRST_INPUT:] = now.lively, now.features
+    row[_LIVELY], row[_LEVEL], row[_FIRST_INPUT:] = now.lively, now.level, now.features
     return row
 
 

@@ -1,0 +1,196 @@
+"""A whole model: views -> combiner -> calibrator, and the ledger that the last two learn from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import isnan, nan
+
+import numpy as np
+
+from streamcast.arrays import Array
+from streamcast.decompose.compilation import Matrix, kernel
+from streamcast.decompose.interface import Backend
+from streamcast.models import views
+from streamcast.models.calibrator import Calibrator
+from streamcast.models.catalog import recipes_used
+from streamcast.models.climatology import TYPICAL_CLIMATES, Climatology
+from streamcast.models.combiner import Combiner
+from streamcast.models.interface import FINE_SECONDS, Grid, Memory, Prediction, Window
+from streamcast.models.ledger import Examples, Ledger
+from streamcast.models.power.members import OnlineDesign
+from streamcast.models.power.view import BASELINES, PowerView
+from streamcast.models.providers import ProviderView
+from streamcast.models.published.recipe import Recipe
+from streamcast.models.views import CARRIED, EXPLAINED, HAS_RUNS, PATTERN, POSITION, STORM, STORMY
+from streamcast.models.weather.view import WeatherView
+from streamcast.stateful import Stateful
+from streamcast.times import DAY, HOUR
+
+WARM_UP_SECONDS = 2 * DAY
+RECORDS_PER_LEAD = 4
+"""Errors at a lead change little from one issue to the next, so it is recorded only this often,
+but at least hourly within two days."""
+FAR_RECORD_SECONDS = 5 * HOUR
+"""No divisor of a day, so that every hour of the day and every age of a run is met."""
+_WEATHER_SKILL = views.WEATHER + views.SKILL
+STORM_PRESENT_HOURS = 3.0
+"""How long a farm that runs through a forecast storm is taken to go on doing so."""
+
+
+@dataclass(frozen=True, slots=True)
+class ModelOptions:
+    grid: Grid
+    memory_seconds: int
+    backend: Backend
+    seed: int
+    design: OnlineDesign
+    quantity: str
+    cut_out_ms: float
+
+
+class Model(Stateful):
+    saved = (
+        "climatology", "power", "weather", "providers", "ledger", "combiner", "calibrator",
+        "learned_at", "seconds_learned", "seconds_fed", "rows",
+    )  # fmt: skip
+
+    def __init__(
+        self, names: Sequence[str], options: ModelOptions, recipes: Mapping[str, Recipe]
+    ) -> None:
+        """`names` are those of the models that together make up the view of recent power."""
+        self.grid = grid = options.grid
+        memory, quantity = Memory.of(options.memory_seconds, grid), options.quantity
+        self.climatology = Climatology(grid, memory, TYPICAL_CLIMATES[quantity])
+        self.power = PowerView(
+            recipes_used(names, recipes),
+            grid,
+            memory,
+            options.design,
+            options.backend,
+            options.seed,
+        )
+        self.weather = WeatherView(
+            grid, memory, quantity, options.cut_out_ms, options.design.weather, options.seed
+        )
+        self.providers = ProviderView(grid, memory)
+        is_baseline = set(names) <= set(BASELINES)
+        self.run_views = () if is_baseline else (self.weather, self.providers)
+        """A baseline is a yardstick, so nothing is mixed into it."""
+        self.ledger = Ledger(grid.step_seconds)
+        self.combiner, self.calibrator = Combiner(grid, memory), Calibrator(grid, memory)
+        self.learned_at = 0
+        """When every part last learned from all outcomes so far."""
+        self.seconds_learned = self.seconds_fed = 0
+        self.rows: Array = np.empty((0, views.WEATHER))
+        """Of the newest forecast, at its learned leads."""
+        leads = grid.graded.hours * HOUR
+        spacing = np.where(
+            leads > FINE_SECONDS, FAR_RECORD_SECONDS, np.minimum(leads / RECORDS_PER_LEAD, HOUR)
+        )
+        self._periods = np.maximum(spacing // grid.step_seconds, 1).astype(np.int64)
+        self._lead_columns = np.column_stack([grid.graded.position, grid.lead_hours])
+
+    def expected(self, start: int) -> float:
+        """What the runs alone promised for an interval that has just ended, or NaN."""
+        promises = (view.expected(start) for view in reversed(self.run_views))
+        return next((power for power in promises if not isnan(power)), nan)
+
+    def predict(self, window: Window) -> Prediction:
+        """Call at most once for each issue time, in order."""
+        run_views = [view for view in self.run_views if view.runs(window)]
+        width = run_views[-1].column + views.RUN_WIDTH if run_views else views.WEATHER
+        rows = np.zeros((self.grid.leads, width))
+        rows[:, POSITION : views.LEAD_HOURS + 1] = self._lead_columns
+        self.climatology.predict(window, rows)
+        has_power = self.power.predict(window, rows)
+        answered = [view for view in run_views if view.predict(window, rows)]
+        patterns = _patterns_among(rows)
+        means = self.combiner.combine(rows, patterns)
+        self.climatology.carry_on(window, rows, means)
+        has_weather = self.weather in answered
+        storm = self._storm(window) if has_weather else None
+        if storm is not None:
+            rows[:, STORM] = storm
+        self._record(window, rows)
+        self.seconds_fed += has_power * self.grid.step_seconds
+        is_trained = self.power.is_trained if has_power else True
+        return Prediction(
+            points=self.calibrator.points(rows, patterns, means),
+            storm=storm,
+            trained=is_trained and max(self.seconds_learned, self.seconds_fed) >= WARM_UP_SECONDS,
+            member_failed=has_power and self.power.has_failed,
+            inputs=(*self.power.inputs_used * has_power, *(view.name for view in answered)),
+            has_runs=bool(answered),
+            weather_reach=rows[:, _WEATHER_SKILL] > 0 if self.weather in run_views else None,
+            sources=self.weather.sources_used if has_weather else (),
+        )
+
+    def refit(self, window: Window) -> None:
+        if is_daily := window.issued_at // DAY != self.learned_at // DAY:
+            self.learned_at = window.issued_at
+        for view in (self.climatology, self.power, *self.run_views):
+            view.refit(window, is_daily=is_daily)
+        # A day's rows of runs cost little more than an hour's.
+        has_runs = self.ledger.rows.shape[1] > views.WEATHER
+        if (is_daily or not has_runs) and (examples := self.ledger.settle(window)):
+            for batch in examples.by_day():
+                self._learn(batch)
+
+    def failures(self) -> dict[str, int]:
+        """How often each member of the ensemble has failed."""
+        return {name: member.failures for name, member in self.power.members.items()}
+
+    def view_weights(self) -> dict[str, Array]:
+        """Of each view in the newest forecast, at each point."""
+        if not len(self.rows):
+            return {}
+        names = (view.name for view in (self.climatology, self.power, self.weather, self.providers))
+        interpolation, weights = self.grid.graded.interpolation, self.combiner.weights(self.rows)
+        named = zip(names, weights.values(), strict=True)
+        return {name: interpolation @ weights for name, weights in named if weights.any()}
+
+    def _storm(self, window: Window) -> Array | None:
+        if not self.weather.storm.any():
+            return None
+        chances = self.weather.storm_chances(window.issued_at)
+        present, ahead = chances[0], chances[1:]
+        if window.has_feed and window.values[-1] > 0.5:
+            disproved = present * np.exp(-self.grid.lead_hours / STORM_PRESENT_HOURS)
+            ahead = np.maximum(ahead - disproved, 0)
+        return ahead if ahead.any() else None
+
+    def _record(self, window: Window, rows: Array) -> None:
+        graded, now = self.grid.graded, window.issued_at
+        self.rows = rows[graded.places]
+        if window.is_fresh or not window.has_feed:
+            due = np.flatnonzero(now // self.grid.step_seconds % self._periods == 0)
+            self.ledger.record_all(now + graded.offsets[due], self.rows[due])
+
+    def _learn(self, examples: Examples) -> None:
+        """A row teaches its own pattern, and each that it would have had if a view had failed."""
+        usual = examples.rows[:, STORM] < STORMY
+        rows, outcomes = np.nan_to_num(examples.rows[usual]), examples.outcomes[usual, 0].clip(0, 1)
+        leads, own = rows[:, POSITION].astype(int), rows[:, PATTERN].astype(int)
+        hours = self._periods[leads] * self.grid.step_seconds / HOUR
+        self.seconds_learned += self.grid.step_seconds * int(np.count_nonzero(leads == 0))
+        for pattern in range(views.PATTERNS):
+            teaches = (own & pattern == pattern) & (pattern != 0 or (own == 0))
+            if not teaches.any():
+                continue
+            taught = rows[teaches]
+            fewer = taught[:, PATTERN] != pattern
+            taught[fewer, PATTERN], taught[fewer, CARRIED] = pattern, 0
+            if not pattern & HAS_RUNS:
+                lead_hours = taught[fewer, views.LEAD_HOURS]
+                taught[fewer, EXPLAINED] = np.exp(-2 * lead_hours / self.climatology.decay_hours)
+            # The mean is that of the weights before they learn from these rows, as it is live.
+            means = (self.combiner.combine(taught, 1 << pattern) + taught[:, CARRIED]).clip(0, 1)
+            self.calibrator.learn(pattern, taught, means, outcomes[teaches], hours[teaches])
+            self.combiner.learn(pattern, taught, outcomes[teaches], hours[teaches])
+
+
+@kernel
+def _patterns_among(rows: Matrix) -> int:
+    patterns = 0
+    for lead in range(len(rows)):
+        patterns |= 1 << int(rows[lead, PATTERN])
+    return patterns
