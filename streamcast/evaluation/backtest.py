@@ -19,7 +19,7 @@ from streamcast.evaluation.scoring import Backtest, Keep, Scorer
 from streamcast.ingest.series import Series
 from streamcast.models.catalog import recipes_used
 from streamcast.models.interface import QUANTILE_NAMES
-from streamcast.models.online import DEFAULT_DESIGN, OnlineDesign
+from streamcast.models.power.members import DEFAULT_DESIGN, OnlineDesign
 from streamcast.models.published.hybrid import Hybrid
 from streamcast.models.published.recipe import Recipe
 from streamcast.times import format_duration, format_time
