@@ -13,6 +13,7 @@ import pytest
 from playwright.sync_api import expect
 
 from streamcast.charts.text import percent
+from streamcast.engine.portfolio import PortfolioSite
 from streamcast.settings.metrics import MetricsSettings
 from streamcast.store.archive import Archive
 from streamcast.web import http
@@ -24,6 +25,7 @@ from tests.support.browser import DESKTOP, PATIENCE_MS, PHONE, Visit, chromium
 from tests.support.certificates import make_certificate
 from tests.support.client import ask
 from tests.support.snapshots import (
+    SCHEDULES,
     archive_with,
     busy_history,
     busy_site,
@@ -286,6 +288,17 @@ def test_a_portfolios_estimate_is_not_called_measured():
     html = page(daemon_with(portfolio_without("south")), {})
     assert "<dt>Estimated" in html
     assert "<dt>Measured" not in html
+
+
+def test_a_pools_cost_of_imbalance_is_split_among_its_sites(tmp_path):
+    busy = busy_site()
+    keys = {"step": "1h", "horizon": "48h", "model": "portfolio", "timezone": "Asia/Kolkata"}
+    keys |= {"members_kw": {"busy": farm.CAPACITY_KW}, "schedules": SCHEDULES[:1]}
+    settings = PortfolioSite(id="pool", capacity_kw=farm.CAPACITY_KW, **keys)
+    pool = replace(busy, id="pool", settings=settings, schedules=busy.schedules[:1])
+    html = page(daemon_with(pool), {}, archive_with(tmp_path, busy, pool))
+    whole, part = re.findall(r"<dt>(?:Cost of imbalance|busy)</dt><dd>([\d,]+)", html)
+    assert whole == part != "0"
 
 
 def test_made_up_inputs_are_announced_and_give_no_accuracy(daemon, archive):

@@ -12,10 +12,23 @@ from streamcast.charts import figures
 from streamcast.charts.chart import Axis, Chart, Line, Mark, time_axis
 from streamcast.charts.templates import render
 from streamcast.charts.text import error_unit, lead_name
+from streamcast.engine.market.blocks import Block
+from streamcast.engine.portfolio import PortfolioSite
 from streamcast.engine.schedules.book import ScheduleView
-from streamcast.engine.schedules.settlement import FILED, MEAN, OURS, PROVIDER, Track
+from streamcast.engine.schedules.settlement import (
+    FILED,
+    MEAN,
+    OURS,
+    PROVIDER,
+    Settlement,
+    Track,
+    split_cost,
+)
 from streamcast.engine.scores import BANDS, ErrorSums, error_terms
+from streamcast.engine.settings import ForecastSettings
+from streamcast.store.archive import Archive
 from streamcast.store.points import Points
+from streamcast.store.record import outcomes_between
 from streamcast.store.schedules import settled_blocks
 from streamcast.times import DAY, HOUR, WEEK, format_duration, format_time, parse_duration
 from streamcast.web.metrics_site import chosen_leads, headline_lead
@@ -24,6 +37,7 @@ from streamcast.web.snapshot import weekly_losses
 
 _USUAL_SECONDS = WEEK
 _MOST_POINTS = 2500
+_MOST_SITES_SPLIT = 50
 _ROUND_SECONDS = (HOUR, 3 * HOUR, 6 * HOUR, DAY, WEEK)
 _BAND = BANDS.index(0.8)
 _WAY_NAMES = {OURS: "This schedule", MEAN: "The mean", FILED: "As really filed"}
@@ -221,8 +235,24 @@ def _money(page: SitePage, schedule: ScheduleView, period: _Period) -> dict[str,
     return {
         "schedule": name,
         "ours": summary[OURS],
+        "split": page.stored(lambda archive: _split(archive, settings, blocks, settlement)),
         "ways": [(names[way], money, way == OURS) for way, money in summary.items()],
         "chart": Chart(
             "Cost of imbalance so far", time_axis(page.zone), Axis("", decimals=0), lines[::-1]
         ),
     }
+
+
+def _split(
+    archive: Archive, pool: ForecastSettings, blocks: list[Block], settlement: Settlement
+) -> dict[str, float]:
+    """Each site's part of a portfolio's cost of imbalance."""
+    if not isinstance(pool, PortfolioSite) or len(pool.members_kw) > _MOST_SITES_SPLIT:
+        return {}
+    step = pool.step_seconds
+    period = blocks[0].start - blocks[0].start % step, blocks[-1].end
+    outputs = {
+        name: Track.metered(outcomes_between(archive, name, step, *period), step)
+        for name in pool.members_kw
+    }
+    return split_cost(blocks, settlement.imbalance_cost(), outputs)
