@@ -11,7 +11,7 @@ _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
     [
         __name__,
-        *("streamcast.daemon.service", "streamcast.daemon.importing", "streamcast.evaluation.live"),
+        *("streamcast.daemon.service", "streamcast.store.importing", "streamcast.evaluation.live"),
         *("benchmarks.rig", "tests.end_to_end.test_released_states", "tqdm"),
     ]
 )

@@ -30,8 +30,9 @@ from streamcast.engine.site import SiteEngine
 from streamcast.settings.config import SiteSettings, load_settings
 from streamcast.store.archive import Archive
 from streamcast.store.history import history
-from streamcast.store.journal import FOREVER, JournalReader
+from streamcast.store.journal import JournalReader
 from streamcast.store.scores import Sums
+from streamcast.store.store import FOREVER
 from streamcast.times import DAY, HOUR, format_time
 from tests.end_to_end.test_released_states import KILLED_SITE, sample_path
 from tests.support import farm, plant

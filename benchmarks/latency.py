@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.rig import arguments, of_checkout, peak_megabytes, power_kw, processor_seconds, rig
-from streamcast.daemon.importing import add_history
 from streamcast.engine.events import Interval
 from streamcast.settings.config import load_settings
+from streamcast.store.importing import add_history
 from streamcast.store.journal import Journal
 from streamcast.store.store import Store
 from tests.support import farm

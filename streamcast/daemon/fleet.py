@@ -10,7 +10,6 @@ from streamcast.daemon.mqtt.link import Link
 from streamcast.daemon.pool import Pool
 from streamcast.daemon.portfolios import PortfolioWorker
 from streamcast.daemon.retained import RetainedTopics
-from streamcast.daemon.sites.capacity import note_capacity
 from streamcast.daemon.sites.feed import Feed
 from streamcast.daemon.sites.neighbours import Neighbours
 from streamcast.daemon.sites.rebuild import Rebuilder
@@ -18,6 +17,7 @@ from streamcast.daemon.sites.worker import SiteWorker
 from streamcast.daemon.worker import Services
 from streamcast.engine.portfolio import PortfolioSite
 from streamcast.settings.config import Published, Settings, SiteSettings
+from streamcast.store.history import note_capacity
 from streamcast.store.journal import Journal
 from streamcast.store.retention import note_sites_in_use
 from streamcast.store.store import Store, StoreError

@@ -21,13 +21,12 @@ from streamcast.engine.portfolio import PortfolioEngine, PortfolioSite
 from streamcast.ingest.settings import Clock
 from streamcast.settings.config import Settings
 from streamcast.stateful import Stateful
-from streamcast.store.checkpoints import Checkpoint
-from streamcast.store.codec import decode_checkpoint, encode_checkpoint
-from streamcast.store.format_1 import inherit_scores
+from streamcast.store.checkpoints import Checkpoint, decode_checkpoint, encode_checkpoint
 from streamcast.store.journal import Journal, JournalReader
 from streamcast.store.points import LATEST_OUTCOME_SECONDS
 from streamcast.store.record import outcomes_after, read_forecast
 from streamcast.store.store import Store, StoreError
+from streamcast.store.upgrade import finish_upgrade
 
 log = logging.getLogger(__name__)
 
@@ -223,7 +222,7 @@ class PortfolioWorker(Worker[PortfolioSite]):
 
     def _open(self) -> None:
         self._journal = Journal(self._store, self.site.id, self.site)
-        inherit_scores(self._journal, self.site)
+        finish_upgrade(self._journal, self.site)
         self.forecasts.open(self.site, self.settings, self._store)
         if self.forecasts.answered > _latest(self.site, self.settings):
             self.forecasts.answered = int(time.time()) - self.site.step_seconds

@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 
 import streamcast
-from streamcast.daemon.importing import add_history
 from streamcast.daemon.sites import fingerprint, model, selector
 from streamcast.engine.events import Interval
 from streamcast.engine.site import SiteEngine
 from streamcast.ingest.series import Series
 from streamcast.models import network
 from streamcast.settings.config import SiteSettings
+from streamcast.store.importing import add_history
 from tests.support import farm, plant
 from tests.support.daemon import TOPIC, issue_time, readings, site
 

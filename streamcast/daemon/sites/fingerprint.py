@@ -24,7 +24,8 @@ def code_fingerprint() -> str:
     for part in _SHAPING:
         for path in sorted([root / part, *(root / part).rglob("*")]):
             if path.suffix in (".py", ".toml"):
-                digest.update(f"{path.relative_to(root)}\0{_meaning(path)}".encode())
+                meaning = _meaning(path.read_bytes(), path.suffix)
+                digest.update(f"{path.relative_to(root)}\0{meaning}".encode())
     return digest.hexdigest()[:16]
 
 
@@ -38,10 +39,11 @@ def is_of_other_code(fingerprint: str) -> bool:
     return not fingerprint.startswith(code_fingerprint())
 
 
-def _meaning(path: Path) -> object:
-    """A file's content without its comments, docstrings and layout."""
-    text = path.read_text(encoding="utf-8")
-    return tomllib.loads(text) if path.suffix == ".toml" else _outline(ast.parse(text))
+@cache
+def _meaning(content: bytes, suffix: str) -> str:
+    """A digest of a file without its comments, docstrings and layout."""
+    tree = tomllib.loads(content.decode()) if suffix == ".toml" else _outline(ast.parse(content))
+    return sha256(repr(tree).encode()).hexdigest()
 
 
 def _outline(node: object) -> object:

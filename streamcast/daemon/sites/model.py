@@ -14,8 +14,7 @@ from streamcast.engine.forecast import Forecast
 from streamcast.engine.site import SiteEngine
 from streamcast.errors import InputError
 from streamcast.settings.config import Settings, SiteSettings
-from streamcast.store.checkpoints import Checkpoint, Draft
-from streamcast.store.codec import decode_checkpoint, encode_checkpoint
+from streamcast.store.checkpoints import Checkpoint, Draft, decode_checkpoint, encode_checkpoint
 from streamcast.store.history import history, history_by_day
 from streamcast.store.journal import Entry, Journal, JournalReader
 from streamcast.times import DAY

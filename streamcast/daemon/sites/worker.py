@@ -15,9 +15,9 @@ from streamcast.daemon.sites.selector import ModelSelector
 from streamcast.daemon.worker import BATCH_SECONDS, Services, Worker
 from streamcast.engine.forecast import Forecast, Reason, Status
 from streamcast.settings.config import Settings, SiteSettings
-from streamcast.store.format_1 import inherit_scores
 from streamcast.store.journal import Entry, Journal
 from streamcast.store.store import StoreError
+from streamcast.store.upgrade import finish_upgrade
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ class SiteWorker(Worker[SiteSettings]):
 
     def _open(self) -> None:
         self._journal = Journal(self._store, self.site.id, self.site)
-        inherit_scores(self._journal, self.site)
+        finish_upgrade(self._journal, self.site)
         self.selector.reconsider()
         self._revision = self._journal.revision().number
         self._open_record()
