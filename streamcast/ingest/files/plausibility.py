@@ -48,7 +48,10 @@ def without_spikes(turbines_kw: Array, capacity_kw: float, notes: Notes) -> Arra
 def without_register_limits(
     turbines_kw: Array, limits: dict[float, float], capacity_kw: float | None, notes: Notes
 ) -> Array:
-    """`limits` has each power that may be a register's limit, and how it stood in the file."""
+    """`limits` has each power that may be a register's limit, and how it stood in the file.
+
+    The value that follows is not asked: a backtest would then use it before it had arrived.
+    """
     if not (hits := np.isin(turbines_kw, list(limits))).any():
         return turbines_kw
     if capacity_kw:
@@ -64,13 +67,12 @@ def without_register_limits(
             kw = float(column[known[place]])
             if not place or not np.isnan(column[known[place - 1]]):
                 previous_kw = float(column[known[place - 1]]) if place else np.nan
-            next_kw = float(column[known[place + 1]]) if place + 1 < len(known) else np.nan
-            if is_lone_register_limit(limits[kw], kw, previous_kw, size_kw, next_kw):
+            if is_lone_register_limit(limits[kw], kw, previous_kw, size_kw):
                 column[known[place]] = np.nan
     if (refused := hits & np.isnan(kept_kw)).any():
         notes.warn(
             f"{counted(refused.sum(), 'value')} such as {limits[turbines_kw[refused][0]]:.10g} "
-            "read as missing: that is the limit of a register, and far from the values beside it"
+            "read as missing: that is the limit of a register, and far from the value before"
         )
     return kept_kw
 

@@ -31,7 +31,7 @@ _OTHER_FORMATS = {
     b"%PDF": "a PDF",
 }
 _MARKED_ENCODINGS = ("utf-8-sig", "utf-16", "utf-32")
-_ENCODINGS = ("utf-8", *_MARKED_ENCODINGS, "utf-16-le", "utf-16-be", "cp1252", "gb18030")
+_ENCODINGS = ("ascii", "utf-8", *_MARKED_ENCODINGS, "utf-16-le", "utf-16-be", "cp1252", "gb18030")
 _BLOCK_BYTES = 2**22
 _BLOCK_CHARACTERS = 2**16
 _PARQUET_BATCH_ROWS = 1024
@@ -223,8 +223,10 @@ def texts_in(data: bytes, encoding: str | None, sheet: str | None, notes: Notes)
         return {"": Text(_parquet_text(data), separator=",")}
     import chardet  # Slow to load, and a daemon reads no files.
 
-    found = (chardet.detect(data, include_encodings=_ENCODINGS)["encoding"] or "utf-8").lower()
-    if not encoding and not found.startswith("utf") and not data.isascii():
+    # The verdict is on the first lines, and ASCII there may be UTF-8 further down.
+    detected = chardet.detect(data, include_encodings=_ENCODINGS)["encoding"] or "ascii"
+    found = detected.lower().replace("ascii", "utf-8")
+    if not encoding and not found.startswith("utf"):
         notes.tell(f"encoding: {found}; if names look wrong, give --encoding")
     return {"": Text(data, encoding if encoding and found not in _MARKED_ENCODINGS else found)}
 
