@@ -13,9 +13,10 @@ from streamcast.arrays import Array, Indices
 from streamcast.engine.distribution import spread
 from streamcast.engine.forecast import Forecast, Outcome
 from streamcast.engine.scenarios import (
-    NO_READING_HOURS,
+    FAR_HOURS,
     TIME_SCALES_HOURS,
     USUAL_WEIGHTS,
+    Dependence,
     fixed_draws,
     hours_ahead,
     look_up,
@@ -35,8 +36,8 @@ PATHS = 100
 LEAST_SPREAD = 0.01
 """Of the capacity. A narrower band, as in a calm or a stop, does not place its outcome."""
 
-_HEAD_STARTS = (0.0, NO_READING_HOURS)
-"""For each kind of forecast: with a reading, and without."""
+_HEAD_STARTS = (0.0, 240.0)
+"""For each kind of forecast: with a reading, and without, as if it were long forgotten."""
 _STAKES = np.array([1.0, 1.0, 2.0])
 _USUAL_SCORE = 0.779
 """The mean size of a normal score that is cut off at the levels 2.5% and 97.5%."""
@@ -114,29 +115,37 @@ class DependenceLearner(Stateful):
         self.choice = _CANDIDATES.tolist().index(list(USUAL_WEIGHTS))
         usual = self._design.sizes[self.choice]
         self.sums: Array = 1e-6 * np.array([np.ones(usual.shape), usual, np.ones(usual.shape)])
-        """By kind and statistic: the count, what was seen, and what a size of 1 would have given."""
+        """By kind and group: the count, what was seen, and what a size of 1 would have given."""
         self.sampled_at = 0
         self._usual = usual
 
-    def update(self, forecast: Forecast) -> tuple[float, ...]:
+    def update(self, forecast: Forecast) -> Dependence:
         """Learn from a forecast's outcomes, and give its `dependence`."""
         now = forecast.issued_at
         self.samples.take(forecast.outcomes)
         kind = 0 if forecast.newest and forecast.newest.is_sound else 1
+        far_hours = FAR_HOURS
+        if forecast.weather_reach is not None and not forecast.weather_reach.all():
+            far_hours = min(
+                float(forecast.edges[forecast.weather_reach.argmin()] - now) / HOUR, far_hours
+            )
         if now // SAMPLE_SECONDS > self.sampled_at // SAMPLE_SECONDS:
             if now // DAY > self.sampled_at // DAY:
                 self._fit(*self.samples.settle(now))
             if len(forecast.mean):
-                self.samples.add(now, forecast.quantiles[self._design.leads], kind)
+                is_near = self.samples.offsets[:, None] < far_hours * HOUR
+                quantiles = np.where(is_near, forecast.quantiles[self._design.leads], nan)
+                self.samples.add(now, quantiles, kind)
             self.sampled_at = now
-        return self._dependence(kind)
+        return self._dependence(kind, round(far_hours, 4))
 
-    def _dependence(self, kind: int) -> tuple[float, ...]:
-        return *_CANDIDATES[self.choice].tolist(), _HEAD_STARTS[kind]
+    def _dependence(self, kind: int, far_hours: float = FAR_HOURS) -> Dependence:
+        return Dependence._make((*_CANDIDATES[self.choice].tolist(), _HEAD_STARTS[kind], far_hours))
 
     def _fit(self, kinds: Indices, quantiles: Array, outcomes: Array) -> None:
-        is_useful = spread(quantiles).mean(axis=1) > LEAST_SPREAD * self._capacity
-        is_useful &= ~np.isnan(outcomes).all(axis=1)
+        outcomes[np.isnan(quantiles[..., 0])] = nan
+        quantiles[np.isnan(outcomes)] = 0
+        is_useful = spread(quantiles).max(axis=1) > LEAST_SPREAD * self._capacity
         if not is_useful.any():
             return
         self.sums *= 0.5 ** (is_useful.sum() / HALF_LIFE_SAMPLES)
@@ -158,7 +167,8 @@ class DependenceLearner(Stateful):
         real = np.nan_to_num(outcomes) @ design.contrasts.T
         is_known = np.isnan(outcomes) @ np.abs(design.contrasts.T) == 0
         # A change is judged by its size, and a sum by how far out it lies among those drawn.
-        level = 0.5 + np.sign(real[..., None] - drawn).mean(axis=2) / 2
+        ties = LEAST_SPREAD * self._capacity * np.abs(design.contrasts).sum(axis=1, keepdims=True)
+        level = 0.5 + ((real[..., None] - drawn) / ties).clip(-1, 1).mean(axis=2) / 2
         is_change = design.contrasts.min(axis=1) < 0
         seen = np.where(is_change, np.abs(real), np.abs(ndtri(level.clip(0.025, 0.975))))
         expected = np.where(is_change, np.abs(drawn).mean(axis=2), _USUAL_SCORE)

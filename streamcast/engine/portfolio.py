@@ -27,6 +27,7 @@ from streamcast.engine.scenarios import quantiles_of, summed_paths
 from streamcast.engine.schedules.bidder import Bidder, Drafts, with_parts
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.view import EngineView
+from streamcast.models.consistency import bound_mean
 from streamcast.models.interface import FINE_SECONDS, LEVELS, Grid
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
@@ -206,13 +207,14 @@ class PortfolioEngine(Stateful):
             # Where members are estimated, the sum of the bands is narrow enough.
             estimated = min(3 * (1 - sizes.sum()), 1)
             points[:, QUANTILES] = own + estimated * (points[:, QUANTILES] - own)
-        points = settings.rounded(points, ceiling[:, None])
+        points = settings.rounded(bound_mean(points, ceiling), ceiling[:, None])
         reasons = {reason for forecast in forecasts for reason in forecast.reasons}
         status = Status.DEGRADED if reasons or len(present) < len(members) else Status.OK
         is_warming = any(forecast.status is Status.WARMING_UP for forecast in forecasts)
         is_told = any(f.potential for f in forecasts) or ceiling.min() < capacity * (1 - 1e-9)
         potential = settings.rounded(np.array([possible * capacity, available, ceiling]), capacity)
         providers = forecasts[0].providers if len(present) == len(members) else {}
+        reaches = [f.weather_reach[: len(points)] for f in forecasts if f.weather_reach is not None]
         return Forecast(
             issued_at=self._end,
             edges=self._end + self.grid.edges,
@@ -223,6 +225,7 @@ class PortfolioEngine(Stateful):
             inputs=tuple(name for name in INPUT_NAMES if any(name in f.inputs for f in forecasts)),
             reporting=min(round(float(sizes @ [f.reporting for f in forecasts]), 6), 1),
             potential=Potential(*potential) if is_told else None,
+            weather_reach=np.all(reaches, axis=0) if reaches else None,
             providers={
                 name: np.sum([f.providers[name][: len(points)] for f in forecasts], axis=0)
                 for name in providers

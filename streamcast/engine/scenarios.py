@@ -3,13 +3,12 @@
 A Gaussian copula joins the points. Its normal scores are a weighted sum of Ornstein-Uhlenbeck
 processes, which start from zero at the newest reading. So errors grow like a random walk at first,
 and forget each other further ahead. A point is a mean over its period, so it takes the mean of the
-processes at its two edges. `Forecast.dependence` has the weights, and then the hours by which the
-processes started before the newest reading.
+processes at its two edges.
 """
 
 from collections.abc import Callable
 from functools import lru_cache
-from math import isnan
+from math import isnan, sqrt
 from typing import Any, NamedTuple
 from zlib import crc32
 
@@ -22,13 +21,15 @@ from streamcast.engine.distribution import MEAN, QUANTILES, positions_of
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.restrictions import Restrictions
 from streamcast.errors import InputError
+from streamcast.models.consistency import bound_mean
 from streamcast.models.interface import LEVELS, QUANTILE_NAMES, Grid
 from streamcast.times import HOUR, format_duration, format_time
 
 TIME_SCALES_HOURS = np.array([0.25, 1.5, 6.0, 36.0])
-USUAL_WEIGHTS = (0.06, 0.5, 1.0, 0.25)
-NO_READING_HOURS = 240.0
-"""The head start of a forecast that rests on no reading: long enough to have been forgotten."""
+USUAL_WEIGHTS = (0.06, 0.12, 1.0, 0.5)
+FAR_WEIGHTS = (0.03, 0.0, 0.25, 1.0)
+"""Days ahead, or past the weather's end, an error is a whole weather system, and lasts as long."""
+FAR_HOURS = 72.0
 
 MOST_SCENARIOS = 10_000
 DRAWS = 250
@@ -38,6 +39,24 @@ _CORRELATION_STEPS = 20
 
 RestrictionsFor = Callable[[Indices], Restrictions]
 """Gives the capacity in service and the limits for the periods between any edges."""
+
+
+class Dependence(NamedTuple):
+    """The copula's parameters, as `Forecast.dependence` has them."""
+
+    fastest: float
+    fast: float
+    slow: float
+    slowest: float
+    """The weight of the process at each of the time scales."""
+    head_start_hours: float = 0.0
+    """How long before the newest reading the processes started."""
+    far_hours: float = FAR_HOURS
+    """From this lead on, the weights are FAR_WEIGHTS."""
+
+    @classmethod
+    def of(cls, forecast: Forecast) -> "Dependence":
+        return cls(*(forecast.dependence or USUAL_WEIGHTS))
 
 
 class Energy(NamedTuple):
@@ -70,7 +89,7 @@ def scenarios(forecast: Forecast, capacity: float, count: int) -> Array:
         return np.empty((count, 0))
     seed = crc32(forecast.quantiles.tobytes(), forecast.issued_at % 2**32)
     hours = hours_ahead(forecast.edges - forecast.issued_at)
-    positions = _draw(_dependence(forecast), hours, count, seed)
+    positions = _draw(Dependence.of(forecast), hours, count, seed)
     return look_up(forecast.quantiles, _limits(forecast, capacity)[1], positions).T
 
 
@@ -148,16 +167,17 @@ def averages(
             pieces[differs] = held.apply((whole / capacity).clip(0, 1))[differs] * capacity
         available, ceiling = held.available * capacity, held.ceiling * capacity
     if len(cuts) == len(edges):
-        return Averages(pieces, available, ceiling)
+        is_plain = not restrictions and (seconds == ends - starts).all()
+        return Averages(pieces if is_plain else bound_mean(pieces, ceiling), available, ceiling)
 
     hours = hours_ahead(forecast.edges - forecast.issued_at)[leads[0] : leads[-1] + 2]
     cached = fixed_draws if len(hours) * draws <= 16 * DRAWS else fixed_draws.__wrapped__
-    positions = cached(_dependence(forecast), tuple(hours.tolist()), draws)[leads - leads[0]]
+    positions = cached(Dependence.of(forecast), tuple(hours.tolist()), draws)[leads - leads[0]]
     paths = look_up(pieces[:, QUANTILES], ceiling, positions)
     columns = np.column_stack([pieces[:, MEAN], available, ceiling, paths]) * seconds[:, None]
     means = np.add.reduceat(columns, cuts.searchsorted(edges[:-1])) / np.diff(edges)[:, None]
     points = np.column_stack([means[:, 0], quantiles_of(means[:, 3:])])
-    return Averages(points, means[:, 1], means[:, 2])
+    return Averages(bound_mean(points, means[:, 2]), means[:, 1], means[:, 2])
 
 
 def cut_at_points(forecast: Forecast, edges: Indices) -> Indices:
@@ -179,10 +199,6 @@ def _limits(forecast: Forecast, capacity: float) -> tuple[Array, Array]:
         return forecast.potential.available, forecast.potential.ceiling
     whole = np.full(len(forecast.mean), float(capacity))
     return whole, whole
-
-
-def _dependence(forecast: Forecast) -> tuple[float, ...]:
-    return forecast.dependence or (*USUAL_WEIGHTS, 0.0)
 
 
 def summed_paths(quantiles: Array, ceilings: Array, correlations: Array) -> Array:
@@ -241,23 +257,22 @@ def variances(hours: Array) -> Array:
 
 
 @lru_cache(maxsize=512)
-def fixed_draws(dependence: tuple[float, ...], hours: tuple[float, ...], count: int) -> Array:
+def fixed_draws(dependence: Dependence, hours: tuple[float, ...], count: int) -> Array:
     """The same at every issue, so that a block or a chance changes only as the forecast does."""
     return _draw(dependence, np.array(hours), count, seed=0)
 
 
-def _draw(dependence: tuple[float, ...], hours: Array, count: int, seed: int) -> Array:
+def _draw(dependence: Dependence, hours: Array, count: int, seed: int) -> Array:
     """Shape (points, count): where each path lies among the quantiles. `hours` are of edges."""
-    weights, ages = np.array(dependence[:-1]), hours + dependence[-1]
-    used = weights > 0
-    renewed = variances(np.diff(ages, prepend=0))
-    kept, gains = np.sqrt(1 - renewed), np.sqrt(renewed * weights[:, None])
-    noise = np.random.default_rng(seed).standard_normal((used.sum(), len(hours), count))
-    at_edges = np.zeros((len(hours), count))
-    _add_processes(noise, kept[used], gains[used], at_edges)
-    each = variances(ages)
-    variance = weights @ (each[:, :-1] * (1 + 2 * kept[:, 1:]) + each[:, 1:])
-    return stratified((at_edges[:-1] + at_edges[1:]) / np.sqrt(variance)[:, None])
+    ages, is_far = hours + dependence.head_start_hours, hours[:-1] > dependence.far_hours
+    weights = np.where(is_far[:, None], FAR_WEIGHTS, dependence[: len(FAR_WEIGHTS)]).T
+    each, kept = variances(ages), np.sqrt(1 - variances(np.diff(ages, prepend=0)))
+    variance = (weights * (each[:, :-1] * (1 + 2 * kept[:, 1:]) + each[:, 1:])).sum(axis=0)
+    scores, generator = np.zeros((len(variance), count)), np.random.default_rng(seed)
+    for process in np.flatnonzero(weights.any(axis=1)):
+        noise = generator.standard_normal((len(hours), count))
+        _add_process(noise, kept[process], np.sqrt(weights[process] / variance), scores)
+    return stratified(scores)
 
 
 def stratified(scores: Array) -> Array:
@@ -288,15 +303,14 @@ def quantiles_of(paths: Array) -> Array:
 
 
 @kernel
-def _add_processes(noise: Matrices, kept: Matrix, gains: Matrix, scores: Matrix) -> None:
-    processes, points, count = noise.shape
-    for process in range(processes):
-        state = np.zeros(count)
-        for point in range(points):
-            for path in range(count):
-                state[path] *= kept[process, point]
-                state[path] += gains[process, point] * noise[process, point, path]
-                scores[point, path] += state[path]
+def _add_process(noise: Matrix, kept: Vector, gains: Vector, scores: Matrix) -> None:
+    state = sqrt(1 - kept[0] ** 2) * noise[0]
+    for point in range(len(scores)):
+        renewed = sqrt(1 - kept[point + 1] ** 2)
+        for path in range(len(state)):
+            before = state[path]
+            state[path] = kept[point + 1] * before + renewed * noise[point + 1, path]
+            scores[point, path] += gains[point] * (before + state[path])
 
 
 @kernel

@@ -18,6 +18,8 @@ from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.engine.restrictions import Restrictions
 from streamcast.engine.scenarios import (
     DRAWS,
+    FAR_HOURS,
+    Dependence,
     RestrictionsFor,
     averages,
     cut_at_points,
@@ -172,7 +174,7 @@ class Bidder(Stateful):
         now, dependence = forecast.issued_at, self.dependence.update(forecast)
         if len(forecast.mean):
             ramps = self._ramp_chances(forecast, dependence)
-            forecast = replace(forecast, dependence=dependence, ramps=ramps)
+            forecast = replace(forecast, dependence=tuple(dependence), ramps=ramps)
         if not self.last:
             return forecast
         if self.planned_stops:
@@ -192,8 +194,10 @@ class Bidder(Stateful):
             drafts.append(partial(_draft, basis, site, schedule, until, level, held))
         return replace(forecast, blocks=tuple(blocks), drafts=Drafts(partial(_all, drafts)))
 
-    def _ramp_chances(self, forecast: Forecast, dependence: tuple[float, ...]) -> Ramps:
+    def _ramp_chances(self, forecast: Forecast, dependence: Dependence) -> Ramps:
         level = forecast.newest.value if forecast.newest else nan
+        if self._ramp_hours[-1] < dependence.far_hours < FAR_HOURS:
+            dependence = dependence._replace(far_hours=FAR_HOURS)  # whose draws are at hand
         positions = fixed_draws(dependence, self._ramp_hours, DRAWS)
         return self._ramps(
             *ramp_chances(

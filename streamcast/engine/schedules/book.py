@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamcast.engine.dependence import LATEST_OUTCOME_SECONDS
-from streamcast.engine.forecast import MESSAGE_SCHEMA, Forecast, Outcome, Status
+from streamcast.engine.forecast import MESSAGE_SCHEMA, Forecast, Outcome, Reason, Status
 from streamcast.engine.market.blocks import Block, Slot
 from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.engine.schedules.bidder import bid
@@ -183,7 +183,7 @@ class ScheduleBook(Stateful):
         """The message of what the next gate would fix now, as far as the forecast reaches."""
         name, gate = self.schedule.id, self._next_gate(forecast.issued_at + self.step_seconds)
         blocks = [b for b in forecast.drafts if b.schedule == name and b.start >= self.fixed_until]
-        message = self._message(forecast, DRAFT, blocks)
+        message = self._message(_as_for(forecast, blocks), DRAFT, blocks)
         return message | {"missed": [], "gate": format_time(gate)}
 
     def score(self, outcomes: Sequence[Outcome]) -> None:
@@ -259,6 +259,7 @@ class ScheduleBook(Stateful):
             return News((), tuple(missed), self._message(forecast, MISSED, self._shown(now)))
         if forecast.status is Status.STALE:
             basis = replace(forecast, issued_at=fixed[-1].issued_at, status=Status.DEGRADED)
+        basis = _as_for(basis, fixed)
         message = self._message(basis, basis.status.value, self._shown(now, fixed))
         return News(tuple(fixed), tuple(missed), message | {"late": is_late})
 
@@ -410,3 +411,15 @@ class ScheduleBook(Stateful):
             "total": saved["costs.total"],
             "buckets": zip(saved["costs.bucket_numbers"], saved["costs.buckets"], strict=True),
         }
+
+
+def _as_for(forecast: Forecast, blocks: Sequence[Block]) -> Forecast:
+    """Without the reason `no_weather`, if the weather ends only after these blocks."""
+    if forecast.weather_reach is None or not blocks:
+        return forecast
+    within = (forecast.edges[1:] > blocks[0].start) & (forecast.edges[:-1] < blocks[-1].end)
+    if not forecast.weather_reach[within].all():
+        return forecast
+    reasons = tuple(reason for reason in forecast.reasons if reason is not Reason.NO_WEATHER)
+    is_mended = forecast.status is Status.DEGRADED and not reasons
+    return replace(forecast, reasons=reasons, status=Status.OK if is_mended else forecast.status)
