@@ -8,12 +8,13 @@ from pydantic import ValidationError
 from scipy.signal import lfilter
 
 from streamcast.engine.events import Interval, Outage, OutagePlan, Sighting
-from streamcast.engine.forecast import Forecast, Reason, Status
+from streamcast.engine.forecast import Forecast, Outcome, Reason, Status
 from streamcast.engine.neighbours import sight
 from streamcast.engine.portfolio import PortfolioEngine
 from streamcast.engine.site import SiteEngine
 from streamcast.settings.config import Settings
 from streamcast.times import HOUR
+from tests.market.made_up import normal_forecast
 from tests.support import farm
 from tests.support.engines import as_intervals, feed, new_engine, site_settings
 
@@ -181,3 +182,41 @@ def test_a_restored_portfolio_continues_exactly():
 def test_sites_that_do_not_fit_together_are_refused(changes, portfolio, message):
     with pytest.raises(ValidationError, match=message):
         fleet(changes=changes, **portfolio)
+
+
+def test_a_silent_members_outage_applies_to_its_estimate_from_start_to_end():
+    """Even one that lies beyond all that its last forecast reached."""
+    settings, stop = fleet("ab"), Outage(farm.START + 20 * HOUR, farm.START + 30 * HOUR, 0)
+    steps = member_forecasts(settings, [HOURLY[:40] / 10] * 2)
+    for step in steps[10:]:
+        del step["b"]
+    forecasts, _ = summed(settings, steps, {"b": [OutagePlan(0, (stop,))]})
+    for total, step in zip(forecasts[10:], steps[10:], strict=True):
+        is_out = (total.edges[:-1] >= stop.start) & (total.edges[:-1] < stop.end)
+        np.testing.assert_allclose(total.mean, step["a"].mean * (2 - is_out), atol=0.2)
+
+
+def test_a_total_is_known_once_the_last_members_late_reading_has_come():
+    settings = fleet("ab")
+    engine, (a, b) = PortfolioEngine(*settings.portfolio_sites()), settings.sites
+    now, late = farm.START + HOUR, farm.START + 31 * 24 * HOUR
+    without_feed = normal_forecast(b, now, 300, 50, reasons=(Reason.NO_FEED,))
+    first = engine.apply(now, {"a": normal_forecast(a, now, 500, 50, 400), "b": without_feed})
+    assert (first.status, first.missing, first.mean[0]) == (Status.DEGRADED, (), 800)
+    assert first.outcomes == (Outcome(farm.START, 800, 2000, False),)
+    restored = PortfolioEngine(*settings.portfolio_sites())
+    restored.restore(engine.state())
+    restored.apply(late - HOUR, {})
+    metered = replace(Forecast.stale(late), outcomes=(Outcome(farm.START, 250, 1000, True),))
+    assert restored.apply(late, {"b": metered}).outcomes == (Outcome(farm.START, 650, 2000, True),)
+
+
+def test_a_pools_blocks_and_drafts_are_split_into_parts_that_add_up():
+    schedule = {"id": "s", "interval": "2h", "notice": "0s", "surplus": [[0, 1]]}
+    settings = fleet("abc", schedules=[schedule])
+    means = dict(zip(settings.sites, (100, 200, 700), strict=True))
+    forecasts = {site.id: normal_forecast(site, farm.START, kw, 30) for site, kw in means.items()}
+    total = PortfolioEngine(*settings.portfolio_sites()).apply(farm.START, forecasts)
+    for block in (total.blocks[0], total.drafts[0]):
+        assert sum(block.parts.values()) == pytest.approx(block.value, abs=1e-9)
+        assert block.point()["parts"]["c"] == pytest.approx(0.7 * block.value, abs=1e-3)

@@ -6,11 +6,9 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 from scipy.signal import lfilter
-from scipy.stats import norm
 
-from streamcast.engine.distribution import likely_outcomes
 from streamcast.engine.events import Outage, OutagePlan
-from streamcast.engine.market.cost import CostRule
+from streamcast.engine.forecast import Forecast
 from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.engine.schedules.book import ScheduleBook
 from streamcast.engine.schedules.export import write_blocks
@@ -79,7 +77,12 @@ def test_blocks_tile_a_year_once_and_lie_within_the_reach(zone, keys):
         (DAY_AHEAD, {}, 'Set horizon = "39h"'),
         (DAY_AHEAD, {"timezone": "Europe/Berlin", "horizon": "39h"}, 'Set horizon = "40h"'),
         (DAY_AHEAD, {"step": "1min"}, "a step of 5min or more"),
-        (DAY_AHEAD | {"gate": "0:30"}, {"timezone": "Europe/Berlin"}, "fix the blocks later"),
+        (DAY_AHEAD | {"gate": "0:30"}, {"timezone": "Europe/Berlin"}, 'Set horizon = "2910min"'),
+        (ROLLING | {"notice": "359h", "interval": "2h"}, {}, "fix the blocks later"),
+        (ROLLING | {"notice": "15d"}, {}, "under 15d"),
+        (ROLLING | {"every": "20min"}, {}, "whole number of blocks of 15min"),
+        (DAY_AHEAD | {"every": "2h"}, {}, "for a rolling schedule"),
+        (ROLLING | {"revises": "r"}, {}, "must name a schedule that revises none"),
         (ROLLING, {"horizon": "2h"}, 'Set horizon = "130min"'),
         (ROLLING | {"gate": "09:00"}, {}, "either notice"),
         (DAY_AHEAD | {"gate": "25:00"}, {}, "time of day"),
@@ -94,22 +97,6 @@ def test_blocks_tile_a_year_once_and_lie_within_the_reach(zone, keys):
 def test_bad_schedules_say_what_to_do(schedule, keys, message):
     with pytest.raises(ValidationError, match=message):
         site_settings(schedules=[schedule], **keys)
-
-
-def test_the_cost_of_each_band_begins_where_the_one_before_ends():
-    rule = CostRule(surplus=BANDS, shortfall=((0, 2.0),))
-    costs = rule.per_hour(np.array([100.0, 120, 200, -10]), available_kw=1000)
-    np.testing.assert_allclose(costs, [0, 2, 55, 20])
-
-
-def test_the_best_value_is_the_newsvendors_quantile_or_the_mean_where_nothing_is_at_stake():
-    outcomes = likely_outcomes(norm.ppf(LEVELS, 4000, 500), 8200)
-    lopsided = CostRule(((0, 0.008),), ((0, 0.020),))
-    assert lopsided.best_value(outcomes, 4000, 8200) == pytest.approx(
-        norm.ppf(8 / 28, 4000, 500), abs=20
-    )
-    assert CostRule(BANDS, BANDS).best_value(outcomes, 4010, 82000) == 4010
-    assert CostRule().best_value(outcomes, 4010, 8200) == 4010
 
 
 def test_a_block_of_one_step_is_that_steps_forecast_at_the_notice():
@@ -174,30 +161,29 @@ def test_gates_that_pass_without_a_forecast_are_reported_and_never_made_up():
     forecasts, book = run(farm.power_kw(3), DAY_AHEAD, horizon="39h")
     gates = [forecast for forecast in forecasts if forecast.blocks]
     assert len(book.take(gates[0]).message["points"]) == 24
-    after_the_second = forecasts[forecasts.index(gates[0]) + 150]
-    message = book.take(after_the_second).message
+    message = book.take(Forecast.stale(gates[1].issued_at + HOUR)).message
     assert (message["status"], message["points"]) == ("missed", [])
     assert message["missed"] == [{"start": "2014-01-03T00:00:00Z", "end": "2014-01-04T00:00:00Z"}]
     assert book.take(gates[1]) is None
-    assert book.take(gates[2], open_from=gates[2].issued_at + 1).fixed == ()
+    assert book.take(Forecast.stale(gates[2].issued_at)).fixed == ()
     assert book.view(None).missed_gates == 2
 
 
 def test_gates_that_the_clock_has_shut_are_reported_once_and_a_wrong_clock_bars_no_block():
-    forecasts, book = run(farm.power_kw(0.3), ROLLING, step="15min")
+    forecasts, book = run(farm.power_kw(0.3), ROLLING, step="15min", horizon="2h")
     assert book.shut(forecasts[5].issued_at) is None, "it has had no gate yet"
     book.take(forecasts[0])
     news = book.shut(forecasts[4].issued_at)
     assert (news.fixed, len(news.missed), news.message["status"]) == ((), 3, "missed")
     assert book.shut(forecasts[4].issued_at) is None
     late = [book.take(forecast, open_from=forecasts[4].issued_at) for forecast in forecasts[1:5]]
-    assert late[:3] == [None] * 3
-    assert (late[3].message["missed"], book.missed_gates) == (news.message["missed"], 3)
+    assert [each.message["late"] for each in late] == [True, True, True, False]
+    assert (late[3].message["missed"], book.missed_gates) == ([], 3)
 
     book.shut(forecasts[4].issued_at + 30 * DAY)
     after = book.take(forecasts[5])
     assert (after.fixed, after.message["missed"]) == (forecasts[5].blocks, [])
-    assert len(book.take(forecasts[7]).missed) == 1
+    assert len(book.take(forecasts[7]).fixed) == 2
 
 
 def test_the_book_scores_whole_blocks_against_the_mean_and_persistence():
