@@ -1,6 +1,6 @@
 """The cost of imbalance at real prices, against that of the schedule that a farm really filed.
 
-    python -m benchmarks.money FILE:CAPACITY_KW --timezone Europe/Istanbul --gate 15:00 --warm-up 60d
+    python -m benchmarks.money FILE:CAPACITY_KW --timezone Europe/Istanbul --gate 15:00
 
 FILE is hourly and has schedule_kw. NAME_providers.csv.gz and NAME_prices.csv.gz lie beside it.
 The day-ahead schedule states no costs, so it learns them.

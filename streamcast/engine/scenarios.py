@@ -112,7 +112,7 @@ def calmest_window(
 ) -> Energy:
     """The window within a period in which a stop loses least, with the energy that it puts at risk.
 
-    Of equally calm ones, it is the first.
+    Of equally calm ones, it is the first. A storm stops the farm too, but is no time for work.
     """
     start, end = _period(forecast, start, end)
     if not 0 < seconds <= end - start:
@@ -122,6 +122,10 @@ def calmest_window(
         )
     edges = forecast.edges
     starts = np.unique(np.r_[edges, edges - seconds].clip(start, end - seconds))
+    for storm in forecast.warnings:
+        starts = starts[(starts >= storm.end) | (starts + seconds <= storm.start)]
+    if not len(starts):
+        raise InputError(f"every window of {format_duration(seconds)} meets a storm warning")
     until = np.r_[0, (forecast.mean * np.diff(edges)).cumsum()]
     means = (np.interp(starts + seconds, edges, until) - np.interp(starts, edges, until)) / seconds
     first = int(starts[means.round(6).argmin()])

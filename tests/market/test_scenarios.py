@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from streamcast.engine.forecast import Forecast, Outcome, Potential
+from streamcast.engine.forecast import Forecast, Outcome, Potential, StormWarning
 from streamcast.engine.scenarios import calmest_window, energy, scenarios
 from streamcast.errors import InputError
 from streamcast.models.interface import LEVELS
@@ -86,6 +86,10 @@ def test_the_calmest_window_is_found_among_hourly_points_too():
     window = calmest_window(forecast, CAPACITY_KW, 6 * HOUR)
     assert (window.start, window.end, window.mean) == (START + 96 * HOUR, START + 102 * HOUR, 6)
     assert calmest_window(forecast, CAPACITY_KW, HOUR, end=START + DAY).start == START
+    stormy = replace(forecast, warnings=(StormWarning(START, START + 99 * HOUR, 0.7),))
+    assert calmest_window(stormy, CAPACITY_KW, 6 * HOUR).start == START + 99 * HOUR
+    with pytest.raises(InputError, match="storm"):
+        calmest_window(stormy, CAPACITY_KW, HOUR, end=START + DAY)
 
 
 @pytest.mark.parametrize(
