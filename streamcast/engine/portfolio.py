@@ -119,10 +119,14 @@ class PortfolioEngine(Stateful):
         in_service = self.told.copy()
         for n in absent:
             in_service[:, n] = self._in_service(n, edges, plans)
+        if stops := self.bidder.stops():
+            running = Restrictions.planned(stops, edges, self.settings.capacity).ceiling
+            in_service[1] = np.minimum(in_service[1], running * in_service[0])
         restrictions = partial(self._restrictions, in_service.sum(axis=1))
 
         if present:
             members, possible = self._points(present, absent, in_service)
+            members = np.minimum(members, in_service[1, :, :, None])
             forecast = self._sum(present, members, possible, in_service)
         else:
             members = in_service[

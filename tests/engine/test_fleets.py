@@ -7,7 +7,7 @@ import pytest
 from pydantic import ValidationError
 from scipy.signal import lfilter
 
-from streamcast.engine.events import Interval, Outage, OutagePlan, Sighting
+from streamcast.engine.events import Interval, Outage, OutagePlan, Price, Sighting
 from streamcast.engine.forecast import Forecast, Outcome, Reason, Status
 from streamcast.engine.neighbours import sight
 from streamcast.engine.portfolio import PortfolioEngine
@@ -220,3 +220,13 @@ def test_a_pools_blocks_and_drafts_are_split_into_parts_that_add_up():
     for block in (total.blocks[0], total.drafts[0]):
         assert sum(block.parts.values()) == pytest.approx(block.value, abs=1e-9)
         assert block.point()["parts"]["c"] == pytest.approx(0.7 * block.value, abs=1e-3)
+
+
+def test_a_pool_plans_a_stop_for_its_own_negative_prices():
+    settings = fleet(
+        "ab", schedules=[{"id": "s", "interval": "1h", "notice": "1h", "stops_below": 0}]
+    )
+    forecasts = {site.id: normal_forecast(site, farm.START, 500, 30) for site in settings.sites}
+    price = Price(farm.START + HOUR, farm.START + 2 * HOUR, -1)
+    total = PortfolioEngine(*settings.portfolio_sites()).apply(farm.START, forecasts, [price])
+    assert (total.mean.tolist(), total.blocks[0].value) == ([1000, 0, 1000, 1000], 0)
