@@ -33,8 +33,9 @@ FAR_HOURS = 72.0
 
 MOST_SCENARIOS = 10_000
 DRAWS = 250
-"""The paths behind a block's quantiles or a ramp's chance."""
+"""The fewest paths behind a block's quantiles, a portfolio's or a ramp's chance."""
 
+_FEW_POINTS = 8
 _CORRELATION_STEPS = 20
 
 RestrictionsFor = Callable[[Indices], Restrictions]
@@ -150,7 +151,7 @@ def averages(
     capacity: float,
     edges: Indices,
     restrictions: RestrictionsFor | None = None,
-    draws: int = DRAWS,
+    draws: int | None = None,
 ) -> Averages:
     """Of the periods between `edges`. `restrictions` tells where in a point an outage begins."""
     cuts = cut_at_points(forecast, edges)
@@ -175,9 +176,13 @@ def averages(
         return Averages(pieces if is_plain else bound_mean(pieces, ceiling), available, ceiling)
 
     hours = hours_ahead(forecast.edges - forecast.issued_at)[leads[0] : leads[-1] + 2]
-    cached = fixed_draws if len(hours) * draws <= 16 * DRAWS else fixed_draws.__wrapped__
-    positions = cached(Dependence.of(forecast), tuple(hours.tolist()), draws)[leads - leads[0]]
-    paths = look_up(pieces[:, QUANTILES], ceiling, positions)
+    if draws:
+        positions = _draw(Dependence.of(forecast), hours, draws, seed=0)
+    elif len(hours) <= _FEW_POINTS:
+        positions = fixed_draws(Dependence.of(forecast), tuple(hours.tolist()), 4 * DRAWS)
+    else:
+        positions = _long_draws(Dependence.of(forecast), tuple(hours.tolist()))
+    paths = look_up(pieces[:, QUANTILES], ceiling, positions[leads - leads[0]])
     columns = np.column_stack([pieces[:, MEAN], available, ceiling, paths]) * seconds[:, None]
     means = np.add.reduceat(columns, cuts.searchsorted(edges[:-1])) / np.diff(edges)[:, None]
     points = np.column_stack([means[:, 0], quantiles_of(means[:, 3:])])
@@ -223,7 +228,7 @@ def summed_paths(quantiles: Array, ceilings: Array, correlations: Array) -> Arra
 
 @lru_cache(maxsize=256)
 def _site_draws(sites: int, place: int) -> Array:
-    noise = np.random.default_rng(0).standard_normal((1 + sites, DRAWS))
+    noise = _noise(np.random.default_rng(0), 1 + sites, DRAWS)
     correlation = place / _CORRELATION_STEPS
     return stratified(np.sqrt(correlation) * noise[0] + np.sqrt(1 - correlation) * noise[1:])
 
@@ -266,6 +271,18 @@ def fixed_draws(dependence: Dependence, hours: tuple[float, ...], count: int) ->
     return _draw(dependence, np.array(hours), count, seed=0)
 
 
+@lru_cache(maxsize=32)
+def _long_draws(dependence: Dependence, hours: tuple[float, ...]) -> Array:
+    """For a whole day's blocks. These are large, and only sites that issue together share them."""
+    return _draw(dependence, np.array(hours), DRAWS, seed=0)
+
+
+def _noise(generator: np.random.Generator, rows: int, count: int) -> Array:
+    """Normal, and in mirrored pairs, so that even a few paths lean to neither side."""
+    half = generator.standard_normal((rows, (count + 1) // 2))
+    return np.concatenate([half, -half[:, : count // 2]], axis=1)
+
+
 def _draw(dependence: Dependence, hours: Array, count: int, seed: int) -> Array:
     """Shape (points, count): where each path lies among the quantiles. `hours` are of edges."""
     ages, is_far = hours + dependence.head_start_hours, hours[:-1] > dependence.far_hours
@@ -274,7 +291,7 @@ def _draw(dependence: Dependence, hours: Array, count: int, seed: int) -> Array:
     variance = (weights * (each[:, :-1] * (1 + 2 * kept[:, 1:]) + each[:, 1:])).sum(axis=0)
     scores, generator = np.zeros((len(variance), count)), np.random.default_rng(seed)
     for process in np.flatnonzero(weights.any(axis=1)):
-        noise = generator.standard_normal((len(hours), count))
+        noise = _noise(generator, len(hours), count)
         _add_process(noise, kept[process], np.sqrt(weights[process] / variance), scores)
     return stratified(scores)
 
