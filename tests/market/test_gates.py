@@ -47,6 +47,16 @@ def test_a_forecast_that_came_after_its_gate_is_used_only_if_no_earlier_one_cove
         assert (len(news.fixed), values_of(news), news.message["late"]) == (24, {value}, True)
 
 
+def test_a_day_that_is_fixed_in_two_goes_ends_up_whole_in_the_last_message():
+    trader = Trader(DAY_AHEAD, horizon="39h")
+    trader.book.take(trader.forecast(START + 2 * HOUR, 3000))
+    first = trader.book.shut(START + 10 * HOUR)
+    assert (len(first.fixed), len(first.missed)) == (17, 7)
+    message = trader.book.take(trader.forecast(START + 10 * HOUR, 5000)).message
+    assert [point["value"] for point in message["points"]] == [3000] * 17 + [5000] * 7
+    assert (message["missed"], trader.book.late_gates) == ([], 1)
+
+
 def test_only_the_blocks_that_no_forecast_covers_are_missed():
     trader = Trader(ROLLING)
     assert trader.book.take(trader.forecast(START, 3000)).message["late"] is False

@@ -7,6 +7,7 @@ import json
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from itertools import groupby
 from math import isfinite, nan
 from operator import attrgetter
@@ -245,7 +246,8 @@ class ScheduleBook(Stateful):
                 blocks, source = max(options, key=lambda option: len(option[0]))
             if blocks:
                 self._withdraw_misses_from(slots[0])
-                self.late_gates += has_shut
+                # A gate that is fixed in two goes counts once.
+                self.late_gates += has_shut and slots[0] == self.calendar.next_gate(gate)[0]
                 fixed, basis, is_late = fixed + blocks, source, is_late or has_shut
             if gate > self.last_missed_gate:  # and so not yet reported
                 starts = {block.start for block in blocks}
@@ -322,10 +324,13 @@ class ScheduleBook(Stateful):
             self.last_missed_gate = slot.gate - 1
 
     def _shown(self, now: int, fixed: Sequence[Block] = ()) -> Sequence[Block]:
-        """A day-ahead message has its own gate's blocks, a rolling one all that have not ended."""
+        """A day-ahead message has the whole delivery day, a rolling one all that has not ended."""
+        if not fixed:
+            return [] if self.schedule.gate else self.blocks
+        since = min(now, fixed[0].start)
         if self.schedule.gate:
-            return fixed
-        since = min(now, fixed[0].start) if fixed else now
+            day = datetime.fromtimestamp(fixed[0].start, self.calendar.zone).date()
+            since = self.calendar.day(day)[0].start
         return [block for block in self.blocks if block.end > since]
 
     def _message(self, forecast: Forecast, status: str, blocks: Sequence[Block]) -> dict[str, Any]:
