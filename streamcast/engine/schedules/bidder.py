@@ -36,7 +36,8 @@ from streamcast.times import DAY
 
 LEARNED_LEVELS = (0.25, 0.75)
 """Imbalance prices have heavy tails and their side is hard to foresee, so bids stay moderate."""
-COST_HALF_LIFE_SECONDS = 14 * DAY
+COST_MEMORY_SECONDS = 70 * DAY
+"""A side that was dear last week says little of the next, so a shorter memory only adds noise."""
 PRIOR_SECONDS = DAY
 """Costs count as equal on both sides for so long, before the first price."""
 SPIKE_MEANS = 5.0
@@ -298,12 +299,12 @@ class CostLearner(Stateful):
         table = np.column_stack(
             [edges[:-1], edges[1:], *Prices.of(rows).over(edges[:-1], edges[1:])]
         )
-        self.known = table[edges[1:] > min(now, edges[-1]) - LATEST_OUTCOME_SECONDS]
+        self.known = table[edges[1:] > min(now, edges[-1]) - COST_MEMORY_SECONDS]
         self._arrived, self.learned_at = [], now
         starts, ends, price, surplus, shortfall = self.known[~np.isnan(self.known).any(axis=1)].T
         if not len(starts):
             return
-        weights = (ends - starts) * 0.5 ** ((ends[-1] - ends) / COST_HALF_LIFE_SECONDS)
+        weights = ends - starts
         # With one imbalance price, what one side loses the other gains. Only losses count.
         costs = np.maximum([price - surplus, shortfall - price], 0)
         usual = np.average(costs.sum(axis=0), weights=weights) + 1e-9
