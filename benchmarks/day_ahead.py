@@ -9,8 +9,7 @@ from scipy.special import ndtri
 
 from benchmarks.scoring import following
 from streamcast.engine.weather import WeatherSources
-from streamcast.models.interface import LEVELS
-from streamcast.models.runs import Variable
+from streamcast.models.interface import LEVELS, Variable
 from streamcast.times import DAY, HOUR
 
 PERCENTILES = np.arange(1, 100) / 100

@@ -74,7 +74,8 @@ def check_bills(tables):
             continue
         inr_per_kw = rate / 1000 / 4
         billed = (power - filed) * inr_per_kw - (received - paid)
-        ours = CostRule(BILLED_BANDS, BILLED_BANDS).per_hour(power - filed, available) * inr_per_kw
+        rule = CostRule(BILLED_BANDS, BILLED_BANDS)
+        ours = rule.hourly_cost(power, filed, available) * inr_per_kw
         agree = 100 * float(np.mean(np.abs(ours - billed) <= 1))
         print_row(name, f"{billed.sum():,.0f}", f"{ours.sum():,.0f}", agree)
 

@@ -1,19 +1,14 @@
-"""A forecast's seven quantiles as a whole distribution, and learning to correct them."""
+"""A forecast's seven quantiles as a whole distribution."""
 
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from streamcast.arrays import Array, Indices
+from streamcast.arrays import Array
 from streamcast.models.interface import LEVELS
-from streamcast.stateful import Stateful
-from streamcast.times import DAY
 
 MEAN, QUANTILES = 0, slice(1, None)
 """The columns of an array of points."""
 MEDIAN, P10, P90 = (LEVELS.tolist().index(level) for level in (0.5, 0.1, 0.9))
-
-ROUGHNESS = 2 / 3
-"""The variance of a change in wind grows with this power of the time that it takes (Kolmogorov)."""
 
 _OUTCOMES = 100
 _TAIL = 12
@@ -22,12 +17,6 @@ _POSITIONS = np.r_[-_TAIL, : len(LEVELS), len(LEVELS) - 1 + _TAIL]
 _LOG_ODDS = np.pad(logit(LEVELS), 1, "edge")
 _LOG_ODDS[[0, -1]] += _TAIL * (_LOG_ODDS[[1, -2]] - _LOG_ODDS[[2, -3]])
 _NORMAL = ndtri(LEVELS)
-_NORMAL_DENSITY = np.exp(-(_NORMAL**2) / 2) / np.sqrt(2 * np.pi)
-
-FIRST_RESPONSE_SECONDS = 3 * DAY
-LAST_RESPONSE_SECONDS = 10 * DAY
-"""How long a calibration takes to follow a change: briefly while it is new, then steadily."""
-NEAR_BOUND_SPREADS = 0.25
 
 
 def positions_of(levels: Array) -> Array:
@@ -68,44 +57,3 @@ def likely_outcomes(quantiles: Array, ceiling: Array | float) -> Array:
 def spread(quantiles: Array) -> Array:
     """The standard deviation that the 80% band suggests, in place of the last axis."""
     return np.asarray((quantiles[..., P90] - quantiles[..., P10]) / (_NORMAL[P90] - _NORMAL[P10]))
-
-
-def ramp_chances(quantiles: Array, level: float, share: float) -> Array:
-    """Of a rise and of a fall by `share`: each at the lead where it is likeliest."""
-    changes = likely_outcomes(quantiles, quantiles[:, -1:] + spread(quantiles)[:, None]) - level
-    return np.asarray(np.mean([changes > share, changes < -share], axis=2).max(axis=1))
-
-
-class Calibration(Stateful):
-    """Moves each quantile until the right share of outcomes falls below it.
-
-    It keeps `kinds` of quantiles apart, such as one for each lead, each with its own `slowness`.
-    """
-
-    saved = ("shifts", "seen_seconds")
-
-    def __init__(self, kinds: int, slowness: Array | float = 1.0) -> None:
-        self.slowness = np.full(kinds, slowness)[:, None]
-        self.shifts: Array = np.zeros((kinds, len(LEVELS)))
-        """In spreads."""
-        self.seen_seconds: Array = np.zeros((kinds, 1))
-
-    def adjust(self, quantiles: Array, guess: Array, ceiling: Array | float) -> Array:
-        """Shape (kinds, levels): the `guess` at what `quantiles` should be, corrected."""
-        width = spread(guess)[..., None]
-        moves = guess - quantiles + width * self.shifts
-        # A quantile at zero or at the ceiling says that the farm may well stay there.
-        room = np.minimum(quantiles, ceiling - quantiles).clip(min=0)
-        moves *= np.minimum(room / (NEAR_BOUND_SPREADS * width + 1e-12), 1)
-        return np.sort(np.minimum(np.maximum(quantiles + moves, 0), ceiling))
-
-    def learn(self, kinds: Indices, quantiles: Array, outcome: float, seconds: int) -> None:
-        """From one outcome that lasted `seconds`, and a row of adjusted quantiles for each kind."""
-        outcome = max(outcome, 0)
-        # A tie, at zero or at a limit, meets any level.
-        misses = np.where(np.abs(outcome - quantiles) < 1e-6, 0, LEVELS - (outcome < quantiles))
-        self.seen_seconds[kinds] += seconds
-        response = FIRST_RESPONSE_SECONDS + self.seen_seconds[kinds] / 2
-        rate = min(seconds, DAY / 4) / np.minimum(response, LAST_RESPONSE_SECONDS)
-        rate /= self.slowness[kinds]
-        self.shifts[kinds] = (self.shifts[kinds] + rate * misses / _NORMAL_DENSITY).clip(-2, 2)

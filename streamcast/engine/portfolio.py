@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from hashlib import sha256
-from math import inf, nan, pi, sqrt
+from math import nan, pi, sqrt
 from types import MappingProxyType
 
 import numpy as np
@@ -82,10 +82,6 @@ class PortfolioEngine(Stateful):
         """The latest issue time."""
         return self._end or None
 
-    def outcome(self, start: int) -> float:
-        total = self.meter.total(start)
-        return total.value if total and total.is_sound else nan
-
     def view(self) -> EngineView:
         totals = map(self.meter.total, range(self._end - DAY, self._end, self.grid.step_seconds))
         recent = np.array([total.value if total else nan for total in totals])
@@ -121,7 +117,7 @@ class PortfolioEngine(Stateful):
             in_service[:, n] = self._in_service(n, edges, plans)
         if stops := self.bidder.stops():
             running = Restrictions.planned(stops, edges, self.settings.capacity).ceiling
-            in_service[1] = np.minimum(in_service[1], running * in_service[0])
+            in_service[1] = np.minimum(in_service[1], running * self.sizes[:, None])
         restrictions = partial(self._restrictions, in_service.sum(axis=1))
 
         if present:
@@ -240,8 +236,8 @@ class PortfolioEngine(Stateful):
     def _restrictions(self, in_service: Array, edges: Indices) -> Restrictions:
         leads = self.grid.edges[:-1].searchsorted(edges[:-1] - self._end, "right") - 1
         available, ceiling = in_service[:, leads.clip(min=0)] / self.settings.capacity
-        is_limited = ceiling < available
-        return Restrictions(available, np.where(is_limited, ceiling, inf), is_limited.astype(float))
+        extremes = np.array([available, np.maximum(available, ceiling)])
+        return Restrictions(available, ceiling, np.ones(len(ceiling)), extremes)
 
 
 class TotalMeter(Stateful):

@@ -13,7 +13,7 @@ from tests.manual.pages import Page
 from tests.support import farm
 
 PAGE = Page("docs/schedules.md")
-DAYS, MIDNIGHT = 10, datetime.fromisoformat("2026-01-01")
+DAYS, MIDNIGHT = 9, datetime.fromisoformat("2026-01-01")
 TIMES = pd.date_range(MIDNIGHT, periods=96 * DAYS, freq="15min")
 
 
@@ -52,8 +52,8 @@ def test_india(tmp_path):
     assert "intraday" in follow_recipe("kutch", tmp_path)
     upload = upload_file(tmp_path, "kutch.intraday.upload.csv")
     assert upload.block.tolist() == [*range(1, 97)]
-    assert upload.start[0].endswith("T00:00:00+05:30")
-    assert upload.revision.tolist() == np.arange(1, 17).repeat(6).tolist()
+    assert upload.start[0] == (MIDNIGHT + timedelta(DAYS)).isoformat() + "+05:30"
+    assert upload.revision.tolist() == [1] * 6 + [2] * 6 + [0] * 84
     assert upload.value_mw.between(0, upload.available_mw).all()
 
 

@@ -39,9 +39,6 @@ class CostRule:
             cost += price * np.maximum(sign * surplus_kw - share * base_kw, 0)
         return cost
 
-    def per_hour(self, surplus_kw: Array, available_kw: Array | float) -> Array:
-        return self.hourly_cost(surplus_kw, np.zeros(1), available_kw)
-
     def best_values(self, points: Array, available: Array, ceiling: Array) -> Array:
         """For each row of a mean and quantiles, the value from p05 to p95 that costs least."""
         values = points[:, MEAN].copy()

@@ -1,1 +1,1 @@
-"""From forecasts to what is filed: each block's value, and the book that fixes and scores it."""
+"""From forecasts to what is filed: the bids, the book that fixes them, and their money."""
