@@ -75,8 +75,9 @@ def _compile(function: Callable[..., Any]) -> Any:
     # To win the interpreter back from a busy thread takes far longer than a kernel runs.
     options = _OPTIONS | {"nogil": function in _long_running, "no_cfunc_wrapper": True}
     # The cache is renewed only when the kernel's own file changes, so its name holds the rest.
-    named = (function.__globals__.get(name) for name in function.__code__.co_names)
+    named: list[Any] = [function.__globals__.get(name) for name in function.__code__.co_names]
     constants = [value for value in named if isinstance(value, int | float | tuple | np.ndarray)]
+    constants += [value.py_func.__qualname__ for value in named if hasattr(value, "py_func")]
     function.__qualname__ += f"_{crc32(repr(constants).encode()):x}"
     try:
         return njit(_signature(function), cache=True, **options)(function)

@@ -257,7 +257,7 @@ def source_views(
                 wind_ms=timeline.wind_ms(valid_at),
                 curve_wind_ms=curve_wind_ms,
                 curve_power=power * settings.capacity,
-                problem=view.skill.problem(name),
+                problem=view.skill.problem(name, present),
             )
         )
     return tuple(views)

@@ -29,6 +29,8 @@ PENALTY_HOURS = np.array([150.0, *[1500] * 2, *[200] * 2, *[400] * 2, *[400] * 4
 LAG_SECONDS = 6 * HOUR
 """At which the autocorrelation is learned."""
 TYPICAL_CORRELATION, TYPICAL_HOURS = 0.68, 72.0
+RUN_END_HOURS = 12.0
+"""The last hours of a run are its least sure, so what they say fades at least this fast."""
 EXPLAINED_BY_RUNS = 0.65
 """The share of the variance that a fresh run explains."""
 
@@ -47,7 +49,17 @@ class Climatology(View):
     """A ridge regression on the harmonics of the year and the day."""
 
     name = "climatology"
-    saved = ("ledger", "gram", "cross", "coefficients", "sums", "anomaly", "explained", "known_at")
+    saved = (
+        "ledger",
+        "gram",
+        "cross",
+        "coefficients",
+        "sums",
+        "anomaly",
+        "explained",
+        "known_at",
+        "had_feed",
+    )
 
     def __init__(self, grid: Grid, memory: Memory, typical: Climate) -> None:
         self.grid, self.memory, self.typical = grid, memory, typical
@@ -65,6 +77,7 @@ class Climatology(View):
         self.anomaly = self.explained = 0.0
         self.known_at = 0
         """The last anomaly that was known, the share of its variance that was, and its time."""
+        self.had_feed = False
         self._offsets = grid.step_seconds * (2 * np.r_[-1, grid.graded.middles] + 1) // 2
         self._period = grid.steps(HOUR) * grid.step_seconds
         self._present = typical.mean
@@ -80,11 +93,14 @@ class Climatology(View):
         self._present = _fill(
             rows, now, self._offsets, self.coefficients, self.typical.mean, min(dispersion, 0.7)
         )
-        if window.has_feed:
-            self.anomaly = float(window.values[-1]) - self._present
-            self.explained, self.known_at = 1.0, now
+        if self.had_feed and not window.has_feed and window.measured.any():
+            # The newest values may be those of a fault that has only now been noticed.
+            age = int(window.measured[::-1].argmax())
+            self.anomaly, self.explained = float(window.values[-1 - age]) - self._present, 1.0
+            self.known_at = now - age * self.grid.step_seconds
+        self.had_feed = window.has_feed
         if now % self._period == 0:
-            anomaly = self.anomaly if window.has_feed else nan
+            anomaly = window.values[-1] - self._present if window.has_feed else nan
             target = now - self.grid.step_seconds + self.lag_seconds
             self.ledger.record(target, np.array([anomaly]))
         return True
@@ -165,7 +181,7 @@ def _carry_on(rows: Matrix, means: Vector, anomaly: float, explained: float, hou
         row, pattern = rows[lead], int(rows[lead, PATTERN])
         kept, before = exp((before - row[LEAD_HOURS]) / hours), row[LEAD_HOURS]
         if pattern & HAS_RUNS:
-            carried, explained = 0.0, EXPLAINED_BY_RUNS
+            carried, explained, hours = 0.0, EXPLAINED_BY_RUNS, min(hours, RUN_END_HOURS)
         else:
             if lead and int(rows[lead - 1, PATTERN]) & ~pattern:
                 carried = means[lead - 1] - means[lead]

@@ -1,4 +1,4 @@
-"""Keeps a forecast's mean to those that its own quantiles allow."""
+"""Makes a forecast's quantiles allow its mean."""
 
 import numpy as np
 
@@ -19,7 +19,8 @@ def bound_mean(points: Array, ceiling: Array | float) -> Array:
     """Of points of shape (leads, 1 + levels), under one `ceiling` or one for each lead.
 
     The least mean has each share of the outcomes at the quantile below it, and the most has it at
-    the quantile above. A mean beyond those widens the bands on its side, as far as there is room.
+    the quantile above. A mean beyond those widens the bands on its side, and if that is not
+    enough, draws all quantiles its way.
     """
     points, ceilings = np.array(points, float, order="C"), np.empty(len(points))
     ceilings[:] = np.ravel(ceiling)
@@ -39,7 +40,8 @@ def _extreme_means(quantiles: Vector, ceiling: float) -> tuple[float, float]:
 @kernel
 def _bound(points: Matrix, ceilings: Vector) -> None:
     for lead in range(len(points)):
-        mean, quantiles, ceiling = points[lead, 0], points[lead, 1:], ceilings[lead]
+        quantiles, ceiling = points[lead, 1:], ceilings[lead]
+        mean = points[lead, 0] = min(points[lead, 0], ceiling)
         least, most = _extreme_means(quantiles, ceiling)
         if least <= mean <= most:
             continue
@@ -48,4 +50,8 @@ def _bound(points: Matrix, ceilings: Vector) -> None:
             quantiles[rank] = max(quantiles[rank] - down, 0.0)
             quantiles[-1 - rank] = min(quantiles[-1 - rank] + up, ceiling)
         least, most = _extreme_means(quantiles, ceiling)
-        points[lead, 0] = min(max(mean, least), most)
+        for rank in range(len(quantiles)):
+            if mean < least:
+                quantiles[rank] *= mean / least
+            elif mean > most + 1e-12:
+                quantiles[rank] += (ceiling - quantiles[rank]) * (mean - most) / (ceiling - most)

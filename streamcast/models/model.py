@@ -32,6 +32,7 @@ but at least hourly within two days."""
 FAR_RECORD_SECONDS = 5 * HOUR
 """No divisor of a day, so that every hour of the day and every age of a run is met."""
 _WEATHER_SKILL = views.WEATHER + views.SKILL
+GROWN_UP_HOURS = 60 * 24
 STORM_PRESENT_HOURS = 3.0
 """How long a farm that runs through a forecast storm is taken to go on doing so."""
 
@@ -110,6 +111,7 @@ class Model(Stateful):
         storm = self._storm(window) if has_weather else None
         if storm is not None:
             rows[:, STORM] = storm
+        rows[:, views.EXPERIENCE] = self.weather.networks.hours
         self._record(window, rows)
         self.seconds_fed += has_power * self.grid.step_seconds
         is_trained = self.power.is_trained if has_power else True
@@ -176,7 +178,9 @@ class Model(Stateful):
             teaches = (own & pattern == pattern) & (pattern != 0 or (own == 0))
             if not teaches.any():
                 continue
-            taught = rows[teaches]
+            taught, weights = rows[teaches], hours[teaches]
+            if pattern & views.HAS_WEATHER:
+                weights *= self._likeness(taught[:, views.EXPERIENCE])
             fewer = taught[:, PATTERN] != pattern
             taught[fewer, PATTERN], taught[fewer, CARRIED] = pattern, 0
             if not pattern & HAS_RUNS:
@@ -184,8 +188,16 @@ class Model(Stateful):
                 taught[fewer, EXPLAINED] = np.exp(-2 * lead_hours / self.climatology.decay_hours)
             # The mean is that of the weights before they learn from these rows, as it is live.
             means = (self.combiner.combine(taught, 1 << pattern) + taught[:, CARRIED]).clip(0, 1)
-            self.calibrator.learn(pattern, taught, means, outcomes[teaches], hours[teaches])
-            self.combiner.learn(pattern, taught, outcomes[teaches], hours[teaches])
+            self.calibrator.learn(pattern, taught, means, outcomes[teaches], weights)
+            self.combiner.learn(pattern, taught, outcomes[teaches], weights)
+
+    def _likeness(self, experience: Array) -> Array:
+        """What the networks got wrong before a month of outcomes came, they no longer do."""
+        then, now = (
+            np.minimum(hours, GROWN_UP_HOURS) + 24
+            for hours in (experience, self.weather.networks.hours)
+        )
+        return np.asarray((then / now) ** 2)
 
 
 @kernel

@@ -58,17 +58,17 @@ class ProviderView(RunView):
     def refit(self, window: Window, *, is_daily: bool) -> None:
         if not (examples := self.ledger.settle(window)):
             return
-        for _, rows, outcomes in examples.by_day():
-            self._learn(rows[:, 0], rows[:, 1:].T, outcomes[:, 0].clip(0, 1))
+        for times, rows, outcomes in examples.by_day():
+            self._learn(rows[:, 0], rows[:, 1:].T, outcomes[:, 0].clip(0, 1), int(times[-1]))
         self._outdate()
 
-    def _learn(self, in_service: Array, sent: Array, power: Array) -> None:
+    def _learn(self, in_service: Array, sent: Array, power: Array, until: int) -> None:
         count, step_hours = len(sent), self.grid.step_seconds / HOUR
         as_sent, as_whole = ((given - power) ** 2 for given in (sent, _whole(sent, in_service)))
         evidence = step_hours * np.nansum(as_sent - as_whole, axis=1)
         self.allowance[:count] = (self.allowance[:count] + evidence).clip(-1, 1)
         squares = np.where(self.allowance[:count, None] > 0, as_whole, as_sent)
-        self.doubt.weigh(squares, power)
+        self.doubt.weigh(squares, power, until)
         hours = step_hours * np.isfinite(squares).sum(axis=1)
         kept = 0.5 ** (hours / HALF_LIVES_HOURS)
         self.hours[:, :count] = kept * self.hours[:, :count] + hours
@@ -88,7 +88,7 @@ class ProviderView(RunView):
         self.own_rows = np.vstack([in_service, sent]).T[firsts].copy()
 
         values = self._without_spikes(self._of_whole_farm(sent, in_service))
-        trust = self.doubt.trust()[: len(sent), None] * np.isfinite(values)
+        trust = self.doubt.trust(window.issued_at)[: len(sent), None] * np.isfinite(values)
         values, known = np.nan_to_num(values).clip(0, 1), trust > 0
         errors = self._mean_squares()[:, : len(sent), None]
         shares, recent_shares = (_shares(trust, own) for own in (errors.max(axis=0), errors[0]))

@@ -12,7 +12,7 @@ from streamcast.arrays import Array
 from streamcast.decompose.compilation import Matrix, Vector, kernel
 from streamcast.models.interface import MOST_SOURCES, Grid, Memory
 from streamcast.stateful import Stateful
-from streamcast.times import DAY, HOUR
+from streamcast.times import DAY, HOUR, WEEK
 
 LEAST_DEVIATION = 1e-5
 
@@ -112,16 +112,18 @@ INDEPENDENT_HOURS = 3
 """Errors this far apart count as separate evidence."""
 FULL_TRUST_BELOW, NO_TRUST_ABOVE, MOST_DOUBT = 1.5, 3.0, 4.0
 DOUBT_FADES_HOURS = 10 * DAY / HOUR
+EVIDENCE_FADES_SECONDS = WEEK
 
 
 class Doubt(Stateful):
     """For each source, Page's CUSUM of the evidence that the farm's mean power does better."""
 
-    saved = ("sums", "mean", "square")
+    saved = ("sums", "mean", "square", "weighed_until")
 
     def __init__(self, grid: Grid, memory: Memory) -> None:
         self.step_hours = grid.step_seconds / HOUR
         self.sums: Array = np.zeros(MOST_SOURCES)
+        self.weighed_until = 0
         steps, typical = grid.steps(memory.slow_seconds), float(grid.steps(DAY))
         self.mean, self.square = (
             RunningValue(steps, 0.3, typical),
@@ -133,13 +135,14 @@ class Doubt(Stateful):
         """The squared error that there would be with no source at all."""
         return max(self.square.mean - self.mean.mean**2, 0.0)
 
-    def trust(self) -> Array:
-        """From 0 to 1."""
-        return ((NO_TRUST_ABOVE - self.sums) / (NO_TRUST_ABOVE - FULL_TRUST_BELOW)).clip(0, 1)
+    def trust(self, now: int) -> Array:
+        """From 0 to 1. Outcomes that are weeks old say little of today's runs."""
+        sums = self.sums * exp(-max(now - self.weighed_until - DAY, 0) / EVIDENCE_FADES_SECONDS)
+        return ((NO_TRUST_ABOVE - sums) / (NO_TRUST_ABOVE - FULL_TRUST_BELOW)).clip(0, 1)
 
-    def weigh(self, squares: Array, outcomes: Array) -> None:
+    def weigh(self, squares: Array, outcomes: Array, until: int) -> None:
         """The squared errors have shape (sources, outcomes), with NaN where there is none."""
-        count, rows = squares.shape
+        (count, rows), self.weighed_until = squares.shape, max(until, self.weighed_until)
         self.mean.update(float(outcomes.sum()) / rows, rows)
         self.square.update(float(outcomes @ outcomes) / rows, rows)
         plain = (self.mean.mean - outcomes) ** 2

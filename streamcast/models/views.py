@@ -28,10 +28,12 @@ PATTERN, POSITION, LEAD_HOURS = range(3)
 """POSITION is among the graded leads."""
 STORM, CARRIED, EXPLAINED = range(3, 6)
 """See `Climatology.carry_on` for the last two."""
-CLIMATOLOGY, DISPERSION = range(6, 8)
+EXPERIENCE = 6
+"""The hours that the weather's networks had learned from."""
+CLIMATOLOGY, DISPERSION = range(7, 9)
 """The usual mean, and the usual variance over mean * (1 - mean)."""
-POWER, TURBULENCE, GUSTY, UNSETTLED, LEVEL, STILL = range(8, 14)
-POWER_TERMS = range(14, 18)
+POWER, TURBULENCE, GUSTY, UNSETTLED, LEVEL, STILL = range(9, 15)
+POWER_TERMS = range(15, 19)
 WEATHER = POWER_TERMS.stop
 """The first column of the weather's part. That of the providers follows it."""
 

@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
 
-from streamcast.engine.diagnosis import diagnose
 from streamcast.engine.events import Interval
 from streamcast.engine.forecast import Reason
-from tests.support.engines import feed, new_engine
+from tests.support.engines import feed, new_engine, sound_starts
 from tests.support.farm import CAPACITY_KW, START, STEP
 
-SUSPECT, OUTAGE, FINE = (Reason.SUSPECT_FEED,), (Reason.OUTAGE,), ()
+SUSPECT, OUTAGE, FINE = (Reason.SUSPECT_FEED, Reason.NO_FEED), (Reason.OUTAGE,), ()
 NO_WIND, BREEZE, GALE, CALM = [np.nan], [7, 8], [15, 17], [1, 2]
 
 CASES = {
@@ -46,13 +45,29 @@ def test_a_farm_at_its_available_capacity_is_rightly_flat(available):
 
 
 def test_a_frozen_feed_stops_being_scored():
-    early, late = new_engine(model="persistence"), new_engine(model="persistence")
-    last_forecast(early, [1520.5], NO_WIND, 2)
-    last_forecast(late, [1520.5], NO_WIND, 20)
-    assert late.view().total.count.sum() == early.view().total.count.sum() > 0
+    frozen = (Interval(START + n * STEP, 1520.5) for n in range(120))
+    assert 0 < len(sound_starts(feed(new_engine(model="persistence"), frozen))) < 12
 
 
-def test_a_window_can_be_judged_alone():
+def counter_stops_at(kw, wind_ms=np.nan, hours=12):
+    """The reasons of each forecast while an energy counter stands still."""
     engine = new_engine(model="persistence")
-    last_forecast(engine, [1520.5], NO_WIND, 3)
-    assert diagnose(engine.history, engine.grid) is Reason.SUSPECT_FEED
+    values = [*np.linspace(3000, kw, 12), *[0] * 6 * hours]
+    events = [
+        Interval(
+            START + n * STEP, value, wind_ms=wind_ms + n % 2 / 9 if n > 11 else np.nan, counted=True
+        )
+        for n, value in enumerate(values)
+    ]
+    return [forecast.reasons for forecast in feed(engine, events)[12:]]
+
+
+@pytest.mark.parametrize(("kw", "wind_ms"), [(3000, np.nan), (50, 10)])
+def test_a_counter_that_freezes_is_suspect_once_a_calm_is_unlikely(kw, wind_ms):
+    assert set(counter_stops_at(kw, wind_ms)[18:]) == {SUSPECT}
+
+
+def test_a_counter_that_comes_to_rest_is_a_calm_for_a_day():
+    assert set(counter_stops_at(50, wind_ms=2, hours=40)) == {FINE}
+    reasons = counter_stops_at(50, hours=40)
+    assert (set(reasons[:144]), reasons[-1]) == ({FINE}, SUSPECT)

@@ -5,13 +5,15 @@ from math import nan
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 from streamcast.engine.diagnosis import Diagnosis
 from streamcast.engine.events import Interval
 from streamcast.engine.forecast import Reason, Status
+from streamcast.engine.restrictions import Restrictions
 from streamcast.ingest.plausibility import is_plausible_power
 from tests.support import farm
-from tests.support.engines import answer, feed, new_engine, site_settings
+from tests.support.engines import answer, feed, new_engine, site_settings, sound_starts
 from tests.support.farm import CAPACITY_KW, START, STEP
 from tests.support.farm import STEPS_PER_DAY as DAY
 from tests.support.feed import T0, Feed
@@ -56,11 +58,17 @@ def spoilt(fault, first=ONSET, last=MENDED, true_kw=TRUE_KW):
     return np.r_[true_kw[:first], fault(true_kw[first:last]), true_kw[last:]]
 
 
+def held(available_kw):
+    if available_kw < CAPACITY_KW:
+        return replace(Restrictions.none(1), available=np.array([available_kw / CAPACITY_KW]))
+    return None
+
+
 def judged(intervals, ceilings=CAPACITY_KW, **settings):
     """Each interval's reason, and the words after it."""
     diagnosis = Diagnosis(site_settings(**settings))
     pairs = zip(intervals, np.broadcast_to(ceilings, len(intervals)), strict=True)
-    rows = [(diagnosis.judge(*pair).reason or "", diagnosis.suspicion) for pair in pairs]
+    rows = [(diagnosis.judge(one, held(kw)).reason or "", diagnosis.suspicion) for one, kw in pairs]
     reasons, words = zip(*rows, strict=True)
     return np.array(reasons), words
 
@@ -241,6 +249,25 @@ def test_a_noisy_anemometer_reports_no_outage(noise):
     assert set(reasons[wind_ms < 4]) == {""}
 
 
+@pytest.mark.parametrize(("factor", "words"), [(1 / 3, "a third"), (2, "twice")])
+def test_the_measured_wind_contradicts_a_third_or_double(factor, words):
+    true_kw, first, last = np.nan_to_num(farm.power_kw(45)), 36 * DAY, 39 * DAY
+    sent = spoilt(lambda kw: factor * kw, first, last, true_kw)
+    reasons, said = judged(received(sent, wind_ms=farm.wind_ms(45)))
+    suspect = reasons == Reason.SUSPECT_FEED
+    assert suspect[first + DAY // 2 : last].mean() > 0.9
+    assert not suspect[:first].any()
+    assert not suspect[last + DAY // 2 :].any()
+    assert any(words in each for each in said)
+
+
+def test_a_region_that_drifts_slowly_is_no_fault():
+    """It may sink smoothly to a tenth, or creep up for hours, as no small farm does."""
+    region_kw = gaussian_filter1d(np.nan_to_num(farm.power_kw(56)), 3 * HOUR).clip(200)
+    region_kw *= np.random.default_rng(0).normal(1, 0.002, len(region_kw))
+    assert suspected(received(region_kw))[14 * DAY :].mean() < 0.002
+
+
 def test_a_sound_anemometer_reports_an_outage():
     wind_ms = farm.wind_ms(9)
     reasons, _ = judged(received(spoilt(lambda kw: 0 * kw), wind_ms=wind_ms))
@@ -252,13 +279,13 @@ def test_the_engine_does_not_learn_from_a_fault_even_before_it_was_noticed():
     engine = new_engine(model="persistence")
     sent = received(spoilt(FAULTS["MW"][0]))
     feed(engine, sent[: ONSET + HOUR])
-    scored = engine.view().total.count.sum()
     forecasts = feed(engine, sent[ONSET + HOUR : MENDED])
-    assert {(f.status, f.reasons) for f in forecasts} == {(Status.DEGRADED, (Reason.SUSPECT_FEED,))}
-    assert engine.view().total.count.sum() == scored
+    assert {(f.status, *f.reasons) for f in forecasts} == {("degraded", "suspect_feed", "no_feed")}
+    assert min(forecast.mean.min() for forecast in forecasts) > 0.2 * CAPACITY_KW
+    assert not sound_starts(forecasts)
     assert "1000" in engine.view().suspicion
-    assert not engine.history.measured[ONSET - MENDED :].any()
-    assert engine.history.measured[ONSET - MENDED - DAY : ONSET - MENDED].all()
+    assert not engine.observations.history.measured[ONSET - MENDED :].any()
+    assert engine.observations.history.measured[ONSET - MENDED - DAY : ONSET - MENDED].all()
 
 
 @pytest.mark.parametrize("name", FAULTS)
@@ -269,7 +296,7 @@ def test_a_restored_diagnosis_goes_on_alike(name):
         if ONSET <= row < ONSET + 12 or row % 100 == 0 or row == MENDED:
             state, restored = restored.state(), Diagnosis(site_settings())
             restored.restore(state)
-        assert restored.judge(interval, CAPACITY_KW) == kept.judge(interval, CAPACITY_KW)
+        assert restored.judge(interval) == kept.judge(interval)
 
 
 @pytest.mark.parametrize("quantity", ["power", "wind_speed"])
@@ -301,7 +328,7 @@ def test_a_mended_fault_leaves_a_gap_and_no_wrong_values(name):
     engine, sent = new_engine(model="persistence"), received(spoilt(FAULTS[name][0]))
     for interval in sent[: MENDED + HOUR]:
         answer(engine, interval)
-    window_kw = engine.history.values[-MENDED - HOUR :] * CAPACITY_KW
+    window_kw = engine.observations.history.values[-MENDED - HOUR :] * CAPACITY_KW
     known = ~np.isnan(window_kw)
     assert known[ONSET - DAY : ONSET - 1].all()
     assert known[-1]

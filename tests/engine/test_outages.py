@@ -125,9 +125,39 @@ def test_an_outage_that_is_cancelled_early_or_corrected_does_not_linger(trained)
     assert engine.view().outages == (hours(0.5, 1.5, limit_kw=100),)
 
 
-def test_capacity_that_is_out_beyond_the_plan_stays_out(trained):
+def test_capacity_that_is_out_beyond_the_plan_returns_slowly(trained):
     [forecast] = feed(trained(hours(0, 3, available_kw=4100)), upcoming([1000], available=2050))
-    assert forecast.potential.available.tolist() == [2050, 2050, 6150, 6150, 6150, 6150]
+    available = forecast.potential.available
+    assert 2050 == available[0] < available[1] < 4100
+    assert 6150 < available[2] < available[-1] < 8200
+
+
+def test_an_unannounced_stop_fades_with_the_lead_the_slower_the_longer_it_has_lasted():
+    def after(hours_stopped):
+        engine = new_engine(step="1h", horizon="38h")
+        feed(engine, as_intervals(PAST, step=HOUR, available=8200))
+        return feed(engine, upcoming([0] * hours_stopped, available=0))[-1]
+
+    brief, long = after(1), after(48)
+    assert brief.mean[0] < 0.1 * brief.potential.possible[0]
+    assert brief.mean[14:] == pytest.approx(brief.potential.possible[14:], rel=0.05)
+    assert long.mean[24] < 0.3 * long.potential.possible[24]
+    assert long.quantiles[24, 3] == 0 < long.quantiles[24, -1]
+
+
+def test_an_outage_that_is_announced_after_it_began_counts_from_its_start(trained):
+    stop, events = hours(1, 5, available_kw=2050), upcoming([6000, 1500, 1450, 1550, 1500, 6100])
+    early = feed(trained(stop), events)
+    late = feed(trained(), [*events[:4], OutagePlan(NOW + 4 * HOUR, (stop,)), *events[4:]])
+    for ours, theirs in zip(late[4:], early[4:], strict=True):
+        np.testing.assert_allclose(ours.mean, theirs.mean, rtol=0.03)
+    assert [outcome.available for outcome in late[4].outcomes] == [2050] * 4
+
+
+def test_a_curtailed_farm_is_not_taken_for_a_calm(trained):
+    forecast = feed(trained(), [*upcoming([7500]), *upcoming([2500] * 2, 1, curtailed=True)])[-1]
+    assert (forecast.reasons, forecast.inputs) == (("curtailed",), ())
+    assert forecast.mean[0] > 5500
 
 
 def test_a_stop_within_the_hour_is_a_certain_fall(trained):
@@ -138,11 +168,9 @@ def test_a_stop_within_the_hour_is_a_certain_fall(trained):
 def test_a_late_interval_within_an_outage_is_scaled_as_a_prompt_one(trained):
     events = upcoming([2000, 2500, 2200, 2100])
     prompt, late = (trained(hours(0, 9, available_kw=4100)) for _ in range(2))
-    feed(prompt, events[:3])
-    feed(late, [events[0], Interval(events[1].start), events[2], events[1]])
-    np.testing.assert_array_equal(
-        *(engine.availability.as_whole_farm(engine.history)[0] for engine in (prompt, late))
-    )
+    feed(prompt, events)
+    feed(late, [events[0], Interval(events[1].start), events[2], events[1], events[3]])
+    np.testing.assert_array_equal(*(engine.observations.window()[0] for engine in (prompt, late)))
 
 
 def test_restrictions_agree_with_a_count_by_the_minute():

@@ -9,7 +9,15 @@ from streamcast.engine.forecast import Reason, Status
 from streamcast.errors import InputError, NumericalError
 from streamcast.times import DAY, format_time
 from tests.support import farm
-from tests.support.engines import answer, as_intervals, as_messages, feed, new_engine, site_settings
+from tests.support.engines import (
+    answer,
+    as_intervals,
+    as_messages,
+    feed,
+    new_engine,
+    site_settings,
+    sound_starts,
+)
 
 DAYS = 3
 NEXT = DAYS * farm.STEPS_PER_DAY
@@ -76,11 +84,11 @@ def test_a_late_interval_repairs_the_window_and_is_scored_once(trained):
     repaired, unrepaired = trained(), trained()
     for engine in (repaired, unrepaired):
         feed(engine, [events[0], events[2]])
-    before = repaired.view().total.count.sum()
     assert feed(repaired, [events[1], events[1]]) == []
-    assert repaired.view().total.count.sum() == before + 24
-    assert repaired.view().recent[-2] == pytest.approx(6000)
-    assert answer(repaired, events[3]).mean[0] > answer(unrepaired, events[3]).mean[0]
+    forecast = answer(repaired, events[3])
+    assert sound_starts([forecast]) == [events[1].start, events[3].start]
+    assert repaired.view().recent[-3] == pytest.approx(6000)
+    assert forecast.mean[0] > answer(unrepaired, events[3]).mean[0]
 
 
 @pytest.mark.parametrize(
@@ -89,11 +97,10 @@ def test_a_late_interval_repairs_the_window_and_is_scored_once(trained):
 )
 def test_curtailed_and_estimated_values_are_not_scored_or_learned(trained, fields, reason):
     engines = trained(), trained()
-    before = engines[0].view().total.count.sum()
     for engine, level in zip(engines, (500, 7000), strict=True):
         forecasts = feed(engine, upcoming(level + 100 * np.sin(np.arange(80)), **fields))
         assert {(f.status, f.reasons) for f in forecasts} == {(Status.DEGRADED, (reason,))}
-        assert engine.view().total.count.sum() == before
+        assert not sound_starts(forecasts)
     low, high = (engine.state() for engine in engines)
     learned = [key for key in low if key.endswith(("heads", "coefficients", "weights"))]
     assert len(learned) > 10
@@ -103,42 +110,44 @@ def test_curtailed_and_estimated_values_are_not_scored_or_learned(trained, field
 
 def test_a_large_farm_with_one_silent_turbine_is_still_scored(trained):
     engine = trained()
-    before = engine.view().total.count.sum()
     [forecast] = feed(engine, upcoming([3000], reporting=0.98))
     assert (forecast.status, forecast.reporting) == (Status.DEGRADED, 0.98)
-    assert engine.view().total.count.sum() == before + 24
+    assert len(sound_starts([forecast])) == 1
 
 
 def test_a_turbine_that_stays_silent_ends_scoring_for_a_day_only(trained):
     engine = trained()
-    values, before = farm.power_kw(2), engine.view().total.count[0]
+    values = farm.power_kw(2)
     values[50:60] = np.nan
     forecasts = feed(engine, upcoming(values, reporting=0.75))
     assert forecasts[-1].reasons == (Reason.INPUT_PARTIAL,)
-    assert engine.view().total.count[0] - before == farm.STEPS_PER_DAY
+    assert len(sound_starts(forecasts)) == farm.STEPS_PER_DAY + 1
 
 
-def test_available_capacity_caps_the_forecast_until_it_is_lifted(trained):
+def test_available_capacity_caps_the_first_leads_until_it_is_lifted(trained):
     engine = trained()
     capped, silent, lifted = feed(
         engine, [*upcoming([4000], available=4100), *as_intervals([np.nan, 4000], first=NEXT + 1)]
     )
-    assert capped.quantiles.max() == silent.quantiles.max() == 4100
-    assert lifted.quantiles.max() > 4100
+    assert capped.potential.ceiling[0] == silent.potential.ceiling[0] == 4100
+    assert max(capped.quantiles[0, -1], silent.quantiles[0, -1]) <= 4100
+    assert lifted.quantiles[:2].max() > 4100
 
 
 @pytest.mark.parametrize("fault", ["refit", "predict", "nan"])
 def test_a_failing_member_is_left_out_and_counted(trained, monkeypatch, fault):
     def fail(window):
         if fault == "nan":
-            return np.full(24, np.nan)
+            return np.full(engine.grid.graded.count, np.nan)
         raise NumericalError("no answer")
 
     engine = trained()
     values = farm.power_kw(DAYS + 1)[NEXT:]
     with monkeypatch.context() as patch:
         patch.setattr(
-            engine.model.seats["vmd"].member, "refit" if fault == "refit" else "predict", fail
+            engine.model.power.members["vmd"].member,
+            "refit" if fault == "refit" else "predict",
+            fail,
         )
         failing = feed(engine, upcoming(values[:40]))[-1]
     assert (failing.status, failing.reasons) == (Status.DEGRADED, (Reason.MEMBER_FAILED,))
@@ -195,6 +204,7 @@ def test_an_unknown_model_names_the_nearest():
         ({"step": "30s"}, "step must be from 1min to 1h"),
         ({"step": "7min"}, "divide a day"),
         ({"step": 600}, "not a duration"),
+        ({"horizon": "16d"}, "horizon must be from 10min to 15d"),
         ({"horizon": "25min"}, "whole number of steps"),
         ({"step": "1min", "horizon": "2d"}, "at most 576 steps"),
         ({"capacity_kw": None}, "capacity_kw is required"),

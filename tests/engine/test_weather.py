@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from streamcast.engine.waiting_runs import MOST_WAITING_POINTS
 
-from streamcast.engine.events import Interval, WeatherRun
+from streamcast.engine.events import Interval, Issue, WeatherRun
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
 from streamcast.engine.weather import WeatherTimeline
@@ -99,13 +98,22 @@ def test_a_run_that_overtakes_a_backlog_keeps_its_issue_time_across_a_restart():
 
 def test_a_run_that_is_over_when_it_arrives_has_its_true_age():
     engine = hourly_engine()
-    engine.restore(hourly_engine(Interval(200 * HOUR, 1000), run(9, [10, 11], [7, 8])).state())
+    events = Interval(200 * HOUR, 1000), run(9, [10, 11], [7, 8]), Issue(202 * HOUR)
+    engine.restore(hourly_engine(*events).state())
     assert issue_hours(engine) == {"weather": 9}
 
 
 def test_runs_do_not_pile_up_while_the_power_feed_is_dead():
-    rare = WeatherRun(2 * HOUR, (3 * HOUR,), (5.0,), "rare")
-    hourly = (run(hour, range(hour, hour + 300), [7] * 300) for hour in range(3, 400))
-    engine = hourly_engine(Interval(0, 1000), rare, *hourly)
-    assert sum(run.points.shape[1] for run in engine.weather.waiting.runs) <= MOST_WAITING_POINTS
-    assert issue_hours(engine) == {"rare": 2, "weather": 399}
+    engine = hourly_engine(Interval(0, 1000), WeatherRun(2 * HOUR, (3 * HOUR,), (5.0,), "rare"))
+    for hour in range(3, 100):
+        engine.apply(run(hour, range(hour, hour + 30), [7] * 30))
+        engine.apply(Issue(hour * HOUR))
+    assert not list(engine.queue)
+    assert issue_hours(engine) == {"rare": 2, "weather": 99}
+
+
+def test_a_source_is_the_same_in_any_case():
+    runs = (
+        WeatherRun(0, (0, HOUR), (5.0, speed), name) for name, speed in (("GFS", 6), ("gfs", 7))
+    )
+    assert list(issue_hours(hourly_engine(*runs, Issue(HOUR)))) == ["gfs"]

@@ -34,7 +34,7 @@ def engine_for(case, **keys):
 @cache
 def undisturbed(case):
     messages = as_messages(engine_for(case), EVENTS)
-    assert messages[-20]["status"] == "ok", "the checks must reach the trained model"
+    assert messages[-17]["status"] == "ok", "the checks must reach the trained model"
     return messages
 
 
@@ -77,10 +77,12 @@ def test_another_seed_gives_other_forecasts(case):
 def test_flat_and_wild_data_give_bounded_ordered_forecasts(case):
     wild = np.random.default_rng(0).choice([-50, 0, np.nan, 4000, 9500], 8)
     values = np.r_[np.zeros(50), np.full(10, farm.CAPACITY_KW), wild]
-    for forecast in feed(engine_for(case), as_intervals(values, step=3600)):
-        if forecast.status is not Status.STALE:
-            points = np.column_stack([forecast.mean, forecast.quantiles])
-            assert ((points >= 0) & (points <= farm.CAPACITY_KW)).all()
-            assert (np.diff(forecast.quantiles) >= 0).all()
-            assert 0 <= forecast.ramps.rise <= 1
-            assert 0 <= forecast.ramps.fall <= 1
+    forecasts = feed(engine_for(case), as_intervals(values, step=3600))
+    answered = [forecast for forecast in forecasts if forecast.status is not Status.STALE]
+    assert len(answered) >= 60
+    for forecast in answered:
+        points = np.column_stack([forecast.mean, forecast.quantiles])
+        assert ((points >= 0) & (points <= farm.CAPACITY_KW)).all()
+        assert (np.diff(forecast.quantiles) >= 0).all()
+        assert 0 <= forecast.ramps.rise <= 1
+        assert 0 <= forecast.ramps.fall <= 1

@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 from streamcast.engine.events import Interval, WeatherRun
 from streamcast.evaluation.backtest import run_backtest
 from streamcast.ingest.series import Series
+from streamcast.ingest.weather.archive import NO_WEATHER
 from streamcast.times import DAY, HOUR
 from tests.support import farm
 from tests.support.engines import feed, new_engine, site_settings, with_every_input
@@ -113,7 +114,8 @@ def test_weather_carries_a_horizon_of_two_days():
     power, wind = (column(56).reshape(-1, 6).mean(1) for column in (farm.power_kw, farm.wind_ms))
     weather = wind + np.random.default_rng(0).normal(0, 1, len(wind))
     series = Series(farm.START, HOUR, power, weather_ms=weather)
-    assert run_backtest(series, site_settings(step="1h", horizon="48h")).errors.skill[-1] > 0.5
+    site, known = site_settings(step="1h", horizon="48h"), NO_WEATHER.known_ahead(2 * DAY)
+    assert run_backtest(series, site, weather=known).errors.skill[-1] > 0.5
 
 
 def test_a_backtest_sees_no_weather_beyond_the_horizon():

@@ -1,6 +1,5 @@
 """What the default model achieves, on the bundled farm and on series with a known answer."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -14,8 +13,9 @@ from tests.support import farm
 from tests.support.engines import site_settings
 
 
-def hourly_backtest(values, **keys):
-    return run_backtest(Series(farm.START, HOUR, values), site_settings(step="1h", **keys))
+def hourly_backtest(values, score_from=None, **keys):
+    series, site = Series(farm.START, HOUR, values), site_settings(step="1h", **keys)
+    return run_backtest(series, site, score_from=score_from)
 
 
 @cache
@@ -51,7 +51,7 @@ def test_it_nears_the_best_possible_error_on_a_known_process():
     noise = np.random.default_rng(2).normal(0, 200, 24 * 120)
     backtest = hourly_backtest(4100 + lfilter([1], [1, -1.3, 0.5], noise))
     late = backtest.issued_at > farm.START + 80 * DAY
-    errors = (backtest.mean - backtest.outcomes)[late, 0]
+    errors = (backtest.mean[:-1, 0] - backtest.values[1:])[late[:-1]]
     assert np.sqrt(np.nanmean(errors**2)) < 1.1 * 200
 
 
@@ -67,8 +67,8 @@ def test_the_new_reference_learns_the_correlation_at_each_lead():
 def test_weeks_of_calm_outage_or_full_power_leave_the_bands_honest(level):
     usual = farm.power_kw(56).reshape(-1, 6).mean(axis=1)
     values = np.r_[usual[: 24 * 28], np.full(24 * 21, level), usual[24 * 28 :]]
-    after = replace(hourly_backtest(values), score_from=farm.START + 49 * DAY)
-    undisturbed = replace(hourly_backtest(usual), score_from=farm.START + 28 * DAY)
+    after = hourly_backtest(values, score_from=farm.START + 49 * DAY)
+    undisturbed = hourly_backtest(usual, score_from=farm.START + 28 * DAY)
     # Any two quiet days move a model of this age by about two points.
     assert after.errors.worst_calibration < undisturbed.errors.worst_calibration + 0.03
     assert after.errors.skill.mean() > 0

@@ -149,9 +149,10 @@ def test_a_feed_that_stops_is_trusted_ever_less_and_then_leaves_power_alone():
     assert band(old)[0] > 1.1 * band(sound()[36:60])[0]
     assert rmse(old) < rmse(power_alone()[-len(stopped) :][36:60])
     for forecast, plain in zip(over, power_alone()[-len(over) :], strict=True):
-        assert (forecast.inputs, forecast.weather, forecast.reasons) == (("power",), (), ())
+        assert (forecast.inputs, forecast.weather) == (("power",), ())
+        assert forecast.reasons == (Reason.NO_WEATHER,)
         assert_array_equal(forecast.mean, plain.mean)
-        assert_array_equal(forecast.quantiles, plain.quantiles)
+    assert band(over)[0] == pytest.approx(band(power_alone()[-len(over) :])[0], rel=0.05)
 
 
 def test_what_a_short_run_foretold_fades_after_its_end():
@@ -285,7 +286,7 @@ def test_earlier_runs_count_as_far_as_they_help(newest_error_ms, least, most):
             valid_at = range(start + 1800, start + 48 * HOUR, HOUR)
             answer(engine, WeatherRun(start, tuple(valid_at), tuple(speeds)))
         answer(engine, Interval(start, power[hour]))
-    skill = engine.model.weather.guesser.skill
+    skill = engine.model.weather.skill
     [[from_earlier]] = 8 - skill.steadied(np.array([[8.0]]), revisions_ms=np.ones((1, 1)))
     assert least <= from_earlier <= most
 

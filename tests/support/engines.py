@@ -35,6 +35,11 @@ def feed(engine, events):
     return [forecast for event in events if (forecast := answer(engine, event))]
 
 
+def sound_starts(forecasts):
+    """Of the intervals that the forecasts gave as fit to be scored."""
+    return [each.start for f in forecasts for each in f.outcomes if each.is_sound]
+
+
 def as_messages(engine, events):
     return [forecast.message("site", engine.settings) for forecast in feed(engine, events)]
 

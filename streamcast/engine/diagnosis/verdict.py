@@ -29,8 +29,6 @@ FREE_FROM_CEILING_SHARE = 0.5
 BRIDGED_GAP_SECONDS = 20 * MINUTE
 WHOLE_FROM_REPORTING = 0.8
 CLIFF_RATIO = 6
-DOUBTED_SECONDS = 6 * HOUR
-"""A feed that has been doubted for longer must not teach the witnesses to agree with it."""
 
 
 class Verdict(NamedTuple):
@@ -59,7 +57,6 @@ class Diagnosis(Stateful):
         self._too_large, self._too_small = TooLarge(self._odds), TooSmall(step, self._odds)
         self._witnesses = Witnesses(settings.grid, self._anemometer)
         self._contradicted = Contradicted(step, self._witnesses)
-        self._doubted_steps = DOUBTED_SECONDS // step
         self._watches: list[Watch] = [self._frozen, DeadSensor(step)]
         """Of those that are raised, the first names the cause."""
         if self._is_power:
@@ -85,11 +82,13 @@ class Diagnosis(Stateful):
     def judge(
         self, interval: Interval, held: Restrictions | None = None, expected: float = nan
     ) -> Verdict:
-        """Takes each new interval that has a reading, with what held the farm back in it.
+        """Takes each new interval, with what held the farm back in it.
 
         `expected` is the share of capacity that the weather or a provider promised.
         """
         share, wind_ms = self._share_of(interval), interval.wind_ms
+        if not isfinite(share):
+            return Verdict(Reason.SUSPECT_FEED if self.is_raised else None)
         self._mind_gap(interval.start)
         allowed = float(held.ceiling[0]) if held else 1.0
         margin = (1 - FULL_POWER_SHARE) * allowed + USUAL_STANDBY_SHARE
@@ -112,7 +111,7 @@ class Diagnosis(Stateful):
         if is_free and self._has_produced:
             self._odds.learn(share)
             self._anemometer.learn(share, wind_ms)
-            if not self._contradicted.steps > self._doubted_steps:
+            if self._is_power:
                 self._witnesses.learn(share)
         is_idle = self._is_power and share <= IDLE_SHARE and not is_held
         in_wind = is_idle and self._anemometer.is_surely_windy(wind_ms)

@@ -167,9 +167,9 @@ class Contradicted(Watch):
             return -MOST_EVIDENCE if share > case.top else -0.1
         if share > IMPOSSIBLE_SHARE:
             return IMPOSSIBLE_EVIDENCE
-        if share <= IDLE_SHARE:  # A standstill is the same under any factor.
-            return 0.0
         evidence = self._witnesses.evidence(share, case.factor)
+        if share <= IDLE_SHARE:  # No factor explains a standstill.
+            return min(evidence, 0.0)
         if min(before, share) > 0.1 and evidence:
             # A change of scale is a leap by the factor, and its repair is the leap back.
             ratio = share / before

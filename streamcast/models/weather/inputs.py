@@ -70,6 +70,7 @@ _SMOOTHER = [_smoothed(hours) for hours in (1, 1.7, 3, 6)]
 _BEFORE = (AROUND_HOURS < -4) / np.sum(AROUND_HOURS < -4)
 _COMPONENTS = np.transpose([*(-np.diff(_SMOOTHER, axis=0) / 0.4), (_BEFORE - _LEVEL) / 2.5])
 _NEAR = np.flatnonzero(np.abs(AROUND_HOURS) <= 4)
+_WIND_SWING_MS = 3.0
 _NOW = REACH_HOURS
 _EARLIER, _LATER = _NOW - 3, _NOW + 3
 
@@ -103,7 +104,7 @@ def joint_inputs(
     shear, gusts, temperature, pressure = unusual
     day, year = (np.exp(2j * np.pi * (times[now] % period) / period) for period in (DAY, YEAR))
     groups = {
-        "wind": [(level - 7) / 3],
+        "wind": [(level - 7) / _WIND_SWING_MS],
         "changes": (wind @ _CHANGES).T,
         "components": (wind @ _COMPONENTS).T,
         "roughness": [(np.abs(np.diff(wind[:, _NEAR])).mean(axis=1) - 0.5) / 0.3],
@@ -122,6 +123,14 @@ def joint_inputs(
     inputs = np.concatenate([groups[name] for name in ATTENTION]).T
     inputs[np.isnan(inputs)] = 0
     return level, inputs * attention(design)
+
+
+def rescaled(wind_ms: Array, inputs: Array, factors: Array, design: WeatherDesign) -> Array:
+    """Rows of inputs as they would have been, had their wind been so many times as strong."""
+    inputs = inputs.copy()
+    inputs[:, 0] += (factors - 1) * wind_ms / _WIND_SWING_MS * attention(design)[0]
+    inputs[:, 1 : 1 + ATTENTION["changes"][0] + ATTENTION["components"][0]] *= factors[:, None]
+    return inputs
 
 
 def source_inputs(differences: Array, around: Indices) -> Array:

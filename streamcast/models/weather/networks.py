@@ -46,7 +46,7 @@ class WeatherNetworks(Stateful):
     enter the normal equations as linearised at the heads of their time, and fade there.
     """
 
-    saved = ("gram", "cross", "heads")
+    saved = ("gram", "cross", "heads", "hours")
 
     def __init__(
         self, grid: Grid, memory: Memory, typical: TypicalCurve, design: WeatherDesign, seed: int
@@ -59,6 +59,8 @@ class WeatherNetworks(Stateful):
         self.cross: Array = np.zeros(())
         self.heads: Array = np.zeros((NETWORKS, width, 2))
         """One head for the power, and one for the size of its miss."""
+        self.hours = 0.0
+        """How much they have learned from."""
 
     def predict(self, wind_ms: Array, inputs: Array) -> tuple[Array, Array, Array, Array]:
         """The power, that of the cautious network and of the typical curve, and the risk."""
@@ -69,6 +71,7 @@ class WeatherNetworks(Stateful):
         return (first + second) / 2, cautious, logistic(log_odds), risk
 
     def learn(self, wind_ms: Array, inputs: Array, power: Array, weights: Array) -> None:
+        self.hours += float(weights.sum()) * self.grid.step_seconds / HOUR
         design = self._design(wind_ms, inputs)
         bend = (design @ self.heads)[:, :, 0]
         guess = logistic(self.typical.log_odds(wind_ms) + bend)

@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from streamcast.arrays import Array, Mask
 from streamcast.models.interface import MOST_SOURCES, Grid, Memory, Variable
 from streamcast.models.running import INDEPENDENT_HOURS, Doubt
-from streamcast.models.weather.curve import CURVE_WINDS_MS, Curves, TypicalCurve
+from streamcast.models.weather.curve import CURVE_WINDS_MS, Curves, TypicalCurve, storm_chance
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
 
@@ -97,28 +97,33 @@ class SourceSkill(Stateful):
         likelihood = np.exp((errors.min(axis=1, keepdims=True) - errors) / SCALE_EVIDENCE)
         return np.asarray(likelihood @ SCALES / likelihood.sum(axis=1))
 
+    def joint_scale(self) -> float:
+        """Of the joint wind, when all sources are there."""
+        count = len(self.names)
+        return float(self.weights(np.ones(count, bool)) @ self.scales()[:count])
+
     def steadied(self, wind_ms: Array, revisions_ms: Array) -> Array:
         """Each source's wind, drawn toward its earlier runs as far as that has helped."""
         gain, size = self.revision_sums[: len(wind_ms)].T
         share = (gain / (size + NEWEST_RUN_EVIDENCE)).clip(0, MOST_FROM_EARLIER_RUNS)
         return np.asarray(wind_ms - share[:, None] * np.nan_to_num(revisions_ms)).clip(min=0)
 
-    def trust(self) -> Array:
+    def trust(self, now: int) -> Array:
         """From 0 to 1."""
-        return np.where(self.is_in_kmh, 0, self.doubt.trust())
+        return np.where(self.is_in_kmh, 0, self.doubt.trust(now))
 
     def is_unusual(self, wind_ms: Array) -> bool:
         """Whether any source's wind, shape (sources, times), may well be in km/h."""
         return bool((wind_ms > 2 * self.usual_wind_ms[: len(wind_ms), None]).any())
 
-    def problem(self, name: str) -> str:
+    def problem(self, name: str, now: int) -> str:
         """Why a source is not trusted, as a sentence for the user. Empty while it is."""
         if name not in self.names:
             return ""
         place = self.names.tolist().index(name)
         if self.is_in_kmh[place]:
             return "Its wind fits the farm's power only if it is in km/h. Send it in m/s."
-        if not self.doubt.trust()[place]:
+        if not self.doubt.trust(now)[place]:
             return "It has lately done worse than the farm's mean power. Check its place and times."
         return ""
 
@@ -152,7 +157,9 @@ class SourceSkill(Stateful):
         products = self.products[:count, :count] / (self.mass + 1e-9)
         return np.asarray((products @ weights * weights).sum(axis=0))
 
-    def learn(self, sent_ms: Array, revisions_ms: Array, roughness: Array, power: Array) -> None:
+    def learn(
+        self, sent_ms: Array, revisions_ms: Array, roughness: Array, power: Array, until: int
+    ) -> None:
         """The first three have shape (sources, rows), with NaN where a source said nothing."""
         count, step_hours = len(sent_ms), self.grid.step_seconds / HOUR
         heard = np.isfinite(sent_ms)
@@ -160,8 +167,10 @@ class SourceSkill(Stateful):
         wind_ms = self.steadied(sent_ms, revisions_ms)
         self._weigh_unit(sent_ms, heard, power)
         heard &= (sent_ms < STOPS_FROM_SHARE * self.cut_out_ms) & ~self.is_in_kmh[:count, None]
-        self.doubt.weigh(np.where(heard, (self.curves.at(wind_ms) - power) ** 2, np.nan), power)
-        trust = self.trust()[:count]
+        self.doubt.weigh(
+            np.where(heard, (self.curves.at(wind_ms) - power) ** 2, np.nan), power, until
+        )
+        trust = self.trust(until)[:count]
         hours = step_hours * heard * np.maximum(trust, DISTRUSTED_WEIGHT)[:, None]
         total = hours.sum(axis=1)
         kept = 0.5 ** (total * HOUR / (2 * self.memory.half_life_seconds))
@@ -227,8 +236,8 @@ class Joint(NamedTuple):
     """Shape (variables, times). Where no source reaches, the nearest wind stands."""
     differences: Array
     """Shape (variables, sources, times): each source less the joint weather, or zero."""
-    hub_wind_ms: Array
-    """The wind that the turbines stop by. Zero where no source reaches."""
+    storm: Array
+    """The chance that the turbines stop, by each source's newest run."""
     disagreement_ms: Array
     revision_ms: Array
     variance: Array
@@ -254,8 +263,9 @@ def join(samples: Array, skill: SourceSkill, now: int, present: int) -> Joint:
     samples[Variable.WIND_MS] = skill.steadied(wind_ms, revisions_ms)
     scales = skill.scales()[:count, None]
     samples[_SPEEDS] *= scales
+    hub_wind_ms = np.nan_to_num(wind_ms) * scales / scales.clip(*HUB_SCALES)
 
-    trust = skill.trust()[:count, None] * np.isfinite(wind_ms)
+    trust = skill.trust(now)[:count, None] * np.isfinite(wind_ms)
     has_say = trust > 0
     overdue = np.fmax(now - samples[Variable.ISSUED_AT] - FRESH_SECONDS, 0)
     say = trust / (1 + overdue / FRESH_SECONDS) ** 2
@@ -270,7 +280,7 @@ def join(samples: Array, skill: SourceSkill, now: int, present: int) -> Joint:
     return Joint(
         weather=_held_beyond_reach(weather),
         differences=differences * skill.attention()[:, None],
-        hub_wind_ms=(samples[Variable.WIND_MS] / scales.clip(*HUB_SCALES) * shares).sum(axis=0),
+        storm=(storm_chance(hub_wind_ms, skill.cut_out_ms) * shares).sum(axis=0),
         disagreement_ms=np.sqrt(apart),
         revision_ms=(samples[Variable.REVISION_MS] * shares).sum(axis=0),
         variance=skill.variance(shares),

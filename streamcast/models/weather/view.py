@@ -7,7 +7,7 @@ from streamcast.models.interface import Grid, Memory, Runs, Variable, Window
 from streamcast.models.ledger import Ledger
 from streamcast.models.running import RunningValue
 from streamcast.models.views import HAS_WEATHER, STORMY, WEATHER, RunForecast, RunView
-from streamcast.models.weather.curve import TYPICAL_CURVES, storm_chance
+from streamcast.models.weather.curve import TYPICAL_CURVES
 from streamcast.models.weather.inputs import (
     ANOMALIES,
     AROUND_HOURS,
@@ -15,6 +15,7 @@ from streamcast.models.weather.inputs import (
     WeatherDesign,
     anomalies,
     joint_inputs,
+    rescaled,
     source_inputs,
 )
 from streamcast.models.weather.networks import WeatherNetworks
@@ -28,7 +29,7 @@ USUAL_SECONDS = 14 * DAY
 USUAL_MARGIN = 1.1
 
 # The columns of a row for the networks. One for the sources has ANOMALIES, and then these for each.
-_WEIGHT, _WIND_MS, _FIRST_INPUT = range(3)
+_WEIGHT, _SCALE, _WIND_MS, _FIRST_INPUT = range(4)
 _BY_SOURCE = 3
 
 
@@ -52,8 +53,8 @@ class WeatherView(RunView):
     ) -> None:
         super().__init__(grid)
         self.design, typical = design, TYPICAL_CURVES[quantity]
-        self.cut_out_ms = cut_out_ms if quantity == "power" else np.inf
-        self.skill = SourceSkill(grid, memory, typical, self.cut_out_ms)
+        cut_out_ms = cut_out_ms if quantity == "power" else np.inf
+        self.skill = SourceSkill(grid, memory, typical, cut_out_ms)
         self.networks = WeatherNetworks(grid, memory, typical, design, seed)
         self.network_ledger = Ledger(grid.step_seconds)
         self.source_ledger = Ledger(grid.step_seconds)
@@ -86,24 +87,31 @@ class WeatherView(RunView):
         self._judge_sources(window)
         if is_daily and (examples := self.network_ledger.settle(window)):
             for _, rows, outcomes in examples.by_day():
-                inputs, power = np.nan_to_num(rows[:, _FIRST_INPUT:]), outcomes[:, 0].clip(0, 1)
-                self.networks.learn(rows[:, _WIND_MS], inputs, power, rows[:, _WEIGHT])
+                self._teach_networks(np.nan_to_num(rows), outcomes[:, 0].clip(0, 1))
             self._outdate()
+
+    def _teach_networks(self, rows: Array, power: Array) -> None:
+        """While a row waited, the sources' scale may have been learned. It must count only once."""
+        wind_ms, factors = rows[:, _WIND_MS], self.skill.joint_scale() / rows[:, _SCALE]
+        inputs = rescaled(wind_ms, rows[:, _FIRST_INPUT:], factors, self.design)
+        self.networks.learn(factors * wind_ms, inputs, power, rows[:, _WEIGHT])
 
     def _judge_sources(self, window: Window) -> None:
         if not (examples := self.source_ledger.settle(window)):
             return
-        trust, is_new = self.skill.trust(), self.skill.hours.max() < NEW_HOURS
-        for _, rows, outcomes in examples.by_day():
+        trust, is_new = self.skill.trust(window.issued_at), self.skill.hours.max() < NEW_HOURS
+        for times, rows, outcomes in examples.by_day():
             air, of_sources = np.vsplit(rows.T, [len(ANOMALIES)])
             wind_ms, revisions_ms, roughness = (
                 of_sources[k::_BY_SOURCE] for k in range(_BY_SOURCE)
             )
-            self.skill.learn(wind_ms, revisions_ms, roughness, outcomes[:, 0].clip(0, 1))
+            self.skill.learn(
+                wind_ms, revisions_ms, roughness, outcomes[:, 0].clip(0, 1), int(times[-1])
+            )
             for usual, values in zip(self.usual_air, air, strict=True):
                 if len(given := values[np.isfinite(values)]):
                     usual.update(float(given.sum()) / len(given), len(given))
-        if is_new or (self.skill.trust() != trust).any():
+        if is_new or (self.skill.trust(window.issued_at) != trust).any():
             self._outdate()
 
     def _record(self, window: Window, elapsed: int) -> None:
@@ -127,11 +135,12 @@ class WeatherView(RunView):
         power, cautious, typical, risk = (
             np.interp(np.arange(self.length), worked, output) for output in outputs
         )
-        storm = storm_chance(joint.hub_wind_ms[inside], self.cut_out_ms) * trust
+        storm = joint.storm[inside] * trust
 
         firsts = self.margin + np.arange(self.shelf_steps)
+        scale = np.full(len(firsts), self.skill.joint_scale())
         weights = trust[firsts] * (storm[firsts] < STORMY)
-        self.network_rows = np.column_stack([weights, wind_ms[firsts], inputs[firsts]])
+        self.network_rows = np.column_stack([weights, scale, wind_ms[firsts], inputs[firsts]])
         self._note_sources(joint, air, self.padding + firsts)
         revision_ms, slope = joint.revision_ms[inside], np.sqrt(power * (1 - power) + 0.01)
         return RunForecast(

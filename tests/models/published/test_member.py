@@ -9,7 +9,7 @@ from streamcast.models.published.member import RecipeMember
 from streamcast.models.published.recipe import Recipe
 from tests.support import farm
 
-GRID = Grid(step_seconds=3600, leads=4, window_steps=96)
+GRID = Grid(step_seconds=3600, horizon_steps=4, window_steps=96)
 POWER = farm.power_kw(7) / farm.CAPACITY_KW
 every_recipe = pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
 
@@ -46,8 +46,9 @@ def test_a_restored_member_continues_exactly(recipe):
 @every_recipe
 def test_the_longest_horizon_works_on_the_shortest_window_with_gaps(recipe):
     measured = np.random.default_rng(0).random(48) > 0.1
-    forecast = RecipeMember(recipe, Grid(3600, 24, 48)).predict(window(POWER[:48], measured))
-    assert forecast.shape == (24,)
+    grid = Grid(3600, 24, 48)
+    forecast = RecipeMember(recipe, grid).predict(window(POWER[:48], measured))
+    assert forecast.shape == (grid.graded.count,)
     assert np.isfinite(forecast).all()
 
 
@@ -57,7 +58,7 @@ def test_a_tone_is_continued_at_every_lead(leads, grid):
     tone = 0.5 + 0.3 * np.sin(np.arange(grid.window_steps + grid.leads) * grid.step_seconds / 9000)
     member = RecipeMember(variant("rvfl-star", leads=leads), grid)
     forecast = member.predict(window(tone[: grid.window_steps]))
-    np.testing.assert_allclose(forecast, tone[grid.window_steps :], atol=2e-3)
+    np.testing.assert_allclose(forecast, tone[grid.window_steps + grid.graded.places], atol=2e-3)
 
 
 @pytest.mark.parametrize(
