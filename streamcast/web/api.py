@@ -39,7 +39,7 @@ router = APIRouter(
     },
 )
 
-_POINT_COLUMNS = ("start", "mean", *QUANTILE_NAMES, "end")
+_POINT_COLUMNS = ("start", "mean", *QUANTILE_NAMES)
 _MOST_SCENARIOS = 1000
 _TIME_ADVICE = "write a time with its zone, like 2026-01-01T00:00:00Z; in a URL, + is %2B"
 

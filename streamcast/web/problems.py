@@ -25,6 +25,7 @@ _OLD_RUN_SECONDS = 26 * HOUR
 
 _REJECTION_SHOWN_SECONDS = HOUR
 _NAMES_SHOWN = 20
+_SOURCES_SHOWN = 3
 
 
 class Severity(IntEnum):
@@ -256,6 +257,10 @@ def _of_weather(site: SiteSnapshot, moment: float) -> Iterator[Problem]:
             "Check the topic, and the program that sends the runs."
         )
         yield Problem(Severity.WARNING, "No weather yet", advice)
+    distrusted = [each for each in site.engine.weather if each.problem] if site.engine else []
+    for source in distrusted[:_SOURCES_SHOWN]:
+        title = f"The weather from {source.name} is not used"
+        yield Problem(Severity.WARNING, title, _sentence(source.problem))
     ages = site.weather_ages_seconds(moment)
     if old := [source for source, age in ages.items() if age > _OLD_RUN_SECONDS]:
         advice = (

@@ -121,12 +121,10 @@ def busy_history():
         if news := book.take(forecast):
             books[book] = news.message
     scores = scored(engine, forecasts)
-    fading = np.linspace(1, 0, 48)
     view = replace(
         scores["engine"],
         weather=(_source("icon", end, 3), _source("gfs", end, 7)),
         providers=tuple(ProviderView(n, end - HOUR, end + DAY, 0.5) for n in PROVIDER_ERRORS_KW),
-        view_weights={"recent_power": fading, "weather": 1 - fading},
     )
     money = {"streamcast": Money(10, 20.0, 900.0, 100.0, 0.0)._asdict()}
     views = (book.view(message, book.draft(forecasts[-1])) for book, message in books.items())

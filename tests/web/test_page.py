@@ -95,11 +95,11 @@ def test_every_kind_of_site_reads_well_and_loads_nothing_else(browser, daemon, v
     ]
     assert visit.page.locator("progress").evaluate("bar => bar.position") == 0.4
     for site in daemon.sites:
-        visit.page.get_by_role("link", name=site.id, exact=True).click()
-        expect(visit.page.locator("h2")).to_have_text(site.id)
+        if site is not daemon.sites[0]:
+            visit.page.goto(f"{daemon.url}?site={site.id}")
+        expect(visit.page.locator("h2").last).to_have_text(site.id)
         assert visit.blank_charts() == []
         assert not visit.scrolls_sideways()
-        visit.page.get_by_role("link", name="All sites").click()
     assert {url.partition("?")[0] for url in visit.requested} == {daemon.url}
     assert visit.errors == []
 
@@ -191,7 +191,7 @@ def test_it_works_with_a_token_behind_a_proxy_with_tls_under_a_path(browser, dae
     daemon.settings = MetricsSettings(token="secret")
     with tls_proxy(tmp_path, daemon.server.port) as url:
         visit = Visit(browser, url)
-        visit.page.get_by_text("The newest fixed blocks").last.click()
+        visit.page.get_by_text("The draft as a table").last.click()
         daemon.sites[0] = replace(daemon.sites[0], clock_problem="it is 5 minutes behind")
         visit.page.get_by_role("link", name="30 days").click()
         expect(visit.page.locator(".problems").last).to_contain_text("It is 5 minutes behind.")

@@ -46,7 +46,7 @@ def test_every_reason_has_words_of_its_own():
 def test_a_sites_problems_give_their_causes():
     busy, now = busy_site(), time.time()
     gap = {"missed": [{"start": "2014-01-06T18:30:00Z", "end": "2014-01-07T18:30:00Z"}]}
-    old = replace(busy.engine.weather[0], issued_at=busy.engine.end - 2 * DAY)
+    old = replace(busy.engine.weather[0], issued_at=busy.engine.end - 2 * DAY, problem="all zeros")
     silent = replace(busy.engine.providers[0], issued_at=old.issued_at)
     day_ahead = replace(busy.schedules[1], message=busy.schedules[1].message | gap)
     troubled = busy_site(
@@ -63,6 +63,7 @@ def test_a_sites_problems_give_their_causes():
         "No new run has come from icon",
         "Nothing was fixed for 7 Jan, 00:00 to 8 Jan, 00:00 IST",
         "It has no end. It needs to be sent again",
+        "The weather from icon is not used.</b> All zeros.",
         "No new run has come from acme",
         "Open-Meteo refuses the key; check it.",
         "Too many turbines.</b> Mend the topic.",

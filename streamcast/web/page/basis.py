@@ -1,10 +1,9 @@
 """What the newest forecast rests on: the views and their weights, the weather and the providers."""
 
-import numpy as np
-
 from streamcast.charts import figures
 from streamcast.charts.chart import LEAD_AXIS, Axis, Chart, Line
 from streamcast.charts.templates import render
+from streamcast.engine.forecast import Status
 from streamcast.times import parse_duration
 from streamcast.web.metrics_site import chosen_leads
 from streamcast.web.page.site_page import SitePage
@@ -14,11 +13,10 @@ def section(page: SitePage) -> str:
     site, settings = page.site, page.site.settings
     if (view := site.engine) is None:
         return ""
-    weights = {
-        name.replace("_", " "): shares for name, shares in view.view_weights.items() if len(shares)
-    }
+    is_stale = site.status is Status.STALE
+    weights = {name.replace("_", " "): y for name, y in view.view_weights.items() if not is_stale}
     leads, styles = settings.grid.edges[1:], figures.line_styles(weights)
-    lines = [Line(name, leads, 100 * np.asarray(y), styles[name]) for name, y in weights.items()]
+    lines = [Line(name, leads, 100 * y, styles[name]) for name, y in weights.items()]
     return render(
         "web/page/basis.html",
         page=page,
