@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streamcast.cli.config_option import add_config_option
-from streamcast.cli.outputs import check_outputs
 from streamcast.errors import InputError, OperationError
+from streamcast.outputs import FileKind, check_target, marked_by
 
 if TYPE_CHECKING:
     from streamcast.ingest.weather.open_meteo.past_runs import RunFile
@@ -21,6 +21,8 @@ HINDCAST_NOTE = (
     "and would flatter a backtest"
 )
 ARCHIVE_REACH = "The archive has ecmwf_ifs from 2024-11-12, and others from 2026-04-02"
+# A download that was cut off may have left only the start of the header.
+_RUN_FILE = FileKind("a file of downloaded runs", marked_by(rb"\Aissued_at,"))
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -62,7 +64,7 @@ def execute(args: argparse.Namespace) -> int:
         raise InputError("--from must be a day in the past, and before --to")
     if args.out.suffix == ".gz":
         raise InputError(f"cannot write {args.out}: the file is plain CSV; leave out .gz")
-    check_outputs([args.out], inputs=[args.config])
+    check_target(args.out, _RUN_FILE, [args.config])
     file = RunFile(args.out)
     if not is_dated_alike(models, file.stored):
         raise InputError(

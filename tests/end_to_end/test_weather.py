@@ -5,7 +5,7 @@ import threading
 import time
 
 from streamcast.cli.main import main
-from streamcast.engine.events import WeatherRun
+from streamcast.engine.events import Issue, time_known
 from streamcast.settings.config import SiteSettings
 from streamcast.store.history import history
 from streamcast.store.journal import FOREVER, Journal
@@ -32,7 +32,11 @@ def backtest_rows(tmp_path, config, power_kw, runs):
 
 def published_rows(peer):
     forecasts = plant.without_repeats(peer.forecasts())
-    return [(one["issued_at"], *point.values()) for one in forecasts for point in one["points"]]
+    return [
+        (one["issued_at"], *(value for key, value in point.items() if key != "end"))
+        for one in forecasts
+        for point in one["points"]
+    ]
 
 
 def test_imported_and_live_runs_give_the_backtests_forecasts_through_kills(tmp_path, mosquitto):
@@ -64,10 +68,19 @@ def test_imported_and_live_runs_give_the_backtests_forecasts_through_kills(tmp_p
 
     with Store(daemon.state_dir) as store:
         rebuilt_from = list(history(Journal(store, "north", SiteSettings(**SITE)), FOREVER, 0))
-    times = [
-        e.issued_at if isinstance(e, WeatherRun) else e.start + HOUR + 0.5 for e in rebuilt_from
-    ]
+    times = [time_known(e, HOUR) for e in rebuilt_from if not isinstance(e, Issue)]
     assert (times, len(times)) == (sorted(times), len(power_kw) + len(runs))
+
+
+def test_a_new_site_with_no_input_has_a_week_ahead_at_once(tmp_path, broker, peer):
+    with OpenMeteo() as server:
+        keys = {"horizon": "7d", "inputs": [], "weather": {"open_meteo": server.table()}}
+        with DaemonProcess(tmp_path, broker.url, sites=[site(**keys)], clock="wall"):
+            forecast = peer.wait_for_forecast()
+    assert {query["forecast_days"] for query in server.queries} == {"9"}
+    assert forecast["points"]
+    assert "no_feed" in forecast["reasons"]
+    assert "no_weather" not in forecast["reasons"]
 
 
 def test_a_hanging_weather_service_delays_no_forecast_and_its_runs_then_arrive(

@@ -30,6 +30,7 @@ class Assembly:
         self._step = step = settings.step_seconds
         self._sources = sources
         self._main = [source for source in sources if source.is_main]
+        self._is_counted = all(source.is_counter for source in self._main)
         self._carrying = [s for s in sources if s.hold_seconds or not s.period_seconds]
         self._capacities = {m: settings.capacities(m) for m in {s.measure for s in sources}}
         capacities = self._capacities.get(settings.quantity, [])
@@ -134,6 +135,8 @@ class Assembly:
         interval = self._summariser.summarise(
             bucket.start, main, wind, assumed, self.shares.weights
         )
+        if self._is_counted:
+            interval = replace(interval, counted=True)
         if bucket.has(Lane.REFUSED) and not isnan(refused_kw := self._refused_kw(bucket, main)):
             interval = replace(interval, refused=refused_kw)
         if (surplus := bucket.newest(Lane.SURPLUS)) and all(main):

@@ -157,3 +157,10 @@ def test_a_real_value_at_a_registers_limit_is_kept(before, after, is_kept):
     for number, kw in enumerate([before, 3276.6, after]):
         feed.power(T0 + number * STEP, kw)
     assert (feed.window[1].value == 3276.6) is is_kept
+
+
+def test_the_engine_is_told_that_a_calm_comes_from_a_counter():
+    feed = Feed({"topic": "p", "unit": "kWh"})
+    for number in range(3):
+        feed.send("p", {"timestamp": T0 + number * STEP, "energy_kwh": 500})
+    assert (feed.events[-1].value, feed.events[-1].counted) == (0, True)

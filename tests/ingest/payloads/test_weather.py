@@ -53,7 +53,7 @@ def test_a_retained_run_is_not_new_at_each_reconnect():
         ({"error": True, "reason": "Daily API request limit exceeded"}, "no_value"),
         (PLAIN | {"direction_deg": [1]}, "malformed"),
         (PLAIN | {"gust_ms": [1, 2, "strong"]}, "malformed"),
-        (PLAIN | {"source": "a\nb"}, "malformed"),
+        (PLAIN | {"source": "a\0b"}, "malformed"),
         ({"valid_at": [T0], "u_ms": [1]}, "malformed"),
         ([PLAIN, PLAIN], "malformed"),
         ([OPEN_METEO] * 25, "too_large"),

@@ -133,7 +133,7 @@ def test_mistakes_are_named_and_no_file_is_harmed(download, server, tmp_path, ca
     server.fault = lambda _: (400, NO_SUCH_RUN)
     assert download() == 1
     errors = capsys.readouterr().err
-    for cause in ("give another name", "has no position", "before --to", "no run was found"):
+    for cause in ("Give another name", "has no position", "before --to", "no run was found"):
         assert cause in errors
     assert (tmp_path / "power.csv").read_text() == "timestamp,power_kw\n"
     assert not (tmp_path / "runs.csv").exists()

@@ -108,12 +108,10 @@ class Query:
 
 def queries_of(site: FeedSettings) -> list[Query]:
     """For the newest run of each model that the site fetches."""
-    weather = getattr(site, "weather", site)
-    if not (weather and (settings := weather.open_meteo)):
+    if not ((weather := site.weather) and (settings := weather.open_meteo)):
         return []
-    horizon_seconds = getattr(site, "horizon_seconds", 0)
     return [
-        Query(settings, model, weather.variable, horizon_seconds=horizon_seconds)
+        Query(settings, model, weather.variable, horizon_seconds=site.horizon_seconds)
         for model in settings.models
     ]
 

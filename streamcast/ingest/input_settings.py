@@ -1,5 +1,0 @@
-"""Moved."""
-
-from streamcast.ingest.settings import InputSettings
-
-__all__ = ["InputSettings"]

@@ -1,5 +1,0 @@
-"""Moved."""
-
-from streamcast.ingest.syntax.patterns import Routes
-
-__all__ = ["Routes"]

@@ -1,5 +1,0 @@
-"""Moved."""
-
-from streamcast.ingest.settings import OpenMeteoSettings, WeatherSettings
-
-__all__ = ["OpenMeteoSettings", "WeatherSettings"]
