@@ -38,7 +38,8 @@ def test_updates_give_the_backtests_forecasts_and_schedules():
     expected = result.forecasts.to_pandas()
     answered = expected[expected.issued_at.isin(power.index + HOUR)].reset_index(drop=True)
     assert_frame_equal(pd.concat([f.to_pandas() for f in forecasts], ignore_index=True), answered)
-    assert {f.status for f in forecasts} == {"warming_up", "ok", "degraded", "stale"}
+    assert {f.status for f in forecasts} == {"warming_up", "ok", "degraded"}
+    assert any("no_feed" in f.reasons for f in forecasts)
     assert {name for f in forecasts for name in f.inputs} == {"power", "weather", "outages"}
     filed = [f.schedules["day-ahead"].to_pandas() for f in forecasts if f.schedules]
     assert len(filed) > 3
@@ -101,12 +102,20 @@ def test_a_time_in_any_zone_gives_a_forecast_in_utc(start):
     assert forecast.quantiles["p10"].shape == (4,)
 
 
-@pytest.mark.parametrize("missing", [None, np.nan, pd.NA, np.inf, -9999, 1e6])
-def test_a_missing_or_impossible_value_is_never_forecast(missing):
+@pytest.mark.parametrize("missing", [None, np.nan, pd.NA, np.inf, -9999])
+def test_a_missing_value_is_never_forecast(missing):
     farm = quick()
     farm.update(T0, 1000)
     forecast = farm.update(T0 + HOUR, missing)
     assert (forecast.mean[0], forecast.reasons[0]) == (1000, "input_filled")
+
+
+def test_an_impossible_value_makes_the_feed_suspect_and_is_not_forecast():
+    farm = quick()
+    farm.update(T0, 1000)
+    forecast = farm.update(T0 + HOUR, 1e6)
+    assert "suspect_feed" in forecast.reasons
+    assert forecast.mean[0] == pytest.approx(1000, abs=500)
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,7 @@ def test_with_no_power_at_all_there_are_scenarios_energy_and_a_calmest_window():
 
 def test_a_storm_is_warned_of():
     farm = Forecaster(8200, step="1h")
-    farm.add_weather({"valid_at": [T0 + n * HOUR for n in range(9)], "wind_ms": 36})
+    farm.add_weather([{"valid_at": T0 + n * HOUR, "wind_ms": 34 + n / 2} for n in range(9)])
     assert [warning["kind"] for warning in farm.issue(T0).warnings] == ["storm"]
 
 
