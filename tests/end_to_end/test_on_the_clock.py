@@ -110,7 +110,7 @@ def test_live_equals_the_backtest_through_a_dead_feed_late_readings_and_kills(
 
             def money(name=name, period=period):
                 scores = json.loads(daemon.get(f"/api/v1/sites/{name}/scores?{period}")[1])
-                return scores["money"]["s"]["streamcast"]
+                return scores["money"]["s"].get("streamcast", {"blocks": 0})
 
             daemon.wait_for(lambda measured=measured: money()["blocks"] == len(measured), name)
             assert money()["earned"] == pytest.approx(earned(filed, measured), abs=0.01)
@@ -173,14 +173,14 @@ def test_a_stand_in_forecasts_from_the_weather_too(here):
 def test_a_draft_shows_what_the_next_gate_would_fix_and_outlasts_a_restart(here):
     schedules = [{"id": "d", "interval": "1h", "gate": "09:00"}]
     here.start(sites=[site(model="persistence", step="1h", horizon="48h", schedules=schedules)])
-    topic, values = "streamcast/north/draft/d", np.repeat([1000.0, 2000.0], [3, 6])
+    topic, values = "streamcast/north/draft/d", 1000.0 + 100 * np.arange(9)
     for number, reading in enumerate(readings(values, step=HOUR), 1):
         here.peer.publish(TOPIC, reading)
         here.wait_for(lambda n=number: (view := here.site().engine) and view.end == hour(n))
     [fixed] = wait_for(lambda: here.peer.messages("streamcast/north/schedule/d"))
     drafts = [m for m in here.peer.messages(topic) if m["gate"] == format_time(hour(9))]
     assert {draft["status"] for draft in drafts} == {"draft"}
-    assert (drafts[0]["points"][0]["mean"], drafts[-1]["points"][0]["mean"]) == (1000, 2000)
+    assert (drafts[0]["points"][0]["mean"], drafts[-1]["points"][0]["mean"]) == (1000, 1700)
     assert [p["start"] for p in drafts[-1]["points"]] == [p["start"] for p in fixed["points"]]
 
     wait_for(lambda: here.peer.messages(topic)[-1]["gate"] == format_time(hour(33)))

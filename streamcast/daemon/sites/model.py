@@ -64,8 +64,9 @@ class SiteModel:
     ) -> Self:
         """One that can answer at once, because it learns from the last few days only."""
         position, step = journal.issued_position(), site.step_seconds
-        end = journal.issue_times(position).stop
-        has_runs = (journal.newest_run() or 0) > end - _RUNS_SECONDS > 0
+        issue_times, newest_run = journal.issue_times(position), journal.newest_run() or 0
+        end = issue_times.stop if issue_times else newest_run
+        has_runs = newest_run > max(0, end - _RUNS_SECONDS)
         name, steps = (_WITH_RUNS, _WITH_RUNS_STEPS) if has_runs else (_BASELINE, _BASELINE_STEPS)
         simpler = site.model_copy(update={"model": name, "extra_members": ()})
         model = cls(journal, simpler, settings, skip)
