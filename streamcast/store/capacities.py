@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from streamcast.engine.events import Event, Interval, OutagePlan, ProviderRun
-from streamcast.store.store import ALWAYS as ALWAYS
 
 _IN_KW = ("value", "available", "last", "slope", "spread", "refused")
 

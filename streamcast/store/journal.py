@@ -31,8 +31,7 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.store import retention
 from streamcast.store.capacities import Capacities, Capacity
 from streamcast.store.checkpoints import Checkpoints
-from streamcast.store.store import ALWAYS, Queryable, Store
-from streamcast.store.store import FOREVER as FOREVER
+from streamcast.store.store import ALWAYS, FOREVER, Queryable, Store
 from streamcast.times import DAY, HOUR
 
 log = logging.getLogger(__name__)

@@ -98,7 +98,7 @@ def test_a_meter_file_and_prices_score_and_settle_what_was_published_in_a_gap(he
     assert len(blocks) == farm.STEPS_PER_DAY
     fixed = {n: 1000 * float(b["value_mw"]) for n, b in enumerate(blocks[:40]) if b["value_mw"]}
     money = report["schedules"]["intraday"]["money"]
-    for way, values in (("value", fixed), ("filed", dict.fromkeys(fixed, 1500))):
+    for way, values in (("streamcast", fixed), ("filed", dict.fromkeys(fixed, 1500))):
         earned = sum(50 * kw + (VALUES[n] - kw) * 20 * (n % 5) for n, kw in values.items()) / 6000
         assert (money[way]["blocks"], money[way]["earned"]) == (38, pytest.approx(earned, abs=0.01))
     text = here.run("report", "north", "--html", tmp_path / "report.html")

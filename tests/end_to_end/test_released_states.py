@@ -76,7 +76,9 @@ def test_the_daemon_goes_on_from_a_released_state(tmp_path, broker, peer, versio
     with daemon:
         send(peer, LINES[STORED_LINES:])
         peer.wait_for_forecast(issued_at=issue_time(len(SERIES.values)))
-        daemon.wait_for_metric("scored_forecasts_total", backtest.errors.count[0], lead="30min")
+        # The releases scored only paired forecasts, and the last day has no others.
+        scored = backtest.errors.paired_count[0]
+        daemon.wait_for_metric("scored_forecasts_total", scored, lead="30min")
         assert daemon.stop() == 0
         assert "damaged" not in daemon.log()
 

@@ -1,3 +1,0 @@
-from streamcast.store.importing import add_history
-
-__all__ = ["add_history"]
