@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 from streamcast.cli.config_option import add_config_option
 from streamcast.cli.signals import catch_reload_signal, catch_stop_signals
-from streamcast.daemon.allocator import return_large_blocks_when_freed
 
 if TYPE_CHECKING:
     from streamcast.settings.config import Settings
@@ -29,7 +28,6 @@ def execute(args: argparse.Namespace) -> int:
         return 0
     # Before the slow imports, so that even an early SIGTERM ends the process cleanly.
     is_stopping, wants_reload = catch_stop_signals(), catch_reload_signal()
-    return_large_blocks_when_freed()
 
     from streamcast.daemon.logs import configure_logging
     from streamcast.daemon.service import serve

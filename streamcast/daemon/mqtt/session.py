@@ -115,10 +115,10 @@ class Session:
         self.stop_listening(self.publisher.topics_read_back)
         self.connection.leave()
 
-    def stop_listening(self, own_topics: Iterable[str]) -> int | None:
-        """Gives the id of the request, if one is needed."""
-        topics = sorted(set(own_topics) - self.subscriptions.granted)
-        return self.connection.client.unsubscribe(topics)[1] if topics else None
+    def stop_listening(self, own_topics: Iterable[str]) -> set[int | None]:
+        """Gives the ids of the requests. Some brokers take only a few topics in one."""
+        unsubscribe = self.connection.client.unsubscribe
+        return {unsubscribe(topic)[1] for topic in set(own_topics) - self.subscriptions.granted}
 
     def _take_received(self) -> None:
         received, self.connection.received = self.connection.received, []
@@ -199,8 +199,8 @@ class _RetainedLookup:
         if self._is_ending:
             query.answer.set_result(dict(query.found))
         elif len(query.found) == len(query.topics) or time.monotonic() > self._due_at:
-            request = session.stop_listening(query.topics - session.publisher.topics_read_back)
-            self._requests, self._is_ending = {request} - {None}, True
+            topics = query.topics - session.publisher.topics_read_back
+            self._requests, self._is_ending = session.stop_listening(topics), True
             session.connection.wake()
 
 
