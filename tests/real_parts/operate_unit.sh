@@ -28,9 +28,9 @@ systemctl enable --now streamcast
 eventually logged "connected to"
 step started
 
-mosquitto_pub -u streamcast -P s3cret -q 1 -t scada/north/power \
+mosquitto_pub -h 127.0.0.1 -u streamcast -P s3cret -q 1 -t scada/north/power \
     -m '{"timestamp": "2014-01-01T00:00:00Z", "power_kw": 1500}'
-mosquitto_sub -u streamcast -P s3cret -t streamcast/north/forecast -C 1 -W 60 | grep -q '"mean"'
+mosquitto_sub -h 127.0.0.1 -u streamcast -P s3cret -t streamcast/north/forecast -C 1 -W 60 | grep -q '"mean"'
 step forecast
 
 sed -i 's/8200/8300/' /etc/streamcast/config.toml
