@@ -102,6 +102,7 @@ def use_demo():
             assert json.loads(get(port, f"{real}/scores"))["leads"][0]["count"] > 100
             assert get(port, f"{real}/forecasts?format=csv").startswith("issued_at,start,mean")
             assert json.loads(get(port, f"{made_up}/schedules/day-ahead"))["points"]
+            assert "made-up inputs" in get(port, "/?site=made-up")
         finally:
             demo.terminate()
             demo.communicate()

@@ -13,6 +13,7 @@ from streamcast.times import format_time, parse_duration
 if TYPE_CHECKING:
     from streamcast.demo.demo import Moment
     from streamcast.demo.made_up import DayAhead
+    from streamcast.web.snapshot import SiteSnapshot
 
 _HOUR_AHEAD = 5
 """The index of that lead, at the bundled farm's step."""
@@ -24,9 +25,9 @@ issued at (UTC)   status           kW       kW  80% band            model  persi
 _WELCOME = """
 La Haute Borne, 8,200 kW, from January 2014: six weeks at full speed, then step by step.
 It runs as two sites. la-haute-borne is the real data. made-up is the same farm with made-up
-weather and made-up outages, to show those and a schedule.
+weather, storms, outages, providers and prices, to show the days ahead, a schedule and money.
 
-  page       {demo.daemon.page_url}
+  page       {demo.daemon.page_url}?site=made-up
   metrics    {demo.daemon.page_url}metrics
   forecasts  {demo.broker_url}, topic {demo.forecast_topic}
   schedule   {demo.broker_url}, topic {demo.schedule_topic}
@@ -34,8 +35,10 @@ weather and made-up outages, to show those and a schedule.
 It stops after {duration}, or at Ctrl-C."""
 _DAY_AHEAD = """
 made-up: its day-ahead schedule for {day}, fixed at {gate} UTC.
-Its weather and its outages are made up, so it has no accuracy figure.
+Its inputs are made up, so it has no accuracy figure.
 {rows}
+  made-up storm:  {storm}
+  made-up money:  {money}
   made-up outage: {outage}"""
 
 
@@ -79,7 +82,7 @@ def _print_table(moments: Iterable["Moment"]) -> "Moment | None":
     for row, moment in enumerate(moments):
         day_ahead = moment.day_ahead if row % _ROWS_PER_SCHEDULE == _FIRST_SCHEDULE_ROW else None
         if day_ahead:
-            print(_day_ahead_text(day_ahead))
+            print(_day_ahead_text(day_ahead, moment.other))
         if day_ahead or row == 0:
             print(_HEADING)
         message, errors = moment.message, moment.view.rolling
@@ -97,7 +100,7 @@ def _print_table(moments: Iterable["Moment"]) -> "Moment | None":
     return moment
 
 
-def _day_ahead_text(plan: "DayAhead") -> str:
+def _day_ahead_text(plan: "DayAhead", site: "SiteSnapshot") -> str:
     points, shown = plan.message["points"], slice(None, None, _HOURS_PER_COLUMN)
     cells = {
         "hour from (UTC)": [point["start"][11:16] for point in points],
@@ -106,6 +109,8 @@ def _day_ahead_text(plan: "DayAhead") -> str:
         "filed, kW": [f"{point['value']:,.0f}" for point in points],
     }
     outage = plan.outage
+    storm = next(iter(site.forecast.warnings), None) if site.forecast else None
+    money = next(iter((site.schedules[0].money_week or {}).values()), None)
     return _DAY_AHEAD.format(
         day=points[0]["start"][:10],
         gate=_minute(plan.message["issued_at"]),
@@ -113,9 +118,19 @@ def _day_ahead_text(plan: "DayAhead") -> str:
             f"  {title:<18}" + "".join(f"{cell:>8}" for cell in row[shown])
             for title, row in cells.items()
         ),
-        outage=f"{_minute(format_time(outage.start))} to {_minute(format_time(outage.end))}, "
-        f"with {outage.available_kw:,.0f} kW in service",
+        storm=f"{_period(storm.start, storm.end)}, a {storm.chance:.0%} chance of a stop"
+        if storm
+        else "none in sight",
+        money=f"earned {money['earned']:,.0f} in the past week, "
+        f"after {money['imbalance_cost']:,.0f} for imbalance"
+        if money
+        else "no block is settled yet",
+        outage=f"{_period(outage.start, outage.end)}, {outage.available_kw:,.0f} kW in service",
     )
+
+
+def _period(start: int, end: int) -> str:
+    return f"{_minute(format_time(start))} to {_minute(format_time(end))}"
 
 
 def _minute(stamp: str) -> str:

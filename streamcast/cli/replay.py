@@ -53,8 +53,7 @@ def execute(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     from streamcast.daemon.logs import configure_logging
-    from streamcast.demo.player import Player
-    from streamcast.demo.script import plain_topics, script, topics_of
+    from streamcast.demo.script import Player, plain_topics, script, topics_of
     from streamcast.settings.config import load_mqtt_settings, load_settings
 
     wait_seconds = parse_duration(args.wait)

@@ -11,14 +11,13 @@ from streamcast.daemon.daemon import Daemon
 from streamcast.data import LA_HAUTE_BORNE, LA_HAUTE_BORNE_CAPACITY_KW
 from streamcast.demo import made_up
 from streamcast.demo.embedded_broker import HOST, EmbeddedBroker, free_port
-from streamcast.demo.player import PATIENCE_SECONDS, Player
-from streamcast.demo.script import Cue, script, topics_of
+from streamcast.demo.script import PATIENCE_SECONDS, Cue, Player, script, topics_of
 from streamcast.engine.view import EngineView
 from streamcast.errors import OperationError
 from streamcast.ingest.files import ReadOptions, read_history
 from streamcast.settings.config import Settings
 from streamcast.times import DAY, HOUR, WEEK, format_time
-from streamcast.web.snapshot import DaemonSnapshot
+from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot
 
 _SITE = "la-haute-borne"
 _FAST_FORWARD_SECONDS = 6 * WEEK
@@ -32,8 +31,10 @@ class Moment(NamedTuple):
 
     message: dict[str, Any]
     view: EngineView
-    day_ahead: made_up.DayAhead | None = None
-    """The newest schedule of the site with made-up inputs."""
+    other: SiteSnapshot
+    """The site with made-up inputs."""
+    day_ahead: made_up.DayAhead | None
+    """Its newest schedule."""
 
 
 class _DemoDaemon(Daemon):
@@ -101,7 +102,8 @@ class Demo:
         if real.engine is None or self._is_stopping() or not self._message["points"]:
             return None
         schedule = next((each.message for each in other.schedules), None)
-        return Moment(self._message, real.engine, twin.day_ahead(schedule) if schedule else None)
+        day_ahead = twin.day_ahead(schedule) if schedule else None
+        return Moment(self._message, real.engine, other, day_ahead)
 
     def _is_view_current(self) -> bool:
         """A site publishes first, and updates its scores at the end of its turn."""
