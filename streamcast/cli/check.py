@@ -4,6 +4,8 @@ It is a guest there, which subscribes and publishes with the daemon's own code, 
 find the same. Its test messages go beside the daemon's topics, and are not retained.
 """
 
+from __future__ import annotations
+
 import argparse
 import json
 import logging
@@ -12,8 +14,8 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing
 from functools import partial
 from math import inf
+from typing import TYPE_CHECKING
 
-from streamcast.cli.check_report import Report
 from streamcast.cli.config_option import add_config_option
 from streamcast.cli.signals import catch_stop_signals
 from streamcast.daemon.mqtt.connection import ANSWER_SECONDS, Will, connect_as_guest
@@ -22,10 +24,12 @@ from streamcast.daemon.mqtt.monitor import HANGS_UP, LinkMonitor, refusal_to_pub
 from streamcast.daemon.mqtt.outbox import Outbox
 from streamcast.daemon.mqtt.session import ConnectionLostError, Session
 from streamcast.errors import OperationError
-from streamcast.ingest.payloads.decoder import Decoder
-from streamcast.settings.config import Published, Settings, load_settings
 from streamcast.times import format_duration, parse_duration
 from streamcast.web.link_health import BrokerFault
+
+if TYPE_CHECKING:
+    from streamcast.cli.check_report import Report
+    from streamcast.settings.config import Published, Settings
 
 _MOST_IDS_LISTED = 20
 _MOST_REFUSALS = 10
@@ -48,12 +52,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    from streamcast.cli.check_report import Report
+    from streamcast.ingest.payloads.decoder import Decoder
+    from streamcast.settings.config import load_settings
+
     seconds = parse_duration(args.duration)
     settings = load_settings(args.config)
     sites = [settings.site(args.site).id] if args.site else [site.id for site in settings.sites]
     _say(f"{args.config} is valid. Sites: {', '.join(sites)}")
     _say("\nIf the broker has an ACL, these settings need the rights below.\n")
-    _say(*_acl_lines(settings), "", sep="\n")
+    _say(*_acl_lines(settings, Decoder(settings.feeds()).topics), "", sep="\n")
     if not seconds:
         return 0
 
@@ -192,7 +200,7 @@ def _test_topic(topic: str) -> str:
     return f"{topic.rpartition('/')[0]}/check"
 
 
-def _acl_lines(settings: Settings) -> Iterator[str]:
+def _acl_lines(settings: Settings, topics_read: Collection[str]) -> Iterator[str]:
     """For Mosquitto's `acl_file`. What is written is read too, to see that it got there."""
     username, _ = settings.mqtt.login()
     if username:
@@ -201,7 +209,7 @@ def _acl_lines(settings: Settings) -> Iterator[str]:
         yield "# Put these under `user NAME` if the broker takes that from the certificate."
     else:
         yield "# These are for clients without a login, and so go before any `user` line."
-    for topic in Decoder(settings.feeds()).topics:
+    for topic in topics_read:
         yield f"topic read {topic}"
     for topic in dict.fromkeys([*_own_branches(settings), *_command_topics(settings)]):
         yield f"topic readwrite {topic}"

@@ -23,7 +23,7 @@ _HEADING = """
 la-haute-borne, real data    measured   forecast for 1 h ahead     its RMSE over the past week
 issued at (UTC)   status           kW       kW  80% band            model  persistence   skill"""
 _WELCOME = """
-La Haute Borne, 8,200 kW, from January 2014: six weeks at full speed, then step by step.
+La Haute Borne, 8,200 kW, from January 2014: three weeks at full speed, then step by step.
 It runs as two sites. la-haute-borne is the real data. made-up is the same farm with made-up
 weather, storms, outages, providers and prices, to show the days ahead, a schedule and money.
 
@@ -118,7 +118,7 @@ def _day_ahead_text(plan: "DayAhead", site: "SiteSnapshot") -> str:
             f"  {title:<18}" + "".join(f"{cell:>8}" for cell in row[shown])
             for title, row in cells.items()
         ),
-        storm=f"{_period(storm.start, storm.end)}, a {storm.chance:.0%} chance of a stop"
+        storm=f"{_period(storm.start, storm.end)}, chance of a stop {storm.chance:.0%}"
         if storm
         else "none in sight",
         money=f"earned {money['earned']:,.0f} in the past week, "

@@ -20,7 +20,7 @@ from streamcast.times import DAY, HOUR, WEEK, format_time
 from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot
 
 _SITE = "la-haute-borne"
-_FAST_FORWARD_SECONDS = 6 * WEEK
+_FAST_FORWARD_SECONDS = 3 * WEEK
 _PAUSE_SECONDS = 0.3
 _POLL_SECONDS, _MOST_POLLS = 0.01, 200
 _WITH_WIND = ReadOptions(wind_column="wind_speed_ms")
