@@ -410,12 +410,12 @@ def _scores(site: SiteSnapshot) -> dict[str, Any]:
 def _period_scores(
     archive: Archive, site: SiteSnapshot, start: int | None, end: int | None
 ) -> dict[str, Any]:
-    settings = site.settings
+    settings, leads = site.settings, site.settings.grid.edges[1:].tolist()
     found = archive.scores(settings, start, end)
     first, last = archive.stored_period(settings) or (0, 0)
     period = first if start is None else start, last if end is None else end
     return {
-        "leads": _by_lead(found.errors, settings.grid.edges[1:].tolist()) if found else [],
+        "leads": _by_lead(found.errors, leads) if found and not site.made_up else [],
         "league": _league(found.league) if found else [],
         "notes": found.notes if found else [],
         "money": {
