@@ -1,4 +1,4 @@
-"""No container engine runs here. The files are linted, and their commands run on this machine."""
+"""The files are linted, and their commands run outside containers. tests/real_parts builds one."""
 
 import getpass
 import json

@@ -28,7 +28,8 @@ def get(port, path):
 
 def assert_only_the_real_site_is_scored(port):
     real, other = (get(port, f"/?site={site}") for site in ("la-haute-borne", "made-up"))
-    assert all(part in other for part in ("are made up for the demo", "Forecast wind", "day-ahead"))
+    subjects = ("Energy by day", "Storm warning", "Its draft", "Money: day-ahead", "made-up-cheap")
+    assert [part for part in ("are made up for the demo", *subjects) if part not in other] == []
     for figure in ("Skill, past week", "Accuracy, past week"):
         assert (figure in real, figure in other) == (True, False)
     skills = re.findall(
@@ -54,7 +55,7 @@ def test_the_demo_shows_the_product_over_mqtt_and_leaves_nothing_behind(tmp_path
             assert_only_the_real_site_is_scored(page_port)
             with Peer(re.search(r"mqtt://[\d.:]+", shown)[0]) as peer:
                 assert len(peer.wait_for_forecast("la-haute-borne", status="ok")["points"]) == 24
-                twin = peer.wait_for_forecast(made_up.SITE, inputs=["power", "weather", "outages"])
+                twin = peer.wait_for_forecast(made_up.SITE)
                 topic = re.search(r"topic (\S+/schedule/\S+)", shown)[1]
                 assert len(wait_for(lambda: peer.messages(topic))[0]["points"]) == 24
             demo.send_signal(signal.SIGINT)
@@ -63,7 +64,10 @@ def test_the_demo_shows_the_product_over_mqtt_and_leaves_nothing_behind(tmp_path
             demo.kill()
     assert (demo.returncode, errors) == (0, "")
     assert twin["weather"][0]["source"] == "made-up"
-    assert all(text in shown for text in (" ok ", "made-up wind, m/s", "filed, kW"))
+    assert {"power", "weather", "providers"} <= set(twin["inputs"])
+    assert all(
+        text in shown for text in (" ok ", "made-up wind, m/s", "chance of a stop", "earned")
+    )
     assert "Skill over persistence" in rest
     assert list(tmp_path.iterdir()) == []
 

@@ -1,3 +1,0 @@
-from streamcast.daemon.intake import Receipts
-
-__all__ = ["Receipts"]
