@@ -30,7 +30,7 @@ def assert_only_the_real_site_is_scored(port):
     real, other = (get(port, f"/?site={site}") for site in ("la-haute-borne", "made-up"))
     subjects = ("Energy by day", "Storm warning", "Its draft", "Money: day-ahead", "made-up-cheap")
     assert [part for part in ("are made up for the demo", *subjects) if part not in other] == []
-    for figure in ("Skill, past week", "Accuracy, past week"):
+    for figure in ("Skill, past week", "Accuracy by lead"):
         assert (figure in real, figure in other) == (True, False)
     skills = re.findall(
         r'^streamcast_\w*skill\w*{.*site="(.*?)".* -?\d', get(port, "/metrics"), re.M
