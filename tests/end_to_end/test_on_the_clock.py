@@ -106,11 +106,10 @@ def test_live_equals_the_backtest_through_a_dead_feed_late_readings_and_kills(
             assert [*filed] == [*range(3, HOURS + 3)], "no gate is missed"
 
             measured = [n for n in range(3, HOURS) if n not in DEAD]
-            period = f"from={format_time(hour(0))}&to={format_time(hour(HOURS))}"
 
-            def money(name=name, period=period):
-                scores = json.loads(daemon.get(f"/api/v1/sites/{name}/scores?{period}")[1])
-                return scores["money"]["s"].get("streamcast", {"blocks": 0})
+            def money(name=name):
+                [scores] = json.loads(daemon.get(f"/api/v1/sites/{name}/scores")[1])["schedules"]
+                return scores["money"]["all_time"].get("streamcast", {"blocks": 0})
 
             daemon.wait_for(lambda measured=measured: money()["blocks"] == len(measured), name)
             assert money()["earned"] == pytest.approx(earned(filed, measured), abs=0.01)
