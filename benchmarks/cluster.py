@@ -40,8 +40,8 @@ def measure(folder, sites, address):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sites", type=int, nargs="?", default=12)
-    parser.add_argument("--days", type=int, default=56)
+    parser.add_argument("sites", type=int, nargs="?", default=8)
+    parser.add_argument("--days", type=int, default=42)
     args = parser.parse_args()
     precompile()
     with tempfile.TemporaryDirectory() as name, cluster(folder := Path(name)) as dask:
