@@ -144,7 +144,7 @@
       return {
         width: this.area.clientWidth,
         height: this.area.clientHeight,
-        padding: [8, 14, 0, 0],
+        padding: [8, 20, 0, 0],
         legend: { show: false },
         tzDate: this.clock && ((seconds) => uPlot.tzDate(new Date(seconds * 1000), x.unit)),
         cursor: { x: false, y: false, points: { show: false }, drag: { x: true, setScale: false, dist: 8 }, bind: { dblclick: () => null } },

@@ -12,7 +12,7 @@ from streamcast.charts.text import time_name
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.scenarios import Energy, calmest_window, energy
 from streamcast.errors import InputError
-from streamcast.times import DAY, HOUR, WEEK
+from streamcast.times import DAY, HOUR, MINUTE, WEEK
 from streamcast.web.page.site_page import SitePage, headline_figures
 
 _STOP_LENGTHS_SECONDS = tuple(hours * HOUR for hours in (2, 4, 8, 24))
@@ -37,7 +37,8 @@ def section(page: SitePage) -> str:
     usual = max((length for length in lengths if length <= _USUAL_STOP_SECONDS), default=0)
     length = min(page.address.duration("stop") or usual, reach)
     window = _calmest(forecast, settings.capacity, length)
-    days = _days(page, forecast) if has_energy else []
+    key = forecast.issued_at, forecast.quantiles.tobytes()
+    days = page.remembered(key, MINUTE, lambda: _days(page, forecast)) if has_energy else []
     horizon = settings.horizon_seconds
     shown = min(page.address.duration("ahead") or horizon, horizon)
     return render(
@@ -85,7 +86,7 @@ def _chart(page: SitePage, forecast: Forecast, window: Energy | None, seconds: i
     start = issued_at - min(DAY, max(seconds, 6 * HOUR))
     marks: list[Mark] = [Shade("now", issued_at, issued_at)]
     marks += (Shade("storm", storm.start, storm.end, "storm") for storm in forecast.warnings)
-    if window:
+    if window and settings.horizon_seconds >= DAY:  # or it would tint most of the chart
         marks.append(Shade("calmest", window.start, window.end, "calm"))
     if (potential := forecast.potential) and (held := potential.ceiling < settings.capacity).any():
         ceiling, possible = np.where(held, [potential.ceiling, potential.possible], np.nan)

@@ -8,13 +8,17 @@ from streamcast.times import parse_duration
 from streamcast.web.metrics_site import chosen_leads
 from streamcast.web.page.site_page import SitePage
 
+_VIEW_NAMES = {"power": "recent power"}
+
 
 def section(page: SitePage) -> str:
     site, settings = page.site, page.site.settings
     if (view := site.engine) is None:
         return ""
     is_stale = site.status is Status.STALE
-    weights = {name.replace("_", " "): y for name, y in view.view_weights.items() if not is_stale}
+    weights = {
+        _VIEW_NAMES.get(name, name): y for name, y in view.view_weights.items() if not is_stale
+    }
     leads, styles = settings.grid.edges[1:], figures.line_styles(weights)
     lines = [Line(name, leads, 100 * y, styles[name]) for name, y in weights.items()]
     return render(

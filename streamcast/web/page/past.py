@@ -1,6 +1,5 @@
 """A chosen period: what was forecast at a chosen lead, what happened, the money and the scores."""
 
-import time
 from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any, NamedTuple
@@ -42,10 +41,7 @@ _ROUND_SECONDS = (HOUR, 3 * HOUR, 6 * HOUR, DAY, WEEK)
 _BAND = BANDS.index(0.8)
 _WAY_NAMES = {OURS: "This schedule", MEAN: "The mean", FILED: "As really filed"}
 _LIFE_SECONDS_PER_WEEK = 10
-"""What was read for a period is shown again for this long, since the page keeps asking."""
-_MOST_KEPT = 16
-
-_kept: dict[tuple[object, ...], tuple[float, dict[str, Any]]] = {}
+"""A longer period takes longer to read, so it is read less often."""
 
 
 class _Period(NamedTuple):
@@ -67,6 +63,7 @@ def section(page: SitePage) -> str:
     offered = settings.grid.edges[1:]
     lead = int(offered[offered[:-1].searchsorted(asked)])
     period = _chosen_period(page, stored[0])
+    life_seconds = _LIFE_SECONDS_PER_WEEK * period.seconds / WEEK
     return render(
         "web/page/past.html",
         page=page,
@@ -79,7 +76,7 @@ def section(page: SitePage) -> str:
         leads={label: parse_duration(label) for label in leads},
         error_unit=error_unit(settings),
         losses=[(each, weekly_losses(each, settings)) for each in page.site.schedules],
-        **_remembered(page, period, lead),
+        **page.remembered((period, lead), life_seconds, lambda: _read(page, period, lead)),
     )
 
 
@@ -124,18 +121,6 @@ def _moves(page: SitePage, period: _Period) -> dict[str, str]:
         name: page.link(from_=f"{since:%Y-%m-%dT%H:%M}", to=f"{until:%Y-%m-%dT%H:%M}", last=None)
         for name, (since, until) in moved.items()
     }
-
-
-def _remembered(page: SitePage, period: _Period, lead: int) -> dict[str, Any]:
-    key, now = (page.archive, page.site.id, period, lead), time.monotonic()
-    good_until, found = _kept.pop(key, (0, {}))
-    if good_until <= now:
-        found = _read(page, period, lead)
-        good_until = now + _LIFE_SECONDS_PER_WEEK * period.seconds / WEEK
-    _kept[key] = good_until, found
-    if len(_kept) > _MOST_KEPT:
-        del _kept[next(iter(_kept))]
-    return found
 
 
 def _read(page: SitePage, period: _Period, lead: int) -> dict[str, Any]:

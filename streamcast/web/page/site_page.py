@@ -1,11 +1,11 @@
 """What the sections of a site's page have in common: the site, its record, its zone and links."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
-from math import nan
-from typing import NamedTuple, TypeVar
+from math import inf, nan
+from typing import NamedTuple, TypeVar, cast
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -31,6 +31,10 @@ LEAST_SCORED_SECONDS = DAY
 
 _NEAR_DAYS = {-1: "Yesterday", 0: "Today", 1: "Tomorrow"}
 _PROVIDER_STYLES = ("series-3", "series-4", "series-6", "series-7", "series-5")
+_MOST_REMEMBERED = 32
+
+_remembered: dict[Hashable, tuple[float, object]] = {}
+"""The least recently used first. Only the work queue's one thread touches it."""
 
 
 class Headlines(NamedTuple):
@@ -89,7 +93,7 @@ class SitePage:
 
     def time_until(self, moment: float) -> str:
         hours, minutes = divmod(max(0, int(moment - self.moment)) // MINUTE, 60)
-        return f"{hours} h {minutes} min" if hours else f"{minutes} min"
+        return f"{hours} h {minutes} min".removeprefix("0 h ").removesuffix(" 0 min")
 
     def time_since(self, moment: float) -> str:
         return age(moment, self.moment)
@@ -120,6 +124,17 @@ class SitePage:
                 "The database cannot be read, so the past is missing."
             )
             return None
+
+    def remembered(self, key: Hashable, seconds: float, make: Callable[[], T]) -> T:
+        """What takes a while to make is shown again for a time, since the page keeps asking."""
+        key = self.archive, self.site.id, self.zone, key
+        made_at, found = _remembered.pop(key, (-inf, None))
+        if not 0 <= self.now - made_at < seconds:
+            made_at, found = self.now, make()
+        _remembered[key] = made_at, found
+        if len(_remembered) > _MOST_REMEMBERED:
+            del _remembered[next(iter(_remembered))]
+        return cast(T, found)
 
     def measured(self, start: int, end: int) -> Output:
         settings = self.site.settings
