@@ -84,9 +84,11 @@ def test_the_daemon_goes_on_from_a_released_state(tmp_path, broker, peer, versio
 
     events = [e for e in rows_of(daemon.state_dir, "events", "kind, body") if e[0] != ISSUE]
     assert events[: len(stored)] == stored
-    # The intervals are a backtest's. The weather is as it was sent, which differs between samples.
+    # The new intervals are a backtest's. The weather is as it was sent, which differs by sample.
     intervals = resample.intervals(SERIES, SITE.step_seconds, SITE.capacity)
-    told = [decode_event(*row) if row[0] == WEATHER else next(intervals) for row in events]
+    new = itertools.islice(intervals, STORED_STEPS, None)
+    told = [decode_event(*row) for row in stored]
+    told += [decode_event(*row) if row[0] == WEATHER else next(new) for row in events[len(told) :]]
     expected = [forecast.mean for forecast in feed(SiteEngine(SITE), told)]
     means = [[point["mean"] for point in message["points"]] for message in peer.forecasts()]
     # The sample was computed on another processor, whose last digits differ.
