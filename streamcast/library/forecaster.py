@@ -55,7 +55,9 @@ class Forecaster:
     """
 
     def __init__(self, capacity_kw: float | None = None, **settings: Any) -> None:
-        self._site = site = site_from(settings | {"capacity_kw": capacity_kw})
+        given = site_from(settings | {"capacity_kw": capacity_kw})
+        # As `load` will read them, where 25 may come back as 25.0 and change the fingerprint.
+        self._site = site = site_from(given.as_keys())
         self._engine = SiteEngine(site, site.recipes)
         self._fingerprint = fingerprint_of(self._engine)
         self._meter = PowerGauge(site)
