@@ -40,7 +40,7 @@ class ForecastSettings(Section):
 
     Forecasts then rest on the weather or a provider. With neither, the site is `stale`.
     """
-    cut_out_ms: float = Field(25, ge=15, le=50)
+    cut_out_ms: float = Field(25.0, ge=15, le=50)
     """The wind speed at which the turbines stop. A forecast near it gives a storm warning."""
     model: str = "online"
     """A built-in model, or the name of a recipe."""

@@ -183,18 +183,15 @@ class SiteEngine(Stateful):
     def _forecast(self, prices: tuple[Price, ...]) -> Forecast:
         settings, observations = self.settings, self.observations
         now, capacity, outcomes = observations.end, settings.capacity, tuple(observations.outcomes)
-        window, reasons = self._window()
         is_dead = observations.silent_seconds > settings.stale_after_seconds
-        has_runs = max(self.weather.reaches_until, self.providers.reaches_until) > now
-        prediction = self.model.predict(window) if has_runs or not is_dead else None
-        period = settings.refit_seconds
-        self.owes_refit = (
-            bool(prediction or outcomes) and now // period > self.refitted_at // period
-        )
-        if not prediction or (is_dead and not prediction.has_runs):
+        is_stale, period = is_dead and not self._has_runs(), settings.refit_seconds
+        self.owes_refit = now // period > self.refitted_at // period and bool(outcomes or not is_stale)
+        if is_stale:
             reasons = [Reason.NO_DATA, *[Reason.SUSPECT_FEED] * self.diagnosis.is_raised]
             return Forecast.stale(now, *reasons, outcomes=outcomes, prices=prices)
 
+        window, reasons = self._window()
+        prediction = self.model.predict(window)
         edges, possible = now + self.grid.edges, prediction.points
         if prediction.storm is not None:
             possible = mixture(np.zeros_like(possible), possible, prediction.storm)
@@ -226,12 +223,16 @@ class SiteEngine(Stateful):
             providers=self.providers.points(now) if self.providers.names else {},
         )
 
+    def _has_runs(self) -> bool:
+        reach = max(self.weather.reaches_until, self.providers.reaches_until)
+        return reach > self.observations.end and bool(self.model.run_views)
+
     def _window(self) -> tuple[Window, list[Reason]]:
         """What the model may know, and what is wrong with the feed."""
         observations, now = self.observations, self.observations.end
         reasons, silent_seconds = observations.reasons(), observations.silent_seconds
         patience = self.settings.stale_after_seconds
-        if silent_seconds and max(self.weather.reaches_until, self.providers.reaches_until) > now:
+        if silent_seconds and self._has_runs():
             patience = min(patience, FILLED_SECONDS)
         if self.diagnosis.is_raised:
             reasons += [Reason.SUSPECT_FEED, Reason.NO_FEED]

@@ -17,15 +17,19 @@ from streamcast.models.views import (
     PATTERNS,
     POSITION,
     POWER,
+    SCALED_MISS,
+    LASTING_MISS,
     WIDTH,
     mean_columns,
     term_columns,
 )
 from streamcast.stateful import Stateful
 
-HANDOVER_HOURS = 3.0
+HANDOVER_HOURS = 1.5
 """Until the farm shows otherwise, runs take over from recent power at this pace."""
-MOST_HANDED_OVER = 0.9
+MOST_HANDED_OVER = 0.97
+PRESENT_MISS_SHARE, PRESENT_MISS_HOURS, LASTING_MISS_SHARE = 0.5, 4.0, 0.2
+"""Likewise, how much of a run's newest miss goes on and for how long, and of its mean miss."""
 PENALTY_HOURS = 150.0
 """At a lead of one hour. Errors at longer leads last longer, so each hour of them says less."""
 LEAST_SQUARE = 1e-4
@@ -99,6 +103,7 @@ class _Regression(Stateful):
         handed_over = np.vecdot(rows[:, views], self._handover()[leads])
         features = rows.take(np.append(views, terms), axis=1)
         features[:, : len(views)] -= handed_over[:, None]
+        handed_over += np.vecdot(rows[:, terms], self._prior_terms()[leads])
         errors, count = outcomes - handed_over, len(self.lead_hours)
         new_mass = np.bincount(leads, hours, count)
         kept = self.memory.kept_after(new_mass / MEMORY_FACTOR)
@@ -131,12 +136,22 @@ class _Regression(Stateful):
         runs[:] = to_runs[:, None] / runs.shape[1]
         return weights
 
+    def _prior_terms(self) -> Array:
+        """Shape (learned leads, terms): their weights before anything is learned."""
+        views, terms = self._columns()
+        prior, parts = np.zeros((len(self.lead_hours), WIDTH)), views[2:]
+        if self.pattern & HAS_POWER:
+            of_runs, hours = self._handover()[:, 2:], self.lead_hours[:, None]
+            prior[:, parts + SCALED_MISS] = PRESENT_MISS_SHARE * of_runs * np.exp(-hours / PRESENT_MISS_HOURS)
+            prior[:, parts + LASTING_MISS] = LASTING_MISS_SHARE * of_runs
+        return prior[:, terms]
+
     def _weights(self, coefficients: Array) -> Array:
         views, terms = self._columns()
         of_views, of_terms = np.hsplit(coefficients, [len(views)])
         weights = np.zeros((len(coefficients), terms.max() + 1))
         weights[:, views] = of_views + self._handover() * (1 - of_views.sum(axis=1, keepdims=True))
-        weights[:, terms] = of_terms
+        weights[:, terms] = of_terms + self._prior_terms()
         return weights
 
 

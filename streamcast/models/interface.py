@@ -224,8 +224,6 @@ class Prediction:
     member_failed: bool = False
     inputs: tuple[str, ...] = ()
     """The optional inputs and the kinds of runs that were used."""
-    has_runs: bool = False
-    """Whether the weather or a provider answered."""
     weather_reach: Mask | None = None
     """The leads that rest on the weather. None if the site or the model has none."""
     sources: tuple[str, ...] = ()

@@ -121,7 +121,6 @@ class Model(Stateful):
             trained=is_trained and max(self.seconds_learned, self.seconds_fed) >= WARM_UP_SECONDS,
             member_failed=has_power and self.power.has_failed,
             inputs=(*self.power.inputs_used * has_power, *(view.name for view in answered)),
-            has_runs=bool(answered),
             weather_reach=rows[:, _WEATHER_SKILL] > 0 if self.weather in run_views else None,
             sources=self.weather.sources_used if has_weather else (),
         )

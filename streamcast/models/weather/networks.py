@@ -28,6 +28,8 @@ LEAST_SLOPE = 0.02
 OUTLIER = 1.0
 """Misses beyond this, on the scale of the curve's slope, count for less (Huber's weights)."""
 TYPICAL_MISS = 0.3
+EARNED_AFTER_HOURS = 300.0
+"""A few days show a few weather situations. After this long, the networks have half their say."""
 
 
 @cache
@@ -66,8 +68,9 @@ class WeatherNetworks(Stateful):
         """The power, that of the cautious network and of the typical curve, and the risk."""
         bend, miss = (self._design(wind_ms, inputs) @ self.heads).transpose(2, 0, 1)
         log_odds = self.typical.log_odds(wind_ms)
-        first, second, cautious = logistic(log_odds + bend)
-        risk = np.log(np.maximum(1 + miss.sum(axis=0) / (NETWORKS * TYPICAL_MISS), 0.3))
+        earned = self.hours**2 / (self.hours**2 + EARNED_AFTER_HOURS**2 + 1e-9)
+        first, second, cautious = logistic(log_odds + earned * bend)
+        risk = np.log(np.maximum(1 + earned * miss.sum(axis=0) / (NETWORKS * TYPICAL_MISS), 0.3))
         return (first + second) / 2, cautious, logistic(log_odds), risk
 
     def learn(self, wind_ms: Array, inputs: Array, power: Array, weights: Array) -> None:

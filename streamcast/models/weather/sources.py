@@ -16,6 +16,8 @@ from streamcast.times import DAY, HOUR
 KNOWN_AFTER_HOURS = 24
 """Until then, a source has no usual roughness."""
 TYPICAL_WIND_MS, TYPICAL_WIND_HOURS = 7.0, 72
+_FLAT, _ZEROS = 0, -1
+"""The roughness of a run that does not move, and of one that is all zeros."""
 KMH = 3.6
 SURE_KMH, MOST_KMH = 6.0, 10.0
 POWER_VARIANCE = 0.025
@@ -26,10 +28,12 @@ IDLE_SHARE = 0.01
 HUB_SCALES = (0.74, 1.35)
 """Within these, a scale is the turbine's own. What lies beyond them is the source's height."""
 SHOWN_FROM_HOURS = 2
-SCALES = np.geomspace(0.25, 3, 40)
+SCALES = np.geomspace(1 / 3, 3, 49)
 """Factors that may turn a source's wind into the turbines' own, which is at another height."""
 SCALE_EVIDENCE = 0.5
 """A scale is e times less likely for this much more squared error, summed over hours."""
+SCALE_SPREAD = 0.1
+"""Of the log of the scale among farms, as Student's distribution with three degrees of freedom."""
 EVEN_WEIGHTS_EVIDENCE = 0.6
 """Likewise, what draws the sources' weights toward each other."""
 NEWEST_RUN_EVIDENCE = 1.0
@@ -50,7 +54,7 @@ class SourceSkill(Stateful):
     saved = (
         "names", "hours", "scale_errors", "products", "mass",
         "curves", "doubt", "roughness", "revision_sums", "usual_wind_ms", "kmh_evidence",
-        "is_in_kmh",
+        "is_in_kmh", "sends_garbage",
     )  # fmt: skip
 
     def __init__(
@@ -67,6 +71,7 @@ class SourceSkill(Stateful):
         self.doubt = Doubt(grid, memory)
         self.usual_wind_ms: Array = np.full(MOST_SOURCES, TYPICAL_WIND_MS)
         self.kmh_evidence: Array = np.zeros(MOST_SOURCES)
+        self.sends_garbage: Mask = np.zeros(MOST_SOURCES, bool)
         self.is_in_kmh: Mask = np.zeros(MOST_SOURCES, bool)
         self.roughness: Array = np.zeros(MOST_SOURCES)
         """As it usually is."""
@@ -93,7 +98,8 @@ class SourceSkill(Stateful):
         return np.array([CURVE_WINDS_MS[seen], self.curves.table()[place, seen]])
 
     def scales(self) -> Array:
-        errors = self.scale_errors + SCALE_EVIDENCE * np.log(SCALES) ** 2
+        surprise = 2 * np.log1p((np.log(SCALES) / SCALE_SPREAD) ** 2 / 3)
+        errors = self.scale_errors + SCALE_EVIDENCE * surprise
         likelihood = np.exp((errors.min(axis=1, keepdims=True) - errors) / SCALE_EVIDENCE)
         return np.asarray(likelihood @ SCALES / likelihood.sum(axis=1))
 
@@ -121,18 +127,22 @@ class SourceSkill(Stateful):
         if name not in self.names:
             return ""
         place = self.names.tolist().index(name)
+        if self.sends_garbage[place]:
+            return "Its wind is zero, stands still or jumps about. Check the program that sends it."
         if self.is_in_kmh[place]:
             return "Its wind fits the farm's power only if it is in km/h. Send it in m/s."
         if not self.doubt.trust(now)[place]:
             return "It has lately done worse than the farm's mean power. Check its place and times."
         return ""
 
-    def is_garbage(self, roughness: Array) -> Mask:
-        """Noise jumps about, and a publisher that is stuck does not move at all."""
+    def judge_roughness(self, roughness: Array) -> Mask:
+        """Which sources send garbage: noise jumps about, and what is stuck does not move."""
         count = len(roughness)
         limit = np.maximum(NOISE_ABOVE_USUAL * self.roughness[:count], NOISE_ABOVE_MS)
-        is_noise = (roughness > limit) & (self.hours[:count] >= KNOWN_AFTER_HOURS)
-        return np.asarray(is_noise | (roughness == 0))
+        is_odd = (roughness > limit) | (roughness == _FLAT)
+        self.sends_garbage[:count] = is_odd & (self.hours[:count] >= KNOWN_AFTER_HOURS)
+        self.sends_garbage[:count] |= roughness == _ZEROS
+        return self.sends_garbage[:count]
 
     def weights(self, usable: Mask) -> Array:
         """Non-negative, with a sum of one over the usable sources."""
@@ -257,8 +267,8 @@ def join(samples: Array, skill: SourceSkill, now: int, present: int) -> Joint:
     judged = samples[Variable.WIND_MS, :, present - grid.steps(JUDGED_PAST_SECONDS) :]
     roughness = _roughness(judged, grid.steps(HOUR), grid.steps(LEAST_JUDGED_SECONDS))
     coming = samples[Variable.WIND_MS, :, present + grid.steps(HOUR) + 1 :]
-    roughness[_is_zeros(coming, grid.steps(LEAST_JUDGED_SECONDS))] = 0
-    samples[:, skill.is_garbage(roughness)] = np.nan
+    roughness[_is_zeros(coming, grid.steps(LEAST_JUDGED_SECONDS))] = _ZEROS
+    samples[:, skill.judge_roughness(roughness)] = np.nan
     wind_ms, revisions_ms = samples[[Variable.WIND_MS, Variable.REVISION_MS]]
     samples[Variable.WIND_MS] = skill.steadied(wind_ms, revisions_ms)
     scales = skill.scales()[:count, None]

@@ -1,3 +1,0 @@
-from streamcast.models.power.members import DEFAULT_DESIGN, OnlineDesign
-
-__all__ = ["DEFAULT_DESIGN", "OnlineDesign"]
