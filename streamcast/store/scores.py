@@ -193,7 +193,7 @@ class Targets:
 
     def _courses(self, starts: Indices, steps: int) -> Array:
         first = (starts - self._first) // self._settings.step_seconds
-        return self.outcomes[first[:, None] + np.arange(steps)]
+        return self.outcomes.take(first[:, None] + np.arange(steps))
 
 
 class Scored(NamedTuple):

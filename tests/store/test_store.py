@@ -135,13 +135,13 @@ def test_a_damaged_database_is_kept_and_what_can_be_read_is_salvaged(tmp_path, s
 
 @pytest.mark.parametrize(
     ("spoil", "least"),
-    [(lambda whole: b"not a database" * 99, 0), (lambda whole: whole[: len(whole) // 2], 1000)],
+    [(lambda whole: b"not a database" * 99, 0), (lambda whole: whole[: len(whole) // 2], 2000)],
     ids=["overwritten", "cut short"],
 )
 def test_a_ruined_database_is_kept_too(tmp_path, spoil, least):
     path = tmp_path / "streamcast.db"
     with Store(tmp_path) as store:
-        journal_of(store).append(intervals(3000), now=None)
+        journal_of(store).append(intervals(6000), now=None)
     path.write_bytes(content := spoil(path.read_bytes()))
     with Store(tmp_path) as store:
         assert len(stored(journal_of(store))) >= least
