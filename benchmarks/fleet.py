@@ -49,10 +49,13 @@ def train_all(daemon, names, values, checkout):
 
 
 def seconds_until_at_rest(daemon):
-    began, used = time.monotonic(), -1
-    while (now_used := processor_seconds(daemon)) - used > 0.25:
-        used = now_used
-        time.sleep(1)
+    """By whether a thread wants a processor, since on a busy machine it may seldom get one."""
+    began, busy_samples, tasks = time.monotonic(), 10, Path(f"/proc/{daemon.process.pid}/task")
+    while busy_samples > 6:
+        busy_samples = 0
+        for _ in range(10):
+            time.sleep(0.1)
+            busy_samples += any(") R " in stat.read_text() for stat in tasks.glob("*/stat"))
     return time.monotonic() - began - 1
 
 
