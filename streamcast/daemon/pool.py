@@ -5,6 +5,7 @@ import itertools
 import logging
 import threading
 import time
+from collections.abc import Iterable
 from math import ceil, inf
 from typing import NamedTuple, Protocol
 
@@ -16,6 +17,8 @@ _WORK_PATIENCE_SECONDS = 0.05
 _REST_PATIENCE_SECONDS = 1.0
 """Python runs one thread at a time, so a second turn begins only beside one that takes long."""
 _TIMER_SECONDS = 0.25
+_FOLLOW_UP_SECONDS = 8
+"""The longest that a follow-up gives way to other jobs' work."""
 
 
 class Job(Protocol):
@@ -39,6 +42,8 @@ class Pool:
         self.threads = threads
         self._changed = threading.Condition()
         self._to_work: dict[Job, None] = {}
+        self._to_follow_up: dict[Job, float] = {}
+        """Each with the time from which it no longer gives way."""
         self._to_rest: dict[Job, None] = {}
         self._timers: list[tuple[float, int, Job, bool]] = []
         self._timer_numbers = itertools.count()
@@ -54,6 +59,12 @@ class Pool:
 
     def wake(self, job: Job, after_seconds: float = 0) -> None:
         self._ask(job, True, after_seconds)
+
+    def wake_to_follow_up(self, job: Job) -> None:
+        """For work that nobody waits for just now, such as scoring. All others answer first."""
+        with self._changed:
+            self._to_follow_up.setdefault(job, time.monotonic() + _FOLLOW_UP_SECONDS)
+            self._changed.notify()
 
     def wake_to_rest(self, job: Job, after_seconds: float = 0) -> None:
         self._ask(job, False, after_seconds)
@@ -94,20 +105,29 @@ class Pool:
                 while self._timers and self._timers[0][0] <= now:
                     *_, due_job, is_work = heapq.heappop(self._timers)
                     (self._to_work if is_work else self._to_rest)[due_job] = None
+                self._admit_follow_up(now)
                 wait_seconds = self._timers[0][0] - now if self._timers else inf
                 for is_work, queue in ((True, self._to_work), (False, self._to_rest)):
                     if (job := self._next_in(queue)) is None:
                         continue
                     if (blocked_seconds := self._blocked_seconds(is_work)) <= 0:
                         del queue[job]
+                        if is_work:
+                            self._to_follow_up.pop(job, None)
                         self._turns[job] = _Turn(job, is_work, now)
-                        if self._to_work or self._to_rest:
+                        if self._to_work or self._to_follow_up or self._to_rest:
                             self._hand_over_watch()
                         return self._turns[job]
                     wait_seconds = min(wait_seconds, blocked_seconds)
                     break
                 self._wait(wait_seconds)
             return None
+
+    def _admit_follow_up(self, now: float) -> None:
+        job = self._next_in(self._to_follow_up)
+        if job and (self._to_follow_up[job] <= now or self._next_in(self._to_work) is None):
+            del self._to_follow_up[job]
+            self._to_work[job] = None
 
     def _hand_over_watch(self) -> None:
         """Should this turn take long, another thread must come by for the jobs that wait."""
@@ -120,7 +140,7 @@ class Pool:
         self._changed.wait(None if seconds == inf else seconds)
         self._watchers -= is_watching
 
-    def _next_in(self, queue: dict[Job, None]) -> Job | None:
+    def _next_in(self, queue: Iterable[Job]) -> Job | None:
         return next((job for job in queue if job not in self._turns), None)
 
     def _blocked_seconds(self, is_work: bool) -> float:

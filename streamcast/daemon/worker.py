@@ -50,7 +50,7 @@ class Worker(ABC, Generic[Site]):
     def __init__(self, site: Site, settings: Settings, services: Services) -> None:
         self.site, self.settings = site, settings
         self.forecasts = ForecastPublisher(
-            site, settings, services.link, self.wake, lambda: services.on_recorded(site.id)
+            site, settings, services.link, self._follow_up, lambda: services.on_recorded(site.id)
         )
         self.schedules = SchedulePublisher(site, settings, services.store, services.link.outbox)
         self.heartbeat = Heartbeat()
@@ -128,6 +128,9 @@ class Worker(ABC, Generic[Site]):
     @abstractmethod
     def _drop_model(self, bug: Exception | None) -> None:
         """It was removed, or a turn has failed and has left its engine in an unknown state."""
+
+    def _follow_up(self) -> None:
+        self._pool.wake_to_follow_up(self)
 
     def _publish(self, forecasts: Sequence[Forecast], site: Published, position: int) -> None:
         """`site` holds the settings of the engine that made them."""

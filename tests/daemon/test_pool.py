@@ -71,3 +71,15 @@ def test_a_timer_fires_no_earlier_than_asked_even_while_another_job_hangs(pool):
     pool.wake(Job("b", [], lambda: fired.append(time.monotonic())), after_seconds=0.3)
     assert wait_for(lambda: fired)[0] >= began + 0.3
     release.set()
+
+
+@pytest.mark.parametrize(("patience", "order"), [(60, "bca"), (0, "bac")])
+def test_a_follow_up_gives_way_to_other_work_for_a_while(pool, monkeypatch, patience, order):
+    monkeypatch.setattr(pool_module, "_WORK_PATIENCE_SECONDS", 60)
+    monkeypatch.setattr(pool_module, "_FOLLOW_UP_SECONDS", patience)
+    turns = []
+    pool.wake_to_follow_up(Job("a", turns))
+    pool.wake(Job("b", turns, lambda: pool.wake(Job("c", turns))))
+    start(pool)
+    wait_for(lambda: len(turns) == 3)
+    assert turns == [f"{name} works" for name in order]

@@ -105,7 +105,9 @@ class SiteWorker(Worker[SiteSettings]):
         self._answer(model, entries)
         if model.position == entries[-1].position and len(entries) < _BATCH_ENTRIES:
             self._show_latest(model)
-        if model.position == position:
+            if not self.forecasts.is_waiting:
+                self._follow_up()
+        elif model.position == position:
             self._pool.wake(self, TOGETHER_SECONDS)  # unless the neighbour's arrival wakes it
         elif not self.forecasts.is_waiting:
             self.wake()
