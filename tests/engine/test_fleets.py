@@ -11,6 +11,7 @@ from streamcast.engine.events import Interval, Outage, OutagePlan, Price, Sighti
 from streamcast.engine.forecast import Forecast, Outcome, Reason, Status
 from streamcast.engine.neighbours import sight
 from streamcast.engine.portfolio import PortfolioEngine
+from streamcast.engine.schedules.book import ScheduleBook
 from streamcast.engine.site import SiteEngine
 from streamcast.settings.config import Settings
 from streamcast.times import HOUR
@@ -217,7 +218,10 @@ def test_a_pools_blocks_and_drafts_are_split_into_parts_that_add_up():
     means = dict(zip(settings.sites, (100, 200, 700), strict=True))
     forecasts = {site.id: normal_forecast(site, farm.START, kw, 30) for site, kw in means.items()}
     total = PortfolioEngine(*settings.portfolio_sites()).apply(farm.START, forecasts)
-    for block in (total.blocks[0], total.drafts[0]):
+    [site] = settings.portfolio_sites()
+    book = ScheduleBook("all", site.schedules[0], site)
+    book.take(total)
+    for block in (total.blocks[0], total.drafts[0], book.shut(farm.START + 3 * HOUR).fixed[0]):
         assert sum(block.parts.values()) == pytest.approx(block.value, abs=1e-9)
         assert block.point()["parts"]["c"] == pytest.approx(0.7 * block.value, abs=1e-3)
 

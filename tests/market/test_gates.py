@@ -54,7 +54,8 @@ def test_a_day_that_is_fixed_in_two_goes_ends_up_whole_in_the_last_message():
     assert (len(first.fixed), len(first.missed)) == (17, 7)
     message = trader.book.take(trader.forecast(START + 10 * HOUR, 5000)).message
     assert [point["value"] for point in message["points"]] == [3000] * 17 + [5000] * 7
-    assert (message["missed"], trader.book.late_gates) == ([], 1)
+    view = trader.book.view(message)
+    assert (message["missed"], view.late_gates, view.last_missed_gate) == ([], 1, None)
 
 
 def test_only_the_blocks_that_no_forecast_covers_are_missed():

@@ -72,6 +72,17 @@ def test_learned_costs_file_between_p25_and_p75(surplus, shortfall, level):
     assert block.value == pytest.approx(norm.ppf(level, 4000, 500), abs=15)
 
 
+def test_learned_costs_follow_the_hour_of_the_day():
+    trader, usual = (
+        Trader({"id": "s", "interval": "1h", "gate": "00:00"}, horizon="48h"),
+        (50, 40, 60),
+    )
+    noons = [row for day in range(30) for row in hourly_prices(1, 50, 10, 60, first=24 * day + 12)]
+    trader.bidder.take_prices(hourly_prices(30 * 24, *usual) + noons)
+    values = np.array([block.value for block in trader.forecast(START + 30 * DAY).blocks])
+    assert np.flatnonzero(values > 4100).tolist() == [12]
+
+
 def test_neither_one_spike_nor_a_repeated_list_sways_learned_costs():
     trader, spike = Trader(HOURLY), hourly_prices(1, 50, -1500, 50, first=719)
     trader.bidder.take_prices(hourly_prices(719, 50, 40, 60) + spike * 400)

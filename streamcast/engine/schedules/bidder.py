@@ -32,7 +32,7 @@ from streamcast.engine.schedules.settlement import Prices, Track
 from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import LEVELS
 from streamcast.stateful import Stateful
-from streamcast.times import DAY
+from streamcast.times import DAY, HOUR
 
 LEARNED_LEVELS = (0.25, 0.75)
 """Imbalance prices have heavy tails and their side is hard to foresee, so bids stay moderate."""
@@ -49,22 +49,24 @@ def bid(
     site: ForecastSettings,
     schedule: ScheduleSettings,
     slots: Sequence[Slot],
-    level: float | None = None,
+    levels: Sequence[float] = (),
     restrictions: RestrictionsFor | None = None,
 ) -> list[Block]:
     """The blocks for those of some consecutive slots that the forecast covers.
 
-    `level` is that of the quantile which the prices call for. Stated costs overrule it.
+    `levels` are those of the quantiles that the prices call for, in equal parts of the UTC day.
+    Stated costs overrule them.
     """
     if not (slots := _covered(forecast, slots)):
         return []
     edges, rule = _edges(slots), schedule.rule
     points, available, ceiling = averages(forecast, site.capacity, edges, restrictions)
-    level = level if rule.is_squared else None
-    if level is None:
-        values = rule.best_values(points, available, ceiling)
+    chosen = []
+    if levels and rule.is_squared:
+        chosen = [levels[slot.start % DAY * len(levels) // DAY] for slot in slots]
+        values = np.array([*map(_around, chosen, points[:, QUANTILES])])
     else:
-        values = np.array([np.interp(level, LEVELS, row) for row in points[:, QUANTILES]])
+        values = rule.best_values(points, available, ceiling)
     figures = site.rounded(np.column_stack([values, points]), ceiling[:, None]).tolist()
     providers = {
         name: _means_over(forecast.edges, kw, slots).round(3).tolist()
@@ -75,11 +77,17 @@ def bid(
             *(schedule.id, slot.start, slot.end, forecast.issued_at, value, mean, tuple(quantiles)),
             available=round(float(available[n]), 3),
             revision=slot.gate_number if schedule.revises else 0,
-            level=level,
+            level=chosen[n] if chosen else None,
             providers={name: kw[n] for name, kw in providers.items() if not isnan(kw[n])} or None,
         )
         for n, (slot, (value, mean, *quantiles)) in enumerate(zip(slots, figures, strict=True))
     ]
+
+
+def _around(level: float, quantiles: Array) -> float:
+    """The mean of the quantiles around a level, which is steadier than the one at it."""
+    reach = min(level - LEARNED_LEVELS[0], LEARNED_LEVELS[1] - level)
+    return float(np.interp([level - reach, level, level + reach], LEVELS, quantiles).mean())
 
 
 def with_parts(
@@ -181,18 +189,18 @@ class Bidder(Stateful):
         if self.planned_stops:
             self.planned_stops.forget_before(now - LATEST_OUTCOME_SECONDS)
         site, basis, until = self._site, self.last.or_newer(forecast), now + self._site.step_seconds
-        level = self.costs.level_at(now) if self.costs else None
+        levels = self.costs.levels_at(now) if self.costs else []
         told = basis.potential
         is_plain = basis is forecast and (not told or told.ceiling.min() >= site.capacity)
         blocks: list[Block] = []
         drafts = []
         for schedule, calendar in self._calendars:
             due = calendar.slots(now, until)
-            blocks += bid(basis, site, schedule, due, level, None if is_plain else restrictions)
+            blocks += bid(basis, site, schedule, due, levels, None if is_plain else restrictions)
             # A draft is read later, when the engine behind `restrictions` may have moved on.
             coming = [] if is_plain else _covered(basis, calendar.next_gate(until))
             held = restrictions(cut_at_points(basis, _edges(coming))) if coming else None
-            drafts.append(partial(_draft, basis, site, schedule, until, level, held))
+            drafts.append(partial(_draft, basis, site, schedule, until, levels, held))
         return replace(forecast, blocks=tuple(blocks), drafts=Drafts(partial(_all, drafts)))
 
     def _ramp_chances(self, forecast: Forecast, dependence: Dependence) -> Ramps:
@@ -216,11 +224,11 @@ def _draft(
     site: ForecastSettings,
     schedule: ScheduleSettings,
     gates_from: int,
-    level: float | None,
+    levels: Sequence[float],
     held: Restrictions | None,
 ) -> list[Block]:
     slots = schedule.calendar(site.timezone).next_gate(gates_from)
-    return bid(forecast, site, schedule, slots, level, (lambda _: held) if held else None)
+    return bid(forecast, site, schedule, slots, levels, (lambda _: held) if held else None)
 
 
 def _all(drafts: Sequence[Callable[[], list[Block]]]) -> list[Block]:
@@ -267,13 +275,14 @@ class LastForecast(Stateful):
 class CostLearner(Stateful):
     """Finds the quantile to file from what a surplus and a shortfall have lately cost."""
 
-    saved = ("known", "arrivals", "level", "learned_at")
+    saved = ("known", "arrivals", "levels", "learned_at")
 
     def __init__(self) -> None:
         self.known: Array = np.empty((0, len(Price._fields)))
         """Rows of Price that do not overlap."""
         self._arrived: list[Price] = []
-        self.level = nan
+        self.levels: Array = np.empty(0)
+        """For each hour of the UTC day."""
         self.learned_at = 0
 
     @property
@@ -287,11 +296,11 @@ class CostLearner(Stateful):
     def take(self, prices: Sequence[Price]) -> None:
         self._arrived += prices
 
-    def level_at(self, now: int) -> float | None:
-        """None until a period has all its prices. It learns daily, or from a long list at once."""
+    def levels_at(self, now: int) -> list[float]:
+        """Empty until a period has all its prices. It learns daily, or from a long list at once."""
         if self._arrived and (now // DAY > self.learned_at // DAY or len(self._arrived) > 300):
             self._learn(now)
-        return None if isnan(self.level) else self.level
+        return [*self.levels.tolist()]
 
     def _learn(self, now: int) -> None:
         rows = np.concatenate([self.known, self.arrivals])
@@ -308,8 +317,12 @@ class CostLearner(Stateful):
         # With one imbalance price, what one side loses the other gains. Only losses count.
         costs = np.maximum([price - surplus, shortfall - price], 0)
         usual = np.average(costs.sum(axis=0), weights=weights) + 1e-9
-        long, short = np.minimum(costs, SPIKE_MEANS * usual) @ weights + PRIOR_SECONDS * usual / 2
-        self.level = round(float(np.clip(long / (long + short), *LEARNED_LEVELS)), 3)
+        costs = np.minimum(costs, SPIKE_MEANS * usual) * weights
+        # Sun and demand tilt the system by the hour, but one hour's own prices are too few alone.
+        by_hour = costs @ (starts[:, None] % DAY // HOUR == np.arange(24))
+        pooled = costs.sum(axis=1, keepdims=True)
+        long, short = (24 * by_hour + pooled) / 2 + PRIOR_SECONDS * usual / 2
+        self.levels = (long / (long + short)).clip(*LEARNED_LEVELS).round(3)
 
 
 class PlannedStops(Stateful):

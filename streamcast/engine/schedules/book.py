@@ -20,7 +20,7 @@ from streamcast.engine.dependence import LATEST_OUTCOME_SECONDS
 from streamcast.engine.forecast import MESSAGE_SCHEMA, Forecast, Outcome, Reason, Status
 from streamcast.engine.market.blocks import Block, Slot
 from streamcast.engine.market.settings import ScheduleSettings
-from streamcast.engine.schedules.bidder import bid
+from streamcast.engine.schedules.bidder import bid, with_parts
 from streamcast.engine.settings import ForecastSettings
 from streamcast.stateful import State, Stateful
 from streamcast.times import HOUR, WEEK, format_time
@@ -208,7 +208,7 @@ class ScheduleBook(Stateful):
         rolling = Costs()
         for costs in self._past_week().values():
             rolling = rolling.plus(costs)
-        last_missed = self.last_missed_gate if self.missed_gates else None
+        last_missed = None if self.last_missed_gate == NEVER else self.last_missed_gate
         return ScheduleView(
             *(self.schedule, message, rolling, self._total, self.missed_gates, last_missed),
             late_gates=self.late_gates,
@@ -266,7 +266,13 @@ class ScheduleBook(Stateful):
         return News(tuple(fixed), tuple(missed), message | {"late": is_late})
 
     def _bid(self, forecast: Forecast, slots: list[Slot]) -> list[Block]:
-        return bid(forecast, self.site, self.schedule, slots, self.level)
+        """Without the model. A portfolio's value is split like its newest, or else by capacity."""
+        blocks = bid(forecast, self.site, self.schedule, slots, [self.level] if self.level else [])
+        newest = (block.parts for block in reversed(self.blocks) if block.value)
+        if not (blocks and (sizes := next(newest, None) or getattr(self.site, "members_kw", None))):
+            return blocks
+        edges = np.array([blocks[0].start, blocks[-1].end])
+        return [*with_parts(blocks, edges, {name: np.array([kw]) for name, kw in sizes.items()})]
 
     def _open(self, fixed: Sequence[Block]) -> None:
         self.blocks += fixed
@@ -321,7 +327,7 @@ class ScheduleBook(Stateful):
         """If any were reported for this gate or a later one, a forecast has come after all."""
         if self.last_missed_gate >= slot.gate:
             self.missed = [[a, min(b, slot.start)] for a, b in self.missed if a < slot.start]
-            self.last_missed_gate = slot.gate - 1
+            self.last_missed_gate = slot.gate - 1 if self.missed else NEVER
 
     def _shown(self, now: int, fixed: Sequence[Block] = ()) -> Sequence[Block]:
         """A day-ahead message has the whole delivery day, a rolling one all that has not ended."""
