@@ -218,11 +218,10 @@ def summed_paths(quantiles: Array, ceilings: Array, correlations: Array) -> Arra
     sites, points, _ = quantiles.shape
     places = np.rint(correlations * _CORRELATION_STEPS).astype(np.int64)
     totals = np.zeros((points, DRAWS))
+    quantiles, ceilings = np.ascontiguousarray(quantiles), np.ascontiguousarray(ceilings)
     for place in set(places.tolist()):
-        _add_sites(
-            *(np.ascontiguousarray(quantiles), np.ascontiguousarray(ceilings)),
-            *(_site_draws(sites, place), np.flatnonzero(places == place), totals),
-        )
+        at = np.flatnonzero(places == place).astype(np.int64)
+        _add_sites(quantiles, ceilings, _site_draws(sites, place), at, totals)
     return totals
 
 
@@ -352,7 +351,7 @@ def _add_sites(
     for point in points:
         _look_up(quantiles[:, point].copy(), ceilings[:, point].copy(), positions, values)
         for site in range(len(values)):
-            for path in range(values.shape[1]):
+            for path in range(positions.shape[1]):
                 totals[point, path] += values[site, path]
 
 

@@ -59,7 +59,8 @@ def upload_rows(
 
 
 def write_upload(rows: Iterable[UploadRow], file: TextIO) -> None:
-    for row in (UPLOAD_COLUMNS, *rows):
+    _write_row(UPLOAD_COLUMNS, file)
+    for row in rows:
         _write_row(row, file)
 
 
