@@ -47,6 +47,8 @@ class Backlog:
 
     FEW_MESSAGES = 20
     LONGEST_SECONDS = 60
+    STOCK_QUEUE = range(1000, 1000 + 2 * FEW_MESSAGES)
+    """All that Mosquitto and HiveMQ queue by default, with what came live meanwhile."""
 
     def __init__(self) -> None:
         self.expect()
@@ -54,16 +56,25 @@ class Backlog:
     def expect(self) -> None:
         self.is_drained = False
         self._expected_at = self._counted_from = time.monotonic()
-        self._messages = 0
+        self._messages = self._queued = 0
 
-    def count(self, messages: int) -> None:
+    def count(self, messages: Sequence[Message]) -> None:
         """It is over with the first second that brings few messages."""
+        if self.is_drained:
+            return
         now = time.monotonic()
-        self._messages += messages
-        if not self.is_drained and now - self._counted_from >= 1:
+        self._messages += len(messages)
+        self._queued += sum(not message.retained for message in messages)
+        if now - self._counted_from >= 1:
             is_overdue = now - self._expected_at > self.LONGEST_SECONDS
             self.is_drained = self._messages < self.FEW_MESSAGES or is_overdue
             self._counted_from, self._messages = now, 0
+        if self.is_drained and self._queued in self.STOCK_QUEUE:
+            log.warning(
+                "the broker's backlog ended after %d messages, so it has most likely dropped the "
+                "rest; raise its limit, which in Mosquitto is max_queued_messages",
+                self._queued,
+            )
 
 
 class Receipts:
@@ -180,7 +191,7 @@ class Intake:
         with suppress(StoreError):
             self._before_batch()
         touched = {*self._watch_session(), *self._take_fetched()}
-        self._backlog.count(len(messages))
+        self._backlog.count(messages)
         for message in self._receipts.admit(messages):
             touched.update(self._align(message))
         now = messages[-1].arrived_at if messages and len(self._inbox) else time.time()

@@ -64,6 +64,19 @@ def test_the_will_tells_of_a_kill_and_the_session_keeps_the_readings(tmp_path, m
     assert [m["status"] for m in peer.messages(STATUS)] == ["online", "offline"] * 2
 
 
+def test_a_backlog_that_a_stock_broker_cut_short_is_reported(tmp_path):
+    with (
+        Mosquitto(tmp_path) as broker,
+        Peer(broker.url) as peer,
+        DaemonProcess(tmp_path, broker.url, sites=[site(readings="samples")]) as daemon,
+    ):
+        daemon.stop()
+        peer.publish(TOPIC, *readings([1500] * 1301, step=1))
+        daemon.start()
+        daemon.wait_for_log("max_queued_messages")
+        assert daemon.metric("readings_total") == 1000
+
+
 def test_a_flood_of_unreadable_messages_harms_nothing(tmp_path, broker, peer):
     with DaemonProcess(tmp_path, broker.url, mqtt={"protocol": "3.1.1"}) as daemon:
         peer.publish(TOPIC, *[b"\xff{not json"] * 1100, b"1" * 3_000_000, READINGS[0])
