@@ -185,7 +185,9 @@ class SiteEngine(Stateful):
         now, capacity, outcomes = observations.end, settings.capacity, tuple(observations.outcomes)
         is_dead = observations.silent_seconds > settings.stale_after_seconds
         is_stale, period = is_dead and not self._has_runs(), settings.refit_seconds
-        self.owes_refit = now // period > self.refitted_at // period and bool(outcomes or not is_stale)
+        self.owes_refit = now // period > self.refitted_at // period and bool(
+            outcomes or not is_stale
+        )
         if is_stale:
             reasons = [Reason.NO_DATA, *[Reason.SUSPECT_FEED] * self.diagnosis.is_raised]
             return Forecast.stale(now, *reasons, outcomes=outcomes, prices=prices)

@@ -49,8 +49,8 @@ PRIOR_HOURS = 200.0
 PRIOR_HOURS_WITH_RUNS = 200.0
 GAIN = 1.5
 LIVELY_NUDGE_PER_HOUR, STILL_NUDGE_PER_HOUR = 0.04 / 24, 0.5 / 24
-MEMORY_FACTOR_WITH_RUNS = 3.0
-POOLED_LEADS_WITH_RUNS = 3.0
+MEMORY_FACTOR_WITH_RUNS = 6.0
+POOLED_LEADS_WITH_RUNS = 5.0
 """A run errs alike at neighbouring leads, so they learn from each other."""
 TURBULENCE_HOURS, TURBULENCE_HOURS_WITH_RUNS = 24.0, 3.0
 """How long the last hours' turbulence says more of the spread than the mean does."""
@@ -138,7 +138,7 @@ class _QuantileRegression(Stateful):
         damped = self.curvature + (prior[:, None, None] + 1e-9) * np.eye(features)
         step = GAIN * np.linalg.solve(damped, descent)
         # A lively farm and a still one each have their own bands.
-        step[:, _LIVELY] += LIVELY_NUDGE_PER_HOUR / (2 if has_runs else 1) * miss_counts[:, _LIVELY]
+        step[:, _LIVELY] += LIVELY_NUDGE_PER_HOUR / (4 if has_runs else 1) * miss_counts[:, _LIVELY]
         step[:, _STILL] += STILL_NUDGE_PER_HOUR * miss_counts[:, _STILL]
         self.coefficients += (step / _NORMAL_DENSITY).transpose(0, 2, 1)
 

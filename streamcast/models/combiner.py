@@ -34,7 +34,7 @@ PENALTY_HOURS = 150.0
 """At a lead of one hour. Errors at longer leads last longer, so each hour of them says less."""
 LEAST_SQUARE = 1e-4
 """A penalty follows its feature's mean square, but one that is rarely set needs some too."""
-MEMORY_FACTOR = 1.5
+MEMORY_FACTOR = 4.0
 OUTLIER_RMSES = 2.5
 """Larger errors, such as a sudden outage, count for less (Huber's weights)."""
 
@@ -142,7 +142,9 @@ class _Regression(Stateful):
         prior, parts = np.zeros((len(self.lead_hours), WIDTH)), views[2:]
         if self.pattern & HAS_POWER:
             of_runs, hours = self._handover()[:, 2:], self.lead_hours[:, None]
-            prior[:, parts + SCALED_MISS] = PRESENT_MISS_SHARE * of_runs * np.exp(-hours / PRESENT_MISS_HOURS)
+            prior[:, parts + SCALED_MISS] = (
+                PRESENT_MISS_SHARE * of_runs * np.exp(-hours / PRESENT_MISS_HOURS)
+            )
             prior[:, parts + LASTING_MISS] = LASTING_MISS_SHARE * of_runs
         return prior[:, terms]
 

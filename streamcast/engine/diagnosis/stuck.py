@@ -1,15 +1,15 @@
 """A feed that has stopped moving: frozen, at a register's limit, or a dead sensor's noise."""
 
-from math import isclose, isnan, log10, nan
+from math import inf, isclose, isnan, log10, nan
 
 from streamcast.engine.diagnosis.interface import FULL_POWER_SHARE, HIGHEST_SHARE, IDLE_SHARE, Watch
 from streamcast.times import DAY, HOUR
 
 FROZEN_AFTER_SECONDS = 2 * HOUR
 FROZEN_AFTER_STEPS = 4
-TRICKLE_SHARE = 0.01
+TRICKLE_SHARE, COARSE_SHARE = 0.01, 0.005
 TRICKLE_PATIENCE = 3
-"""A coarse meter repeats its smallest values by chance."""
+"""A coarse meter repeats its values by chance, and any meter its smallest ones."""
 REGISTER_LIMITS = (2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**32 - 1)
 SENSOR_NOISE_SHARE = 1e-4
 NOISE_SIGN_SHARE = 0.1
@@ -29,15 +29,27 @@ def register_limit(value: float) -> int | None:
 
 
 class Frozen(Watch):
-    saved = ("steps", "is_raised", "previous", "_wind_ms", "_mean_wind_ms", "_wind_moved")
+    saved = (
+        "steps",
+        "is_raised",
+        "previous",
+        "_wind_ms",
+        "_mean_wind_ms",
+        "_wind_moved",
+        "_resolution",
+    )
 
     def __init__(self, step_seconds: int, capacity: float) -> None:
         self._capacity = capacity
+        self._resolution = inf
+        """The least change that the feed has shown."""
         self._least_steps = max(FROZEN_AFTER_STEPS, FROZEN_AFTER_SECONDS // step_seconds)
         self._wind_ms = self._mean_wind_ms = nan
         self._wind_moved = False
 
     def take(self, share: float, wind_ms: float, is_free: bool) -> None:
+        if 0 < abs(share - self.previous) < self._resolution:
+            self._resolution = abs(share - self.previous)
         if share != self.previous or not is_free:
             self.steps, self.is_raised, self._wind_moved = int(is_free), False, False
             self.previous, self._wind_ms, self._mean_wind_ms = share, wind_ms, wind_ms
@@ -50,7 +62,8 @@ class Frozen(Watch):
         # At full power a constant is believable, unless the wind is too weak or frozen as well.
         at_full_power = FULL_POWER_SHARE <= share <= HIGHEST_SHARE and self._wind_moved
         believable = at_full_power and not self._mean_wind_ms < FULL_POWER_NEEDS_MS
-        least_steps = self._least_steps * (TRICKLE_PATIENCE if share < TRICKLE_SHARE else 1)
+        is_coarse = share < TRICKLE_SHARE or COARSE_SHARE < self._resolution < 10 * COARSE_SHARE
+        least_steps = self._least_steps * (TRICKLE_PATIENCE if is_coarse else 1)
         is_frozen = share > IDLE_SHARE and self.steps >= least_steps and not believable
         self.is_raised = is_frozen or (self.steps > 1 and self._limit() is not None)
 

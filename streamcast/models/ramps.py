@@ -1,2 +1,0 @@
-def ramp_steps(grid):
-    return grid.steps(3600)
