@@ -35,10 +35,9 @@ weather, storms, outages, providers and prices, to show the days ahead, a schedu
 It stops after {duration}, or at Ctrl-C."""
 _DAY_AHEAD = """
 made-up: its day-ahead schedule for {day}, fixed at {gate} UTC.
-Its inputs are made up, so it has no accuracy figure.
+Its inputs are made up, so it has no accuracy figure. The page shows its money and providers.
 {rows}
   made-up storm:  {storm}
-  made-up money:  {money}
   made-up outage: {outage}"""
 
 
@@ -110,7 +109,6 @@ def _day_ahead_text(plan: "DayAhead", site: "SiteSnapshot") -> str:
     }
     outage = plan.outage
     storm = next(iter(site.forecast.warnings), None) if site.forecast else None
-    money = next(iter((site.schedules[0].money_week or {}).values()), None)
     return _DAY_AHEAD.format(
         day=points[0]["start"][:10],
         gate=_minute(plan.message["issued_at"]),
@@ -121,10 +119,6 @@ def _day_ahead_text(plan: "DayAhead", site: "SiteSnapshot") -> str:
         storm=f"{_period(storm.start, storm.end)}, chance of a stop {storm.chance:.0%}"
         if storm
         else "none in sight",
-        money=f"earned {money['earned']:,.0f} in the past week, "
-        f"after {money['imbalance_cost']:,.0f} for imbalance"
-        if money
-        else "no block is settled yet",
         outage=f"{_period(outage.start, outage.end)}, {outage.available_kw:,.0f} kW in service",
     )
 

@@ -66,7 +66,7 @@ def test_the_demo_shows_the_product_over_mqtt_and_leaves_nothing_behind(tmp_path
     assert twin["weather"][0]["source"] == "made-up"
     assert {"power", "weather", "providers"} <= set(twin["inputs"])
     assert all(
-        text in shown for text in (" ok ", "made-up wind, m/s", "chance of a stop", "earned")
+        text in shown for text in (" ok ", "made-up wind, m/s", "chance of a stop", "filed, kW")
     )
     assert "Skill over persistence" in rest
     assert list(tmp_path.iterdir()) == []
