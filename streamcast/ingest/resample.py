@@ -78,7 +78,7 @@ def _intervals(
         if in_service or curtailed:
             newest_kw = max(0.0, in_service[-1][2]) if in_service else nan
             interval = replace(interval, curtailed=curtailed, available=newest_kw)
-        yield interval
+        yield replace(interval, counted=True) if series.counted else interval
         start += step
 
 

@@ -32,6 +32,8 @@ class Series:
     """Other columns that were asked for, by the name that they were asked for."""
     refused: Array | None = None
     """Shape (intervals, turbines or 1): values that were left out as impossible."""
+    counted: bool = False
+    """The power is the rise of an energy counter."""
 
     @property
     def starts(self) -> Indices:

@@ -55,9 +55,7 @@ class Forecaster:
     """
 
     def __init__(self, capacity_kw: float | None = None, **settings: Any) -> None:
-        given = site_from(settings | {"capacity_kw": capacity_kw})
-        # As `load` will read them, where 25 may come back as 25.0 and change the fingerprint.
-        self._site = site = site_from(given.as_keys())
+        self._site = site = site_from(settings | {"capacity_kw": capacity_kw})
         self._engine = SiteEngine(site, site.recipes)
         self._fingerprint = fingerprint_of(self._engine)
         self._meter = PowerGauge(site)
@@ -138,20 +136,25 @@ class Forecaster:
             raise InputError(f"{at} is before the newest forecast, which was issued at {newest}")
         return self._advance(issued_at, arrived_at=issued_at - step)
 
-    def learn(self, history: Readings) -> Forecast:
+    def learn(
+        self, history: Readings, *, weather_known_ahead: str | timedelta | None = None
+    ) -> Forecast:
         """Updates with a whole history, as `backtest` takes it, and gives the last forecast.
 
         The other inputs for that period must be added first. Values that it has had are left out.
+        `weather_known_ahead` is how long before its time each `forecast_wind_ms` was known.
         """
         site = self._site
         series = checked(series_of(history, site.quantity), site)
         farm = Farm(series, site, min_reporting=site.min_reporting)
+        ahead_seconds = arguments.optional_seconds("weather_known_ahead", weather_known_ahead)
         with arguments.flags_as_keywords():
             steps = [*farm.intervals()]
+            runs = farm.all_weather.known_ahead(ahead_seconds).runs(site, since=series.start)
         new = [interval for interval in steps if interval.start not in self._measured]
         if repeated := len(steps) - len(new):
             log.warning("%d intervals have their values already, and keep them", repeated)
-        self._add_once(as_archived(farm.all_weather.runs(site, since=series.start)))
+        self._add_once(as_archived(runs))
         return self._take(new, arrived_at=self._engine.end or steps[0].start)
 
     def add_weather(

@@ -11,6 +11,7 @@ from streamcast.ingest.settings import WeatherSettings
 from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.times import DAY, HOUR, format_time
 from tests.support import farm
+from tests.support.daemon import write_config
 from tests.support.weather_runs import hourly_power_kw, messages, write_power, write_runs
 
 DAYS = 12
@@ -132,3 +133,13 @@ def test_advice_on_a_weather_files_zone_names_the_flag_that_leaves_the_history_a
         weather.write_text(f"{header},wind_ms\n2014-01-01 01:00,7\n2014-01-01 02:00,8\n")
         assert main(["backtest", power, *flags]) == status
         assert "--weather-timezone" in capsys.readouterr().err
+
+
+def test_import_asks_when_undated_weather_was_known_as_a_backtest_does(tmp_path, capsys):
+    site = {"id": "north", "capacity_kw": 8200, "step": "1h", "horizon": "12h"}
+    config = write_config(tmp_path / "config.toml", {"sites": [site]})
+    write_undated(weather := tmp_path / "weather.csv")
+    command = ["import", "north", "--weather", str(weather), "--config", str(config)]
+    assert main(command) == 2
+    assert "--weather-known-ahead 24h" in capsys.readouterr().err
+    assert main([*command, "--weather-known-ahead", "12h"]) == 0

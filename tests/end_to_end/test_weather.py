@@ -8,8 +8,8 @@ from streamcast.cli.main import main
 from streamcast.engine.events import Issue, time_known
 from streamcast.settings.config import SiteSettings
 from streamcast.store.history import history
-from streamcast.store.journal import FOREVER, Journal
-from streamcast.store.store import Store
+from streamcast.store.journal import Journal
+from streamcast.store.store import FOREVER, Store
 from streamcast.times import DAY, HOUR, format_time
 from tests.support import farm, plant
 from tests.support.broker import Peer

@@ -122,7 +122,7 @@ def test_with_no_power_at_all_there_are_scenarios_energy_and_a_calmest_window():
 
 def test_a_storm_is_warned_of():
     farm = Forecaster(8200, step="1h")
-    farm.add_weather([{"valid_at": T0 + n * HOUR, "wind_ms": 34 + n / 2} for n in range(9)])
+    farm.add_weather([{"valid_at": T0 + n * HOUR, "wind_ms": 36} for n in range(9)])
     assert [warning["kind"] for warning in farm.issue(T0).warnings] == ["storm"]
 
 
@@ -135,3 +135,12 @@ def test_points_past_two_days_are_hourly_and_scored_on_their_hours():
     errors = (last.set_index("start")["mean"] - (power + power.shift(-1)) / 2).dropna()
     assert result.leads["rmse"][-1] == pytest.approx(np.sqrt((errors**2).mean()), rel=0.001)
     assert len(str(result).splitlines()) < 24
+
+
+def test_learn_asks_when_a_weather_column_was_known_as_a_backtest_does():
+    history = frames.power()[:24].to_frame("power_kw").assign(forecast_wind_ms=np.arange(24) / 2)
+    farm = Forecaster(8200, step="1h", horizon="12h")
+    with pytest.raises(InputError, match="weather_known_ahead"):
+        farm.learn(history)
+    assert farm.forecast is None
+    assert farm.learn(history, weather_known_ahead="12h").issued_at == T0 + 24 * HOUR

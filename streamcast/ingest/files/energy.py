@@ -50,6 +50,31 @@ def is_counter(
     return bool(is_likely)
 
 
+def longer_rows(
+    times: Indices, power_kw: Array, lengths: Indices, stated: Array, notes: Notes
+) -> Mask:
+    """Lone rows that hold the energy of the gap after them too, such as an hour among quarters.
+
+    The file's ends show them where it has any (`stated` lengths), and otherwise their size does.
+    For times that end their intervals, give them negated.
+    """
+    order = np.argsort(times, kind="stable")
+    start, length, kw = times[order], lengths[order], np.abs(power_kw[order])
+    span = np.diff(start, append=start[-1] + HOUR)
+    around_kw = np.fmax(np.r_[np.nan, kw[:-1]], np.r_[kw[1:], np.nan])
+    fills_hour = (span == HOUR) & (start % (HOUR // 2) == 0) & (span > 2 * length)
+    looks_longer = fills_hour & (kw > np.sqrt(span / length) * around_kw)
+    looks_longer[-1] &= kw[-1] > np.fmax.reduce(kw[:-1], initial=0)  # No gap speaks for it.
+    is_stated = np.minimum(stated[order], span) >= 2 * length
+    is_longer: Mask = np.where(np.isnan(stated[order]), looks_longer, is_stated)[np.argsort(order)]
+    if is_longer.any():
+        notes.warn(
+            f"{counted(is_longer.sum(), 'row')} with the energy of a longer time than the others "
+            f"read as missing, the first at {format_time(np.abs(times[is_longer]).min())}"
+        )
+    return is_longer
+
+
 def in_order(times: Indices, kwh: Array) -> tuple[Indices, Array]:
     """One turbine's readings: each time once, without those that are missing or in conflict."""
     instants, slots = np.unique(times, return_inverse=True)

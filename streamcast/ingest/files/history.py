@@ -110,7 +110,8 @@ def _assemble(files: list[Readings], options: ReadOptions, notes: Notes) -> Seri
         raise InputError(f"no row fits a step of {format_duration(step)}; check --file-step")
     if lengths is None and spacing.regular:
         lengths = np.broadcast_to(step, len(times))
-    values, kept = _as_quantity(files, np.where(kept, turbine, -1), lengths, options, notes)
+    turbine = np.where(kept, turbine, -1)
+    values, kept, is_counter = _as_quantity(files, turbine, lengths, options, notes)
     start = int(starts[kept].min())
     found = list(dict.fromkeys(side for file in files for side in file.sides))
     columns = np.column_stack([values, *(_side_of_all(files, side) for side in found)])
@@ -128,6 +129,7 @@ def _assemble(files: list[Readings], options: ReadOptions, notes: Notes) -> Seri
         available_kw=beside.get(power.AVAILABLE),
         curtailed=beside.get(power.CURTAILED),
         further={side.role: beside[side] for side in found if side.holds == "number"},
+        counted=is_counter,
     )
     plausibility.check_farm(series, options, notes)
     farm = series.values
@@ -240,14 +242,17 @@ def _as_quantity(
     lengths: Indices | None,
     options: ReadOptions,
     notes: Notes,
-) -> tuple[Array, Mask]:
-    """Each row's kW or m/s, and the rows that name an interval. Spot samples have no `lengths`."""
+) -> tuple[Array, Mask, bool]:
+    """Each row's kW or m/s, the rows that name an interval, and whether they are a counter's.
+
+    Spot samples have no `lengths`.
+    """
     kept = turbine >= 0
     values = np.concatenate([file.values for file in files])
     values[_for_rows(files, [file.is_share for file in files])] /= turbine.max() + 1
     is_energy = _for_rows(files, [file.is_energy for file in files]) & kept
     if not is_energy.any():
-        return values, kept
+        return values, kept, False
     if lengths is None:
         raise InputError("the times are not evenly spaced, so energy cannot be turned into power")
     times = np.concatenate([file.times for file in files])
@@ -255,11 +260,17 @@ def _as_quantity(
     readings = [energy.in_order(times[rows], values[rows])[1] for rows in groups]
     step = int(lengths[kept].max())
     label = next(file.label for file in files if file.is_energy)
+    ends = _for_rows(files, [file.stamped_end for file in files])
     if not energy.is_counter(readings, step, vocabulary.names_counter(label), options, notes):
         notes.tell(f"power: {label} for each interval")
-        return np.where(is_energy, values * (HOUR / lengths), values), kept
+        stated = np.concatenate([file.lengths for file in files])
+        values = np.where(is_energy, values * (HOUR / lengths), values)
+        for rows in groups:
+            own = np.where(ends[rows], -times[rows], times[rows])
+            is_longer = energy.longer_rows(own, values[rows], lengths[rows], stated[rows], notes)
+            values[rows[is_longer]] = np.nan
+        return values, kept, False
     notes.tell(f"power: the rise from each time to the next of the counter {label}")
-    ends = _for_rows(files, [file.stamped_end for file in files])
     for rows in groups:
         own = times[rows]
         values[rows] = energy.counted_power(
@@ -267,4 +278,4 @@ def _as_quantity(
         )
         # A counter has one reading more than it has intervals.
         kept[rows] = own != np.where(ends[rows], own.min(), own.max())
-    return values, kept
+    return values, kept, bool(is_energy[kept].all())

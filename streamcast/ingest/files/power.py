@@ -13,9 +13,16 @@ from streamcast.ingest.files.cells import distinct, is_number
 from streamcast.ingest.files.notes import counted, listed, quoted
 from streamcast.ingest.files.stamps import stamp_kind
 from streamcast.ingest.files.table import DAY_ROW_VALUES, Rows, Table, comparable
-from streamcast.ingest.files.times import TimeColumns, choose_time, read_timed_rows
+from streamcast.ingest.files.times import (
+    TimeColumns,
+    choose_end,
+    choose_time,
+    read_timed_rows,
+    read_times,
+)
 from streamcast.ingest.files.units import Unit
 from streamcast.ingest.plausibility import MOST_WIND_MS, REGISTER_LIMITS
+from streamcast.times import DAY
 
 _PEEK = 30
 _FLAG_WORDS = {
@@ -60,6 +67,8 @@ class Columns(NamedTuple):
     """It gives the unit of each row's value."""
     plant: int | None
     """It says which plant a row is of."""
+    end: TimeColumns | None
+    """Where each row gives both ends of its interval."""
 
     @property
     def used(self) -> list[int]:
@@ -69,6 +78,7 @@ class Columns(NamedTuple):
             self.plant,
             *self.sides.values(),
             *self.quality.values(),
+            *(self.end.parts if self.end else ()),
         )
         return sorted({*self.time.used, *self.values, *(at for at in optional if at is not None)})
 
@@ -86,6 +96,8 @@ class Readings:
     """The quantity."""
     is_energy: bool
     stamped_end: bool
+    lengths: Array
+    """In seconds on the local clock, where rows of energy state both their ends. Otherwise NaN."""
     sides: dict[Side, Array] = field(default_factory=dict)
     farm_sides: frozenset[Side] = frozenset()
     """Those for which every turbine bears the whole farm's value."""
@@ -116,6 +128,9 @@ def read_readings(table: Table, file_name: str) -> Readings:
     values, unit, register_limits = _read_quantity(rows, columns)
     sides = {side: _read_side(rows, side, at, unit) for side, at in columns.sides.items()}
     farm_sides = [side for side, (_, is_share) in sides.items() if is_share or len(values) > 1]
+    lengths = np.full(len(rows), np.nan)
+    if columns.end and unit.measures == "energy":
+        lengths = (read_times(rows, columns.end).wall - written.wall) % DAY
     del rows  # The cells take more memory than all that follows.
 
     if not np.isnan(written.offset).any() and not written.is_start:
@@ -137,6 +152,7 @@ def read_readings(table: Table, file_name: str) -> Readings:
         values.ravel()[placed],
         unit.measures == "energy",
         stamped_end,
+        np.tile(lengths, len(values))[placed],
         {side: np.tile(column, len(values))[placed] for side, (column, _) in sides.items()},
         frozenset(farm_sides),
         turbines_in_columns=len(values) > 1,
@@ -165,7 +181,8 @@ def _choose_columns(table: Table) -> Columns:
         raise InputError("--power-column takes one column where rows or files are by turbine")
     taken = [*time.used, *values, turbine, *sides.values()]
     quality = _quality_columns(table, values, taken)
-    return Columns(time, values, sides, quality, turbine, unit, _plant_column(table, taken))
+    plant = _plant_column(table, taken)
+    return Columns(time, values, sides, quality, turbine, unit, plant, choose_end(table, time))
 
 
 def _side_columns(table: Table, taken: list[int]) -> dict[Side, int]:

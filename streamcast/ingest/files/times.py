@@ -66,6 +66,16 @@ def choose_time(table: Table, given: str | None = None, taken: Collection[int] =
     return TimeColumns(date, clock, next(iter(zone), None))
 
 
+def choose_end(table: Table, start: TimeColumns) -> TimeColumns | None:
+    """The same columns, but for one that is named as an end and written like the start's last."""
+    last = start.parts[-1]
+    kind = stamps.column_kind(table.sample[last])
+    for at in _named(table, vocabulary.names_end, range(last + 1, len(table.names))):
+        if kind in ("stamp", "clock") and stamps.column_kind(table.sample[at]) == kind:
+            return start._replace(clock=[at]) if start.clock else start._replace(date=[at])
+    return None
+
+
 def _gives_zones(table: Table, column: int) -> bool:
     name, labels = table.names[column], {cell.strip().upper() for cell in table.sample[column]}
     if vocabulary.names_zone(name):

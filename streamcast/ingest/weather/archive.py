@@ -41,7 +41,7 @@ class WeatherArchive:
         ahead = format_duration(self.ahead_seconds) if self.ahead_seconds else "one horizon"
         return (
             f"The weather has no issue times, so each value is taken as known {ahead} in advance. "
-            "If it was not, these scores are too good.",
+            "If it was not, the scores are too good and the bands too narrow.",
         )
 
     def known_ahead(self, seconds: int | None) -> "WeatherArchive":
@@ -50,7 +50,7 @@ class WeatherArchive:
         return replace(self, ahead_seconds=seconds)
 
     def check_known_ahead(self, horizon_seconds: int) -> None:
-        """A backtest calls this first: a blend of fresh runs would flatter its long leads."""
+        """A blend of fresh runs would flatter long leads, and teach them bands too narrow."""
         if self.undated and not self.ahead_seconds and horizon_seconds > SAFE_AHEAD_SECONDS:
             raise InputError(
                 f"the weather {', '.join(map(repr, self.undated))} has no issue times, and the "
@@ -69,6 +69,7 @@ class WeatherArchive:
 
     def runs(self, settings: ForecastSettings, since: int) -> Iterator[WeatherRun]:
         """In order of issue time, without those that were over a day before `since`."""
+        self.check_known_ahead(settings.horizon_seconds)
         ahead = min(self.ahead_seconds or settings.horizon_seconds, settings.horizon_seconds)
         revealed = (
             _revealed(source, points, settings.step_seconds, ahead)

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from streamcast.errors import InputError
+from streamcast.ingest.resample import intervals
 from tests.support import farm
+from tests.support.feed import Feed
 from tests.support.history_files import assert_series, plain, read, warnings
 
 MIDNIGHT = datetime(2014, 1, 1, tzinfo=UTC)
@@ -86,3 +88,45 @@ def test_a_counter_in_the_wrong_unit_or_on_power(tmp_path):
     with pytest.raises(InputError, match="more than the farm can make"):
         read(tmp_path, counter(MADE_KWH, "time,MWh"), capacity_kw=8200)
     assert "--unit kWh" in warnings(read(tmp_path, counter(4200 + MADE_KWH / 1000, "time,power")))
+
+
+def test_a_counter_gives_the_same_intervals_as_live(tmp_path):
+    kwh, feed = 4.2e7 + 100.0 * np.arange(30) ** 1.2 // 1, Feed({"topic": "p", "unit": "kWh"})
+    for row, reading in enumerate(kwh):
+        feed.send("p", {"timestamp": MIDNIGHT.timestamp() + 600 * row, "energy_kwh": reading})
+    from_file = [*intervals(read(tmp_path, counter(kwh)), 600, 8200)]
+    assert all(interval.counted for interval in from_file)
+    assert list(map(repr, from_file)) == list(map(repr, feed.events))
+    assert not read(tmp_path, counter(POWER_KW / 6)).counted
+
+
+QUARTERS = [(minute, 15) for minute in range(0, 300, 15)]
+LAYOUTS = {
+    "start,end,MWh": "2014-01-01T{0}Z,2014-01-01T{1}Z,{2}",
+    "Date,From,To,MWh": "2014-01-01,{0},{1},{2}",
+    "time,MWh": "2014-01-01T{0}Z,{2}",
+    "end,MWh": "2014-01-01T{1}Z,{2}",
+}
+
+
+def read_energy(tmp_path, header, rows):
+    """Each row is its first minute, its minutes and its MWh."""
+    clock = "{:02}:{:02}".format
+    cells = ((clock(*divmod(at, 60)), clock(*divmod(at + n, 60)), mwh) for at, n, mwh in rows)
+    return read(tmp_path, [header, *(LAYOUTS[header].format(*row) for row in cells)])
+
+
+@pytest.mark.parametrize("header", LAYOUTS)
+@pytest.mark.parametrize("hour", [0, 2, 4])
+def test_one_hour_among_quarter_hours_is_not_four_times_the_power(tmp_path, header, hour):
+    rows = [(at, length, 1) for at, length in QUARTERS if at // 60 != hour]
+    series = read_energy(tmp_path, header, sorted([*rows, (60 * hour, 60, 4)]))
+    assert series.values[np.isfinite(series.values)].tolist() == [4000] * 16
+    assert "1 row with the energy of a longer time" in warnings(series)
+
+
+@pytest.mark.parametrize("header", LAYOUTS)
+def test_a_quarter_hour_beside_a_gap_is_kept(tmp_path, header):
+    mwh = 4 if header.count(",") > 1 else 1.5  # Its end says that it is no hour, or its size.
+    rows = [(at, length, mwh if at == 120 else 1) for at, length in QUARTERS if not 120 < at < 180]
+    assert read_energy(tmp_path, header, rows).values[8] == 4000 * mwh
