@@ -109,9 +109,12 @@ class Potential:
 _POTENTIAL_KEYS = ("possible", "available", "ceiling")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Forecast:
-    """Values are in the site's unit, rounded as they are published. Stale means no leads."""
+    """Values are in the site's unit, rounded as they are published. Stale means no leads.
+
+    Once an engine has handed it out, nothing changes it.
+    """
 
     issued_at: int
     status: Status

@@ -22,9 +22,8 @@ def bound_mean(points: Array, ceiling: Array | float) -> Array:
     the quantile above. A mean beyond those widens the bands on its side, and if that is not
     enough, draws all quantiles its way.
     """
-    points, ceilings = np.array(points, float, order="C"), np.empty(len(points))
-    ceilings[:] = np.ravel(ceiling)
-    _bound(points, ceilings)
+    points = np.array(points, float, order="C")
+    _bound(points, np.array(ceiling, float, order="C").reshape(-1))
     return points
 
 
@@ -40,7 +39,7 @@ def _extreme_means(quantiles: Vector, ceiling: float) -> tuple[float, float]:
 @kernel
 def _bound(points: Matrix, ceilings: Vector) -> None:
     for lead in range(len(points)):
-        quantiles, ceiling = points[lead, 1:], ceilings[lead]
+        quantiles, ceiling = points[lead, 1:], ceilings[lead % len(ceilings)]
         mean = points[lead, 0] = min(points[lead, 0], ceiling)
         least, most = _extreme_means(quantiles, ceiling)
         if least <= mean <= most:

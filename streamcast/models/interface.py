@@ -213,8 +213,7 @@ class Member(Stateful, ABC):
         """
 
 
-@dataclass(frozen=True, slots=True)
-class Prediction:
+class Prediction(NamedTuple):
     points: Array
     """Shape (leads, 1 + levels): the mean, then the quantiles, if no storm stops the farm."""
     storm: Array | None = None

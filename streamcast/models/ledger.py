@@ -94,10 +94,10 @@ class Ledger(Stateful):
             times, self._offsets, window.issued_at, step, values, measured, window.late, outcomes,
             fates,
         )  # fmt: skip
-        settled = np.flatnonzero(fates == _IS_SETTLED)
+        settled = (fates == _IS_SETTLED).nonzero()[0]
         examples = Examples(times[settled], self._rows[settled].astype(float), outcomes[settled])
         stays = times > window.issued_at - len(values) * step if keep else fates == _WAITS
-        self._keep(np.flatnonzero(stays))
+        self._keep(stays.nonzero()[0])
         return examples if len(settled) else None
 
     def _keep(self, places: Indices) -> None:

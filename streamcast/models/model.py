@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from math import isnan, nan
+from math import isnan
 
 import numpy as np
 
-from streamcast.arrays import Array
+from streamcast.arrays import Array, Indices
 from streamcast.decompose.compilation import Matrix, kernel
 from streamcast.decompose.interface import Backend
 from streamcast.models import views
@@ -83,23 +83,19 @@ class Model(Stateful):
         self.seconds_learned = self.seconds_fed = 0
         self.rows: Array = np.empty((0, views.WEATHER))
         """Of the newest forecast, at its learned leads."""
-        leads = grid.graded.hours * HOUR
-        spacing = np.where(
-            leads > FINE_SECONDS, FAR_RECORD_SECONDS, np.minimum(leads / RECORDS_PER_LEAD, HOUR)
-        )
-        self._periods = np.maximum(spacing // grid.step_seconds, 1).astype(np.int64)
+        self._graded, self._periods = grid.graded, _record_periods(grid)
         self._lead_columns = np.column_stack([grid.graded.position, grid.lead_hours])
 
     def expected(self, start: int) -> float:
         """What the runs alone promised for an interval that has just ended, or NaN."""
-        promises = (view.expected(start) for view in reversed(self.run_views))
-        return next((power for power in promises if not isnan(power)), nan)
+        power = self.providers.expected(start)
+        return self.weather.expected(start) if isnan(power) else power
 
     def predict(self, window: Window) -> Prediction:
         """Call at most once for each issue time, in order."""
         run_views = [view for view in self.run_views if view.runs(window)]
         width = run_views[-1].column + views.RUN_WIDTH if run_views else views.WEATHER
-        rows = np.zeros((self.grid.leads, width))
+        rows = np.zeros((len(self._lead_columns), width))
         rows[:, POSITION : views.LEAD_HOURS + 1] = self._lead_columns
         self.climatology.predict(window, rows)
         has_power = self.power.predict(window, rows)
@@ -138,7 +134,7 @@ class Model(Stateful):
 
     def failures(self) -> dict[str, int]:
         """How often each member of the ensemble has failed."""
-        return {name: member.failures for name, member in self.power.members.items()}
+        return self.power.failures()
 
     def view_weights(self) -> dict[str, Array]:
         """Of each view in the newest forecast, at each point."""
@@ -160,18 +156,18 @@ class Model(Stateful):
         return ahead if ahead.any() else None
 
     def _record(self, window: Window, rows: Array) -> None:
-        graded, now = self.grid.graded, window.issued_at
-        self.rows = rows[graded.places]
+        graded, now = self._graded, window.issued_at
+        self.rows = rows.take(graded.places, axis=0)
         if window.is_fresh or not window.has_feed:
-            due = np.flatnonzero(now // self.grid.step_seconds % self._periods == 0)
-            self.ledger.record_all(now + graded.offsets[due], self.rows[due])
+            due = (now % self._periods == 0).nonzero()[0]
+            self.ledger.record_all(graded.offsets.take(due) + now, self.rows.take(due, axis=0))
 
     def _learn(self, examples: Examples) -> None:
         """A row teaches its own pattern, and each that it would have had if a view had failed."""
         usual = examples.rows[:, STORM] < STORMY
         rows, outcomes = np.nan_to_num(examples.rows[usual]), examples.outcomes[usual, 0].clip(0, 1)
         leads, own = rows[:, POSITION].astype(int), rows[:, PATTERN].astype(int)
-        hours = self._periods[leads] * self.grid.step_seconds / HOUR
+        hours = self._periods[leads] / HOUR
         self.seconds_learned += self.grid.step_seconds * int(np.count_nonzero(leads == 0))
         for pattern in range(views.PATTERNS):
             teaches = (own & pattern == pattern) & (pattern != 0 or (own == 0))
@@ -197,6 +193,15 @@ class Model(Stateful):
             for hours in (experience, self.weather.networks.hours)
         )
         return np.asarray((then / now) ** 2)
+
+
+def _record_periods(grid: Grid) -> Indices:
+    """For each learned lead, in seconds."""
+    leads, step = grid.graded.hours * HOUR, grid.step_seconds
+    seconds = np.where(
+        leads > FINE_SECONDS, FAR_RECORD_SECONDS, np.minimum(leads / RECORDS_PER_LEAD, HOUR)
+    )
+    return step * np.maximum(seconds // step, 1).astype(np.int64)
 
 
 @kernel

@@ -138,17 +138,15 @@ def test_available_capacity_caps_the_first_leads_until_it_is_lifted(trained):
 def test_a_failing_member_is_left_out_and_counted(trained, monkeypatch, fault):
     def fail(window):
         if fault == "nan":
-            return np.full(engine.grid.graded.count, np.nan)
+            return np.nan
         raise NumericalError("no answer")
 
     engine = trained()
     values = farm.power_kw(DAYS + 1)[NEXT:]
     with monkeypatch.context() as patch:
-        patch.setattr(
-            engine.model.power.members["vmd"].member,
-            "refit" if fault == "refit" else "predict",
-            fail,
-        )
+        networks = engine.model.power.networks
+        components = networks.components[networks.names.index("vmd")]
+        patch.setattr(components, "refit" if fault == "refit" else "at", fail)
         failing = feed(engine, upcoming(values[:40]))[-1]
     assert (failing.status, failing.reasons) == (Status.DEGRADED, (Reason.MEMBER_FAILED,))
     np.testing.assert_allclose(

@@ -13,7 +13,7 @@ from streamcast.models.interface import LEVELS, Grid, Memory, Window
 from streamcast.models.ledger import Ledger
 from streamcast.models.power.context import Context
 from streamcast.models.power.members import DECOMPOSITIONS, decomposers
-from streamcast.models.power.network import NetworkMember, NewestComponents
+from streamcast.models.power.network import NetworkDesign, Networks, NewestComponents
 from streamcast.models.power.stacking import PRIOR_HOURS, Stacking
 from streamcast.models.running import Moments, RunningMean, RunningValue
 from streamcast.models.weather.curve import PowerCurve
@@ -104,10 +104,10 @@ def test_normal_equations_bear_repeated_and_empty_features_at_the_least_penalty(
 @pytest.mark.parametrize("kind", ["elm", "snn", "rvfl", "rvfl-star"])
 def test_every_kind_of_network_learns_a_daily_cycle(kind):
     values = 0.5 + 0.3 * np.sin(np.arange(24 * 40) * 2 * np.pi / 24)
-    context, rng = Context(GRID, 30 * DAY), np.random.default_rng(0)
-    network, misses = NetworkMember(GRID, FOREVER, context, None, kind, 0.01, rng), []
+    context, forecast, misses = Context(GRID, 30 * DAY), np.empty((1, 2)), []
+    network = Networks({"bold": NetworkDesign(None, 0.01)}, kind, GRID, FOREVER, seed=0)
     for hour, window in enumerate(windows(values)[:-2]):
-        if (forecast := network.predict(window)) is not None:
+        if network.predict(window, context.advance(window), forecast).all():
             misses.append(forecast - values[hour + 1 : hour + 3])
         if hour % 12 == 0:
             network.refit(window)
@@ -117,7 +117,7 @@ def test_every_kind_of_network_learns_a_daily_cycle(kind):
 
 def test_sites_share_their_constant_arrays_unless_their_seeds_differ():
     first, second, reseeded = (
-        new_engine(seed=seed).model.power.members["vmd"].member.weights for seed in (0, 0, 1)
+        new_engine(seed=seed).model.power.networks.weights for seed in (0, 0, 1)
     )
     assert first is second
     assert not np.array_equal(first, reseeded)
@@ -175,7 +175,7 @@ def test_newest_components_add_up_to_the_newest_value_and_change(name):
     values = farm.power_kw(3) / farm.CAPACITY_KW
     components = NewestComponents(decomposers("compiled")[name], Grid(600, 24, 1008))
     components.refit(windows(values)[300])
-    levels, changes = components.at(windows(values)[-1]).reshape(2, -1)
+    levels, changes = components.at(values).reshape(2, -1)
     assert_allclose([levels.sum(), changes.sum()], [values[-1], values[-1] - values[-2]])
 
 
@@ -227,7 +227,7 @@ def test_running_statistics_match_their_definitions():
 def test_state_does_not_grow_with_time():
     engine, sizes = new_engine(step="1h"), []
     events = as_intervals(np.nan_to_num(farm.power_kw(56)[::6]), step=HOUR)
-    for part in (events[:240], events[240:]):
+    for part in (events[:720], events[720:]):
         feed(engine, part)
         sizes.append(sum(array.nbytes for array in engine.state().values()))
     assert sizes[0] == sizes[1]
@@ -237,4 +237,4 @@ def test_state_does_not_grow_with_time():
 def test_memory_decides_whether_rows_outlive_the_window(memory, least, most):
     engine = new_engine(step="1h", window="2d", memory=memory)
     feed(engine, as_intervals(np.random.default_rng(0).uniform(0, 8000, 240), step=HOUR))
-    assert least <= engine.model.power.members["plain"].member.mass <= most
+    assert least <= engine.model.power.networks.mass <= most

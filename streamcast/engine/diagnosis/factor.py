@@ -128,7 +128,8 @@ class TooSmall(Watch):
         for rival in self._rivals:
             # A light wind at a farm that has shrunk to a tenth is a hundredth of its capacity.
             if share > rival.top or leapt_out or (rival is hundredth and tenth.is_believed):
-                rival.forget()
+                if rival.steps:
+                    rival.forget()
                 continue
             is_news = is_free and share != before and not rival.is_believed
             rival.steps += bool(rival.steps or is_news)

@@ -43,7 +43,7 @@ class Samples(ExtraInput):
     def features(self, data: Array, window: Window, now: Situation, mean: Array) -> Array:
         last, slope, spread = data.tolist()
         return np.array(
-            [last, slope, spread * (now.level - 0.5), now.change, now.pulls.ninety_minutes]
+            [last, slope, spread * (now.level - 0.5), now.change, now.ninety_minute_pull]
         )
 
 
@@ -86,7 +86,7 @@ class WindSpeed(ExtraInput):
                 now.slope * np.nan_to_num(wind_ms - data[-2:][0]),
                 now.slope * (wind_ms - hour_wind_ms),
                 now.change,
-                now.pulls.half_hour,
+                now.half_hour_pull,
             ]
         )
 
@@ -137,8 +137,8 @@ class Neighbours(ExtraInput):
 
         region = now.level + gaps.sum() / (len(gaps) + 1)
         usual = self._daily_cycle(window.issued_at, region)
-        _, half_hour_pull, hour_pull, hours_pull, *_ = now.pulls
-        own = [now.change, half_hour_pull, hour_pull, hours_pull, now.long_run_pull]
+        pulls = now.half_hour_pull, now.ninety_minute_pull, now.four_hour_pull, now.long_run_pull
+        own = [now.change, *pulls]
         features = np.empty((len(mean), 3 + len(own) + 2 * len(gaps)))
         features[:, :3] = np.transpose([usual[1:] - usual[0], usual[1:] - region, mean - now.level])
         features[:, 3:] = np.concatenate([own, gaps, changes])

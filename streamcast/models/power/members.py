@@ -1,7 +1,6 @@
 """The members of the default ensemble, and the baselines among them."""
 
 from dataclasses import dataclass, field
-from zlib import crc32
 
 import numpy as np
 
@@ -15,8 +14,7 @@ from streamcast.decompose.wpd import Wpd
 from streamcast.learners.random_layer import NetworkKind
 from streamcast.models.interface import Grid, Member, Memory, Window
 from streamcast.models.ledger import Ledger
-from streamcast.models.power.context import Context
-from streamcast.models.power.network import NetworkMember, NewestComponents
+from streamcast.models.power.network import NetworkDesign, Networks
 from streamcast.models.weather.inputs import WeatherDesign
 from streamcast.times import DAY
 
@@ -42,7 +40,6 @@ class NewReference(Member):
     def __init__(self, grid: Grid, memory: Memory) -> None:
         self.grid, self.memory = grid, memory
         self.ledger = Ledger(grid.step_seconds, grid.graded.offsets)
-        self._issued_at: int | None = None
         # Half a day of a typical farm stands in until the site's own history outweighs it.
         mean, variance = 0.3, 0.05
         correlation = np.exp(-grid.graded.hours / 16)
@@ -60,13 +57,10 @@ class NewReference(Member):
             self._solve()
 
     def predict(self, window: Window) -> Array:
-        """May be asked twice for one window: as a member, and as the ensemble's fallback."""
-        if window.issued_at != self._issued_at:
-            if window.is_fresh:
-                self.ledger.record(window.issued_at, window.values[-1:])
-            self._forecast: Array = self.from_mean + self.correlation * window.values[-1]
-            self._issued_at = window.issued_at
-        return self._forecast
+        if window.is_fresh:
+            self.ledger.record(window.issued_at, window.values[-1:])
+        forecast: Array = self.from_mean + self.correlation * window.values[-1]
+        return forecast
 
     def _solve(self) -> None:
         _, x, y, xx, xy = self.sums / (self.sums[0] + 1e-12)
@@ -103,19 +97,10 @@ def decomposers(backend: Backend) -> dict[str, Decomposer]:
     }
 
 
-def online_members(
-    design: OnlineDesign, context: Context, grid: Grid, memory: Memory, backend: Backend, seed: int
-) -> dict[str, Member]:
-    def network(name: str, components: NewestComponents | None, caution: float) -> Member:
-        rng = np.random.default_rng([seed, crc32(name.encode())])
-        return NetworkMember(grid, memory, context, components, design.network, caution, rng)
-
-    members: dict[str, Member] = {
-        "persistence": Persistence(grid),
-        "new-reference": NewReference(grid, memory),
-    }
-    for name, caution in UNDECOMPOSED.items():
-        members[name] = network(name, None, caution)
+def online_networks(
+    design: OnlineDesign, grid: Grid, memory: Memory, backend: Backend, seed: int
+) -> Networks:
+    designs = {name: NetworkDesign(None, caution) for name, caution in UNDECOMPOSED.items()}
     for name in design.decompositions:
-        members[name] = network(name, NewestComponents(decomposers(backend)[name], grid), 1.0)
-    return members
+        designs[name] = NetworkDesign(decomposers(backend)[name], 1.0)
+    return Networks(designs, design.network, grid, memory, seed)

@@ -1,30 +1,53 @@
-"""A network with random weights that predicts the change of power, one ridge head for each lead.
+"""Networks with random weights that predict the change of power, with a ridge head for each lead.
 
-Its inputs are the context, and the newest values of one decomposition's components.
+Each sees the context, and at most one decomposition's components. They share one row of inputs and
+one compiled call, since a call costs more than a network's arithmetic.
 """
 
-from functools import lru_cache
-from math import exp, sqrt
+from collections.abc import Mapping
+from math import exp, isfinite, sqrt
+from typing import NamedTuple
+from zlib import crc32
 
 import numpy as np
 
-from streamcast.arrays import Array
-from streamcast.decompose.compilation import Matrix, Matrix32, Vector, kernel
+from streamcast.arrays import Array, Mask
+from streamcast.decompose.compilation import (
+    IndexMatrix,
+    IndexVector,
+    Matrices32,
+    Matrix,
+    Vector,
+    kernel,
+)
 from streamcast.decompose.interface import Decomposer, LinearDecomposer
+from streamcast.errors import NumericalError
 from streamcast.learners.random_layer import NetworkKind, RandomLayer
 from streamcast.learners.ridge import NormalEquations
-from streamcast.models.interface import Grid, Member, Memory, Window
+from streamcast.models.interface import Grid, Memory, Window
 from streamcast.models.ledger import Examples, Ledger
-from streamcast.models.power.context import (
-    PENALTY_HOURS,
-    STILL_WEIGHT,
-    Context,
-    Situation,
-    trailing,
-)
+from streamcast.models.power.context import PENALTY_HOURS, STILL_WEIGHT, Situation, trailing
 from streamcast.models.running import Moments, shared
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
+
+NODES = 40
+NODE_GAIN = 2.4
+NODE_PENALTY_HOURS = 3000.0
+LONE_NODE_PENALTY_HOURS = 300.0
+"""Without direct links, the nodes must carry the linear part too."""
+COMPONENT_PENALTY_HOURS = 3000.0
+BIAS_PENALTY_HOURS = 3000.0
+READY_AFTER_SECONDS = 36 * HOUR
+
+SETTLED_AFTER_SECONDS = 14 * DAY
+NUMERICAL_ERRORS = (NumericalError, np.linalg.LinAlgError)
+
+# The columns of a row. The context's features follow these, and then the components.
+_WEIGHT, _AMPLITUDE, _LIVELY, _LEVEL, _FIRST_INPUT = range(5)
+_FIRST_COMPONENT = _FIRST_INPUT + len(PENALTY_HOURS)
+# The columns of `Networks._sizes`.
+_INPUTS, _LINKS, _WIDTH = range(3)
 
 REACH_SECONDS = DAY
 NONLINEAR_REACH_SECONDS = DAY // 3
@@ -58,9 +81,12 @@ class NewestComponents(Stateful):
             ends = self.linear.edge_filter(signal, self.taps, newest=2)
             self.filter, self.adapted_at = shared(_value_and_change(ends)), window.issued_at
 
-    def at(self, window: Window) -> Array:
-        """Each component's newest value, then each one's newest change."""
-        signal = trailing(window, self.taps)
+    def at(self, signal: Array) -> Array:
+        """Each component's newest value, then each one's newest change.
+
+        `signal` is the end of the window, and has `taps` values at least.
+        """
+        signal = signal[-self.taps :]
         if self.filter.size:
             filtered: Array = self.filter.dot(signal)
             return filtered
@@ -73,188 +99,236 @@ def _value_and_change(components: Array) -> Array:
     return np.concatenate((newest, newest - before))
 
 
-NODES = 40
-NODE_GAIN = 2.4
-NODE_PENALTY_HOURS = 3000.0
-LONE_NODE_PENALTY_HOURS = 300.0
-"""Without direct links, the nodes must carry the linear part too."""
-COMPONENT_PENALTY_HOURS = 3000.0
-BIAS_PENALTY_HOURS = 3000.0
-READY_AFTER_SECONDS = 36 * HOUR
-
-# The columns of a row. The inputs are the context's features, and then any components.
-_WEIGHT, _AMPLITUDE, _LIVELY, _LEVEL, _FIRST_INPUT = range(5)
+class NetworkDesign(NamedTuple):
+    decomposer: Decomposer | None
+    caution: float
+    """It multiplies every penalty."""
 
 
-class NetworkMember(Member):
-    """Rows that have left the window stay in the normal equations, and fade there."""
+class Networks(Stateful):
+    """Rows that have left the window stay in the normal equations, and fade there.
 
-    saved = ("components", "ledger", "inputs", "nodes", "equations", "mass", "seen", "heads")
+    One network's failure is counted, and harms no other. Arrays are padded to the widest network.
+    """
+
+    saved = (
+        "components", "ledger", "inputs", "nodes", "equations", "mass", "seen", "heads", "is_fitted",
+        "failures",
+    )  # fmt: skip
 
     def __init__(
         self,
+        designs: Mapping[str, NetworkDesign],
+        kind: NetworkKind,
         grid: Grid,
         memory: Memory,
-        context: Context,
-        components: NewestComponents | None,
-        kind: NetworkKind,
-        caution: float,
-        rng: np.random.Generator,
+        seed: int,
     ) -> None:
-        """`caution` multiplies every penalty."""
-        self.grid, self.memory, self.context, self.components = grid, memory, context, components
-        input_hours = np.r_[
-            PENALTY_HOURS, [COMPONENT_PENALTY_HOURS] * (components.size if components else 0)
-        ]
-        layer = RandomLayer(kind, len(input_hours), NODES, rng, gain=NODE_GAIN * sqrt(3))
-        # The nodes attend to each input as much as its penalty trusts it.
-        attention = np.sqrt(1 / input_hours / np.sum(1 / input_hours))
-        self.weights = shared((attention[:, None] * layer.weights).astype(np.float32))
-        self.biases = shared(layer.biases)
-        self.links = len(input_hours) if layer.direct_links else 0
-        hours = np.r_[
-            [NODE_PENALTY_HOURS if self.links else LONE_NODE_PENALTY_HOURS] * NODES,
-            input_hours[: self.links],
-            [BIAS_PENALTY_HOURS] * layer.output_bias,
-        ]
-        self.penalty_rows = shared(caution * hours * HOUR / grid.step_seconds)
+        self.names, self.grid, self.memory = tuple(designs), grid, memory
+        self.components = {
+            place: NewestComponents(design.decomposer, grid)
+            for place, design in enumerate(designs.values())
+            if design.decomposer
+        }
+        self._taps = max((each.taps for each in self.components.values()), default=1)
+        sizes = [own.size if (own := self.components.get(n)) else 0 for n in range(len(designs))]
+        ends = (_FIRST_COMPONENT + np.cumsum(sizes)).tolist()
+        self._slices = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
+        self._row_width = ends[-1]
+        self._lay_out_layers(designs, kind, seed, most_inputs=len(PENALTY_HOURS) + max(sizes))
+        leads, widths = grid.graded.count, self._sizes[:, _WIDTH].tolist()
         self.ledger = Ledger(grid.step_seconds, grid.graded.offsets)
-        self.inputs = Moments(len(input_hours))
-        self.nodes = Moments(NODES)
-        self.equations = NormalEquations(layer.width, grid.graded.count)
+        self.inputs, self.nodes = Moments(self._row_width), Moments(len(designs) * NODES)
+        self.equations = [NormalEquations(width, leads) for width in widths]
         self.mass = 0.0
         """How many rows the normal equations hold, after fading."""
         self.seen = 0.0
-        self.heads: Matrix32 = np.empty(0, np.float32)
+        self.heads = np.zeros((len(designs), leads, max(widths)), np.float32)
+        self.is_fitted: Mask = np.zeros(len(designs), bool)
+        """False at first, and after a refit that has failed."""
+        self.failures = np.zeros(len(designs), np.int64)
+
+    @property
+    def is_ready(self) -> bool:
+        return self.seen >= self.grid.steps(READY_AFTER_SECONDS)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether a few hours more change too little to be worth a refit."""
+        is_old = self.seen >= self.grid.steps(SETTLED_AFTER_SECONDS)
+        return is_old and not self.memory.window_only and bool(self.is_fitted.all())
 
     def refit(self, window: Window) -> None:
-        if self.components:
-            self.components.refit(window)
         if examples := self.ledger.settle(window, keep=self.memory.window_only):
             self._learn(examples)
-        if self.seen >= self.grid.steps(READY_AFTER_SECONDS):
-            heads = self.equations.solve(self.penalty_rows / (self.mass + 1e-9))
-            self.heads = np.ascontiguousarray(heads.T)
+        for place, (equations, width) in enumerate(
+            zip(self.equations, self._sizes[:, _WIDTH], strict=True)
+        ):
+            self.is_fitted[place] = self.is_ready
+            try:
+                if place in self.components:
+                    self.components[place].refit(window)
+                if self.is_ready:
+                    heads = equations.solve(self._penalty_rows[place, :width] / (self.mass + 1e-9))
+                    self.heads[place, :, :width] = heads.T
+            except NUMERICAL_ERRORS:
+                self.is_fitted[place] = False
+                self.failures[place] += 1
 
-    def predict(self, window: Window) -> Array | None:
-        now = self.context.at(window)
-        row = _common_columns(now)
-        if self.components:
-            row = np.concatenate((row, self.components.at(window)))
+    def predict(self, window: Window, now: Situation, forecasts: Array) -> Mask:
+        """Fills in a row of `forecasts` for each network, and says which have answered."""
+        row, answered = np.zeros(self._row_width), self.is_fitted
+        # Errors are larger in gusts and at mid-power, so those rows count for less.
+        weight = ((1 + now.hour_volatility / now.usual_volatility) * (0.2 + now.slope)) ** -0.5
+        # A node's output is bounded, but the change that it stands for grows with the turbulence.
+        row[:_FIRST_INPUT] = weight, sqrt(now.hour_volatility * now.slope), now.lively, now.level
+        row[_FIRST_INPUT:_FIRST_COMPONENT], signal = now.features, trailing(window, self._taps)
+        for place, components in self.components.items():
+            try:
+                row[self._slices[place]] = components.at(signal)
+            except NUMERICAL_ERRORS:
+                row[self._slices[place]] = np.nan
+        if not isfinite(row.dot(row)):
+            failed = np.array([not np.isfinite(row[own]).all() for own in self._slices])
+            self.failures += failed
+            answered, row = answered & ~failed, np.nan_to_num(row, posinf=0, neginf=0)
         if window.is_fresh:
             self.ledger.record(window.issued_at, row)
-        if not self.heads.size:
-            return None
-        forecast = np.empty(len(self.heads))
         _forecast(
-            row[None], self.inputs.mean, self.inputs.deviation, self.weights, self.biases,
-            self.nodes.mean, self.links, len(now.features), self.heads, now.level, forecast,
+            row, self.inputs.mean, self.inputs.deviation, self._columns, self._sizes, self.weights,
+            self._biases, self.nodes.mean, self.heads, forecasts,
         )  # fmt: skip
-        return forecast
+        return answered
+
+    def _lay_out_layers(
+        self, designs: Mapping[str, NetworkDesign], kind: NetworkKind, seed: int, most_inputs: int
+    ) -> None:
+        count = len(designs)
+        columns, sizes = np.zeros((count, most_inputs), np.int64), np.zeros((count, 3), np.int64)
+        weights, biases = (
+            np.zeros((count, most_inputs, NODES), np.float32),
+            np.zeros((count, NODES)),
+        )
+        penalty_hours = np.zeros((count, NODES + most_inputs + 1))
+        for place, (name, design) in enumerate(designs.items()):
+            own = np.r_[_FIRST_INPUT:_FIRST_COMPONENT, self._slices[place]]
+            hours = np.r_[
+                PENALTY_HOURS, [COMPONENT_PENALTY_HOURS] * (len(own) - len(PENALTY_HOURS))
+            ]
+            rng = np.random.default_rng([seed, crc32(name.encode())])
+            layer = RandomLayer(kind, len(own), NODES, rng, gain=NODE_GAIN * sqrt(3))
+            links = len(own) if layer.direct_links else 0
+            columns[place, : len(own)], sizes[place] = own, (len(own), links, layer.width)
+            # The nodes attend to each input as much as its penalty trusts it.
+            attention = np.sqrt(1 / hours / np.sum(1 / hours))
+            weights[place, : len(own)], biases[place] = (
+                attention[:, None] * layer.weights,
+                layer.biases,
+            )
+            penalty_hours[place, : layer.width] = (
+                design.caution
+                * np.r_[
+                    [NODE_PENALTY_HOURS if links else LONE_NODE_PENALTY_HOURS] * NODES,
+                    hours[:links],
+                    [BIAS_PENALTY_HOURS] * layer.output_bias,
+                ]
+            )
+        self._columns, self._sizes = shared(columns), shared(sizes)
+        """For each network: its inputs' places in a row, and its number of each kind of column."""
+        self.weights, self._biases = shared(weights), shared(biases)
+        self._penalty_rows = shared(penalty_hours * HOUR / self.grid.step_seconds)
 
     def _learn(self, examples: Examples) -> None:
         rows, inputs = examples.rows, self.inputs
         lively = np.maximum(rows[:, _LIVELY], STILL_WEIGHT)
-        lively_rows = sum(lively.tolist())
-        kept = 0.0 if self.memory.window_only else self.memory.kept(lively_rows, self.grid)
-        inputs.add(rows[:, _FIRST_INPUT:], lively, kept)
-        nodes = np.empty((len(rows), NODES))
-        _activate(rows, inputs.mean, inputs.deviation, self.weights, self.biases, nodes)
+        kept = 0.0 if self.memory.window_only else self.memory.kept(lively.sum(), self.grid)
+        inputs.add(rows, lively, kept)
+        nodes = np.empty((len(rows), len(self.nodes.mean)))
+        _activate(
+            rows, inputs.mean, inputs.deviation, self._columns, self._sizes, self.weights,
+            self._biases, nodes,
+        )  # fmt: skip
         self.nodes.add(nodes, lively, kept)
-        design = np.empty((len(rows), len(self.penalty_rows)))
-        _lay_out(rows, nodes, inputs.mean, self.nodes.mean, self.links, len(PENALTY_HOURS), design)
-
         changes = examples.outcomes - rows[:, _LEVEL, None]
-        unknown, weights = np.isnan(changes), rows[:, _WEIGHT]
-        seen, mass = float(len(rows)), lively_rows
-        if np.count_nonzero(unknown):
-            # The heads share one Gram matrix. One that meets its own answer learns nothing from it.
-            changes = np.where(unknown, design @ self.heads.T if self.heads.size else 0, changes)
-            known_share = 1 - unknown.mean(axis=1)
-            weights = weights * (known_share > 0)
-            seen, mass = float(known_share.sum()), float(known_share.dot(lively))
-        self.equations.add(design, changes, weights[:, None], kept)
-        self.seen += seen
-        self.mass = kept * self.mass + mass
-
-
-@lru_cache(maxsize=1)
-def _common_columns(now: Situation) -> Array:
-    """The start of a row, which is the same for all of a site's networks."""
-    row = np.empty(_FIRST_INPUT + len(now.features))
-    # Errors are larger in gusts and at mid-power, so those rows count for less.
-    row[_WEIGHT] = ((1 + now.hour_volatility / now.usual_volatility) * (0.2 + now.slope)) ** -0.5
-    # A node's output is bounded, but the change that it stands for grows with the turbulence.
-    row[_AMPLITUDE] = sqrt(now.hour_volatility * now.slope)
-    row[_LIVELY], row[_LEVEL], row[_FIRST_INPUT:] = now.lively, now.level, now.features
-    return row
+        unknown = np.isnan(changes)
+        has_gaps, known_share = unknown.any(), 1 - unknown.mean(axis=1)
+        for place, equations in enumerate(self.equations):
+            design = np.empty((len(rows), self._sizes[place, _WIDTH]))
+            _lay_out(
+                rows,
+                nodes,
+                inputs.mean,
+                self.nodes.mean,
+                place,
+                self._columns[place],
+                self._sizes[place],
+                design,
+            )
+            targets = changes
+            if has_gaps:
+                # The heads share one Gram matrix. One that meets its own answer learns nothing.
+                targets = np.where(
+                    unknown, design @ self.heads[place, :, : design.shape[1]].T, changes
+                )
+            equations.add(design, targets, rows[:, _WEIGHT, None], kept)
+        self.seen += float(known_share.sum())
+        self.mass = kept * self.mass + float(known_share.dot(lively))
 
 
 @kernel
 def _activate(
-    rows: Matrix,
-    input_mean: Vector,
-    deviation: Vector,
-    weights: Matrix32,
-    biases: Vector,
-    nodes: Matrix,
-) -> None:
-    """Fills `nodes` with their logistic answers to each row's standardised inputs."""
+    rows: Matrix, mean: Vector, deviation: Vector, columns: IndexMatrix, sizes: IndexMatrix,
+    weights: Matrices32, biases: Matrix, nodes: Matrix,
+) -> None:  # fmt: skip
+    """Fills `nodes` with all networks' logistic answers to each row's standardised inputs."""
     for row in range(len(rows)):
-        for node in range(NODES):
-            nodes[row, node] = biases[node]
-        for i in range(len(weights)):
-            standard = (rows[row, _FIRST_INPUT + i] - input_mean[i]) / deviation[i]
+        for network in range(len(columns)):
+            own = nodes[row, network * NODES : (network + 1) * NODES]
             for node in range(NODES):
-                nodes[row, node] += standard * weights[i, node]
-        for node in range(NODES):
-            nodes[row, node] = 1 / (1 + exp(-nodes[row, node]))
+                own[node] = biases[network, node]
+            for i in range(sizes[network, _INPUTS]):
+                column, weight = columns[network, i], weights[network, i]
+                standard = (rows[row, column] - mean[column]) / deviation[column]
+                for node in range(NODES):
+                    own[node] += standard * weight[node]
+            for node in range(NODES):
+                own[node] = 1 / (1 + exp(-own[node]))
 
 
 @kernel
 def _lay_out(
-    rows: Matrix,
-    nodes: Matrix,
-    input_mean: Vector,
-    node_mean: Vector,
-    links: int,
-    first_component: int,
-    design: Matrix,
-) -> None:
-    """Fills `design` with the nodes, the direct links and, if a column is left, the bias."""
+    rows: Matrix, nodes: Matrix, mean: Vector, node_mean: Vector, network: int,
+    columns: IndexVector, sizes: IndexVector, design: Matrix,
+) -> None:  # fmt: skip
+    """Fills `design` with one network's nodes, its direct links and any bias."""
+    first, links = network * NODES, sizes[_LINKS]
     for row in range(len(rows)):
         # A still farm is best forecast to stay still, and its rows teach nothing.
         lively, amplitude = rows[row, _LIVELY], rows[row, _AMPLITUDE]
         for node in range(NODES):
-            design[row, node] = lively * amplitude * (nodes[row, node] - node_mean[node])
+            design[row, node] = (
+                lively * amplitude * (nodes[row, first + node] - node_mean[first + node])
+            )
         for i in range(links):
             # The context's features are zero where there is nothing to say. Components are not.
-            centre = input_mean[i] if i >= first_component else 0.0
-            design[row, NODES + i] = lively * (rows[row, _FIRST_INPUT + i] - centre)
-        if design.shape[1] > NODES + links:
+            centre = mean[columns[i]] if columns[i] >= _FIRST_COMPONENT else 0.0
+            design[row, NODES + i] = lively * (rows[row, columns[i]] - centre)
+        if sizes[_WIDTH] > NODES + links:
             design[row, NODES + links] = lively
 
 
 @kernel
 def _forecast(
-    row: Matrix,
-    input_mean: Vector,
-    deviation: Vector,
-    weights: Matrix32,
-    biases: Vector,
-    node_mean: Vector,
-    links: int,
-    first_component: int,
-    heads: Matrix32,
-    level: float,
-    forecast: Vector,
-) -> None:
-    """The whole way from one row to `forecast`, since a call costs more than its arithmetic."""
-    nodes, design = np.empty((1, NODES)), np.empty((1, heads.shape[1]))
-    _activate(row, input_mean, deviation, weights, biases, nodes)
-    _lay_out(row, nodes, input_mean, node_mean, links, first_component, design)
-    for lead in range(len(heads)):
-        change = 0.0
-        for column in range(heads.shape[1]):
-            change += heads[lead, column] * design[0, column]
-        forecast[lead] = level + change
+    row: Vector, mean: Vector, deviation: Vector, columns: IndexMatrix, sizes: IndexMatrix,
+    weights: Matrices32, biases: Matrix, node_mean: Vector, heads: Matrices32, forecasts: Matrix,
+) -> None:  # fmt: skip
+    rows = row.reshape(1, len(row))
+    nodes, design = np.empty((1, len(node_mean))), np.empty((1, heads.shape[2]))
+    _activate(rows, mean, deviation, columns, sizes, weights, biases, nodes)
+    for network in range(len(heads)):
+        _lay_out(rows, nodes, mean, node_mean, network, columns[network], sizes[network], design)
+        for lead in range(heads.shape[1]):
+            change, head = 0.0, heads[network, lead]
+            for column in range(sizes[network, _WIDTH]):
+                change += head[column] * design[0, column]
+            forecasts[network, lead] = row[_LEVEL] + change

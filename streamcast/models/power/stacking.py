@@ -1,8 +1,10 @@
 """Weighs the ensemble's members at each lead, by forecasts issued before the outcome was known."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from streamcast.arrays import Array, Mask
+from streamcast.arrays import Array
 from streamcast.decompose.compilation import Matrices, Matrix, kernel
 from streamcast.models.interface import Grid, Memory, Window
 from streamcast.models.ledger import Ledger
@@ -28,15 +30,15 @@ class Stacking(Stateful):
         self.mass = 0.0
         self.weights: Array = np.repeat(self.prior[:, None], grid.graded.count, axis=1)
 
-    def combine(self, window: Window, forecasts: Array, answered: Mask) -> Array:
+    def combine(self, window: Window, forecasts: Array, answered: Sequence[bool]) -> Array:
         """`forecasts` has shape (members, leads), and only the rows that `answered` count."""
-        if all(answered.tolist()):
+        if all(answered):
             mean: Array = np.vecdot(self.weights.T, forecasts.T)
         else:
-            weights = self.weights[answered] + 1e-9
-            mean = (weights * forecasts[answered]).sum(axis=0) / weights.sum(axis=0)
+            weights = (self.weights + 1e-9) * (is_there := np.array(answered)[:, None])
+            mean = (weights * forecasts).sum(axis=0) / weights.sum(axis=0)
             # An absent member is credited with the joint forecast, so it neither gains nor loses.
-            forecasts = np.where(answered[:, None], forecasts, mean)
+            forecasts = np.where(is_there, forecasts, mean)
         if len(forecasts) > 1 and window.is_fresh:
             self.ledger.record(window.issued_at, forecasts.ravel())
         return mean

@@ -8,12 +8,12 @@ import numpy as np
 from streamcast.arrays import Array
 from streamcast.decompose.compilation import Matrix, Vector, kernel
 from streamcast.decompose.interface import Backend
-from streamcast.errors import NumericalError
 from streamcast.models.interface import Grid, Member, Memory, Window
 from streamcast.models.power.context import Context, Situation
 from streamcast.models.power.correction import Correction
 from streamcast.models.power.inputs import EXTRA_INPUTS
-from streamcast.models.power.members import NewReference, OnlineDesign, Persistence, online_members
+from streamcast.models.power.members import NewReference, OnlineDesign, Persistence, online_networks
+from streamcast.models.power.network import NUMERICAL_ERRORS
 from streamcast.models.power.stacking import Stacking
 from streamcast.models.published.member import RecipeMember
 from streamcast.models.published.recipe import Recipe
@@ -21,7 +21,6 @@ from streamcast.models.views import HAS_POWER, LEAD_HOURS, PATTERN, POWER, POWER
 from streamcast.stateful import Stateful
 
 BASELINES = ("persistence", "new-reference")
-NUMERICAL_ERRORS = (NumericalError, np.linalg.LinAlgError)
 _FIRST_TERM = POWER_TERMS.start
 
 
@@ -64,7 +63,7 @@ class PowerView(View):
     """It abstains without a feed, and past two days."""
 
     name = "power"
-    saved = ("context", "members", "fallback", "stacking", "corrections", "has_news")
+    saved = ("context", "members", "networks", "fallback", "stacking", "corrections", "has_news")
 
     def __init__(
         self,
@@ -78,46 +77,58 @@ class PowerView(View):
         """One ensemble of the members of all the models: recipes, baselines and `online`."""
         self.grid, grid = grid, grid.fine
         self.context = Context(grid, memory.slow_seconds)
-        members: dict[str, Member] = {}
-        for name, recipe in models.items():
-            if recipe:
-                members[name] = RecipeMember(recipe, grid, seed, backend)
-            elif name == "online":
-                members |= online_members(design, self.context, grid, memory, backend, seed)
-            else:
-                is_plain = name == "persistence"
-                members[name] = Persistence(grid) if is_plain else NewReference(grid, memory)
+        is_online = "online" in models
+        members: dict[str, Member] = {
+            name: RecipeMember(recipe, grid, seed, backend)
+            for name, recipe in models.items()
+            if recipe
+        }
+        if is_online or "persistence" in models:
+            members["persistence"] = Persistence(grid)
         self.members = {name: GuardedMember(member) for name, member in members.items()}
-        learns = np.array([name not in BASELINES for name in members])
+        self.networks = online_networks(design, grid, memory, backend, seed) if is_online else None
+        self.fallback = NewReference(grid, memory)
+        """It answers while no member does that makes the model what it is."""
+        is_member = is_online or "new-reference" in models
+        self.names = (
+            *members,
+            *["new-reference"] * is_member,
+            *(self.networks.names if self.networks else ()),
+        )
+        self._first_network = len(members) + is_member
+        learns = np.array([name not in BASELINES for name in self.names])
         self.leading = learns if learns.any() else ~learns
-        """The members that make the model what it is. Without any of them, the fallback answers."""
-        self.fallback = members.get("new-reference") or NewReference(grid, memory)
         self.stacking = Stacking(grid, memory, prior=self.leading.astype(float))
-        kinds = EXTRA_INPUTS if "online" in models else ()
+        kinds = EXTRA_INPUTS if is_online else ()
         self.corrections = [Correction(kind(grid, memory), grid, memory) for kind in kinds]
         self.has_news = False
         """Whether it has answered since the last refit."""
         self.is_trained = False
         self.inputs_used: tuple[str, ...] = ()
-        self._everyone = np.ones(len(members), bool)
+        self.has_failed = False
+        """Whether the latest forecast went without a member because of a failure."""
         self._interpolation = grid.graded.interpolation
         self._no_narrowing = np.ones(grid.leads)
-
-    @property
-    def has_failed(self) -> bool:
-        return any(member.failed for member in self.members.values())
 
     def weights(self) -> dict[str, Array]:
         """Of each member at each point. Past two days, they are those at two days."""
         weights = self.stacking.weights @ self._interpolation.T
         beyond = ((0, 0), (0, self.grid.leads - weights.shape[1]))
-        return dict(zip(self.members, np.pad(weights, beyond, "edge"), strict=True))
+        return dict(zip(self.names, np.pad(weights, beyond, "edge"), strict=True))
+
+    def failures(self) -> dict[str, int]:
+        counts = dict.fromkeys(self.names, 0)
+        if self.networks:
+            counts |= zip(self.networks.names, self.networks.failures.tolist(), strict=True)
+        return counts | {name: member.failures for name, member in self.members.items()}
 
     def refit(self, window: Window, *, is_daily: bool) -> None:
         if self.has_news:
             self.has_news = False
             for member in self.members.values():
                 member.refit(window)
+            if self.networks and (is_daily or not self.networks.is_settled):
+                self.networks.refit(window)
             for correction in self.corrections:
                 correction.refit(window)
             self.fallback.refit(window)
@@ -126,8 +137,8 @@ class PowerView(View):
     def predict(self, window: Window, rows: Array) -> bool:
         if not window.has_feed:
             return False
-        now, self.has_news = self.context.at(window), True
-        mean, narrowing, used = self._from_power_alone(window), None, []
+        now, self.has_news = self.context.advance(window), True
+        mean, narrowing, used = self._from_power_alone(window, now), None, []
         for correction in self.corrections if window.extras else ():
             if corrected := correction.apply(window, now, mean):
                 mean, left = corrected
@@ -138,18 +149,20 @@ class PowerView(View):
         _fill(rows, self._interpolation @ mean, left, *_situation(now, self.grid.step_seconds))
         return True
 
-    def _from_power_alone(self, window: Window) -> Array:
-        fallback = self.fallback.predict(window)
-        assert fallback is not None
-        answers = [member.predict(window) for member in self.members.values()]
-        answered, self.is_trained = self._everyone, True
-        if any(answer is None for answer in answers):
-            answered = np.array([answer is not None for answer in answers])
-            if not answered.dot(self.leading):
-                self.is_trained = False
-                return fallback.clip(0, 1)
-            answers = [fallback if answer is None else answer for answer in answers]
-        forecasts = np.array(answers, float)
+    def _from_power_alone(self, window: Window, now: Situation) -> Array:
+        fallback, first = self.fallback.predict(window), self._first_network
+        forecasts, answered = np.empty((len(self.names), len(fallback))), [True] * first
+        forecasts[:first], self.has_failed = fallback, False
+        for place, member in enumerate(self.members.values()):
+            if (answer := member.predict(window)) is not None:
+                forecasts[place] = answer
+            answered[place], self.has_failed = answer is not None, self.has_failed or member.failed
+        if self.networks:
+            answered += self.networks.predict(window, now, forecasts[first:]).tolist()
+            self.has_failed |= self.networks.is_ready and not all(answered[first:])
+        self.is_trained = all(answered) or bool(self.leading.dot(answered))
+        if not self.is_trained:
+            return fallback.clip(0, 1)
         _bound(forecasts)
         return self.stacking.combine(window, forecasts, answered)
 
@@ -161,7 +174,7 @@ def _situation(now: Situation, step_seconds: int) -> tuple[float, Array]:
     volatility = (hour + recent) / 2.2 * now.usual_volatility / now.usual_slope
     gusty, unsettled = log(hour / recent), min(log(recent / now.usual_volatility), 2.0)
     state = (gusty, unsettled, now.level, 1 - now.lively)
-    terms = (0, now.pulls.ninety_minutes, now.pulls.half_day, now.long_run_pull)
+    terms = (0, now.ninety_minute_pull, now.half_day_pull, now.long_run_pull)
     return sqrt(volatility * 3600 / step_seconds), np.array((*state, *terms))
 
 
