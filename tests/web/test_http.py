@@ -13,7 +13,8 @@ import pytest
 
 from streamcast.errors import InputError, OperationError
 from streamcast.settings.metrics import MetricsSettings
-from streamcast.store.store import StoreError
+from streamcast.store.archive import Archive
+from streamcast.store.store import Store, StoreError
 from streamcast.web import backend, http
 from tests.support.client import PATIENCE_SECONDS, ask
 from tests.support.snapshots import daemon_with, site_after, trained_site
@@ -23,7 +24,7 @@ DOWNLOAD = "/api/v1/sites/north/forecasts"
 TOKEN = "s3cret:word"
 
 
-class EndlessArchive:
+class EndlessArchive(Archive):
     """The forecasts of all time have no end. It counts those that were asked of it."""
 
     made, is_reading = 0, False
@@ -42,10 +43,16 @@ class EndlessArchive:
         return self.made and not self.is_reading
 
 
+@pytest.fixture(scope="module")
+def database(tmp_path_factory):
+    with Store(tmp_path_factory.mktemp("state")) as store:
+        return store.path
+
+
 @pytest.fixture
-def daemon():
+def daemon(database):
     state = SimpleNamespace(snapshot=daemon_with(site_after(3)), settings=MetricsSettings())
-    state.archive = EndlessArchive()
+    state.archive = EndlessArchive(database)
     arguments = (lambda: state.snapshot, state.archive, lambda: state.settings)
     with closing(http.serve("127.0.0.1", 0, *arguments)) as server:
         state.port = server.port
