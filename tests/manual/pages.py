@@ -19,9 +19,13 @@ class Excerpt:
 
 
 class Page:
-    def __init__(self, path):
+    def __init__(self, path, section=None):
+        """With `section`, only the text under that second-level heading."""
         self.path = ROOT / path
         self.text = self.path.read_text("utf-8")
+        if section:
+            _, self.text = self.text.split(f"\n## {section}\n")
+            self.text = self.text.partition("\n## ")[0]
         self._unfenced = _blanked(_FENCED, self.text)
         self._prose = _blanked(_INDENTED, self._unfenced)
 
@@ -32,6 +36,9 @@ class Page:
 
     def texts(self, language):
         return [block.text for block in self.blocks(language)]
+
+    def commands(self):
+        return "".join(self.texts("sh")).splitlines()
 
     def indented_blocks(self):
         found = _INDENTED.finditer(self._unfenced)
@@ -61,4 +68,4 @@ def _blanked(pattern, text):
 
 
 README = Page("README.md")
-PAGES = [README, *map(Page, sorted(ROOT.glob("docs/*.md")))]
+PAGES = [README, Page("CHANGELOG.md"), *map(Page, sorted(ROOT.glob("docs/*.md")))]

@@ -10,13 +10,13 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from streamcast.cli.main import COMMANDS, _parser
-from streamcast.ingest.outages import parse_outages
+from streamcast.ingest.payloads.documents import read_documents
 from streamcast.settings.config import Settings, settings_from
 from tests.manual.pages import PAGES, README, ROOT, Excerpt, Page
 from tests.support.daemon import site
-from tests.support.farm import CAPACITY_KW
 
 TOP_LEVEL_KEYS = Settings.known_keys()
+(SITE,) = settings_from({"sites": [site()]}, ROOT / "config.toml").sites
 FORECAST_SCHEMA = json.loads((ROOT / "deploy/forecast.schema.json").read_text("utf-8"))
 FLAGS_OF_OTHER_PROGRAMS = {"--build-arg"}
 # Read from the source, since the benchmarks' packages are not installed for the tests.
@@ -39,6 +39,11 @@ def each(excerpts):
 
 def blocks(*languages):
     return [block for page in PAGES for name in languages for block in page.blocks(name)]
+
+
+def messages_with(*keys):
+    """`each` fails if there are none, so a renamed key cannot switch a test off."""
+    return [block for block in blocks("json") if all(f'"{key}":' in block.text for key in keys)]
 
 
 def command_lines():
@@ -95,14 +100,27 @@ def test_the_commands_and_flags_in_the_text_exist(page):
 
 
 @each(blocks("json"))
-def test_a_message_is_valid(text):
-    """Readings, weather runs and schedules are tried by the tests of their own pages."""
-    message = json.loads(text)
-    if "outages" in message:
-        assert parse_outages(text.encode(), CAPACITY_KW, arrived_at=0).outages
-    if "step_seconds" in message:
-        shortened = FORECAST_SCHEMA | {"required": [], "additionalProperties": False}
-        Draft202012Validator(shortened).validate(message)
+def test_a_message_is_json(text):
+    """Readings, prices and schedules are also tried by the tests of their own pages."""
+    assert isinstance(json.loads(text), dict)
+
+
+@each(messages_with("step_seconds"))
+def test_a_forecast_fits_the_schema(text):
+    shortened = FORECAST_SCHEMA | {"required": [], "additionalProperties": False}
+    Draft202012Validator(shortened).validate(json.loads(text))
+
+
+@each(messages_with("outages"))
+def test_a_list_of_outages_is_read(text):
+    (document,) = read_documents("outages", text.encode(), SITE)
+    assert len(document.news.outages) == len(json.loads(text)["outages"]) > 0
+
+
+@each(messages_with("start", "power_kw"))
+def test_a_providers_run_is_read(text):
+    (document,) = read_documents("providers", text.encode(), SITE)
+    assert document.source == json.loads(text)["source"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.path.name)
