@@ -125,9 +125,8 @@ class PortfolioEngine(Stateful):
             members = np.minimum(members, in_service[1, :, :, None])
             forecast = self._sum(present, members, possible, in_service)
         else:
-            members = in_service[
-                1, :, :, None
-            ]  # which then split the blocks of an earlier forecast
+            # Blocks from an earlier forecast are then split by what each site can deliver.
+            members = in_service[1, :, :, None]
             forecast = Forecast.stale(issued_at)
         total = self.meter.total(issued_at - self.grid.step_seconds)
         forecast = replace(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from streamcast.engine.forecast import Forecast, Outcome, Potential, StormWarning
+from streamcast.engine.forecast import Forecast, Outcome, Potential, Reason, StormWarning
 from streamcast.engine.scenarios import calmest_window, energy, scenarios
 from streamcast.errors import InputError
 from streamcast.models.interface import LEVELS
@@ -66,6 +66,8 @@ def test_a_ramp_is_as_likely_as_the_paths_say_with_or_without_a_reading():
     assert forecast.ramps.fall == pytest.approx(np.mean(changes.min(axis=1) < -1230), abs=0.04)
     blind = trader.forecast(START + 600, np.linspace(500, 8000, 24), 50).ramps
     assert (blind.rise, blind.fall) == (1, 0)
+    suspect = trader.forecast(START + 1200, 4000, 50, newest=4.0, reasons=(Reason.NO_FEED,)).ramps
+    assert (suspect.rise, suspect.fall) == (0, 0)
 
 
 def test_a_periods_energy_is_that_of_the_paths():

@@ -12,7 +12,7 @@ from streamcast.arrays import Array, Indices
 from streamcast.engine.dependence import LATEST_OUTCOME_SECONDS, DependenceLearner
 from streamcast.engine.distribution import MEAN, QUANTILES
 from streamcast.engine.events import Outage, Price
-from streamcast.engine.forecast import Forecast, Potential, Ramps, Status
+from streamcast.engine.forecast import Forecast, Potential, Ramps, Reason, Status
 from streamcast.engine.market.blocks import Block, Slot
 from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.engine.restrictions import Restrictions
@@ -204,7 +204,8 @@ class Bidder(Stateful):
         return replace(forecast, blocks=tuple(blocks), drafts=Drafts(partial(_all, drafts)))
 
     def _ramp_chances(self, forecast: Forecast, dependence: Dependence) -> Ramps:
-        level = forecast.newest.value if forecast.newest else nan
+        newest = None if Reason.NO_FEED in forecast.reasons else forecast.newest
+        level = newest.value if newest else nan
         if self._ramp_hours[-1] < dependence.far_hours < FAR_HOURS:
             dependence = dependence._replace(far_hours=FAR_HOURS)  # whose draws are at hand
         positions = fixed_draws(dependence, self._ramp_hours, DRAWS)
