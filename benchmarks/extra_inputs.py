@@ -69,32 +69,13 @@ def half_hours(farm):
         yield table, "the same, against the last reading", first["skill_over_last_reading_percent"]
 
 
-def two_days(farm):
-    if series := read_with(farm, weather_column=WEATHER_COLUMN):
-        online, reference = (
-            farm.backtest(series, model=model, horizon="48h")
-            for model in ("online", "new-reference")
-        )
-        judge = Judge.of(series, farm.capacity_kw, online.mean.shape[1])
-        ours, theirs = (judge.rmse(run.mean / farm.capacity_kw) for run in (online, reference))
-        table = "48 h with weather, RMSE skill, %"
-        for hours in (4, 12, 24, 48):
-            lead = hours * HOUR // series.step_seconds - 1
-            skill = 100 - 100 * ours[lead] / theirs[lead]
-            yield table, f"against the new reference at {hours} h", skill
-        skill = judge.rmse_skill(online.mean / farm.capacity_kw).mean()
-        yield table, "against persistence, all leads", skill
-        calibration = judge.worst_calibration(online.quantiles / farm.capacity_kw)
-        yield "worst calibration, points", "weather, to 48 h", calibration
-
-
 def measure(trial, farm):
     return [(table, row, farm.name, value) for table, row, value in trial(farm)]
 
 
 def main():
     args = arguments(__doc__).parse_args()
-    trials = (each_input, half_hours, two_days)
+    trials = (each_input, half_hours)
     cases = [(trial, farm) for trial in trials for farm in args.farms]
     tables = defaultdict(lambda: defaultdict(dict))
     for results in in_parallel(measure, cases, args.jobs):

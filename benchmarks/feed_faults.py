@@ -7,13 +7,14 @@ Hours are those in which the farm gives over 5% of its capacity, since a calm hi
 import copy
 import time
 from dataclasses import replace
-from math import isnan, nan
+from math import nan
 
 import numpy as np
 
 from benchmarks.farms import WIND_COLUMN, arguments, print_heading, print_row
 from streamcast.engine.diagnosis import Diagnosis
 from streamcast.engine.forecast import Reason
+from streamcast.engine.restrictions import Restrictions
 from streamcast.engine.settings import ForecastSettings
 from streamcast.ingest.plausibility import is_plausible_power
 from streamcast.ingest.resample import intervals
@@ -36,6 +37,7 @@ FAULTS = {
     "MW for kW": lambda kw, step, capacity: kw / 1000,
     "a hundredth": lambda kw, step, capacity: kw / 100,
     "a tenth": lambda kw, step, capacity: kw / 10,
+    "a third": lambda kw, step, capacity: kw / 3,
     "twice": lambda kw, step, capacity: kw * 2,
     "ten times": lambda kw, step, capacity: kw * 10,
     "W for kW": lambda kw, step, capacity: kw * 1000,
@@ -63,12 +65,14 @@ class Site:
         self.intervals = list(intervals(series, self.step, farm.capacity_kw))
 
     def suspected(self, diagnosis, stretch):
-        capacity = self.capacity_kw
-        verdicts = (
-            diagnosis.judge(one, capacity if isnan(one.available) else one.available)
-            for one in stretch
-        )
+        verdicts = (diagnosis.judge(one, self.held(one)) for one in stretch)
         return np.array([verdict.reason is Reason.SUSPECT_FEED for verdict in verdicts])
+
+    def held(self, interval):
+        if not interval.available < self.capacity_kw:
+            return None
+        share = np.array([interval.available / self.capacity_kw])
+        return replace(Restrictions.none(1), available=share)
 
     def with_fault(self, stretch, fault):
         """As the intake passes it on."""

@@ -49,11 +49,11 @@ def outages_over(events, kinds, capacity_kw):
 
 def points_of(site, events, outages=()):
     """Shape (rows, leads, 1 + levels), in shares of capacity."""
-    engine, rows = SiteEngine(site), []
+    engine, rows, told = SiteEngine(site), [], ()
     for event in events:
         known = tuple(o for o in outages if o.start - DAY <= event.start < o.end)
-        if known != engine.availability.outages:
-            answer(engine, OutagePlan(event.start, known))
+        if known != told:
+            engine.apply(OutagePlan(event.start, told := known))
         forecast = answer(engine, event)
         points = np.column_stack([forecast.mean, forecast.quantiles]) / site.capacity
         rows.append(points if len(points) else np.full((site.grid.leads, 8), np.nan))

@@ -18,7 +18,7 @@ from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.ingest.weather.files import read_weather_files
 from streamcast.models.power.members import OnlineDesign
 from streamcast.models.weather.inputs import WeatherDesign
-from streamcast.times import DAY, format_duration
+from streamcast.times import DAY, format_duration, parse_duration
 
 FAULT_DAYS = 60
 ABLATIONS = {
@@ -39,7 +39,7 @@ class Trial:
         self.runs = list(read_weather_files(paths).runs(self.site, self.series.start))
         self.own = next(read_weather_files(paths[:1]).runs(self.site, self.series.start)).source
         self.first = args.first or self.series.start + 30 * DAY
-        self.end = int(self.series.starts[-1])
+        self.end, self.delay = int(self.series.starts[-1]), args.feed_delay
 
     def online(self, design=None):
         return self._backtest(self.runs, OnlineDesign(weather=design or WeatherDesign()))
@@ -63,7 +63,13 @@ class Trial:
 
     def _backtest(self, runs, design=None):
         weather, rows = WeatherArchive(tuple(runs)), self._rows()
-        run = run_backtest(self.series, self.site, design=design or OnlineDesign(), weather=weather)
+        run = run_backtest(
+            self.series,
+            self.site,
+            design=design or OnlineDesign(),
+            weather=weather,
+            feed_delay_seconds=self.delay,
+        )
         points = np.dstack([run.mean[rows], run.quantiles[rows]]) / self.capacity_kw
         return day_ahead.score(self.series.values / self.capacity_kw, rows, points)
 
@@ -129,6 +135,7 @@ def main():
     tables = ("peers", "online", "lightgbm", "ablation", "sources", "faults")
     parser.add_argument("--table", choices=tables, default="peers")
     parser.add_argument("--horizon", default="24h")
+    parser.add_argument("--feed-delay", type=parse_duration, default=0, help="such as 31d")
     parser.add_argument("--all-sources", action="store_true", help="give each farm all runs")
     parser.add_argument(
         "--from",

@@ -72,7 +72,7 @@ class Model(Stateful):
         self.weather = WeatherView(
             grid, memory, quantity, options.cut_out_ms, options.design.weather, options.seed
         )
-        self.providers = ProviderView(grid, memory)
+        self.providers = ProviderView(grid, memory, options.design.weather.band_hours)
         is_baseline = set(names) <= set(BASELINES)
         self.run_views = () if is_baseline else (self.weather, self.providers)
         """A baseline is a yardstick, so nothing is mixed into it."""

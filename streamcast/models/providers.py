@@ -38,8 +38,8 @@ class ProviderView(RunView):
         "shares",
     )  # fmt: skip
 
-    def __init__(self, grid: Grid, memory: Memory) -> None:
-        super().__init__(grid)
+    def __init__(self, grid: Grid, memory: Memory, band_hours: tuple[float, float, float]) -> None:
+        super().__init__(grid, band_hours)
         self.names = np.array([], dtype=str)
         self.ledger = Ledger(grid.step_seconds)
         self.squares: Array = np.zeros((len(HALF_LIVES_HOURS), MOST_SOURCES))

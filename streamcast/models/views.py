@@ -52,8 +52,6 @@ MARGIN_SECONDS = 2 * HOUR
 SHELF_LIFE_SECONDS = 12 * HOUR
 SKILL_HOURS = 192.0
 """A run's departure from climatology is worth exp(-(age / this)²), until the site shows better."""
-BAND_HOURS = (1.5, 6.0, 24.0)
-"""The widths of the Gaussian filters that split a run into bands."""
 TYPICAL_MISS = 0.3
 STORMY = 0.15
 """From this chance of a stop on, an interval says nothing about the usual power."""
@@ -102,8 +100,9 @@ class RunView(View):
     column: ClassVar[int]
     bit: ClassVar[int]
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
+    def __init__(self, grid: Grid, band_hours: tuple[float, float, float]) -> None:
+        """`band_hours` are the widths of the Gaussian filters that split a run into bands."""
+        self.grid, self.band_hours = grid, band_hours
         self.margin = grid.steps(MARGIN_SECONDS)
         self.shelf_steps = grid.steps(SHELF_LIFE_SECONDS)
         self.length = 2 * self.margin + self.shelf_steps + grid.horizon_steps
@@ -173,7 +172,9 @@ class RunView(View):
     def _tabulate(self, forecast: RunForecast, now: int) -> Array:
         step, power, reached = self.grid.step_seconds, forecast.power, forecast.trust > 0
         # A whole run is known at once, so its bands have no distorted end and no leak.
-        bands = np.array([_smoothed(power, reached, hours * HOUR / step) for hours in BAND_HOURS])
+        bands = np.array(
+            [_smoothed(power, reached, hours * HOUR / step) for hours in self.band_hours]
+        )
         table = np.zeros((self.length, RUN_TERMS.stop))
         _tabulate(
             table, np.array([*forecast[:6], *forecast.terms]), bands,

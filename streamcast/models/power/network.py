@@ -112,8 +112,8 @@ class Networks(Stateful):
     """
 
     saved = (
-        "components", "ledger", "inputs", "nodes", "equations", "mass", "seen", "heads", "is_fitted",
-        "failures",
+        "components", "ledger", "inputs", "nodes", "equations", "mass", "seen", "heads",
+        "is_fitted", "failures",
     )  # fmt: skip
 
     def __init__(

@@ -23,9 +23,11 @@ YEAR = 365.25 * DAY
 class WeatherDesign:
     """What the ablation varies."""
 
-    nodes: int = 160
+    nodes: int = 256
     left_out: tuple[str, ...] = ()
     """Keys of ATTENTION."""
+    band_hours: tuple[float, float, float] = (1.5, 6.0, 24.0)
+    """For the runs of providers too."""
 
 
 ATTENTION = {

@@ -17,8 +17,8 @@ NODE_GAIN = 0.625
 LINKED_SHARE = 0.6
 """Of the inputs, to which each node is linked."""
 DIRECT_GAIN = 0.12
-PENALTY_HOURS = np.array([0.3, 0.5, 3.0])
-MEMORY_FACTORS = np.array([8, 8, 1])
+PENALTY_HOURS = np.array([0.2, 0.3, 2.5])
+MEMORY_FACTORS = np.array([12, 12, 1.5])
 """Each network's, and the multiple of `memory` that is its half-life.
 
 The first two learn the site's detail over years. The cautious last one follows its present state.
@@ -57,7 +57,7 @@ class WeatherNetworks(Stateful):
         self.weights, self.biases = _random_layers(seed, design.nodes)
         width = design.nodes + JOINT_INPUTS + 2
         # These take their size from the first rows, so a site without weather pays nothing.
-        self.gram: Array = np.zeros(())
+        self.gram = np.zeros((), np.float32)
         self.cross: Array = np.zeros(())
         self.heads: Array = np.zeros((NETWORKS, width, 2))
         """One head for the power, and one for the size of its miss."""
@@ -87,10 +87,9 @@ class WeatherNetworks(Stateful):
         kept = self.memory.kept(weights.sum(), self.grid) ** (1 / factors)
         gram, diagonal = weighted @ design, np.arange(design.shape[2])
         gram += kept * self.gram
-        self.gram, self.cross = gram, kept * self.cross + weighted @ targets
-        all_damped = gram.copy()
-        all_damped[:, diagonal, diagonal] += PENALTY_HOURS[:, None]
-        for heads, damped, cross in zip(self.heads, all_damped, self.cross, strict=True):
+        self.gram, self.cross = gram.astype(np.float32), kept * self.cross + weighted @ targets
+        gram[:, diagonal, diagonal] += PENALTY_HOURS[:, None]
+        for heads, damped, cross in zip(self.heads, gram, self.cross, strict=True):
             _, solution, failed = dposv(damped.T, cross, lower=True, overwrite_a=True)
             if not failed:
                 heads[:] = solution

@@ -51,7 +51,7 @@ class WeatherView(RunView):
         design: WeatherDesign,
         seed: int,
     ) -> None:
-        super().__init__(grid)
+        super().__init__(grid, design.band_hours)
         self.design, typical = design, TYPICAL_CURVES[quantity]
         cut_out_ms = cut_out_ms if quantity == "power" else np.inf
         self.skill = SourceSkill(grid, memory, typical, cut_out_ms)
