@@ -134,7 +134,9 @@ class MadeUpFarm:
         knots = rng.standard_normal(_RUN_HOURS // _BLUR_HOURS)
         errors = np.interp(np.linspace(0, 1, _RUN_HOURS), np.linspace(0, 1, len(knots)), knots)
         errors_ms = errors * np.linspace(*_ERRORS_MS[source], _RUN_HOURS)
-        return (self._wind_ms[first : first + _RUN_HOURS] + errors_ms).clip(min=0).round(1)
+        return np.asarray(
+            (self._wind_ms[first : first + _RUN_HOURS] + errors_ms).clip(min=0).round(1)
+        )
 
 
 def marked(site: SiteSnapshot) -> SiteSnapshot:
@@ -158,7 +160,7 @@ def _prices(day: int) -> Array:
     """Each hour's, per MWh, with peaks in the morning and the evening."""
     hours = np.arange(DAY // HOUR)
     level = np.random.default_rng(day).uniform(45, 85)
-    return np.round(level + 15 * np.cos((hours - 7.5) * np.pi / 6), 2)
+    return np.asarray(level + 15 * np.cos((hours - 7.5) * np.pi / 6)).round(2)
 
 
 def _hours_from(start: int, count: int) -> list[str]:
