@@ -21,7 +21,10 @@ INTRODUCTIONS = {
     "sites.schedules": "[Schedules](schedules.md#schedules) has examples for India and Europe.",
     "sites.inputs": "[Connecting a plant](connecting.md) has a recipe for each gateway.",
     "sites.weather": "See [Weather forecasts](weather.md).",
-    "sites.outages": "See [Planned outages](schedules.md#planned-outages-and-limits).",
+    "sites.outages": (
+        "See [Planned outages](schedules.md#planned-outages-and-limits), and\n"
+        "[Providers and prices](connecting.md#providers-and-prices)."
+    ),
     "portfolios": "See [Portfolios](schedules.md#portfolios).",
 }
 """A line under a table's heading."""
@@ -30,22 +33,38 @@ INTRODUCTIONS = {
 def page():
     """The text above the first table is kept as it is."""
     opening = PATH.read_text("utf-8").partition(TOP_LEVEL)[0]
-    return opening + "\n".join(_sections(TOP_LEVEL, Settings, "", described={Recipe}))
+    paths = {}
+    for table, path in _tables(Settings, ""):
+        paths.setdefault(table, []).append(path)
+    return opening + "\n".join(_section(table, paths[table]) for table in paths)
 
 
-def _sections(heading, table, path, described):
-    described.add(table)
-    fields = {field.alias or name: field for name, field in table.model_fields.items()}
-    rows = [_row(key, fields[key]) for key in sorted(fields, key=lambda key: key != "id")]
-    table_text = "".join(["| key | default | meaning |\n| --- | --- | --- |\n", *rows])
-    yield "\n\n".join(filter(None, [heading, INTRODUCTIONS.get(path), table_text]))
-    for key, field in fields.items():
-        inner_path = f"{path}.{key}".lstrip(".")
+def _tables(table, path):
+    """It and all within it, each with its path as a settings file writes it."""
+    yield table, path
+    for key, field in _fields(table).items():
         brackets = "[[{}]]" if get_origin(field.annotation) is tuple else "[{}]"
+        inner_path = brackets.format(f"{path.strip('[]')}.{key}".lstrip("."))
         for inner in _parts(field.annotation):
-            if isinstance(inner, type) and issubclass(inner, Section) and inner not in described:
-                title = f"## `{brackets.format(inner_path)}`"
-                yield from _sections(title, inner, inner_path, described)
+            if isinstance(inner, type) and issubclass(inner, Section) and inner is not Recipe:
+                yield from _tables(inner, inner_path)
+
+
+def _section(table, paths):
+    first, *others = paths
+    fields = _fields(table)
+    rows = [_row(key, fields[key]) for key in sorted(fields, key=lambda key: key != "id")]
+    paragraphs = [
+        f"## `{first}`" if first else TOP_LEVEL,
+        INTRODUCTIONS.get(first.strip("[]")),
+        others and f"The same keys go in {', '.join(f'`{path}`' for path in others)}.",
+        "".join(["| key | default | meaning |\n| --- | --- | --- |\n", *rows]),
+    ]
+    return "\n\n".join(filter(None, paragraphs))
+
+
+def _fields(table):
+    return {field.alias or name: field for name, field in table.model_fields.items()}
 
 
 def _parts(annotation):

@@ -225,7 +225,6 @@ def test_a_trader_with_meter_data_and_a_provider(tmp_path, terminal, peer):
     terminal.set_clock(later)
     terminal.run(load_more)
     settled = terminal.run(report)
-    print(expected, settled)
 
     for summary in (expected, settled):
         assert "acme" in summary
