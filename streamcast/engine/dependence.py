@@ -1,7 +1,7 @@
 """Learns how a forecast's errors hang together, from where outcomes fell among its quantiles."""
 
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 from math import nan
 from typing import NamedTuple
@@ -125,10 +125,8 @@ class DependenceLearner(Stateful):
         self.samples.take(forecast.outcomes)
         kind = 0 if forecast.newest and forecast.newest.is_sound else 1
         far_hours = FAR_HOURS
-        if forecast.weather_reach is not None and not forecast.weather_reach.all():
-            far_hours = min(
-                float(forecast.edges[forecast.weather_reach.argmin()] - now) / HOUR, far_hours
-            )
+        if (reach := forecast.weather_reach) is not None and not reach[first := reach.argmin()]:
+            far_hours = min((int(forecast.edges[first]) - now) / HOUR, FAR_HOURS)
         if now // SAMPLE_SECONDS > self.sampled_at // SAMPLE_SECONDS:
             if now // DAY > self.sampled_at // DAY:
                 self._fit(*self.samples.settle(now))
@@ -137,10 +135,7 @@ class DependenceLearner(Stateful):
                 quantiles = np.where(is_near, forecast.quantiles[self._design.leads], nan)
                 self.samples.add(now, quantiles, kind)
             self.sampled_at = now
-        return self._dependence(kind, round(far_hours, 4))
-
-    def _dependence(self, kind: int, far_hours: float = FAR_HOURS) -> Dependence:
-        return Dependence._make((*_CANDIDATES[self.choice].tolist(), _HEAD_STARTS[kind], far_hours))
+        return _dependence(self.choice, kind, far_hours)
 
     def _fit(self, kinds: Indices, quantiles: Array, outcomes: Array) -> None:
         outcomes[np.isnan(quantiles[..., 0])] = nan
@@ -160,7 +155,9 @@ class DependenceLearner(Stateful):
     def _compare(self, kind: int, quantiles: Array, outcomes: Array) -> Array:
         """What some forecasts of one kind add to `sums`."""
         design, flat = self._design, quantiles.reshape(-1, len(LEVELS))
-        positions = fixed_draws(self._dependence(kind), design.hours, PATHS)[design.rows]
+        positions = fixed_draws(_dependence(self.choice, kind, FAR_HOURS), design.hours, PATHS)[
+            design.rows
+        ]
         ceilings = np.full(len(flat), self._capacity)
         paths = look_up(flat, ceilings, np.tile(positions, (len(quantiles), 1)))
         drawn = design.contrasts @ paths.reshape(*outcomes.shape, PATHS)
@@ -175,6 +172,12 @@ class DependenceLearner(Stateful):
         terms = np.array([is_known, seen * is_known, expected * is_known]).sum(axis=1)
         counts, seen, expected = terms @ design.groups
         return np.array([counts, seen, expected / design.sizes[self.choice, kind]])
+
+
+@lru_cache(maxsize=4096)
+def _dependence(choice: int, kind: int, far_hours: float) -> Dependence:
+    weights = _CANDIDATES[choice].tolist()
+    return Dependence._make((*weights, _HEAD_STARTS[kind], round(far_hours, 4)))
 
 
 class _Design(NamedTuple):

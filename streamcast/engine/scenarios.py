@@ -248,10 +248,7 @@ def ramp_chances(
 
     Where `level` is NaN, each path is measured from its own first point.
     """
-    counts = np.zeros(2)
-    _count_ramps(np.ascontiguousarray(quantiles), positions, level, threshold, capacity, counts)
-    rises, falls = counts.tolist()
-    return rises / positions.shape[1], falls / positions.shape[1]
+    return _count_ramps(np.ascontiguousarray(quantiles), positions, level, threshold, capacity)
 
 
 def hours_ahead(edges: Indices) -> Array:
@@ -362,17 +359,18 @@ def _count_ramps(
     level: float,
     threshold: float,
     capacity: float,
-    counts: Vector,
-) -> None:
+) -> tuple[float, float]:
     points, count = positions.shape
     # A horizon that is shorter than a ramp's reach is continued at its last point.
     rows = quantiles[np.minimum(np.arange(points), len(quantiles) - 1)]
     values = np.empty((points, count))
     _look_up(rows, np.full(points, capacity), positions, values)
+    rises = falls = 0
     for path in range(count):
         lowest = highest = values[0, path]
         for point in range(1, points):
             lowest, highest = min(lowest, values[point, path]), max(highest, values[point, path])
         start = values[0, path] if isnan(level) else level
-        counts[0] += highest - start > threshold
-        counts[1] += start - lowest > threshold
+        rises += highest - start > threshold
+        falls += start - lowest > threshold
+    return rises / count, falls / count

@@ -155,8 +155,7 @@ class Bidder(Stateful):
         self._calendars = [(s, s.calendar(settings.timezone)) for s in settings.schedules]
         threshold = float(settings.rounded(np.array(settings.ramp_share * settings.capacity)))
         steps, step = ramp_steps(grid), grid.step_seconds
-        self._ramps = partial(Ramps, threshold=threshold, within_seconds=steps * step)
-        self._ramp_threshold = threshold
+        self._ramp_threshold, self._ramp_seconds = threshold, steps * step
         self._ramp_hours = tuple(hours_ahead(step * np.arange(steps + 1)).tolist())
         self.dependence = DependenceLearner(grid, settings.capacity)
         learns = any(schedule.rule.is_squared for schedule in settings.schedules)
@@ -179,11 +178,11 @@ class Bidder(Stateful):
         return self.planned_stops.outages if self.planned_stops else ()
 
     def complete(self, forecast: Forecast, restrictions: RestrictionsFor) -> Forecast:
-        """Call it on every forecast in turn, stale ones too."""
+        """Call it on every forecast in turn, stale ones too. It may change the one given."""
         now, dependence = forecast.issued_at, self.dependence.update(forecast)
         if len(forecast.mean):
-            ramps = self._ramp_chances(forecast, dependence)
-            forecast = replace(forecast, dependence=tuple(dependence), ramps=ramps)
+            forecast.dependence = tuple(dependence)
+            forecast.ramps = self._ramp_chances(forecast, dependence)
         if not self.last:
             return forecast
         if self.planned_stops:
@@ -201,6 +200,7 @@ class Bidder(Stateful):
             coming = [] if is_plain else _covered(basis, calendar.next_gate(until))
             held = restrictions(cut_at_points(basis, _edges(coming))) if coming else None
             drafts.append(partial(_draft, basis, site, schedule, until, levels, held))
+        # A copy, since the drafts refer to the forecast, and a cycle would be freed late.
         return replace(forecast, blocks=tuple(blocks), drafts=Drafts(partial(_all, drafts)))
 
     def _ramp_chances(self, forecast: Forecast, dependence: Dependence) -> Ramps:
@@ -209,15 +209,9 @@ class Bidder(Stateful):
         if self._ramp_hours[-1] < dependence.far_hours < FAR_HOURS:
             dependence = dependence._replace(far_hours=FAR_HOURS)  # whose draws are at hand
         positions = fixed_draws(dependence, self._ramp_hours, DRAWS)
-        return self._ramps(
-            *ramp_chances(
-                forecast.quantiles[: len(positions)],
-                positions,
-                level,
-                self._ramp_threshold,
-                self._site.capacity,
-            )
-        )
+        quantiles, threshold = forecast.quantiles[: len(positions)], self._ramp_threshold
+        rise, fall = ramp_chances(quantiles, positions, level, threshold, self._site.capacity)
+        return Ramps(rise, fall, threshold, self._ramp_seconds)
 
 
 def _draft(
