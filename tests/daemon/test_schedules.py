@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -148,3 +149,21 @@ def test_a_foreign_retained_message_changes_nothing(store, payload):
     publisher.open(NORTH, SETTINGS)
     publisher.adopt({"streamcast/north/schedule/s": payload})
     assert publisher.views[0].message == before[0].message
+
+
+def test_a_draft_goes_out_only_when_its_figures_have_changed(store):
+    day_ahead = {"id": "d", "interval": "1h", "gate": "09:00"}
+    settings = Settings(
+        clock="event", sites=[site(horizon="48h", step="1h", schedules=[day_ahead])]
+    )
+    [north], outbox = settings.sites, Outbox()
+    publisher = SchedulePublisher(north, settings, store, outbox)
+    publisher.open(north, settings)
+    publisher.adopt({})
+    intervals = [Interval(farm.START + 3600 * n, kw) for n, kw in enumerate([1000.0, 2000.0])]
+    first, second = feed(SiteEngine(north), intervals)
+    sent = []
+    for forecast in (first, replace(first, issued_at=second.issued_at), second):
+        publisher.take([forecast])
+        sent.append(len(delivered(outbox, "draft")))
+    assert sent == [1, 0, 1]
