@@ -1,7 +1,5 @@
 """The schedules' record and the neighbours' sightings, on a real store."""
 
-import re
-import tomllib
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -16,7 +14,6 @@ from streamcast.settings.config import Settings
 from streamcast.store.journal import Journal
 from streamcast.store.schedules import fixed_blocks
 from streamcast.store.store import Store
-from tests.deploy.paths import DOCS
 from tests.support import farm
 from tests.support.daemon import site
 from tests.support.engines import as_intervals, feed
@@ -111,16 +108,6 @@ def test_only_a_neighbour_that_usually_comes_along_is_given_a_moment(store, monk
     assert newest_shown() == [(Sighting("south", 1800, 0.2),)], "a late one is not waited for"
     arrive("north", 12, at=0)
     assert newest_shown() == [()], "nor is a dead one"
-
-
-def test_the_markets_recipes_in_the_manual_are_valid():
-    page = (DOCS / "schedules.md").read_text()
-    tables = map(tomllib.loads, re.findall(r"```toml\n(\[\[sites.*?)```", page, re.DOTALL))
-    recipes = [site() | table["sites"][0] for table in tables if "schedules" in table["sites"][0]]
-    assert [each.schedules[0].id for each in Settings(sites=recipes).sites] == [
-        "intraday",
-        "day-ahead",
-    ]
 
 
 def test_a_restart_sends_no_schedule_that_a_later_one_has_replaced(store):

@@ -15,7 +15,6 @@ from streamcast.daemon.sites import fingerprint, model, selector
 from streamcast.engine.events import Interval
 from streamcast.engine.site import SiteEngine
 from streamcast.ingest.series import Series
-from streamcast.models import network
 from streamcast.settings.config import SiteSettings
 from streamcast.store.importing import add_history
 from tests.support import farm, plant
@@ -278,5 +277,5 @@ def test_a_refit_is_done_after_its_forecast_and_before_the_next_reading(here):
 def test_a_checkpoint_of_other_shapes_does_not_fit_even_if_the_files_are_the_same(monkeypatch):
     before = fingerprint.fingerprint_of(SiteEngine(SiteSettings(**site())))
     assert fingerprint.fingerprint_of(SiteEngine(SiteSettings(**site()))) == before
-    monkeypatch.setattr(network, "NODES", network.NODES + 8)
+    monkeypatch.setattr(SiteEngine, "saved", SiteEngine.saved[:-1])
     assert fingerprint.fingerprint_of(SiteEngine(SiteSettings(**site()))) != before

@@ -110,7 +110,9 @@ def test_imported_history_and_weather_train_the_first_live_forecast(tmp_path, br
         peer.publish(TOPIC, *readings(series.values)[imported:])
         peer.wait_for_forecast(issued_at=issue_time(len(series.values)))
         assert "rebuilding" not in daemon.log()
-    assert peer.forecasts()[0]["status"] == "ok"
+    # Trained, but the last imported run ends a step before the horizon does.
+    first = peer.forecasts()[0]
+    assert (first["status"], first["reasons"]) == ("degraded", ["no_weather"])
     assert "weather" in peer.forecasts()[0]["inputs"]
     # No weather comes live, so the engine has only those runs that were known by the import's end.
     settings, end = SiteSettings(**site()), farm.START + imported * farm.STEP
