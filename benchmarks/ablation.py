@@ -1,17 +1,16 @@
 """The RMSE skill of `online` with one part changed at a time, on power alone.
 
-A year of one farm takes about five minutes of one core.
+A year of one farm takes about a minute of one core.
 """
 
 from benchmarks.farms import arguments, print_variants
 from benchmarks.scoring import Judge
-from streamcast.models.power.members import DECOMPOSITIONS, OnlineDesign
+from streamcast.models.power.members import OnlineDesign
 
 VARIANTS = {
     "as shipped: all five, RVFL*, memory": {},
     "no decomposition": {"design": OnlineDesign(())},
-    **{f"{name.upper()} alone": {"design": OnlineDesign((name,))} for name in DECOMPOSITIONS},
-    **{kind.upper(): {"design": OnlineDesign(network=kind)} for kind in ("elm", "snn", "rvfl")},
+    "no direct links (ELM)": {"design": OnlineDesign(network="elm")},
     "no memory past the week": {"memory": "0s"},
     "another seed": {"seed": 1},
 }

@@ -9,7 +9,6 @@ from math import nan
 from typing import NamedTuple
 
 from streamcast.models import interface
-from streamcast.times import DAY
 
 DEFAULT_SOURCE = "weather"
 MOST_SOURCES = interface.MOST_SOURCES
@@ -173,11 +172,3 @@ def on_the_clock(news: Iterable[News], issue_times: range) -> Iterator[Event]:
             yield event
             event = next(coming, None)
         yield Issue(issued_at)
-
-
-def gap_starts(end: int, next_start: int, step_seconds: int) -> range:
-    """The empty intervals that an engine is given for a gap, as a backtest has them.
-
-    They change nothing once the site is stale, which it is after a day at the latest.
-    """
-    return range(end, min(next_start, end + DAY + step_seconds), step_seconds)

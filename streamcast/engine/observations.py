@@ -18,7 +18,6 @@ from streamcast.times import DAY
 
 Expected = Callable[[int], float]
 """What the weather or a provider promised for the interval with that start, or NaN."""
-_NO_VERDICT = Verdict()
 
 
 class Observations(Stateful):
