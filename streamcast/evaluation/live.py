@@ -122,7 +122,7 @@ class LiveReport:
     def _notes(self) -> list[str]:
         errors = self.scores.errors
         unpaired = round((errors.count - errors.paired_count).max())
-        note = f"{unpaired:,} forecasts had no feed, so they count for errors and not for skill."
+        note = f"Forecasts made with no feed ({unpaired:,}) count for errors, and not for skill."
         return [*self.scores.notes, *[note] * bool(unpaired)]
 
     @property

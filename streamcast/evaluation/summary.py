@@ -293,7 +293,7 @@ def schedule_table(group: Group) -> ScoreTable:
         "contract rate, that is the revenue lost, in %."
     )
     if settings.rule.is_squared:
-        measure = "It states no costs, so the figures are the RMSE."
+        measure = "The figures are the RMSE of what was filed."
     if any(way.startswith(PROVIDER) for way in ways):
         measure += " Where a provider had no value, streamcast's stands in."
     return ScoreTable(
@@ -325,8 +325,8 @@ def money_table(schedules: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> Sco
     ]
     return ScoreTable(
         "Money",
-        "Each block is settled at its own prices. The cost of imbalance is what a perfect schedule "
-        "would have earned more. The gain is what streamcast earned more, on the same blocks.",
+        "Each block is settled at its own prices. The cost of imbalance is how much more a perfect "
+        "schedule would have earned. The gain is how much more streamcast earned on those blocks.",
         ("Schedule", "Blocks", "MWh", "Earned", "Cost of imbalance", "Gain"),
         rows,
     )

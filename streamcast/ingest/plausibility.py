@@ -1,9 +1,13 @@
-"""Which values can be real. Files and live feeds follow the same rule."""
+"""Units, and which values can be real. Files and live feeds follow the same rules."""
 
 from array import array
 from math import nan
 
 from streamcast.engine.settings import WIND_SPEED_CEILING_MS
+
+POWER_UNITS_KW = {"W": 0.001, "kW": 1.0, "MW": 1000.0}
+WIND_UNITS_MS = {"m/s": 1.0, "km/h": 1 / 3.6, "kn": 1852 / 3600, "mph": 0.44704}
+
 
 # Overproduction is a few percent, and standby consumption about one.
 MOST_SHARE = 1.5

@@ -10,13 +10,13 @@ from pydantic import AfterValidator, Field, SecretStr, field_validator, model_va
 from streamcast.engine.events import MOST_SOURCES
 from streamcast.engine.settings import ForecastSettings
 from streamcast.ingest.counter import ENERGY_UNITS_KWH
+from streamcast.ingest.plausibility import WIND_UNITS_MS
 from streamcast.ingest.summary import MIN_REPORTING
 from streamcast.ingest.syntax.patterns import (
     check_topic_filter,
     compile_expression,
     sparkplug_filters,
 )
-from streamcast.ingest.syntax.units import WIND_UNITS_MS
 from streamcast.section import Duration, Section
 from streamcast.times import DAY, HOUR, MINUTE, format_duration, parse_duration
 

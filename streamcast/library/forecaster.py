@@ -36,9 +36,8 @@ from streamcast.library.inputs import (
     provider_runs_of,
     weather_of,
 )
-from streamcast.library.meter import PowerGauge
 from streamcast.library.results import Forecast, Schedule, public_forecast
-from streamcast.library.site import site_from
+from streamcast.library.site import PowerGauge, site_from
 from streamcast.stateful import State, Stateful
 from streamcast.times import DAY, format_duration, format_time
 

@@ -16,9 +16,8 @@ from streamcast.ingest.outages import OUTAGE_FIGURES
 from streamcast.ingest.providers_and_prices import PRICE_COLUMNS
 from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.ingest.weather.files import archive_of, read_weather_files
-from streamcast.ingest.weather.points import Points
+from streamcast.ingest.weather.points import VARIABLES, Points
 from streamcast.ingest.weather.schema import FileRows
-from streamcast.ingest.weather.variables import VARIABLES
 from streamcast.library.arguments import (
     FilePath,
     NamedValues,

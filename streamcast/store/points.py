@@ -5,7 +5,7 @@ memory. A row holds one forecast's points in one period.
 """
 
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -59,7 +59,7 @@ def store_points(
     store: Store, site: str, settings: ForecastSettings, forecast: Forecast, persistence: float
 ) -> None:
     """A point belongs to the period of its last interval."""
-    step, issued_at, edges = settings.step_seconds, forecast.issued_at, forecast.edges.tolist()
+    step, issued_at, edges = settings.step_seconds, forecast.issued_at, forecast.edges
     count = len(forecast.mean)
     if issued_at % HOUR >= step:
         count = min(count, _MOST_POINTS_OFF_THE_HOUR, FINE_SECONDS // step)
@@ -67,14 +67,15 @@ def store_points(
     table = np.column_stack(columns).astype(_FLOAT)
     same = site, issued_at, settings.quantity, step, persistence, "\n".join(forecast.providers)
     ramps = (forecast.ramps.rise, forecast.ramps.fall) if forecast.ramps else (None, None)
-    rows, first = [], 0
-    for (period, seconds), points in groupby(
-        (period_of(edges[n + 1] - step), edges[n + 1] - edges[n]) for n in range(count)
-    ):
-        last = first + len(list(points))
+    periods, lengths = (edges[1:] - step) // PERIOD_SECONDS, edges[1:] - edges[:-1]
+    is_break = (periods[1:] != periods[:-1]) | (lengths[1:] != lengths[:-1])
+    breaks = [place + 1 for place in is_break.nonzero()[0].tolist() if place + 1 < count]
+    rows = []
+    for first, last in pairwise([0, *breaks, count] if count else ()):
+        start, end, seconds = int(edges[first]), int(edges[last]), int(lengths[first])
         content = table[first:last].tobytes()
-        rows.append((*same, period, edges[first], edges[last], seconds, *ramps, content))
-        first, ramps = last, (None, None)
+        rows.append((*same, period_of(end - step), start, end, seconds, *ramps, content))
+        ramps = None, None
     with store.transaction() as database:
         database.executemany(
             "INSERT OR IGNORE INTO points (site, issued_at, quantity, step_seconds, persistence, "
@@ -155,11 +156,12 @@ def _load(
     *parameters: object,
 ) -> Points:
     rows = source.query(
-        "SELECT providers, numbers, issued_at, start, end, point_seconds, persistence FROM points "
-        "WHERE site = ? AND period_start BETWEEN ? AND ? AND start < ? AND end > ? "
-        f"AND quantity = ? AND {condition} ORDER BY providers",
+        "SELECT CAST(providers AS BLOB), numbers, issued_at, start, end, point_seconds, "
+        "persistence FROM points WHERE site = ? AND period_start BETWEEN ? AND ? "
+        f"AND start < ? AND end > ? AND quantity = ? AND {condition}",
         *(site, period_of(start), end + HOUR, end, start, settings.quantity, *parameters),
     )
+    rows = sorted(rows, key=itemgetter(0))
     groups = [_decode(list(group), start, end) for _, group in groupby(rows, itemgetter(0))]
     points = groups[0] if len(groups) == 1 else _joined(groups)
     # Single precision holds the digits that were published, and rounding gives them back exactly.
@@ -168,9 +170,10 @@ def _load(
 
 def _decode(rows: Sequence[Any], start: int, end: int) -> Points:
     """Of rows with the same providers. One that is damaged is left out."""
-    names = rows[0][0].split("\n") if rows and rows[0][0] else []
+    names = rows[0][0].decode(errors="replace").split("\n") if rows and rows[0][0] else []
     width = _OWN_COLUMNS + len(names)
-    rows = [r for r in rows if len(r[1]) * r[5] == _FLOAT.itemsize * width * (r[4] - r[3])]
+    size = _FLOAT.itemsize * width
+    rows = [r for r in rows if len(r[1]) * r[5] == size * (r[4] - r[3])]
     table = np.frombuffer(b"".join([row[1] for row in rows]), _FLOAT).reshape(-1, width)
     heads = np.array([row[2:] for row in rows], float).reshape(-1, 5)
     issued_at, first, last, seconds = heads[:, :4].astype(np.int64).T

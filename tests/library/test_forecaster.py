@@ -17,8 +17,7 @@ from streamcast import Forecaster, InputError, backtest
 from streamcast.engine.events import Interval
 from streamcast.ingest.resample import intervals
 from streamcast.library.history import checked, series_of
-from streamcast.library.meter import PowerGauge
-from streamcast.library.site import site_from
+from streamcast.library.site import PowerGauge, site_from
 from tests.support import frames
 from tests.support.frames import HOUR, SITE, T0
 

@@ -6,7 +6,7 @@ from typing import Literal
 from unicodedata import normalize
 
 from streamcast.errors import InputError
-from streamcast.ingest.syntax.units import WIND_UNITS_MS
+from streamcast.ingest.plausibility import WIND_UNITS_MS
 
 
 @dataclass(frozen=True, slots=True)

@@ -20,7 +20,7 @@ from streamcast.ingest.settings import FeedSettings
 from streamcast.ingest.syntax.text import read_json, read_text
 from streamcast.ingest.weather import message_parts as parts
 from streamcast.ingest.weather.open_meteo.reply import read_place
-from streamcast.ingest.weather.variables import COMPONENTS, VARIABLES
+from streamcast.ingest.weather.points import COMPONENTS, VARIABLES
 
 DEFAULT_PROVIDER = "provider"
 

@@ -11,7 +11,9 @@ from streamcast.ingest.plausibility import (
     LARGEST_NUMBER,
     NEGATIVE_SENTINELS,
     NO_VALUE_CODES,
+    POWER_UNITS_KW,
     REGISTER_LIMITS,
+    WIND_UNITS_MS,
     is_lone_register_limit,
     is_plausible_power,
     is_plausible_wind,
@@ -32,7 +34,6 @@ from streamcast.ingest.settings import FeedSettings
 from streamcast.ingest.syntax.items import MAX_TAG_LENGTH, UNREADABLE, Item
 from streamcast.ingest.syntax.patterns import tag_pattern
 from streamcast.ingest.syntax.text import read_flag, read_number, read_stamp
-from streamcast.ingest.syntax.units import POWER_UNITS_KW, WIND_UNITS_MS
 
 MAX_REMEMBERED_NAMES = 5000
 

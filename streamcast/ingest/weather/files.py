@@ -15,9 +15,8 @@ from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.files.schemas import default_sources, other_table
 from streamcast.ingest.providers_and_prices import MOST_POINTS
 from streamcast.ingest.weather.archive import WeatherArchive
-from streamcast.ingest.weather.points import Points
+from streamcast.ingest.weather.points import RUN_VARIABLES, Points
 from streamcast.ingest.weather.schema import FileRows, read_rows
-from streamcast.ingest.weather.variables import RUN_VARIABLES
 from streamcast.times import format_duration, format_time
 
 

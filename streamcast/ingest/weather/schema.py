@@ -14,13 +14,13 @@ from streamcast.ingest.files.schemas import columns_named, read_sources
 from streamcast.ingest.files.stamps import column_kind
 from streamcast.ingest.files.table import Rows, Table
 from streamcast.ingest.files.times import TimeColumns, choose_time, read_timed_rows
-from streamcast.ingest.weather.points import Points
-from streamcast.ingest.weather.variables import (
+from streamcast.ingest.weather.points import (
     COMPONENTS,
     HUB_HEIGHT_M,
     SURFACE_HEIGHT_M,
     VARIABLES,
     Conversion,
+    Points,
     spelled,
 )
 

@@ -20,8 +20,7 @@ from streamcast.ingest.weather.open_meteo.service import (
     ServiceError,
     fetch,
 )
-from streamcast.ingest.weather.points import Points
-from streamcast.ingest.weather.variables import RUN_VARIABLES
+from streamcast.ingest.weather.points import RUN_VARIABLES, Points
 from streamcast.times import HOUR, MINUTE, format_duration, format_time, parse_time
 
 RUN_SPACING_SECONDS = 6 * HOUR

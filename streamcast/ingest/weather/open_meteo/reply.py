@@ -12,8 +12,13 @@ import numpy as np
 from streamcast.engine.events import MOST_SOURCES
 from streamcast.ingest.readings import Flaw, RejectedError, quote
 from streamcast.ingest.weather import message_parts as parts
-from streamcast.ingest.weather.points import Points
-from streamcast.ingest.weather.variables import HUB_HEIGHT_M, SURFACE_HEIGHT_M, VARIABLES, spelled
+from streamcast.ingest.weather.points import (
+    HUB_HEIGHT_M,
+    SURFACE_HEIGHT_M,
+    VARIABLES,
+    Points,
+    spelled,
+)
 from streamcast.times import DAY
 
 _LOWEST_HUB_M = 50
