@@ -78,12 +78,12 @@ def test_the_old_model_answers_after_a_reload_and_after_an_import(here):
     assert_as_backtest(here.feed(VALUES, 320, 330), np.r_[5000, VALUES[1:]], CHEAP, 320)
 
 
-def test_no_gate_is_missed_while_the_model_is_rebuilt_for_another_time_zone(here):
+def test_no_gate_is_missed_while_the_model_is_rebuilt_for_other_settings(here):
     keys = CHEAP | {"schedules": [{"id": "s", "interval": "1h", "notice": "1h"}]}
     here.start(sites=[keys])
     here.feed(VALUES, 0, 20)
     with here.rebuild_held_back():
-        assert here.reload(sites=[keys | {"timezone": "Asia/Kolkata"}])
+        assert here.reload(sites=[keys | {"timezone": "Asia/Kolkata", "horizon": "5h"}])
         here.feed(VALUES, 20, 40)
         [schedule] = here.site().schedules
     assert (schedule.missed_gates, schedule.message["reasons"]) == (0, ["rebuilding"])
