@@ -18,9 +18,16 @@ from streamcast.ingest.providers_and_prices import (
 from streamcast.ingest.readings import Document, Flaw, RejectedError, quote
 from streamcast.ingest.settings import FeedSettings
 from streamcast.ingest.syntax.text import read_json, read_text
-from streamcast.ingest.weather import message_parts as parts
 from streamcast.ingest.weather.open_meteo.reply import read_place
-from streamcast.ingest.weather.points import COMPONENTS, VARIABLES
+from streamcast.ingest.weather.points import (
+    COMPONENTS,
+    VARIABLES,
+    check_list,
+    read_time,
+    read_times,
+    read_values,
+    usable_points,
+)
 
 DEFAULT_PROVIDER = "provider"
 
@@ -51,15 +58,15 @@ def _weather(payload: bytes, site: FeedSettings) -> list[Document]:
 
 
 def _plain_run(body: Body, site: FeedSettings) -> Document:
-    valid_at = parts.read_times("valid_at", body["valid_at"], site.zone)
+    valid_at = read_times("valid_at", body["valid_at"], site.zone)
     given = {
-        name: parts.read_values(name, body[name], len(valid_at))
+        name: read_values(name, body[name], len(valid_at))
         for name in VARIABLES
         if body.get(name) not in (None, [])
     }
     if "wind_ms" not in given and not all(name in given for name in COMPONENTS):
         raise InputError("the run needs a list wind_ms, or both u_ms and v_ms")
-    points = parts.usable_points(valid_at, given)
+    points = usable_points(valid_at, given)
     return Document(points.as_run(_source(body) or DEFAULT_SOURCE, _issued_at(body, site.zone)))
 
 
@@ -77,8 +84,8 @@ def _open_meteo_runs(body: Body, number: int, site: FeedSettings) -> list[Docume
 def _providers(payload: bytes, site: FeedSettings) -> list[Document]:
     documents = []
     for body in _bodies(payload, MOST_SOURCES):
-        start = parts.read_times("start", body.get("start"), site.zone)
-        power_kw = parts.read_values("power_kw", body.get("power_kw"), len(start))
+        start = read_times("start", body.get("start"), site.zone)
+        power_kw = read_values("power_kw", body.get("power_kw"), len(start))
         source, issued_at = _source(body) or DEFAULT_PROVIDER, _issued_at(body, site.zone)
         run = provider_run(issued_at, source, start.tolist(), power_kw, site.capacity)
         documents.append(Document(run))
@@ -90,11 +97,11 @@ def _prices(payload: bytes, site: FeedSettings) -> list[Document]:
     rows = [row for body in _bodies(payload, MOST_POINTS) for row in _price_rows(body)]
     if len(rows) > MOST_POINTS:
         raise InputError(f"it has {len(rows):,} blocks, and the limit is {MOST_POINTS:,}")
-    start = parts.read_times("start", [row["start"] for row in rows], site.zone)
+    start = read_times("start", [row["start"] for row in rows], site.zone)
     ends = [row.get("end") for row in rows]
-    end = parts.read_times("end", ends, site.zone).tolist() if any(ends) else None
+    end = read_times("end", ends, site.zone).tolist() if any(ends) else None
     columns = {
-        name: parts.read_values(name, [row.get(name) for row in rows], len(rows))
+        name: read_values(name, [row.get(name) for row in rows], len(rows))
         for name in PRICE_COLUMNS
     }
     lone_seconds = min((each.interval_seconds for each in site.schedules), default=None)
@@ -116,7 +123,7 @@ def _price_rows(body: Body) -> list[Body]:
     if not isinstance(body["issued_at"], list):
         body["issued_at"] = [body["issued_at"]] * len(starts)
     names = [name for name in ("start", "end", "issued_at", *PRICE_COLUMNS) if name in body]
-    columns = [parts.check_list(name, body[name], len(starts)) for name in names]
+    columns = [check_list(name, body[name], len(starts)) for name in names]
     return [dict(zip(names, cells, strict=True)) for cells in zip(*columns, strict=True)]
 
 
@@ -147,7 +154,7 @@ def _source(body: Body) -> str | None:
 
 
 def _issued_at(body: Body, zone: tzinfo | None) -> int:
-    return 0 if body.get("issued_at") is None else parts.read_time(body["issued_at"], zone)
+    return 0 if body.get("issued_at") is None else read_time(body["issued_at"], zone)
 
 
 _READERS: dict[str, tuple[Callable[[bytes, FeedSettings], list[Document]], Flaw | None, str]] = {

@@ -11,13 +11,17 @@ import numpy as np
 
 from streamcast.engine.events import MOST_SOURCES
 from streamcast.ingest.readings import Flaw, RejectedError, quote
-from streamcast.ingest.weather import message_parts as parts
 from streamcast.ingest.weather.points import (
     HUB_HEIGHT_M,
     SURFACE_HEIGHT_M,
     VARIABLES,
     Points,
+    malformed,
+    read_times,
+    read_values,
+    refuse_repeats,
     spelled,
+    usable_points,
 )
 from streamcast.times import DAY
 
@@ -73,13 +77,13 @@ def read_place(reply: dict[str, Any], wanted: str | None = None) -> dict[str, Po
             wanted or 'hub-height wind (for a model with none, set variable = "wind_speed_10m")'
         )
         raise RejectedError(Flaw.NO_VALUE, f"the reply has no values of {lacking}")
-    raise parts.malformed(f"the run has neither valid_at nor Open-Meteo's {wanted or 'wind speed'}")
+    raise malformed(f"the run has neither valid_at nor Open-Meteo's {wanted or 'wind speed'}")
 
 
 def _columns_by_model(reply: dict[str, Any]) -> dict[str, list[_Column]]:
     offset = reply.get("utc_offset_seconds", 0)
     if not isinstance(offset, int) or abs(offset) >= DAY:
-        raise parts.malformed(f"{quote(offset)} is not an offset from UTC")
+        raise malformed(f"{quote(offset)} is not an offset from UTC")
     # The reply keeps one offset throughout, even across a clock change.
     zone = timezone(timedelta(seconds=offset))
     by_model: dict[str, dict[str, _Column]] = defaultdict(dict)
@@ -87,8 +91,8 @@ def _columns_by_model(reply: dict[str, Any]) -> dict[str, list[_Column]]:
         table, units = reply.get(block), reply.get(f"{block}_units")
         if not (isinstance(table, dict) and isinstance(units, dict)):
             continue
-        times = parts.read_times("time", table.get("time"), zone)
-        parts.refuse_repeats(times)
+        times = read_times("time", table.get("time"), zone)
+        refuse_repeats(times)
         for match in filter(None, map(_KEY.fullmatch, table)):
             key, variable = match[0], _KINDS[match["kind"].replace("_", "")]
             new = _Column(key, variable, int(match["height"] or 0), not match["variant"])
@@ -100,7 +104,7 @@ def _columns_by_model(reply: dict[str, Any]) -> dict[str, list[_Column]]:
 
 
 def _fill(column: _Column, times: list[int], cells: object, stated_unit: object) -> None:
-    values = parts.read_values(column.key, cells, len(times))
+    values = read_values(column.key, cells, len(times))
     if np.isnan(values).all():
         return  # The model lacks this variable, and its unit is "undefined".
     if unit := VARIABLES[column.variable].units.get(spelled(str(stated_unit))):
@@ -122,7 +126,7 @@ def _wind(columns: list[_Column], model: str, wanted: str | None) -> _Column | N
             filled = [column for column in filled if column.height_m >= _LOWEST_HUB_M]
         wind = _nearest(filled, "wind_ms", HUB_HEIGHT_M)
     if wind and wind.unknown_unit:
-        raise parts.malformed(f"{wind.unknown_unit} is not a unit of wind speed, in {wind.key}")
+        raise malformed(f"{wind.unknown_unit} is not a unit of wind speed, in {wind.key}")
     return wind
 
 
@@ -143,7 +147,7 @@ def _points(wind: _Column, columns: list[_Column]) -> Points:
         for name, column in chosen.items()
         if column
     }
-    return parts.usable_points(np.array(list(wind.by_time), np.int64), given)
+    return usable_points(np.array(list(wind.by_time), np.int64), given)
 
 
 def _nearest(columns: list[_Column], variable: str, height_m: int) -> _Column | None:
