@@ -85,7 +85,9 @@ def test_every_topic_in_the_docs_gets_through(shipped, protocol):
     with running_link(shipped, f"topics{protocol}", filters, protocol=protocol) as running:
         running.subscribed()
         for topic in topics:
-            (shipped.planner if topic.startswith(PLANNERS) else shipped.scada).publish(topic, "1")
+            (shipped.planner if topic.partition("/")[0] in PLANNERS else shipped.scada).publish(
+                topic, "1"
+            )
 
         def unheard():
             return topics - {message.topic for message in running.received()}
@@ -101,7 +103,7 @@ def test_the_daemon_reads_each_gateway_by_its_recipe_and_check_agrees(shipped, t
     payloads = {name: payload for name, (_, payload) in GATEWAYS.items()} | {"sparkplug": DBIRTH}
     recipes = {recipe.get("format"): recipe for recipe in reversed(RECIPES)}
     recipes = {name: recipe for name, recipe in recipes.items() if name in payloads}
-    assert {"kepware", "sparkplug"} < recipes.keys()
+    assert {"kepware", "sparkplug"} <= recipes.keys()
     common = {"readings": "samples", "model": "persistence"}
     sites = [site(name, inputs=[recipe], **common) for name, recipe in recipes.items()]
     mqtt = shipped.login("streamcast")
