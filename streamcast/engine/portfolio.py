@@ -298,7 +298,7 @@ class TotalMeter(Stateful):
         metered = (sound > 0) | (np.abs(values) <= self._sizes)
         share = values[metered].sum() / max(available[metered].sum(), 1e-9)
         value = np.where(metered, values, np.minimum(share * available, ceiling)).sum()
-        is_sound = bool(sound.any() and sound @ ceiling >= LEAST_SOUND_SHARE * ceiling.sum())
+        is_sound = bool(sound.any() and sound @ available >= LEAST_SOUND_SHARE * available.sum())
         return Outcome(start, round(float(value), 3), round(float(available.sum()), 3), is_sound)
 
 

@@ -234,3 +234,11 @@ def test_a_pool_plans_a_stop_for_its_own_negative_prices():
     price = Price(farm.START + HOUR, farm.START + 2 * HOUR, -1)
     total = PortfolioEngine(*settings.portfolio_sites()).apply(farm.START, forecasts, [price])
     assert (total.mean.tolist(), total.blocks[0].value) == ([1000, 0, 1000, 1000], 0)
+
+
+def test_a_silent_member_that_should_have_stopped_for_a_limit_is_not_taken_as_metered():
+    settings, now = fleet("ab"), farm.START + HOUR
+    forecasts = {"a": normal_forecast(settings.sites[0], now, 500, 30, newest=400)}
+    plans = {"b": [Outage(farm.START, now, limit_kw=0)]}
+    total = PortfolioEngine(*settings.portfolio_sites()).apply(now, forecasts, plans=plans)
+    assert total.outcomes == (Outcome(farm.START, 400, 2000, False),)

@@ -68,6 +68,7 @@ def test_a_ramp_is_as_likely_as_the_paths_say_with_or_without_a_reading():
     assert (blind.rise, blind.fall) == (1, 0)
     suspect = trader.forecast(START + 1200, 4000, 50, newest=4.0, reasons=(Reason.NO_FEED,)).ramps
     assert (suspect.rise, suspect.fall) == (0, 0)
+    assert Trader().forecast(START, [500, 4000, 4000, 4000], 50).ramps.rise == 1
 
 
 def test_a_periods_energy_is_that_of_the_paths():

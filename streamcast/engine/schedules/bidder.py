@@ -156,7 +156,7 @@ class Bidder(Stateful):
         threshold = float(settings.rounded(np.array(settings.ramp_share * settings.capacity)))
         steps, step = ramp_steps(grid), grid.step_seconds
         self._ramp_threshold, self._ramp_seconds = threshold, steps * step
-        self._ramp_hours = tuple(hours_ahead(step * np.arange(steps + 1)).tolist())
+        self._ramp_hours = tuple(hours_ahead(step * np.arange(steps + 2)).tolist())
         self.dependence = DependenceLearner(grid, settings.capacity)
         learns = any(schedule.rule.is_squared for schedule in settings.schedules)
         self.costs = CostLearner() if learns else None
@@ -208,7 +208,9 @@ class Bidder(Stateful):
         level = newest.value if newest else nan
         if self._ramp_hours[-1] < dependence.far_hours < FAR_HOURS:
             dependence = dependence._replace(far_hours=FAR_HOURS)  # whose draws are at hand
-        positions = fixed_draws(dependence, self._ramp_hours, DRAWS)
+        # Without a reading, the first point stands in for it, and the hour begins after that.
+        hours = self._ramp_hours[:-1] if newest else self._ramp_hours
+        positions = fixed_draws(dependence, hours, DRAWS)
         quantiles, threshold = forecast.quantiles[: len(positions)], self._ramp_threshold
         rise, fall = ramp_chances(quantiles, positions, level, threshold, self._site.capacity)
         return Ramps(rise, fall, threshold, self._ramp_seconds)
