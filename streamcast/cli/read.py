@@ -5,6 +5,7 @@ import argparse
 import numpy as np
 
 from streamcast.cli.file_options import add_file_options, read_series
+from streamcast.ingest.series import FILED_COLUMN
 
 _BLOCK_ROWS = 2**13
 
@@ -26,13 +27,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    series = read_series(args)
+    series = read_series(args, further_columns=(FILED_COLUMN,))
     offered = [
         ("power_kw" if args.quantity == "power" else "wind_speed_ms", series.values),
         ("wind_speed_ms", series.wind_ms),
         ("forecast_wind_ms", series.weather_ms),
         ("available_kw", series.available_kw),
         ("curtailed", series.curtailed),
+        *series.further.items(),
     ]
     columns = {name: values for name, values in offered if values is not None}
     print("timestamp", *columns, sep=",")

@@ -67,7 +67,8 @@ def configure_import(parser: argparse.ArgumentParser) -> None:
 
 
 def execute_import(args: argparse.Namespace) -> int:
-    from streamcast.evaluation.schedules import FILED_COLUMN, filed_track
+    from streamcast.evaluation.schedules import filed_track
+    from streamcast.ingest.series import FILED_COLUMN
     from streamcast.settings.config import SiteSettings, load_settings
     from streamcast.store.history import note_capacity
     from streamcast.store.importing import add_history, count_unused

@@ -32,7 +32,7 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.errors import InputError
 from streamcast.evaluation.backtest import ForecastWriter, Listener, backtest_farm
 from streamcast.evaluation.runner import Backlog, Farm
-from streamcast.evaluation.schedules import FILED_COLUMN, Accounts, filed_track, total_track
+from streamcast.evaluation.schedules import Accounts, filed_track, total_track
 from streamcast.evaluation.scoring import Backtest, Scorer
 from streamcast.evaluation.summary import Result
 from streamcast.evaluation.workers import Progress, Workers
@@ -44,6 +44,7 @@ from streamcast.ingest.files import (
     read_price_files,
     read_provider_files,
 )
+from streamcast.ingest.series import FILED_COLUMN
 from streamcast.ingest.weather.archive import NO_WEATHER
 from streamcast.ingest.weather.files import read_weather_files
 from streamcast.models.published.recipe import Recipe

@@ -28,12 +28,11 @@ from streamcast.engine.schedules.settlement import (
     split_cost,
 )
 from streamcast.evaluation.scoring import Backtest
-from streamcast.ingest.series import Series
+from streamcast.ingest.series import FILED_COLUMN, Series
 from streamcast.models.interface import LEVELS
 from streamcast.times import DAY, HOUR
 
 PERSISTENCE = "persistence"
-FILED_COLUMN = "schedule_kw"
 
 _SHOWN_SECONDS = 4 * DAY
 _CURVE_POINTS = 200

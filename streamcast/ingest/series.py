@@ -7,6 +7,9 @@ import numpy as np
 
 from streamcast.arrays import Array, Indices
 
+FILED_COLUMN = "schedule_kw"
+"""In a history, what the farm really filed."""
+
 
 @dataclass(frozen=True, slots=True)
 class Series:

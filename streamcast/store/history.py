@@ -137,6 +137,7 @@ def _at_step(one_day: list[Interval], own_step: int, step: int) -> Sequence[Inte
         wind_ms,
         reporting=np.nan_to_num(reporting),
         available_kw=available_kw,
+        counted=all(interval.counted for interval in one_day),
     )
     # A coarse interval that the history reaches only partly into is still to come.
     end = max(interval.start for interval in one_day) + own_step

@@ -32,3 +32,11 @@ def test_a_file_that_cannot_be_opened_is_bad_input(tmp_path, capsys):
     assert main(["read", str(tmp_path / "absent.csv")]) == 2
     assert "absent.csv: No such file" in capsys.readouterr().err
     assert main(["read", str(tmp_path)]) == 2
+
+
+def test_what_was_filed_is_kept_for_a_folder_or_an_import(tmp_path, capsys):
+    main(["read", str(write(tmp_path / "a.csv", plain(["1,7", "2,8"], "time,kW,schedule_kw")))])
+    assert capsys.readouterr().out.splitlines()[:2] == [
+        "timestamp,power_kw,schedule_kw",
+        "2014-01-25T23:30:00Z,1.0,7.0",
+    ]

@@ -21,7 +21,7 @@ from streamcast.errors import InputError
 from streamcast.ingest.series import Series
 from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.settings.config import Settings, SiteSettings
-from streamcast.store.history import history
+from streamcast.store.history import history, intervals_between
 from streamcast.store.importing import add_history, count_unused, events_to_import, forget
 from streamcast.store.journal import Journal
 from streamcast.store.record import prices_between
@@ -195,6 +195,13 @@ def test_finer_history_is_averaged_and_other_history_is_kept_aside(store):
     assert values(journal_of(store, step="15min")) == []
     assert values(journal_of(store, quantity="wind_speed")) == []
     assert len(values(journal_of(store))) == 7
+
+
+def test_a_counter_stays_one_at_a_longer_step(store):
+    counted = [Interval(START + row * STEP, 1.0, counted=True) for row in range(3)]
+    add_history(journal_of(store), counted)
+    [interval] = intervals_between(journal_of(store, step="30min"), START, START + DAY)
+    assert interval.counted
 
 
 def test_an_import_stops_at_the_last_interval_that_is_over(monkeypatch):
