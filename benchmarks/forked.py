@@ -5,6 +5,7 @@ import os
 import sys
 
 from streamcast.cli.main import main
+from streamcast.daemon.sites.fingerprint import code_fingerprint
 from streamcast.decompose.compilation import precompile
 
 _FORKS = multiprocessing.get_context("forkserver")
@@ -16,6 +17,7 @@ _FORKS.set_forkserver_preload(
     ]
 )
 precompile()
+code_fingerprint()
 
 
 class Command:
