@@ -46,7 +46,7 @@ from streamcast.models.views import (
 from streamcast.stateful import Stateful
 
 PRIOR_HOURS = 200.0
-PRIOR_HOURS_WITH_RUNS = 200.0
+PRIOR_HOURS_WITH_RUNS = 120.0
 GAIN = 1.5
 LIVELY_NUDGE_PER_HOUR, STILL_NUDGE_PER_HOUR = 0.04 / 24, 0.5 / 24
 MEMORY_FACTOR_WITH_RUNS = 6.0

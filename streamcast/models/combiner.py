@@ -30,7 +30,7 @@ HANDOVER_HOURS = 1.5
 MOST_HANDED_OVER = 0.97
 PRESENT_MISS_SHARE, PRESENT_MISS_HOURS, LASTING_MISS_SHARE = 0.5, 4.0, 0.2
 """Likewise, how much of a run's newest miss goes on and for how long, and of its mean miss."""
-PENALTY_HOURS = 150.0
+PENALTY_HOURS, PENALTY_HOURS_WITHOUT_POWER = 150.0, 400.0
 """At a lead of one hour. Errors at longer leads last longer, so each hour of them says less."""
 LEAST_SQUARE = 1e-4
 """A penalty follows its feature's mean square, but one that is rarely set needs some too."""
@@ -118,7 +118,8 @@ class _Regression(Stateful):
             kept[:, None] * self.cross + np.eye(count)[:, leads] * weights * errors @ features
         )
         mean_squares = self.gram.diagonal(axis1=1, axis2=2) / self.mass[:, None]
-        penalty = PENALTY_HOURS * np.sqrt(self.lead_hours[:, None]) * (mean_squares + LEAST_SQUARE)
+        at_one_hour = PENALTY_HOURS if self.pattern & HAS_POWER else PENALTY_HOURS_WITHOUT_POWER
+        penalty = at_one_hour * np.sqrt(self.lead_hours[:, None]) * (mean_squares + LEAST_SQUARE)
         damped = self.gram + penalty[:, None] * np.eye(size)
         self.solution = self._weights(np.linalg.solve(damped, self.cross[:, :, None])[:, :, 0])
 

@@ -201,7 +201,7 @@ def _record_periods(grid: Grid) -> Indices:
     seconds = np.where(
         leads > FINE_SECONDS, FAR_RECORD_SECONDS, np.minimum(leads / RECORDS_PER_LEAD, HOUR)
     )
-    return step * np.maximum(seconds // step, 1).astype(np.int64)
+    return np.asarray(step * np.maximum(seconds // step, 1), np.int64)
 
 
 @kernel

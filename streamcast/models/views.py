@@ -151,7 +151,7 @@ class RunView(View):
     def storm_chances(self, issued_at: int) -> Array:
         """In the newest interval, and then at each lead."""
         first = self.margin + (issued_at - self.made_at) // self.grid.step_seconds
-        return self.storm[np.append(first - 1, first + self._middles)]
+        return self.storm.take(np.append(first - 1, first + self._middles))
 
     def _outdate(self) -> None:
         self.made_from = _OUTDATED

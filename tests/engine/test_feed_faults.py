@@ -200,6 +200,13 @@ def test_a_true_event_is_no_fault(name):
     assert not suspected(received(spoilt(TRUE_EVENTS[name]))).any()
 
 
+def test_a_farms_usual_draw_on_standby_shows_that_its_scale_is_right():
+    sent = spoilt(FAULTS["a tenth"][0])
+    sent[ONSET + 2 * HOUR] = -40
+    suspect = suspected(received(sent))
+    assert (suspect[ONSET + 2 * HOUR - 1], suspect[ONSET + 2 * HOUR]) == (True, False)
+
+
 def test_a_true_half_year_is_not_suspected():
     assert suspected(received(np.nan_to_num(farm.power_kw(180)))).mean() < 0.001
 

@@ -21,6 +21,7 @@ LEAST_ONSET_RATIO = 1.5
 """A leap in mid-interval is spread over two steps."""
 LEAP_FROM_SHARE = 0.02
 """Below this, a single turbine's stop is as large a leap."""
+DEEPEST_STANDBY_SHARE = 0.02
 IMPOSSIBLE_EVIDENCE = 4.0
 MENDING_LEAP_EVIDENCE = 3.0
 MENDING_RATIO = 5.0
@@ -89,6 +90,8 @@ class _Rival(Stateful):
             self._evidence = min(self._evidence + evidence, MOST_EVIDENCE)
             self._moves += 1
             self._lowest, self._highest = min(share, self._lowest), max(share, self._highest)
+        elif share < -DEEPEST_STANDBY_SHARE * self.factor:
+            self._evidence = 0.0  # The factor would shrink the draw on standby too.
         elif self._moves < self._least_moves:
             self._evidence = 0.0  # The leap was the first step of a stop.
         self.is_sure |= self._evidence >= SURE_EVIDENCE and self._has_moved_like_wind()

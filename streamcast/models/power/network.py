@@ -40,7 +40,6 @@ COMPONENT_PENALTY_HOURS = 3000.0
 BIAS_PENALTY_HOURS = 3000.0
 READY_AFTER_SECONDS = 36 * HOUR
 
-SETTLED_AFTER_SECONDS = 14 * DAY
 NUMERICAL_ERRORS = (NumericalError, np.linalg.LinAlgError)
 
 # The columns of a row. The context's features follow these, and then the components.
@@ -151,12 +150,6 @@ class Networks(Stateful):
     @property
     def is_ready(self) -> bool:
         return self.seen >= self.grid.steps(READY_AFTER_SECONDS)
-
-    @property
-    def is_settled(self) -> bool:
-        """Whether a few hours more change too little to be worth a refit."""
-        is_old = self.seen >= self.grid.steps(SETTLED_AFTER_SECONDS)
-        return is_old and not self.memory.window_only and bool(self.is_fitted.all())
 
     def refit(self, window: Window) -> None:
         if examples := self.ledger.settle(window, keep=self.memory.window_only):

@@ -127,7 +127,7 @@ class PowerView(View):
             self.has_news = False
             for member in self.members.values():
                 member.refit(window)
-            if self.networks and (is_daily or not self.networks.is_settled):
+            if self.networks:
                 self.networks.refit(window)
             for correction in self.corrections:
                 correction.refit(window)

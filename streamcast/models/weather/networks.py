@@ -13,7 +13,7 @@ from streamcast.stateful import Stateful
 from streamcast.times import HOUR
 
 INPUTS = JOINT_INPUTS + MOST_SOURCES * len(DIFFERENCES)
-NODE_GAIN = 0.625
+NODE_GAIN = 0.75
 LINKED_SHARE = 0.6
 """Of the inputs, to which each node is linked."""
 DIRECT_GAIN = 0.12

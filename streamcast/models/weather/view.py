@@ -179,7 +179,7 @@ class WeatherView(RunView):
         usual = self.usual_variance.update(float(variance[trust.argmax()]), hours)
         worth = max(self.skill.doubt.variance - usual, usual, 1e-6)
         lost: Array = (variance - USUAL_MARGIN * usual) / worth
-        return np.sqrt(1 - lost.clip(0, 0.99))
+        return np.asarray(np.sqrt(1 - lost.clip(0, 0.99)))
 
     def _note_sources(self, joint: Joint, air: Array, firsts: Indices) -> None:
         self.is_unusual = self.skill.is_unusual(joint.wind_ms[:, firsts])
