@@ -18,7 +18,7 @@ from streamcast.evaluation.runner import Farm, run
 from streamcast.evaluation.scoring import Backtest, Keep, Scorer
 from streamcast.ingest.series import Series
 from streamcast.models.catalog import recipes_used
-from streamcast.models.interface import QUANTILE_NAMES
+from streamcast.models.interface import LATEST_OUTCOME_SECONDS, QUANTILE_NAMES
 from streamcast.models.power.members import DEFAULT_DESIGN, OnlineDesign
 from streamcast.models.published.hybrid import Hybrid
 from streamcast.models.published.recipe import Recipe
@@ -51,7 +51,7 @@ def backtest_farm(
 ) -> Backtest:
     """Scores begin after the first window, by default. `progress` gets 1 for each step.
 
-    Listeners get each forecast. With a late feed, a stale one follows, with the last outcomes.
+    Listeners get each forecast. With a late feed, stale ones follow, with the last outcomes.
     `news` stands in for the farm's own.
     """
     farm.check()
@@ -68,8 +68,7 @@ def backtest_farm(
         if progress:
             progress(1)
     weather = engine.view().weather
-    if audit.late:
-        closing = _last_outcomes(engine, audit.late)
+    for closing in _last_outcomes(engine, audit.late, farm.feed_delay_seconds):
         for listener in listeners:
             listener(closing)
     return replace(scorer.finish(), weather=weather, notes=tuple(audit.notes()))
@@ -119,12 +118,15 @@ class _Audit:
             yield f"Suspect values from {format_time(start)}: {cause}"
 
 
-def _last_outcomes(engine: SiteEngine, late: list[Interval]) -> Forecast:
+def _last_outcomes(engine: SiteEngine, late: list[Interval], delay: int) -> Iterator[Forecast]:
     """The engine judges the intervals that come after the last issue too, so that all count."""
     step = engine.grid.step_seconds
-    end = -(-time_known(late[-1], step) // step) * step
-    [forecast] = run(engine, late, range(end, end + 1, step))
-    return replace(Forecast.stale(end), outcomes=forecast.outcomes)
+    at_once = (LATEST_OUTCOME_SECONDS - delay) // step - 1  # or the first would be too old
+    for first in range(0, len(late), at_once):
+        batch = late[first : first + at_once]
+        end = -(-time_known(batch[-1], step) // step) * step
+        [forecast] = run(engine, batch, range(end, end + 1, step))
+        yield replace(Forecast.stale(end), outcomes=forecast.outcomes)
 
 
 def run_backtest(
@@ -144,7 +146,9 @@ def run_backtest(
 
 def with_warm_up_if_short(farm: Farm, backtest: Backtest, keep: Keep) -> Backtest:
     """Scores of the warm-up, with a note, are more use than none."""
-    if backtest.errors.count.all() or not backtest.inputs:
+    if not backtest.inputs:
+        return replace(backtest, score_from=farm.issue_times[0])
+    if backtest.errors.count.all():
         return backtest
     note = (
         f"Scores usually begin after the first {format_duration(farm.settings.window_seconds)}. "

@@ -26,12 +26,16 @@ from streamcast.engine.events import (
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
+from streamcast.errors import InputError
 from streamcast.ingest.resample import intervals
 from streamcast.ingest.series import Series
 from streamcast.ingest.summary import MIN_REPORTING
 from streamcast.ingest.weather.archive import NO_WEATHER, WeatherArchive
+from streamcast.models.interface import LATEST_OUTCOME_SECONDS
 from streamcast.models.published.recipe import Recipe
+from streamcast.times import DAY, format_duration
 
+_LONGEST_FEED_DELAY_SECONDS = LATEST_OUTCOME_SECONDS - DAY
 _Kind = TypeVar("_Kind", bound=News)
 
 
@@ -99,6 +103,11 @@ class Farm:
     def check(self) -> None:
         """Raises the InputError that a backtest would."""
         self.intervals()
+        if self.feed_delay_seconds > _LONGEST_FEED_DELAY_SECONDS:
+            raise InputError(
+                f"--feed-delay can be at most {format_duration(_LONGEST_FEED_DELAY_SECONDS)}, "
+                "since a later reading is neither learned from nor scored"
+            )
         self.all_weather.check_known_ahead(self.settings.horizon_seconds)
 
     def intervals(self) -> Iterator[Interval]:

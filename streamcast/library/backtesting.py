@@ -89,7 +89,7 @@ def backtest(
     weather_known_ahead: str | timedelta | None = None,
     providers: "Providers | None" = None,
     prices: "Prices | None" = None,
-    feed_delay: str | timedelta = "0s",
+    feed_delay: str | timedelta | None = None,
     outages: "Outages | None" = None,
     warm_up: str | timedelta | None = None,
     progress: Callable[[int], object] | None = None,
@@ -125,7 +125,7 @@ def backtest(
             () if providers is None else provider_runs_of(providers, site),
             () if prices is None else price_lists_of(prices, site),
             () if outages is None else plans_of(outages, site, now=None),
-            arguments.duration_seconds("feed_delay", feed_delay),
+            arguments.optional_seconds("feed_delay", feed_delay) or 0,
         )
         since = None if warm_up_seconds is None else farm.issue_times[0] + warm_up_seconds
         run = backtest_farm(farm, since, progress=progress)

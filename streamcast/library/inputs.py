@@ -35,7 +35,7 @@ Outages: TypeAlias = "Rows | FilePath"
 Providers: TypeAlias = "Rows | FilePath | list[FilePath]"
 Prices: TypeAlias = "Rows | FilePath | list[FilePath]"
 
-_PROVIDER_COLUMNS = ("issued_at", "start", "source", "power_kw")
+_PROVIDER_COLUMNS = ("issued_at", "start", "source", "power_kw", "power_mw")
 _PRICE_TIMES = ("start", "end", "known_at")
 _WEATHER_COLUMNS = ("issued_at", "valid_at", "source", *VARIABLES)
 _OUTAGE_COLUMNS = ("announced_at", "start", "end", *OUTAGE_FIGURES)
@@ -151,9 +151,9 @@ def provider_runs_of(providers: Providers, site: StandaloneSite) -> list[Provide
         elif len(columns := NamedValues(providers, "providers", _PROVIDER_COLUMNS)):
             sources = _sources(columns, "provider")
             times = columns.times("issued_at"), columns.times("start")
-            runs = provider_runs(
-                *sources, *times, columns.numbers("power_kw"), site.capacity, notes
-            )
+            is_in_mw = "power_mw" in columns and "power_kw" not in columns
+            kw = 1000 * columns.numbers("power_mw") if is_in_mw else columns.numbers("power_kw")
+            runs = provider_runs(*sources, *times, kw, site.capacity, notes)
         else:
             runs = []
     report(notes.lines)

@@ -144,3 +144,21 @@ def test_learn_asks_when_a_weather_column_was_known_as_a_backtest_does():
         farm.learn(history)
     assert farm.forecast is None
     assert farm.learn(history, weather_known_ahead="12h").issued_at == T0 + 24 * HOUR
+
+
+def test_the_longest_feed_delay_still_scores_every_interval():
+    inputs = {"weather": frames.weather(), "capacity_kw": 8200, "warm_up": "0s"}
+    result = backtest(frames.power()[:60], feed_delay="69d", **inputs)
+    assert result.leads["samples"][0] == 59
+    with pytest.raises(InputError, match="feed_delay can be at most 69d"):
+        backtest(frames.power(), feed_delay="70d", **inputs)
+
+
+def test_tables_follow_the_rules_of_provider_and_price_files():
+    in_kw, in_mw, runs = Forecaster(**SITE), Forecaster(**SITE), providers()
+    in_kw.add_providers(runs)
+    in_mw.add_providers(runs.assign(power_mw=runs.power_kw / 1000).drop(columns="power_kw"))
+    np.testing.assert_allclose(in_mw.issue(T0).mean, in_kw.issue(T0).mean, atol=0.1)
+    assert in_mw.forecast.inputs == ("providers",)
+    with pytest.raises(InputError, match="surplus_price alone"):
+        in_kw.add_prices([{"start": T0, "price": 50, "surplus_price": 40}])

@@ -346,8 +346,6 @@ def _read_prices(table: Table) -> list[PriceList]:
 def _check_price_names(table: Table, places: Mapping[str, int], used: list[int]) -> None:
     """With a misspelt column passed over, imbalance would seem to cost nothing."""
     others = [name for at, name in enumerate(table.names) if at not in used]
-    if len(sides := places.keys() & PRICE_COLUMNS[2:]) == 1 and "imbalance_price" not in places:
-        raise InputError(f"it has {sides.pop()} alone; name the columns {_PRICE_HEADERS}")
     if {*places} == {"price"} and (alike := [*filter(_names_other_price, others)]):
         raise InputError(f"{quoted(alike[0])} is not known; name the columns {_PRICE_HEADERS}")
     if others:
@@ -356,6 +354,8 @@ def _check_price_names(table: Table, places: Mapping[str, int], used: list[int])
 
 def price_lists(columns: Mapping[str, Array], block_seconds: int | None = None) -> list[PriceList]:
     """`columns` has start, and any of end, known_at and PRICE_COLUMNS, with NaN in empty cells."""
+    if len(sides := columns.keys() & PRICE_COLUMNS[2:]) == 1 and "imbalance_price" not in columns:
+        raise InputError(f"the prices have {sides.pop()} alone; name the columns {_PRICE_HEADERS}")
     start = columns["start"]
     empty = np.full(len(start), np.nan)
     given = {name: columns[name] for name in PRICE_COLUMNS if name in columns}
