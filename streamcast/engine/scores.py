@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from streamcast.arrays import Array
+from streamcast.arrays import Array, Indices
 from streamcast.models.interface import LEVELS
 from streamcast.times import DAY, HOUR
 
@@ -278,9 +278,10 @@ class League:
             for span, (after, until) in enumerate(pairwise(SPAN_EDGES)):
                 count, own, other = tables[:, span].sum(axis=0).tolist()
                 if count:
-                    nrmses = (sqrt(max(total, 0) / count) / capacity for total in (other, own))
+                    theirs, ours = (sqrt(max(sum_, 0) / count) / capacity for sum_ in (other, own))
                     gains = _gain(starts // _batch_seconds(until), tables[:, span])
-                    rows.append(LeagueRow(provider, after, until, round(count), *nrmses, *gains))
+                    row = LeagueRow(provider, after, until, round(count), theirs, ours, *gains)
+                    rows.append(row)
         return sorted(rows, key=lambda row: (row.from_seconds, row.provider_nrmse))
 
 
@@ -289,11 +290,11 @@ def _batch_seconds(lead_seconds: int) -> int:
     return DAY if lead_seconds <= 4 * HOUR else 2 * DAY if lead_seconds <= 2 * DAY else 4 * DAY
 
 
-def _gain(batch: Array, sums: Array) -> tuple[float, float, float]:
+def _gain(batch: Indices, sums: Array) -> tuple[float, float, float]:
     """With its interval, by batch means: Student's t on the log of the ratio of squared errors."""
     used = sums[:, 0] > 0
-    batch = np.unique(batch[used], return_inverse=True)[1]
-    own, other = (np.bincount(batch, sums[used, column]) for column in (1, 2))
+    places = np.unique(batch[used], return_inverse=True)[1]
+    own, other = (np.bincount(places, sums[used, column]) for column in (1, 2))
     if not other.sum() > 0:
         return nan, nan, nan
     ratio, batches = max(own.sum(), 0) / other.sum(), len(own)

@@ -50,7 +50,7 @@ def test_a_fleet_equals_a_local_run_though_a_worker_is_killed(dask, folder, tmp_
                 if any(worker.home.glob("streamcast-*/north.day-ahead.csv")):
                     worker.kill()
                     return True
-            time.sleep(0.002)
+            time.sleep(0.02)
         return False
 
     assert backtest(folder, tmp_path / "here", "--jobs", "1") == 0

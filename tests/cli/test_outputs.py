@@ -13,7 +13,6 @@ import pytest
 from streamcast.cli.main import main
 from streamcast.times import format_time
 from tests.support import fleet
-from tests.support.daemon import streamcast
 from tests.support.fleet import hour
 
 SCHEDULE = """
@@ -33,7 +32,6 @@ model = "persistence"
 [[sites.schedules]]{SCHEDULE}"""
 POOL = f"{fleet.PORTFOLIO}[[portfolios.schedules]]{SCHEDULE}"
 QUICK = ("--capacity-kw", "8200", "--window", "2d")
-ASCII_LOCALE = {"LC_ALL": "C", "PYTHONUTF8": "0"}
 
 
 @pytest.fixture
@@ -152,11 +150,3 @@ def test_a_name_that_the_locale_cannot_write_reaches_the_report(folder, tmp_path
     command = [sys.executable, "-m", "streamcast", "backtest", "Süd.csv", *flags]
     subprocess.run(command, env=ascii_only, check=True, capture_output=True)
     assert "persistence on Süd.csv" in (tmp_path / "r.html").read_text("utf-8")
-
-
-def test_a_file_with_an_accent_is_reported_on_in_an_ascii_locale(folder):
-    (folder / "north.csv").rename("Süd.csv")
-    flags = (*QUICK, "--model", "persistence", "--report", "r.html")
-    done = streamcast("backtest", "Süd.csv", *flags, env=os.environ | ASCII_LOCALE)
-    assert done.returncode == 0, done.stderr
-    assert "Süd.csv" in (folder.parent / "r.html").read_text("utf-8")
