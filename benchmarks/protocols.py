@@ -50,7 +50,7 @@ def main():
     def cells(backtest):
         return [f"{100 * backtest.errors.nrmse[steps - 1]:.2f}" for steps in steps_ahead]
 
-    print(f"RMSE in % of capacity, from {format_time(first_test_issue(series, step))} on.")
+    print(f"RMSE in % of capacity, from {format_time(first_test_issue(Farm(series, site)))} on.")
     print(USES_FUTURE, end="\n\n")
     columns = [f"{protocol} {lead}" for protocol in ("published", "live") for lead in leads]
     print("| model |", " | ".join(columns), "|\n| --- " + "| ---: " * len(columns) + "|")
