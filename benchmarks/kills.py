@@ -48,6 +48,7 @@ NEWS = "events WHERE kind != 'issue'"
 RESTORED_SITE = site(
     step="1h",
     horizon="39h",
+    max_jump="2d",  # or a lone reading after the gap that a restore leaves waits for another
     schedules=[
         {"id": "intraday", "interval": "1h", "notice": "3h"},
         {"id": "day-ahead", "interval": "1h", "gate": "09:00"},
