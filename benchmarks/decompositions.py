@@ -15,10 +15,8 @@ from PyEMD import CEEMDAN, EEMD, EMD
 from vmdpy import VMD
 
 from streamcast.data import LA_HAUTE_BORNE
-from streamcast.decompose.ceemdan import Ceemdan
 from streamcast.decompose.compilation import precompile
-from streamcast.decompose.emd import Emd
-from streamcast.decompose.feemd import Feemd
+from streamcast.decompose.emd import Ceemdan, Emd, Feemd
 from streamcast.decompose.vmd import Vmd
 from streamcast.ingest.files import ReadOptions, read_history
 

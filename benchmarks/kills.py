@@ -24,7 +24,7 @@ import numpy as np
 
 from benchmarks.forked import Command
 from benchmarks.rig import arguments, power_kw, rig
-from streamcast.demo.script import script, topics_of
+from streamcast.demo.replay import script, topics_of
 from streamcast.engine.scores import ErrorSums
 from streamcast.engine.site import SiteEngine
 from streamcast.settings.config import SiteSettings, load_settings

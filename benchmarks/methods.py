@@ -3,7 +3,7 @@
 from benchmarks.farms import arguments, days_of, print_heading, print_row, timed
 from streamcast.decompose.compilation import precompile
 from streamcast.models.catalog import OWN_MODELS
-from streamcast.models.published.catalog import RECIPES
+from streamcast.models.published.recipe import RECIPES
 
 
 def seconds(farm, model):

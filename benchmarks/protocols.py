@@ -17,7 +17,7 @@ from streamcast.evaluation.backtest import (
 )
 from streamcast.evaluation.runner import Farm
 from streamcast.ingest.files import ReadOptions, read_history
-from streamcast.models.published.catalog import RECIPES
+from streamcast.models.published.recipe import RECIPES
 from streamcast.times import HOUR, format_duration, format_time
 
 

@@ -34,7 +34,9 @@ print(json.dumps([after - first for after, first in zip(used(), before)]))
 
 def readings(rows):
     power_kw = np.random.default_rng(0).uniform(-10, 8200, rows).round(2).tolist()
-    return [(datetime(2014, 1, 1) + timedelta(minutes=10 * at), kw) for at, kw in enumerate(power_kw)]
+    return [
+        (datetime(2014, 1, 1) + timedelta(minutes=10 * at), kw) for at, kw in enumerate(power_kw)
+    ]
 
 
 def plain(years):
@@ -74,7 +76,9 @@ def write_files(folder):
     import openpyxl
 
     tables = {"1 year": lambda: plain(1), "10 years": lambda: plain(10)}
-    for name, lines in (tables | {one.__name__: one for one in (german, turbines, wide, weather)}).items():
+    for name, lines in (
+        tables | {one.__name__: one for one in (german, turbines, wide, weather)}
+    ).items():
         (path := folder / f"{name}.csv").write_text("\n".join(lines()))
         yield path
     book = openpyxl.Workbook(write_only=True)
@@ -88,7 +92,9 @@ def write_files(folder):
 def measure(checkout, path):
     """CPU seconds, and the rise of this process's peak memory in MiB."""
     command = [sys.executable, "-c", MEASURE, path]
-    return json.loads(subprocess.run(command, cwd=checkout, stdout=subprocess.PIPE, check=True).stdout)
+    return json.loads(
+        subprocess.run(command, cwd=checkout, stdout=subprocess.PIPE, check=True).stdout
+    )
 
 
 def main(others):
@@ -97,7 +103,9 @@ def main(others):
             seconds, mib = measure(Path(__file__).parents[1], path)
             line = f"{path.name:14} {seconds:5.2f} s {mib:4.0f} MiB"
             for other_seconds, other_mib in (measure(other, path) for other in others):
-                line += f"   {other_seconds / seconds:4.1f} times as fast, in {mib / other_mib:4.0%}"
+                line += (
+                    f"   {other_seconds / seconds:4.1f} times as fast, in {mib / other_mib:4.0%}"
+                )
             print(line)
 
 

@@ -46,10 +46,6 @@ def read_secret(path: Path, key: str) -> str:
         ) from None
 
 
-def nearest(word: str, known: list[str]) -> str:
-    return get_close_matches(word, known, n=1, cutoff=0)[0]
-
-
 class UnknownKeyError(ValueError):
     def __init__(self, key: str, known: list[str]) -> None:
         super().__init__(f"unknown key {key!r}; {suggest(key, known)}")

@@ -11,7 +11,7 @@ from streamcast.charts.chart import LEAD_AXIS, Axis, Band, Chart, Line, Mark, Sh
 from streamcast.charts.text import display_unit, error_unit
 from streamcast.engine.scores import BANDS, ErrorSums
 from streamcast.engine.settings import ForecastSettings
-from streamcast.engine.view import SourceView
+from streamcast.engine.snapshot import SourceSnapshot
 from streamcast.models.interface import LEVELS
 
 SKILL_UNIT = "% less RMSE than persistence"
@@ -88,7 +88,7 @@ def all_leads(sums: ErrorSums) -> ErrorSums:
 
 
 def wind_chart(
-    title: str, sources: Sequence[SourceView], now: float | None = None, zone: tzinfo = UTC
+    title: str, sources: Sequence[SourceSnapshot], now: float | None = None, zone: tzinfo = UTC
 ) -> Chart | None:
     """None if no source has any wind to show."""
     lines = _source_lines(sources, [(source.valid_at, source.wind_ms) for source in sources])
@@ -97,14 +97,16 @@ def wind_chart(
 
 
 def power_curve_chart(
-    title: str, sources: Sequence[SourceView], settings: ForecastSettings
+    title: str, sources: Sequence[SourceSnapshot], settings: ForecastSettings
 ) -> Chart | None:
     """None until a curve has been learned."""
     lines = _source_lines(sources, [(each.curve_wind_ms, each.curve_power) for each in sources])
     return Chart(title, Axis("forecast wind, m/s"), level_axis(settings), lines) if lines else None
 
 
-def _source_lines(sources: Sequence[SourceView], points: list[tuple[Array, Array]]) -> list[Line]:
+def _source_lines(
+    sources: Sequence[SourceSnapshot], points: list[tuple[Array, Array]]
+) -> list[Line]:
     """Those in use first, and no more than can be told apart. Each keeps its colour."""
     shown = sorted(zip(sources, points, strict=True), key=lambda pair: not pair[0].is_used)
     styles = line_styles(source.name for source, _ in shown)

@@ -65,8 +65,8 @@ def execute(args: argparse.Namespace) -> int:
         print(_WELCOME.format(demo=demo, duration=args.duration), flush=True)
         last = _print_table(demo.play())
     print(f"\n{demo.forecasts:,} forecasts arrived over MQTT.")
-    if last and isfinite(last.view.total.skill[-1]):
-        skills = last.view.total.skill[[0, _HOUR_AHEAD, -1]]
+    if last and isfinite(last.snapshot.total.skill[-1]):
+        skills = last.snapshot.total.skill[[0, _HOUR_AHEAD, -1]]
         print(
             "Skill over persistence: {:.1%} at 10 min, {:.1%} at 1 h, {:.1%} at 4 h, "
             "on the real data alone.".format(*skills)
@@ -84,7 +84,7 @@ def _print_table(moments: Iterable["Moment"]) -> "Moment | None":
             print(_day_ahead_text(day_ahead, moment.other))
         if day_ahead or row == 0:
             print(_HEADING)
-        message, errors = moment.message, moment.view.rolling
+        message, errors = moment.message, moment.snapshot.rolling
         point = message["points"][_HOUR_AHEAD]
         measured_kw = message["newest"]["value"] if message["newest"] else nan
         band = f"{point['p10']:,.0f} to {point['p90']:,.0f}"

@@ -53,7 +53,7 @@ def execute(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     from streamcast.daemon.logs import configure_logging
-    from streamcast.demo.script import Player, plain_topics, script, topics_of
+    from streamcast.demo.replay import Player, plain_topics, script, topics_of
     from streamcast.settings.config import load_mqtt_settings, load_settings
 
     wait_seconds = parse_duration(args.wait)

@@ -240,7 +240,7 @@ def _snapshot_of(worker: AnyWorker) -> SiteSnapshot:
         id=worker.site.id,
         settings=worker.site,
         forecast=worker.forecasts.current,
-        engine=worker.view,
+        engine=worker.snapshot,
         last_reading_at=None,
         last_forecast_at=worker.forecasts.published_at,
         last_refit_at=None,
@@ -250,7 +250,7 @@ def _snapshot_of(worker: AnyWorker) -> SiteSnapshot:
         forecasts=worker.forecasts.published,
         errors=worker.errors,
         failure=worker.failure,
-        schedules=worker.schedules.views,
+        schedules=worker.schedules.snapshots,
         league=worker.forecasts.record.league if worker.forecasts.record else (),
     )
 

@@ -19,11 +19,11 @@ from streamcast.engine.events import Price, PriceList
 from streamcast.engine.forecast import Forecast, Outcome
 from streamcast.engine.portfolio import PortfolioEngine, PortfolioSite
 from streamcast.ingest.settings import Clock
+from streamcast.models.interface import LATEST_OUTCOME_SECONDS
 from streamcast.settings.config import Settings
 from streamcast.stateful import Stateful
 from streamcast.store.checkpoints import Checkpoint, decode_checkpoint, encode_checkpoint
 from streamcast.store.journal import Journal, JournalReader
-from streamcast.store.points import LATEST_OUTCOME_SECONDS
 from streamcast.store.record import outcomes_after, read_forecast
 from streamcast.store.store import Store, StoreError
 from streamcast.store.upgrade import finish_upgrade
@@ -241,7 +241,7 @@ class PortfolioWorker(Worker[PortfolioSite]):
             return
         self.schedules.score_imports(self._journal.revision().number)
         self._show(model.latest, self.site)
-        self._score(model.engine.view())
+        self._score(model.engine.snapshot())
         if isfinite(model.members.wait_seconds):
             self._pool.wake(self, model.members.wait_seconds)
 

@@ -13,7 +13,7 @@ from streamcast.daemon.mqtt.outbox import Outbox
 from streamcast.daemon.retained import read_message
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.market.blocks import Block
-from streamcast.engine.schedules.book import News, ScheduleBook, ScheduleView
+from streamcast.engine.schedules.book import News, ScheduleBook, ScheduleSnapshot
 from streamcast.settings.config import Published, Settings
 from streamcast.store.record import outcomes_between, published_before
 from streamcast.store.schedules import Saved, ScheduleRecord, has_prices, settled_blocks
@@ -76,17 +76,17 @@ class _Schedule:
             self.newest = _encode(message)
             self.messages = [self.newest]
 
-    def view(self) -> ScheduleView:
-        view = self.book.view(json.loads(self.newest) if self.newest else None, self.draft)
+    def snapshot(self) -> ScheduleSnapshot:
+        snapshot = self.book.snapshot(json.loads(self.newest) if self.newest else None, self.draft)
         total = _sum(self.money_week, self.money_before[1])
-        return replace(view, money_week=self.money_week or None, money_total=total or None)
+        return replace(snapshot, money_week=self.money_week or None, money_total=total or None)
 
 
 class SchedulePublisher:
-    """`views` and `is_overdue` are for any thread, and the rest for the worker's turn."""
+    """`snapshots` and `is_overdue` are for any thread, and the rest for the worker's turn."""
 
     def __init__(self, site: Published, settings: Settings, store: Store, outbox: Outbox) -> None:
-        self.views: tuple[ScheduleView, ...] = ()
+        self.snapshots: tuple[ScheduleSnapshot, ...] = ()
         self.is_saved = True
         self._site, self._settings, self._store, self._outbox = site, settings, store, outbox
         self._started_at = time.time()
@@ -136,7 +136,7 @@ class SchedulePublisher:
 
     def withdraw(self) -> None:
         """The site was removed, and its topics are about to be cleared."""
-        self._schedules, self.views, self._is_active, self._published = [], (), False, None
+        self._schedules, self.snapshots, self._is_active, self._published = [], (), False, None
 
     def take(self, forecasts: Sequence[Forecast]) -> None:
         if not (self._is_active and self._schedules and forecasts):
@@ -229,7 +229,7 @@ class SchedulePublisher:
             self._look()
 
     def _look(self) -> None:
-        self.views = tuple(schedule.view() for schedule in self._schedules)
+        self.snapshots = tuple(schedule.snapshot() for schedule in self._schedules)
 
 
 def _encode(message: Mapping[str, Any]) -> str:

@@ -14,7 +14,7 @@ from streamcast.daemon.pool import Pool
 from streamcast.daemon.retained import Retained, read_message
 from streamcast.daemon.schedules import SchedulePublisher
 from streamcast.engine.forecast import Forecast
-from streamcast.engine.view import EngineView
+from streamcast.engine.snapshot import EngineSnapshot
 from streamcast.settings.config import Published, Settings
 from streamcast.store.store import Store, StoreError
 from streamcast.times import parse_time
@@ -54,7 +54,7 @@ class Worker(ABC, Generic[Site]):
         )
         self.schedules = SchedulePublisher(site, settings, services.store, services.link.outbox)
         self.heartbeat = Heartbeat()
-        self.view: EngineView | None = None
+        self.snapshot: EngineSnapshot | None = None
         """With the scores that are on disk, so that none that was shown is ever lost."""
         self.errors = 0
         self._failure = ""
@@ -144,14 +144,14 @@ class Worker(ABC, Generic[Site]):
         if latest:
             self.forecasts.show(latest, site)
         self.schedules.catch_up()
-        if self.schedules.views:
+        if self.schedules.snapshots:
             self._pool.wake_to_rest(self)
         if not self._is_recorded:
             self._pool.wake(self, _SAVE_AGAIN_SECONDS)
 
-    def _score(self, view: EngineView) -> None:
+    def _score(self, snapshot: EngineSnapshot) -> None:
         if self.forecasts.record and self.forecasts.is_saved:
-            self.view = self.forecasts.record.scored(view)
+            self.snapshot = self.forecasts.record.scored(snapshot)
 
     def _checkpoint(self) -> None:
         """Never ahead of the record: what did not go out must be made again after a restart."""

@@ -1,1 +1,1 @@
-"""Ways to split a signal into components that sum to it, one method to a file."""
+"""Ways to split a signal into components that sum to it."""

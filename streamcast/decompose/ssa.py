@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamcast.arrays import Array
-from streamcast.decompose.signals import checked_copy, passing_filter, with_remainder
+from streamcast.decompose.interface import checked_copy, passing_filter, with_remainder
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamcast.arrays import Array
-from streamcast.decompose.interface import Decomposer
-from streamcast.decompose.signals import checked_copy, with_remainder
+from streamcast.decompose.interface import Decomposer, checked_copy, with_remainder
 from streamcast.decompose.ssa import Ssa
 
 

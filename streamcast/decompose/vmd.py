@@ -6,9 +6,8 @@ import numpy as np
 
 from streamcast.arrays import Array
 from streamcast.decompose.compilation import Matrix, Vector, long_kernel
-from streamcast.decompose.interface import Backend
+from streamcast.decompose.interface import Backend, checked_copy, passing_filter, with_remainder
 from streamcast.decompose.reference import vmdpy_modes
-from streamcast.decompose.signals import checked_copy, passing_filter, with_remainder
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,4 +1,4 @@
-"""What the two wavelet decompositions share."""
+"""The discrete wavelet transform halves only the slowest band again, and wavelet packets all."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 import pywt
 
 from streamcast.arrays import Array
-from streamcast.decompose.signals import checked_copy, with_remainder
+from streamcast.decompose.interface import checked_copy, with_remainder
 
 _IMPULSES_AT_ONCE = 32
 
@@ -66,3 +66,28 @@ def _edge_filter(bands: WaveletBands, taps: int, newest: int) -> Array:
         responses = bands._bands(impulses)[..., -newest:]
         weights[..., start : start + len(impulses)] = responses.transpose(0, 2, 1)
     return weights
+
+
+class Dwt(WaveletBands):
+    """The approximation, then `components - 1` details from slowest to fastest."""
+
+    @property
+    def levels(self) -> int:
+        return self.components - 1
+
+    def _split_fast_half(self, coefficients: Array, levels: int) -> Array:
+        return coefficients[None]
+
+
+class Wpd(WaveletBands):
+    """Bands of equal width from slowest to fastest. `components` is a power of two."""
+
+    @property
+    def levels(self) -> int:
+        if self.components.bit_count() != 1:
+            raise ValueError(f"components must be a power of two, not {self.components}")
+        return self.components.bit_length() - 1
+
+    def _split_fast_half(self, coefficients: Array, levels: int) -> Array:
+        # Keeping every other sample of the faster half turns its spectrum around.
+        return self._split(coefficients, levels)[::-1]

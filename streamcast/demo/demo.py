@@ -11,8 +11,8 @@ from streamcast.daemon.daemon import Daemon
 from streamcast.data import LA_HAUTE_BORNE, LA_HAUTE_BORNE_CAPACITY_KW
 from streamcast.demo import made_up
 from streamcast.demo.embedded_broker import HOST, EmbeddedBroker, free_port
-from streamcast.demo.script import PATIENCE_SECONDS, Cue, Player, script, topics_of
-from streamcast.engine.view import EngineView
+from streamcast.demo.replay import PATIENCE_SECONDS, Cue, Player, script, topics_of
+from streamcast.engine.snapshot import EngineSnapshot
 from streamcast.errors import OperationError
 from streamcast.ingest.files import ReadOptions, read_history
 from streamcast.settings.config import Settings
@@ -30,7 +30,7 @@ class Moment(NamedTuple):
     """A forecast as the broker delivered it, and what the daemon knew when it issued that."""
 
     message: dict[str, Any]
-    view: EngineView
+    snapshot: EngineSnapshot
     other: SiteSnapshot
     """The site with made-up inputs."""
     day_ahead: made_up.DayAhead | None
@@ -107,8 +107,12 @@ class Demo:
 
     def _is_view_current(self) -> bool:
         """A site publishes first, and updates its scores at the end of its turn."""
-        view = self.daemon.snapshot().sites[0].engine
-        return bool(view and view.end and format_time(view.end) == self._message.get("issued_at"))
+        snapshot = self.daemon.snapshot().sites[0].engine
+        return bool(
+            snapshot
+            and snapshot.end
+            and format_time(snapshot.end) == self._message.get("issued_at")
+        )
 
     def _receive(self, message: dict[str, Any]) -> None:
         self.forecasts += 1

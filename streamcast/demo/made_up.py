@@ -17,7 +17,7 @@ from streamcast.data import LA_HAUTE_BORNE_CAPACITY_KW as CAPACITY_KW
 from streamcast.engine.events import Outage
 from streamcast.engine.schedules.book import Costs
 from streamcast.engine.scores import ErrorSums, RampSums
-from streamcast.engine.view import EngineView
+from streamcast.engine.snapshot import EngineSnapshot
 from streamcast.ingest.series import Series
 from streamcast.times import DAY, HOUR, format_time, parse_time
 from streamcast.web.snapshot import SiteSnapshot
@@ -146,9 +146,9 @@ def marked(site: SiteSnapshot) -> SiteSnapshot:
     return replace(site, made_up=NOTICE, engine=engine, schedules=schedules)
 
 
-def _without_scores(view: EngineView) -> EngineView:
-    errors, ramps = ErrorSums(0 * view.total.table), RampSums(0 * view.total_ramps.table)
-    return replace(view, rolling=errors, total=errors, rolling_ramps=ramps, total_ramps=ramps)
+def _without_scores(snapshot: EngineSnapshot) -> EngineSnapshot:
+    errors, ramps = ErrorSums(0 * snapshot.total.table), RampSums(0 * snapshot.total_ramps.table)
+    return replace(snapshot, rolling=errors, total=errors, rolling_ramps=ramps, total_ramps=ramps)
 
 
 def _curve_kw(wind_ms: Array) -> Array:

@@ -22,11 +22,10 @@ from streamcast.engine.scenarios import (
     look_up,
     variances,
 )
-from streamcast.models.interface import FINE_SECONDS, LEVELS, Grid
+from streamcast.models.interface import FINE_SECONDS, LATEST_OUTCOME_SECONDS, LEVELS, Grid
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
 
-LATEST_OUTCOME_SECONDS = 70 * DAY
 SAMPLE_SECONDS = 3 * HOUR
 """Forecasts that are closer together than this say much the same."""
 HALF_LIFE_SAMPLES = 90 * DAY / SAMPLE_SECONDS

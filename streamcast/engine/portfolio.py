@@ -10,7 +10,7 @@ from types import MappingProxyType
 import numpy as np
 
 from streamcast.arrays import Array, Indices
-from streamcast.engine.dependence import LATEST_OUTCOME_SECONDS, LEAST_SPREAD, Samples
+from streamcast.engine.dependence import LEAST_SPREAD, Samples
 from streamcast.engine.distribution import MEAN, MEDIAN, QUANTILES, normal_scores, spread
 from streamcast.engine.events import Outage, Price
 from streamcast.engine.forecast import (
@@ -26,9 +26,9 @@ from streamcast.engine.restrictions import Restrictions
 from streamcast.engine.scenarios import quantiles_of, summed_paths
 from streamcast.engine.schedules.bidder import Bidder, Drafts, with_parts
 from streamcast.engine.settings import ForecastSettings
-from streamcast.engine.view import EngineView
-from streamcast.models.consistency import bound_mean
-from streamcast.models.interface import FINE_SECONDS, LEVELS, Grid
+from streamcast.engine.snapshot import EngineSnapshot
+from streamcast.models.calibrator import bound_mean
+from streamcast.models.interface import FINE_SECONDS, LATEST_OUTCOME_SECONDS, LEVELS, Grid
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
 
@@ -82,10 +82,10 @@ class PortfolioEngine(Stateful):
         """The latest issue time."""
         return self._end or None
 
-    def view(self) -> EngineView:
+    def snapshot(self) -> EngineSnapshot:
         totals = map(self.meter.total, range(self._end - DAY, self._end, self.grid.step_seconds))
         recent = np.array([total.value if total else nan for total in totals])
-        return EngineView.unscored(self.grid.leads, self.end, recent, None)
+        return EngineSnapshot.unscored(self.grid.leads, self.end, recent, None)
 
     def apply(
         self,

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from streamcast.arrays import Array, Indices
 from streamcast.engine.events import ProviderRun
 from streamcast.engine.settings import LONGEST_HORIZON_SECONDS, ForecastSettings
-from streamcast.engine.view import ProviderView
+from streamcast.engine.snapshot import ProviderSnapshot
 from streamcast.models.interface import MOST_SOURCES
 from streamcast.stateful import Stateful
 from streamcast.times import DAY
@@ -82,7 +82,9 @@ class Providers(Stateful):
         has_any = (~np.isnan(power)).any(axis=1).tolist()
         return {name: power[place] for place, name in enumerate(self.names) if has_any[place]}
 
-    def views(self, shares: Array, waiting: Iterable[ProviderRun]) -> tuple[ProviderView, ...]:
+    def snapshots(
+        self, shares: Array, waiting: Iterable[ProviderRun]
+    ) -> tuple[ProviderSnapshot, ...]:
         """With each provider's newest run, even if that still waits for a forecast."""
         known = ~np.isnan(self.table[_POWER])
         ends = self.start + self._step * (known * np.arange(1, known.shape[1] + 1)).max(
@@ -95,7 +97,7 @@ class Providers(Stateful):
         for run in waiting:
             newest[run.source.lower()] = run.issued_at, run.start[-1]
         return tuple(
-            ProviderView(name, *own, weights.get(name, 0.0)) for name, own in newest.items()
+            ProviderSnapshot(name, *own, weights.get(name, 0.0)) for name, own in newest.items()
         )
 
     def _at(self, times: Array | Indices) -> Array:

@@ -21,7 +21,7 @@ from streamcast.engine.distribution import MEAN, QUANTILES, positions_of
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.restrictions import Restrictions
 from streamcast.errors import InputError
-from streamcast.models.consistency import bound_mean
+from streamcast.models.calibrator import bound_mean
 from streamcast.models.interface import LEVELS, QUANTILE_NAMES, Grid
 from streamcast.times import HOUR, format_duration, format_time
 

@@ -27,11 +27,11 @@ from streamcast.engine.providers import Providers
 from streamcast.engine.restrictions import Restrictions, mixture
 from streamcast.engine.schedules.bidder import Bidder
 from streamcast.engine.settings import ForecastSettings
-from streamcast.engine.view import EngineView
-from streamcast.engine.weather import OLD_AFTER_SECONDS, WeatherSources, source_views
+from streamcast.engine.snapshot import EngineSnapshot
+from streamcast.engine.weather import OLD_AFTER_SECONDS, WeatherSources, source_snapshots
 from streamcast.errors import InputError
+from streamcast.models.calibrator import bound_mean
 from streamcast.models.catalog import recipes_used
-from streamcast.models.consistency import bound_mean
 from streamcast.models.interface import Prediction, Window
 from streamcast.models.model import Model, ModelOptions
 from streamcast.models.power.members import DEFAULT_DESIGN, OnlineDesign
@@ -123,13 +123,13 @@ class SiteEngine(Stateful):
             history.forget_late(arrived_before=self.model.learned_at)
             self.refitted_at, self.owes_refit = now, False
 
-    def view(self) -> EngineView:
+    def snapshot(self) -> EngineSnapshot:
         settings, model, now = self.settings, self.model, self.end
         runs = [event for event in self.queue if isinstance(event, WeatherRun)]
         offers = [event for event in self.queue if isinstance(event, ProviderRun)]
         plans = [event for event in self.queue if isinstance(event, OutagePlan)]
         outages = plans[-1].outages if plans else self.availability.announced
-        unscored = EngineView.unscored(
+        unscored = EngineSnapshot.unscored(
             self.grid.leads,
             end=now,
             recent=self.observations.history.values[-self.grid.steps(DAY) :] * settings.capacity,
@@ -139,11 +139,13 @@ class SiteEngine(Stateful):
             unscored,
             weights=model.power.weights(),
             failures=model.failures(),
-            weather=source_views(self.weather.as_arrived(runs, now), model.weather, now, settings),
+            weather=source_snapshots(
+                self.weather.as_arrived(runs, now), model.weather, now, settings
+            ),
             suspicion=self.diagnosis.suspicion,
             outages=tuple(sorted((o for o in outages if o.end > (now or 0)), key=lambda o: o[:2])),
             view_weights=model.view_weights(),
-            providers=self.providers.views(model.providers.shares, offers),
+            providers=self.providers.snapshots(model.providers.shares, offers),
         )
 
     def _check_on_grid(self, time: int) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.events import WeatherRun
 from streamcast.engine.settings import ForecastSettings
-from streamcast.engine.view import SourceView
+from streamcast.engine.snapshot import SourceSnapshot
 from streamcast.models.interface import MOST_SOURCES, Variable
 from streamcast.models.weather.view import WeatherView
 from streamcast.stateful import Stateful
@@ -234,13 +234,13 @@ class WeatherSources(Stateful):
 SHOWN_POINTS = 150
 
 
-def source_views(
+def source_snapshots(
     sources: WeatherSources,
     view: WeatherView,
     now: int | None,
     settings: ForecastSettings,
-) -> tuple[SourceView, ...]:
-    views, used = [], view.sources_used
+) -> tuple[SourceSnapshot, ...]:
+    snapshots, used = [], view.sources_used
     for name, timeline in zip(sources.names, sources.timelines, strict=True):
         present = timeline.issued_at if now is None else now
         valid_at = timeline.valid_at
@@ -248,8 +248,8 @@ def source_views(
         valid_at = valid_at[(ahead >= -KEPT_PAST_SECONDS) & (ahead <= settings.horizon_seconds)]
         valid_at = valid_at[:: 1 + len(valid_at) // SHOWN_POINTS]
         curve_wind_ms, power = view.skill.curve(name)
-        views.append(
-            SourceView(
+        snapshots.append(
+            SourceSnapshot(
                 name=name,
                 issued_at=timeline.issued_at,
                 is_used=name in used,
@@ -260,4 +260,4 @@ def source_views(
                 problem=view.skill.problem(name, present),
             )
         )
-    return tuple(views)
+    return tuple(snapshots)

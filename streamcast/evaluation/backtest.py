@@ -67,7 +67,7 @@ def backtest_farm(
         audit.note(forecast)
         if progress:
             progress(1)
-    weather = engine.view().weather
+    weather = engine.snapshot().weather
     for closing in _last_outcomes(engine, audit.late, farm.feed_delay_seconds):
         for listener in listeners:
             listener(closing)
@@ -101,7 +101,7 @@ class _Audit:
         is_suspect = Reason.SUSPECT_FEED in forecast.reasons
         if is_suspect and not self._was_suspect:
             age_seconds = self._farm.settings.step_seconds + self._farm.feed_delay_seconds
-            cause = self._engine.view().suspicion
+            cause = self._engine.snapshot().suspicion
             self._suspected_since.setdefault(cause, forecast.issued_at - age_seconds)
         self._was_suspect = is_suspect
         self._has_forecast |= len(forecast.mean) > 0

@@ -22,7 +22,7 @@ from streamcast.engine.distribution import P10, P90
 from streamcast.engine.schedules.settlement import FILED, MEAN, OURS
 from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, ErrorSums, RampSums, mean_of_leads
 from streamcast.engine.settings import ForecastSettings
-from streamcast.engine.view import SourceView
+from streamcast.engine.snapshot import SourceSnapshot
 from streamcast.errors import NumericalError
 from streamcast.evaluation import summary
 from streamcast.evaluation.compare import Comparison, FileComparison
@@ -227,7 +227,7 @@ def _fan(backtest: Backtest, example: Example, name: str) -> Chart:
 
 
 def _weather_charts(
-    sources: Sequence[SourceView], settings: ForecastSettings, end: int
+    sources: Sequence[SourceSnapshot], settings: ForecastSettings, end: int
 ) -> list[Chart]:
     wind = figures.wind_chart("Forecast wind", sources, now=end)
     curve = figures.power_curve_chart("Learned power curve", sources, settings)

@@ -23,7 +23,7 @@ from streamcast.engine.scores import (
     ramp_terms,
 )
 from streamcast.engine.settings import ForecastSettings
-from streamcast.engine.view import SourceView
+from streamcast.engine.snapshot import SourceSnapshot
 from streamcast.models.interface import LEVELS, Grid
 from streamcast.times import DAY, HOUR
 
@@ -172,7 +172,7 @@ class Backtest:
     """Those that were fixed, by the id of their schedule."""
     missed_gates: Mapping[str, int] = field(default_factory=dict)
     league: Sequence[LeagueRow] = ()
-    weather: tuple[SourceView, ...] = ()
+    weather: tuple[SourceSnapshot, ...] = ()
     """The weather sources as they stood at the end."""
     notes: tuple[str, ...] = ()
     """What the run assumed, for every output to show."""

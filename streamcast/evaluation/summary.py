@@ -25,7 +25,7 @@ from streamcast.engine.scores import (
     mean_of_leads,
 )
 from streamcast.engine.settings import ForecastSettings
-from streamcast.engine.view import SourceView
+from streamcast.engine.snapshot import SourceSnapshot
 from streamcast.evaluation.schedules import PERSISTENCE, ScheduleResult
 from streamcast.evaluation.scoring import Backtest
 from streamcast.ingest.files.notes import counted
@@ -204,7 +204,7 @@ class Result:
     summary: dict[str, Any]
     """The scores of the forecasts."""
     schedules: tuple[ScheduleResult, ...]
-    weather: tuple[SourceView, ...] = ()
+    weather: tuple[SourceSnapshot, ...] = ()
     """The sources as they stood at the end."""
 
     @classmethod

@@ -23,8 +23,8 @@ from streamcast.evaluation.workers import Progress, Workers
 from streamcast.ingest.series import Series
 from streamcast.learners.ihgwosca import minimise
 from streamcast.models.catalog import recipes_used
+from streamcast.models.published.parts import Search
 from streamcast.models.published.recipe import Recipe
-from streamcast.models.published.search import Search
 from streamcast.models.published.tuning import Tunable, as_toml, tunables, with_values
 from streamcast.times import DAY, HOUR, format_duration, format_time
 

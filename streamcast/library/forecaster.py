@@ -196,7 +196,7 @@ class Forecaster:
         counts from that time, as in a file of outages.
         """
         plans = plans_of(outages, self._site, now=_AT_ONCE)
-        if self._engine.view().outages:
+        if self._engine.snapshot().outages:
             plans.insert(0, OutagePlan(_AT_ONCE))
         self._backlog.news[:] = (e for e in self._backlog.news if not isinstance(e, OutagePlan))
         self._backlog.add(plans)

@@ -5,8 +5,7 @@ from collections.abc import Mapping, Sequence
 from streamcast.decompose.interface import Backend, Decomposer
 from streamcast.errors import InputError
 from streamcast.models.power.members import decomposers
-from streamcast.models.published.catalog import RECIPES
-from streamcast.models.published.recipe import Recipe
+from streamcast.models.published.recipe import RECIPES, Recipe
 from streamcast.section import suggest
 
 OWN_MODELS = ("online", "persistence", "new-reference")

@@ -16,10 +16,10 @@ from streamcast.ingest.settings import Clock, FeedSettings, InputSettings, OpenM
 from streamcast.models.catalog import OWN_MODELS, recipes_used
 from streamcast.models.published.recipe import Recipe
 from streamcast.section import Duration, Section, UnknownKeyError, suggest
+from streamcast.settings.loading import EnvironmentOverFile, read_settings_file
 from streamcast.settings.metrics import MetricsSettings
 from streamcast.settings.mqtt import MqttSettings
 from streamcast.settings.portfolios import PortfolioSettings, SiteId, check_named_sites
-from streamcast.settings.sources import EnvironmentOverFile, read_settings_file
 from streamcast.times import DAY, MINUTE, WEEK, format_duration
 
 LogFormat = Literal["text", "json"]

@@ -15,12 +15,9 @@ from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.scores import PERIOD_SECONDS
 from streamcast.engine.settings import ForecastSettings
-from streamcast.models.interface import FINE_SECONDS, LEVELS
+from streamcast.models.interface import FINE_SECONDS, LATEST_OUTCOME_SECONDS, LEVELS
 from streamcast.store.store import Queryable, Store
 from streamcast.times import DAY, HOUR
-
-LATEST_OUTCOME_SECONDS = 70 * DAY
-"""How long every forecast of an interval is kept while its outcome may yet come or be corrected."""
 
 _OWN_COLUMNS = 1 + len(LEVELS)
 _FLOAT = np.dtype("<f4")

@@ -15,14 +15,9 @@ from streamcast.engine.forecast import Forecast, Outcome
 from streamcast.engine.schedules.settlement import Track
 from streamcast.engine.scores import PERIOD_SECONDS, ErrorSums, LeagueRow, RampSums
 from streamcast.engine.settings import ForecastSettings
-from streamcast.engine.view import EngineView
-from streamcast.store.points import (
-    LATEST_OUTCOME_SECONDS,
-    Points,
-    period_of,
-    points_over,
-    store_points,
-)
+from streamcast.engine.snapshot import EngineSnapshot
+from streamcast.models.interface import LATEST_OUTCOME_SECONDS
+from streamcast.store.points import Points, period_of, points_over, store_points
 from streamcast.store.scores import Scored, Sums, league_of, period_sums, score, total_sums
 from streamcast.store.store import ALWAYS, FOREVER, Queryable, Store
 from streamcast.times import DAY, HOUR, WEEK
@@ -117,11 +112,11 @@ class Record:
         self._saved_position, self._scores = self.position, {}
         self._unsaved_forecasts, self._unsaved_outcomes = [], []
 
-    def scored(self, view: EngineView) -> EngineView:
-        """An engine's view, with the scores that are on disk in it."""
-        if not self._scores or view.end != self._scores_end:
-            self._scores, self._scores_end = self._read_scores(view.end or 0), view.end
-        return replace(view, **self._scores)
+    def scored(self, snapshot: EngineSnapshot) -> EngineSnapshot:
+        """An engine's snapshot, with the scores that are on disk in it."""
+        if not self._scores or snapshot.end != self._scores_end:
+            self._scores, self._scores_end = self._read_scores(snapshot.end or 0), snapshot.end
+        return replace(snapshot, **self._scores)
 
     def _read_scores(self, end: int) -> dict[str, Any]:
         store, site, settings = self._store, self._site, self._settings

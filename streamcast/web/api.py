@@ -16,7 +16,7 @@ from starlette.responses import JSONResponse, Response, StreamingResponse
 from streamcast.engine import scenarios as sampler
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.portfolio import PortfolioSite
-from streamcast.engine.schedules.book import ScheduleView
+from streamcast.engine.schedules.book import ScheduleSnapshot
 from streamcast.engine.schedules.export import BLOCK_COLUMNS, UPLOAD_COLUMNS, block_row, upload_rows
 from streamcast.engine.scores import BANDS, ErrorSums, LeagueRow
 from streamcast.models.interface import QUANTILE_NAMES
@@ -327,7 +327,7 @@ async def blocks(
     return await _download(backend, name, f"{schedule}-blocks", is_csv, texts)
 
 
-def _find_schedule(site: SiteSnapshot, name: str) -> ScheduleView:
+def _find_schedule(site: SiteSnapshot, name: str) -> ScheduleSnapshot:
     for schedule in site.schedules:
         if schedule.settings.id == name:
             return schedule
@@ -384,11 +384,11 @@ def _heading(site: SiteSnapshot, forecast: Forecast) -> dict[str, Any]:
 
 
 def _scores(site: SiteSnapshot) -> dict[str, Any]:
-    view, leads = site.engine, site.settings.grid.edges[1:].tolist()
+    snapshot, leads = site.engine, site.settings.grid.edges[1:].tolist()
     return {
         "site": site.id,
-        "leads": _by_lead(view.rolling, leads) if view else [],
-        "all_time": _by_lead(view.total, leads) if view else [],
+        "leads": _by_lead(snapshot.rolling, leads) if snapshot else [],
+        "all_time": _by_lead(snapshot.total, leads) if snapshot else [],
         "league": _league(site.league),
         "schedules": [
             {

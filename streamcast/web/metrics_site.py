@@ -7,11 +7,11 @@ import numpy as np
 
 from streamcast.engine.forecast import INPUT_NAMES, Forecast, Reason, Status
 from streamcast.engine.portfolio import PortfolioSite
-from streamcast.engine.schedules.book import ScheduleView
+from streamcast.engine.schedules.book import ScheduleSnapshot
 from streamcast.engine.schedules.settlement import OURS
 from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, ErrorSums, LeagueRow
 from streamcast.engine.settings import ForecastSettings
-from streamcast.engine.view import EngineView
+from streamcast.engine.snapshot import EngineSnapshot
 from streamcast.models.interface import LEVELS
 from streamcast.settings.config import SiteSettings
 from streamcast.times import HOUR, MINUTE, format_duration, parse_duration
@@ -149,7 +149,7 @@ def _weather(site: SiteSnapshot, ages: dict[str, float]) -> Samples:
         yield "last_weather_fetch_timestamp_seconds", {}, site.fetcher.last_fetch_at
 
 
-def _schedule(schedule: ScheduleView, settings: ForecastSettings) -> Samples:
+def _schedule(schedule: ScheduleSnapshot, settings: ForecastSettings) -> Samples:
     yield "schedule_missed_gates_total", {}, schedule.missed_gates
     yield "schedule_scored_blocks_total", {}, schedule.total.blocks
     yield "schedule_late_gates_total", {}, schedule.late_gates
@@ -188,25 +188,29 @@ def _forecast(forecast: Forecast, settings: ForecastSettings) -> Samples:
             yield f"forecast_quantile_{quantity}", {"lead": label, "level": level}, scale * value
 
 
-def _engine(view: EngineView, settings: ForecastSettings) -> Samples:
+def _engine(snapshot: EngineSnapshot, settings: ForecastSettings) -> Samples:
     quantity, scale = _BASE_UNITS[settings.quantity]
     for label, lead in chosen_leads(settings).items():
-        yield f"past_forecast_{quantity}", {"lead": label}, scale * view.forecast_for_newest[lead]
-        yield from _labelled(_rolling_scores(ErrorSums(view.rolling.table[[lead]])), lead=label)
-        yield from _labelled(_error_sums(ErrorSums(view.total.table[[lead]])), lead=label)
-        for member, weights in view.weights.items():
+        yield (
+            f"past_forecast_{quantity}",
+            {"lead": label},
+            scale * snapshot.forecast_for_newest[lead],
+        )
+        yield from _labelled(_rolling_scores(ErrorSums(snapshot.rolling.table[[lead]])), lead=label)
+        yield from _labelled(_error_sums(ErrorSums(snapshot.total.table[[lead]])), lead=label)
+        for member, weights in snapshot.weights.items():
             yield "member_weight_ratio", {"member": member, "lead": label}, weights[lead]
-        for name, weights in view.view_weights.items():
+        for name, weights in snapshot.view_weights.items():
             yield "view_weight_ratio", {"view": name, "lead": label}, weights[lead]
-    yield "announced_outages", {}, len(view.outages)
-    for member, count in view.failures.items():
+    yield "announced_outages", {}, len(snapshot.outages)
+    for member, count in snapshot.failures.items():
         yield "member_failures_total", {"member": member}, count
     for row, direction in enumerate(RAMP_DIRECTIONS):
         labels = {"direction": direction}
-        yield "ramp_brier_skill_ratio", labels, view.rolling_ramps.skill[row]
-        yield "ramp_scored_total", labels, view.total_ramps.count[row]
-        yield "ramp_events_total", labels, view.total_ramps.events[row]
-        yield "ramp_brier_total", labels, view.total_ramps.brier[row]
+        yield "ramp_brier_skill_ratio", labels, snapshot.rolling_ramps.skill[row]
+        yield "ramp_scored_total", labels, snapshot.total_ramps.count[row]
+        yield "ramp_events_total", labels, snapshot.total_ramps.events[row]
+        yield "ramp_brier_total", labels, snapshot.total_ramps.brier[row]
 
 
 def _rolling_scores(one_lead: ErrorSums) -> Samples:
@@ -274,13 +278,13 @@ def _rejections(site: SiteSnapshot) -> Samples:
     yield "rejected_messages_total", {}, sum(counts.values())
 
 
-def _accuracy(view: EngineView, leads: list[int]) -> Samples:
-    yield "member_failures_total", {}, sum(view.failures.values())
-    week = ErrorSums(view.rolling.table[leads])
+def _accuracy(snapshot: EngineSnapshot, leads: list[int]) -> Samples:
+    yield "member_failures_total", {}, sum(snapshot.failures.values())
+    week = ErrorSums(snapshot.rolling.table[leads])
     yield "skill_ratio", {}, _mean(week.skill.tolist())
     coverage = week.coverage[:, BANDS.index(_BAND)]
     yield "coverage_ratio", {"band": f"{_BAND:g}"}, _mean(coverage.tolist())
-    total = ErrorSums(view.total.table[leads].sum(axis=0, keepdims=True) / len(leads))
+    total = ErrorSums(snapshot.total.table[leads].sum(axis=0, keepdims=True) / len(leads))
     yield "scored_forecasts_total", {}, total.count[0]
     yield "squared_error_total", {"forecaster": "model"}, total.paired_squared[0]
     yield "squared_error_total", {"forecaster": "persistence"}, total.persistence_squared[0]

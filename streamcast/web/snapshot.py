@@ -13,10 +13,10 @@ from zoneinfo import ZoneInfo
 from streamcast.engine.forecast import Forecast, Status
 from streamcast.engine.market.blocks import Block
 from streamcast.engine.portfolio import PortfolioSite
-from streamcast.engine.schedules.book import ScheduleView
+from streamcast.engine.schedules.book import ScheduleSnapshot
 from streamcast.engine.scores import LeagueRow
 from streamcast.engine.settings import ForecastSettings
-from streamcast.engine.view import EngineView
+from streamcast.engine.snapshot import EngineSnapshot
 from streamcast.ingest.weather.open_meteo.fetcher import FetcherHealth
 from streamcast.settings.config import SiteSettings
 from streamcast.times import HOUR, parse_time
@@ -42,7 +42,7 @@ class SiteSnapshot:
     id: str
     settings: SiteSettings | PortfolioSite
     forecast: Forecast | None
-    engine: EngineView | None
+    engine: EngineSnapshot | None
     last_reading_at: float | None
     last_forecast_at: float | None
     last_refit_at: float | None
@@ -65,7 +65,7 @@ class SiteSnapshot:
     fetcher: FetcherHealth | None = None
     unread: int = 0
     """Messages on the site's topics that held none of its tags."""
-    schedules: tuple[ScheduleView, ...] = ()
+    schedules: tuple[ScheduleSnapshot, ...] = ()
     last_rejections: Mapping[str, tuple[float, str]] = field(default_factory=dict)
     """For each reason, when the newest message was rejected for it, and the explanation."""
     feed_problems: Mapping[str, str] = field(default_factory=dict)
@@ -137,14 +137,14 @@ def blocks_of(message: Mapping[str, Any] | None) -> list[Block]:
     return [Block.from_point(message["schedule"], point) for point in message["points"]]
 
 
-def missed_periods(schedule: ScheduleView, moment: float) -> list[tuple[int, int]]:
+def missed_periods(schedule: ScheduleSnapshot, moment: float) -> list[tuple[int, int]]:
     """Those that got no schedule, and have not ended."""
     missed = schedule.message["missed"] if schedule.message else ()
     periods = ((parse_time(period["start"]), parse_time(period["end"])) for period in missed)
     return [(start, end) for start, end in periods if end > moment]
 
 
-def weekly_losses(schedule: ScheduleView, site: ForecastSettings) -> dict[str, float]:
+def weekly_losses(schedule: ScheduleSnapshot, site: ForecastSettings) -> dict[str, float]:
     """For each of FILINGS, the cost of a kWh; without prices, the RMSE as a share of capacity."""
     week = schedule.rolling
     costs = {filing: getattr(week, filing) for filing in FILINGS}

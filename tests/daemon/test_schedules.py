@@ -58,8 +58,8 @@ def test_a_reopened_publisher_goes_on_as_if_it_had_never_closed(store, tmp_path)
     values = farm.power_kw(0.5)
     filed(store, values[:40])
     with Store(tmp_path / "other") as other:
-        [whole] = filed(other, values).views
-    [reopened] = filed(store, values, first=30).views
+        [whole] = filed(other, values).snapshots
+    [reopened] = filed(store, values, first=30).snapshots
     assert reopened == whole
     assert whole.total.blocks > 40
 
@@ -68,7 +68,7 @@ def test_no_block_is_fixed_again_even_if_the_book_is_damaged(store, caplog):
     filed(store, [1000] * 20)
     before = list(fixed_blocks(store, "north", "s", None, None))
     store.change_notes("schedules/north", {"s": b"{"})
-    [view] = filed(store, [5000] * 21).views
+    [view] = filed(store, [5000] * 21).snapshots
     assert "damaged" in caplog.text
     assert list(fixed_blocks(store, "north", "s", None, None))[:-1] == before
     assert len(view.message["points"]) == 1
@@ -131,11 +131,11 @@ def test_a_restart_sends_no_schedule_that_a_later_one_has_replaced(store):
     ],
 )
 def test_a_foreign_retained_message_changes_nothing(store, payload):
-    before = filed(store, [1000] * 10).views
+    before = filed(store, [1000] * 10).snapshots
     publisher = SchedulePublisher(NORTH, SETTINGS, store, Outbox())
     publisher.open(NORTH, SETTINGS)
     publisher.adopt({"streamcast/north/schedule/s": payload})
-    assert publisher.views[0].message == before[0].message
+    assert publisher.snapshots[0].message == before[0].message
 
 
 def test_a_draft_goes_out_only_when_its_figures_have_changed(store):

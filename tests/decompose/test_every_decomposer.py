@@ -3,15 +3,12 @@
 import numpy as np
 import pytest
 
-from streamcast.decompose.ceemdan import Ceemdan
-from streamcast.decompose.dwt import Dwt
-from streamcast.decompose.emd import Emd
-from streamcast.decompose.feemd import Feemd
+from streamcast.decompose.emd import Ceemdan, Emd, Feemd
 from streamcast.decompose.interface import LinearDecomposer
 from streamcast.decompose.ssa import Ssa
 from streamcast.decompose.stages import DominantParts, SplitFirst, Whole
 from streamcast.decompose.vmd import Vmd
-from streamcast.decompose.wpd import Wpd
+from streamcast.decompose.wavelets import Dwt, Wpd
 from streamcast.errors import NumericalError
 from tests.support import farm
 

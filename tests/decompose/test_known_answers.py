@@ -8,14 +8,11 @@ import pywt
 from scipy.interpolate import CubicSpline
 from scipy.signal import find_peaks
 
-from streamcast.decompose.ceemdan import Ceemdan
-from streamcast.decompose.dwt import Dwt
-from streamcast.decompose.emd import Emd
-from streamcast.decompose.feemd import Feemd
+from streamcast.decompose.emd import Ceemdan, Emd, Feemd
 from streamcast.decompose.ssa import Ssa
 from streamcast.decompose.stages import DominantParts, SplitFirst
 from streamcast.decompose.vmd import Vmd
-from streamcast.decompose.wpd import Wpd
+from streamcast.decompose.wavelets import Dwt, Wpd
 from streamcast.errors import NumericalError
 from tests.support import farm
 

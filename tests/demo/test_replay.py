@@ -5,7 +5,7 @@ from math import nan
 import numpy as np
 import pytest
 
-from streamcast.demo.script import script, topics_of
+from streamcast.demo.replay import script, topics_of
 from streamcast.errors import InputError
 from streamcast.ingest.series import Series
 from streamcast.settings.config import SiteSettings

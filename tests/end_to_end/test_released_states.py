@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from streamcast.demo.script import script, topics_of
+from streamcast.demo.replay import script, topics_of
 from streamcast.engine.event_codec import ISSUE, WEATHER, decode_event
 from streamcast.engine.site import SiteEngine
 from streamcast.evaluation.backtest import run_backtest

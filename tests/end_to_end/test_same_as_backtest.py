@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 
-from streamcast.demo.script import script, topics_of
+from streamcast.demo.replay import script, topics_of
 from streamcast.engine.site import SiteEngine
 from streamcast.evaluation.runner import Farm, run
 from streamcast.ingest.series import Series

@@ -290,7 +290,7 @@ def test_the_engine_does_not_learn_from_a_fault_even_before_it_was_noticed():
     assert {(f.status, *f.reasons) for f in forecasts} == {("degraded", "suspect_feed", "no_feed")}
     assert min(forecast.mean.min() for forecast in forecasts) > 0.2 * CAPACITY_KW
     assert not sound_starts(forecasts)
-    assert "1000" in engine.view().suspicion
+    assert "1000" in engine.snapshot().suspicion
     assert not engine.observations.history.measured[ONSET - MENDED :].any()
     assert engine.observations.history.measured[ONSET - MENDED - DAY : ONSET - MENDED].all()
 
@@ -327,7 +327,7 @@ def test_readings_that_the_intake_refuses_are_explained(name):
     assert len(forecasts) > DAY + 3 * HOUR
     assert all(Reason.SUSPECT_FEED in forecast.reasons for forecast in forecasts[DAY + 1 :])
     assert Status.OK not in {forecast.status for forecast in forecasts[DAY:]}
-    assert cause in engine.view().suspicion
+    assert cause in engine.snapshot().suspicion
 
 
 @pytest.mark.parametrize("name", ["MW", "a counter in MWh", "a register's limit"])

@@ -113,7 +113,7 @@ def test_a_portfolio_sums_the_means_and_has_calibrated_bands_of_its_own():
     assert inside([forecast.quantiles for forecast in forecasts]) == pytest.approx(0.8, abs=0.03)
     totals = [outcome.value for forecast in forecasts for outcome in forecast.outcomes]
     np.testing.assert_allclose(totals, values.sum(axis=0), atol=0.01)
-    np.testing.assert_array_equal(engine.view().recent, totals[-24:])
+    np.testing.assert_array_equal(engine.snapshot().recent, totals[-24:])
 
 
 def test_a_total_is_never_forecast_below_one_of_its_members():

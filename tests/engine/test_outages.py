@@ -104,7 +104,7 @@ def test_a_new_list_replaces_the_old_one(trained):
     engine.apply(OutagePlan(NOW, (hours(3, 4, available_kw=0),)))
     [forecast] = feed(engine, upcoming([4000]))
     assert (forecast.mean == 0).tolist() == [False, False, True, False, False, False]
-    assert engine.view().outages == (hours(3, 4, available_kw=0),)
+    assert engine.snapshot().outages == (hours(3, 4, available_kw=0),)
 
 
 def test_a_list_that_drops_an_outage_as_it_ends_teaches_no_calm(trained):
@@ -122,7 +122,7 @@ def test_an_outage_that_is_cancelled_early_or_corrected_does_not_linger(trained)
     engine = trained(hours(0, 9, available_kw=0), hours(0.5, 2, limit_kw=100))
     feed(engine, upcoming([0]))
     engine.apply(OutagePlan(NOW + HOUR, (hours(0.5, 1.5, limit_kw=100),)))
-    assert engine.view().outages == (hours(0.5, 1.5, limit_kw=100),)
+    assert engine.snapshot().outages == (hours(0.5, 1.5, limit_kw=100),)
 
 
 def test_capacity_that_is_out_beyond_the_plan_returns_slowly(trained):

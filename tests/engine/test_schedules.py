@@ -166,7 +166,7 @@ def test_gates_that_pass_without_a_forecast_are_reported_and_never_made_up():
     assert message["missed"] == [{"start": "2014-01-03T00:00:00Z", "end": "2014-01-04T00:00:00Z"}]
     assert book.take(gates[1]) is None
     assert book.take(Forecast.stale(gates[2].issued_at)).fixed == ()
-    assert book.view(None).missed_gates == 2
+    assert book.snapshot(None).missed_gates == 2
 
 
 def test_gates_that_the_clock_has_shut_are_reported_once_and_a_wrong_clock_bars_no_block():
@@ -198,7 +198,7 @@ def test_the_book_scores_whole_blocks_against_the_mean_and_persistence():
         persistence = max(known[~np.isnan(known)][-1], 0)
         expected.append([4, outcome, *(outcome - [block.value, block.mean, persistence]) ** 2])
     expected = np.array(expected)[~np.isnan(expected).any(axis=1)]
-    np.testing.assert_allclose(book.view(None).total, expected.sum(axis=0) / 4)
+    np.testing.assert_allclose(book.snapshot(None).total, expected.sum(axis=0) / 4)
 
 
 def test_blocks_export_with_the_documented_columns():

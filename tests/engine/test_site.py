@@ -87,7 +87,7 @@ def test_a_late_interval_repairs_the_window_and_is_scored_once(trained):
     assert feed(repaired, [events[1], events[1]]) == []
     forecast = answer(repaired, events[3])
     assert sound_starts([forecast]) == [events[1].start, events[3].start]
-    assert repaired.view().recent[-3] == pytest.approx(6000)
+    assert repaired.snapshot().recent[-3] == pytest.approx(6000)
     assert forecast.mean[0] > answer(unrepaired, events[3]).mean[0]
 
 
@@ -152,7 +152,7 @@ def test_a_failing_member_is_left_out_and_counted(trained, monkeypatch, fault):
     np.testing.assert_allclose(
         failing.mean, feed(trained(), upcoming(values[:40]))[-1].mean, atol=80
     )
-    assert [name for name, count in engine.view().failures.items() if count] == ["vmd"]
+    assert [name for name, count in engine.snapshot().failures.items() if count] == ["vmd"]
     assert feed(engine, as_intervals(values[40:], first=NEXT + 40))[-1].status is Status.OK
 
 

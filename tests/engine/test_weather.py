@@ -64,7 +64,7 @@ def test_a_run_that_arrives_before_a_gap_is_filled_keeps_its_issue_time():
     for hour in range(1, 72):
         answer(engine, Interval(hour * HOUR, np.nan))
     answer(engine, Interval(72 * HOUR, 1000))
-    assert [source.issued_at for source in engine.view().weather] == [72 * HOUR]
+    assert [source.issued_at for source in engine.snapshot().weather] == [72 * HOUR]
 
 
 def test_a_revision_is_from_all_earlier_runs_and_outlasts_a_run_that_is_sent_again():
@@ -85,7 +85,7 @@ def hourly_engine(*events):
 
 
 def issue_hours(engine):
-    return {source.name: source.issued_at / HOUR for source in engine.view().weather}
+    return {source.name: source.issued_at / HOUR for source in engine.snapshot().weather}
 
 
 def test_a_run_that_overtakes_a_backlog_keeps_its_issue_time_across_a_restart():

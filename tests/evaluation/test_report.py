@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from streamcast.charts.ranks import tied_groups
-from streamcast.decompose.dwt import Dwt
+from streamcast.decompose.wavelets import Dwt
 from streamcast.engine.settings import ForecastSettings
 from streamcast.evaluation import reports
 from streamcast.evaluation.backtest import run_backtest

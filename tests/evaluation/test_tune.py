@@ -17,7 +17,7 @@ from streamcast.evaluation.tune import (
 )
 from streamcast.evaluation.workers import Workers
 from streamcast.ingest.series import Series
-from streamcast.models.published.catalog import RECIPES
+from streamcast.models.published.recipe import RECIPES
 from tests.support import farm
 
 SETTINGS = ForecastSettings(capacity_kw=8200, step="1h", horizon="2h", window="2d", model="rvfl")

@@ -6,12 +6,10 @@ from scipy.special import expit
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import Ridge
 
-from streamcast.learners.adaboost import AdaBoostRt
+from streamcast.learners.committees import AdaBoostRt, TrimmedCommittee
 from streamcast.learners.interface import Learner
 from streamcast.learners.kelm import Kelm
-from streamcast.learners.network import Network
-from streamcast.learners.random_layer import RandomLayer
-from streamcast.learners.trimmed import TrimmedCommittee
+from streamcast.learners.networks import Network, RandomLayer
 
 RNG = np.random.default_rng(0)
 INPUTS, UNSEEN = RNG.random((2, 120, 5))

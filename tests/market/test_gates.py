@@ -36,7 +36,7 @@ def test_a_gate_that_was_slept_through_is_fixed_late_from_the_forecast_before_it
     )
     assert (len(news.fixed), values_of(news), news.missed) == (24, {3000}, ())
     assert (news.message["late"], news.message["issued_at"]) == (True, published["issued_at"])
-    assert (restarted.view(None).late_gates, restarted.missed_gates) == (1, 0)
+    assert (restarted.snapshot(None).late_gates, restarted.missed_gates) == (1, 0)
 
 
 def test_a_forecast_that_came_after_its_gate_is_used_only_if_no_earlier_one_covers_the_blocks():
@@ -54,7 +54,7 @@ def test_a_day_that_is_fixed_in_two_goes_ends_up_whole_in_the_last_message():
     assert (len(first.fixed), len(first.missed)) == (17, 7)
     message = trader.book.take(trader.forecast(START + 10 * HOUR, 5000)).message
     assert [point["value"] for point in message["points"]] == [3000] * 17 + [5000] * 7
-    view = trader.book.view(message)
+    view = trader.book.snapshot(message)
     assert (message["missed"], view.late_gates, view.last_missed_gate) == ([], 1, None)
 
 
@@ -129,7 +129,7 @@ def test_outcomes_that_come_a_month_late_and_twice_score_each_block_once():
         restarted.restore(trader.book.state())
         restarted.take(late)
         restarted.score(outcomes)
-        return restarted.view(None).total
+        return restarted.snapshot(None).total
 
     assert total(0).blocks == 31
     assert total(31 * 24) == pytest.approx(total(0))
@@ -200,6 +200,6 @@ def test_a_book_of_format_2_goes_on_with_its_costs_and_its_half_metered_block():
     trader = Trader(ROLLING | {"interval": "2h"})
     trader.book.load(saved)
     trader.book.take(trader.forecast(START + 2 * HOUR, newest=800))
-    view = trader.book.view(None)
+    view = trader.book.snapshot(None)
     assert view.total == pytest.approx((6, 2050, 20001, 80002, 180003))
     assert (view.rolling.blocks, view.missed_gates) == (2, 3)

@@ -10,7 +10,7 @@ import pytest
 from streamcast.engine.events import Interval, WeatherRun
 from streamcast.engine.forecast import Status
 from streamcast.models.catalog import OWN_MODELS
-from streamcast.models.published.catalog import RECIPES
+from streamcast.models.published.recipe import RECIPES
 from tests.support import farm
 from tests.support.engines import as_intervals, as_messages, feed, new_engine, with_every_input
 

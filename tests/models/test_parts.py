@@ -7,8 +7,7 @@ from scipy.stats import norm
 from streamcast.errors import NumericalError
 from streamcast.learners.ridge import NormalEquations
 from streamcast.models import views
-from streamcast.models.calibrator import Calibrator
-from streamcast.models.consistency import bound_mean
+from streamcast.models.calibrator import Calibrator, bound_mean
 from streamcast.models.interface import LEVELS, Grid, Memory, Window
 from streamcast.models.ledger import Ledger
 from streamcast.models.power.context import Context

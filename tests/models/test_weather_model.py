@@ -224,7 +224,7 @@ def test_a_run_that_comes_weeks_after_the_newest_interval_is_fresh():
 def test_the_view_has_each_sources_wind_and_learned_curve():
     engine = new_engine(**SETTINGS)
     engine.restore(trained()[0])
-    best, low, _ = engine.view().weather
+    best, low, _ = engine.snapshot().weather
     assert best.is_used
     assert best.valid_at[0] < FAULT_AT < best.valid_at[-1]
     at_six_ms = [np.interp(6, view.curve_wind_ms, view.curve_power) for view in (best, low)]
@@ -237,7 +237,7 @@ def test_a_source_past_the_limit_takes_the_place_of_the_longest_silent():
         start = START + hour * HOUR
         answer(engine, WeatherRun(start, (start, start + 9 * HOUR), (5, 9), f"source {hour}"))
         answer(engine, Interval(start, 1000 + hour))
-    kept = {view.name for view in engine.view().weather}
+    kept = {view.name for view in engine.snapshot().weather}
     assert kept == {f"source {hour}" for hour in range(2, MOST_SOURCES + 2)}
 
 

@@ -6,7 +6,7 @@ import pytest
 from streamcast.cli.main import main
 from streamcast.errors import InputError
 from streamcast.settings.config import load_mqtt_settings, load_settings
-from streamcast.settings.sources import MAX_FILE_BYTES
+from streamcast.settings.loading import MAX_FILE_BYTES
 from tests.support.daemon import site, streamcast, write_config
 
 EXAMPLE = Path(__file__).parents[2] / "config.toml"

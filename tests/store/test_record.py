@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamcast.engine.forecast import Forecast, Outcome, Ramps, Status
-from streamcast.engine.view import EngineView
+from streamcast.engine.snapshot import EngineSnapshot
 from streamcast.settings.config import SiteSettings
 from streamcast.store.archive import Archive
 from streamcast.store.record import Issued, Record, outcomes_after, store_outcomes
@@ -64,7 +64,7 @@ class Published:
 
     def view(self, row):
         grid, end = self.settings.grid, START + row * self.step
-        return self.record.scored(EngineView.unscored(grid.leads, end, np.empty(0), None))
+        return self.record.scored(EngineSnapshot.unscored(grid.leads, end, np.empty(0), None))
 
     def nrmse(self, lead, rows):
         return np.sqrt(np.mean((self.mean[lead] - self.values[rows]) ** 2)) / CAPACITY_KW
@@ -111,7 +111,7 @@ def test_only_an_import_corrects_the_scores_of_an_import(store):
     north.measure(range(24), imported=True)
     north.measure(range(24, 48), factor=2, imported=True)
     north.record = Record(store, "north", north.settings)  # as the daemon does after an import
-    for errors in (north.scores().errors, north.view(48).total):
+    for errors in (north.scores().errors, north.snapshot(48).total):
         assert (errors.count[0], errors.nrmse[0]) == (48, pytest.approx(north.nrmse(0, range(48))))
     assert north.scores().league[0].samples == 48
     *_, (_, _, newest) = outcomes_after(store, "north", HOUR, 0, 999)
@@ -122,12 +122,12 @@ def test_the_rolling_scores_are_of_the_past_week_and_take_in_late_outcomes(store
     north = Published(store)
     north.issue(1, 250)
     north.issue(250, 300, feed=False)
-    before = north.view(299)
+    before = north.snapshot(299)
     assert (before.total.count[0], before.rolling.count[0]) == (248, 249 - 132)
     assert_allclose(before.forecast_for_newest, north.mean)
     north.record.observe(north.outcome(260), START + 299 * HOUR)
     north.record.save()
-    assert north.view(299).rolling.count[0] == before.rolling.count[0] + 1
+    assert north.snapshot(299).rolling.count[0] == before.rolling.count[0] + 1
 
 
 def test_hourly_points_are_scored_against_the_hour_from_the_issues_on_the_hour(store):
@@ -173,7 +173,7 @@ def test_the_league_of_a_period_has_each_provider_on_its_own_targets(store):
         np.sqrt(np.mean((900 - north.values[50:151]) ** 2)) / CAPACITY_KW
     )
     assert (best.verdict, acme.verdict) == ("provider", "streamcast")
-    north.view(199)
+    north.snapshot(199)
     assert [row.provider for row in north.record.league] == ["best", "acme"] * 2
 
 

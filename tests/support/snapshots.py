@@ -16,7 +16,7 @@ from streamcast.engine.portfolio import PortfolioEngine, PortfolioSite
 from streamcast.engine.schedules.book import ScheduleBook
 from streamcast.engine.schedules.settlement import Money
 from streamcast.engine.site import SiteEngine
-from streamcast.engine.view import ProviderView, SourceView
+from streamcast.engine.snapshot import ProviderSnapshot, SourceSnapshot
 from streamcast.ingest.weather.open_meteo.fetcher import FetcherHealth
 from streamcast.settings.config import SiteSettings
 from streamcast.store.archive import Archive
@@ -47,7 +47,7 @@ def scored(engine, forecasts):
     """The snapshot's fields that the record fills in."""
     with TemporaryDirectory() as folder, Store(Path(folder)) as store:
         record = recorded(store, "site", engine.settings, forecasts)
-        return {"engine": record.scored(engine.view()), "league": record.league}
+        return {"engine": record.scored(engine.snapshot()), "league": record.league}
 
 
 @cache
@@ -124,10 +124,12 @@ def busy_history():
     view = replace(
         scores["engine"],
         weather=(_source("icon", end, 3), _source("gfs", end, 7)),
-        providers=tuple(ProviderView(n, end - HOUR, end + DAY, 0.5) for n in PROVIDER_ERRORS_KW),
+        providers=tuple(
+            ProviderSnapshot(n, end - HOUR, end + DAY, 0.5) for n in PROVIDER_ERRORS_KW
+        ),
     )
     money = {"streamcast": Money(10, 20.0, 900.0, 100.0, 0.0)._asdict()}
-    views = (book.view(message, book.draft(forecasts[-1])) for book, message in books.items())
+    views = (book.snapshot(message, book.draft(forecasts[-1])) for book, message in books.items())
     site = replace(
         site_after(3),
         id="busy",
@@ -158,7 +160,7 @@ def _source(name, end, age_hours):
     hours, winds = np.arange(-24.0, 49), np.arange(21.0)
     wind_ms = 8 + 3 * np.sin((hours + age_hours) / 9)
     power_kw = farm.CAPACITY_KW / (1 + np.exp(9 - winds))
-    return SourceView(
+    return SourceSnapshot(
         name, end - age_hours * HOUR, True, end + HOUR * hours, wind_ms, winds, power_kw
     )
 
@@ -193,7 +195,7 @@ def portfolio_without(missing):
     engine = PortfolioEngine(settings)
     for given in busy_history()[2][-3:]:
         forecast = engine.apply(given.issued_at, {"busy": given})
-    changes = {"settings": settings, "forecast": forecast, "engine": engine.view()}
+    changes = {"settings": settings, "forecast": forecast, "engine": engine.snapshot()}
     return replace(site_after(0), id="coast", rejected={}, **changes)
 
 

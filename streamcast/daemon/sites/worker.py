@@ -139,16 +139,16 @@ class SiteWorker(Worker[SiteSettings]):
         self._show(model.latest and self._marked(model.latest), model.site)
 
     def _look_at(self, model: SiteModel) -> None:
-        view = model.engine.view()
-        for member, count in view.failures.items():
+        snapshot = model.engine.snapshot()
+        for member, count in snapshot.failures.items():
             self._member_failures[member] += max(0, count - self._counted_failures.get(member, 0))
-        self._counted_failures = view.failures
-        self._score(replace(view, failures=dict(self._member_failures)))
-        if view.suspicion and view.suspicion != self._suspicion:
-            log.warning("site %r: %s", self.site.id, view.suspicion)
-        elif self._suspicion and not view.suspicion:
+        self._counted_failures = snapshot.failures
+        self._score(replace(snapshot, failures=dict(self._member_failures)))
+        if snapshot.suspicion and snapshot.suspicion != self._suspicion:
+            log.warning("site %r: %s", self.site.id, snapshot.suspicion)
+        elif self._suspicion and not snapshot.suspicion:
             log.info("site %r: its feed looks right again", self.site.id)
-        self._suspicion = view.suspicion
+        self._suspicion = snapshot.suspicion
 
     def _plan_rest(self, model: SiteModel) -> None:
         if model.engine.owes_refit:

@@ -4,17 +4,20 @@ from math import isfinite, nan
 from typing import NamedTuple
 
 from streamcast.engine.diagnosis.anemometer import Anemometer
-from streamcast.engine.diagnosis.counter import Counter
-from streamcast.engine.diagnosis.factor import TooLarge, TooSmall
+from streamcast.engine.diagnosis.factor import Odds, TooLarge, TooSmall
 from streamcast.engine.diagnosis.interface import (
     FULL_POWER_SHARE,
     IDLE_SHARE,
     UNMISTAKABLE_SHARE,
     Watch,
 )
-from streamcast.engine.diagnosis.odds import Odds
-from streamcast.engine.diagnosis.sign import USUAL_STANDBY_SHARE, WrongSign
-from streamcast.engine.diagnosis.stuck import DeadSensor, Frozen
+from streamcast.engine.diagnosis.shapes import (
+    USUAL_STANDBY_SHARE,
+    Counter,
+    DeadSensor,
+    Frozen,
+    WrongSign,
+)
 from streamcast.engine.diagnosis.witnesses import Contradicted, FrozenCounter, Witnesses
 from streamcast.engine.events import Interval
 from streamcast.engine.forecast import Reason

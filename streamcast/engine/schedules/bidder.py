@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamcast.arrays import Array, Indices
-from streamcast.engine.dependence import LATEST_OUTCOME_SECONDS, DependenceLearner
+from streamcast.engine.dependence import DependenceLearner
 from streamcast.engine.distribution import MEAN, QUANTILES
 from streamcast.engine.events import Outage, Price
 from streamcast.engine.forecast import Forecast, Potential, Ramps, Reason, Status
@@ -30,7 +30,7 @@ from streamcast.engine.scenarios import (
 )
 from streamcast.engine.schedules.settlement import Prices, Track
 from streamcast.engine.settings import ForecastSettings
-from streamcast.models.interface import LEVELS
+from streamcast.models.interface import LATEST_OUTCOME_SECONDS, LEVELS
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
 

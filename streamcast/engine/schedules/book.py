@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcast.engine.dependence import LATEST_OUTCOME_SECONDS
 from streamcast.engine.forecast import MESSAGE_SCHEMA, Forecast, Outcome, Reason, Status
 from streamcast.engine.market.blocks import Block, Slot
 from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.engine.schedules.bidder import bid, with_parts
 from streamcast.engine.settings import ForecastSettings
+from streamcast.models.interface import LATEST_OUTCOME_SECONDS
 from streamcast.stateful import State, Stateful
 from streamcast.times import HOUR, WEEK, format_time
 
@@ -66,7 +66,7 @@ class News:
 
 
 @dataclass(frozen=True, slots=True)
-class ScheduleView:
+class ScheduleSnapshot:
     """A copy of one schedule's record, safe to hand to another thread."""
 
     settings: ScheduleSettings
@@ -202,14 +202,14 @@ class ScheduleBook(Stateful):
         while waiting and waiting[0].end < self.gates_until - LATEST_OUTCOME_SECONDS:
             self._release(waiting.pop(0))
 
-    def view(
+    def snapshot(
         self, message: dict[str, Any] | None, draft: dict[str, Any] | None = None
-    ) -> ScheduleView:
+    ) -> ScheduleSnapshot:
         rolling = Costs()
         for costs in self._past_week().values():
             rolling = rolling.plus(costs)
         last_missed = None if self.last_missed_gate == NEVER else self.last_missed_gate
-        return ScheduleView(
+        return ScheduleSnapshot(
             *(self.schedule, message, rolling, self._total, self.missed_gates, last_missed),
             late_gates=self.late_gates,
             draft=draft,

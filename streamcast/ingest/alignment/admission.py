@@ -9,10 +9,11 @@ from streamcast.ingest.alignment.clocks import GatewayClock
 from streamcast.ingest.alignment.closing import WallCloser
 from streamcast.ingest.alignment.placement import Placement
 from streamcast.ingest.alignment.sources import Source
-from streamcast.ingest.alignment.timeline import LATEST_SECONDS, too_late
+from streamcast.ingest.alignment.timeline import too_late
 from streamcast.ingest.alignment.waiting import BackwardJump, ForwardJump, Waiting
 from streamcast.ingest.readings import Current, Flaw, Notice, Reading, RejectedError, Retained
 from streamcast.ingest.settings import FeedSettings
+from streamcast.models.interface import LATEST_OUTCOME_SECONDS
 from streamcast.times import format_time
 
 QUEUED_WITHIN_SECONDS = 0.5
@@ -188,7 +189,7 @@ class WallAdmission(Admission):
         second = kind.second_of(reading, wall.now)
         if second > wall.now + self._max_skew:
             raise ahead(second, "the clock")
-        if not self._timeline.end and kind.is_main and second < wall.now - LATEST_SECONDS:
+        if not self._timeline.end and kind.is_main and second < wall.now - LATEST_OUTCOME_SECONDS:
             raise too_late(second)
         return second
 

@@ -20,10 +20,9 @@ from streamcast.ingest.counter import Count, energy_between
 from streamcast.ingest.readings import Changes, Flaw, RejectedError
 from streamcast.ingest.settings import FeedSettings
 from streamcast.ingest.summary import IDLE_SHARE
+from streamcast.models.interface import LATEST_OUTCOME_SECONDS
 from streamcast.times import DAY, format_time
 
-LATEST_SECONDS = 70 * DAY
-"""As long as the engine waits for an outcome."""
 SURPLUS_LIFE_STEPS = 2.5
 
 _KEY = "timeline"
@@ -73,7 +72,7 @@ class Timeline:
         if len(saved.energies) == len((shares := self._assembly.shares).energies):
             shares.energies = list(saved.energies)
         self._buckets = Buckets(settings.kept_readings, state, self.end)
-        self._buckets.drop_before(self.end - LATEST_SECONDS)
+        self._buckets.drop_before(self.end - LATEST_OUTCOME_SECONDS)
         self._revision = history.revision()[0]
         self._changed = self._revision != saved.revision
         if self._changed:
@@ -225,7 +224,7 @@ class Timeline:
         if self.is_kept(second):
             return True
         start = second - second % self._step
-        if start < self.end - LATEST_SECONDS:
+        if start < self.end - LATEST_OUTCOME_SECONDS:
             error = too_late(second)
         elif start < self._imported_until and not isnan(self._stored(start).value):
             why = f"the interval of {format_time(second)} was imported, and stays as it is"
@@ -367,7 +366,7 @@ class Timeline:
 def too_late(second: int) -> RejectedError:
     return RejectedError(
         Flaw.TOO_LATE,
-        f"the reading of {format_time(second)} is over {LATEST_SECONDS // DAY} days late. "
+        f"the reading of {format_time(second)} is over {LATEST_OUTCOME_SECONDS // DAY} days late. "
         'Import it instead, or to replay old readings set clock = "event"',
     )
 

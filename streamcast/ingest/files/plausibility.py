@@ -4,7 +4,7 @@ import numpy as np
 
 from streamcast.arrays import Array
 from streamcast.engine.diagnosis.interface import FULL_POWER_SHARE, IDLE_SHARE
-from streamcast.engine.diagnosis.stuck import FROZEN_AFTER_SECONDS, FROZEN_AFTER_STEPS
+from streamcast.engine.diagnosis.shapes import FROZEN_AFTER_SECONDS, FROZEN_AFTER_STEPS
 from streamcast.errors import InputError
 from streamcast.ingest.files.notes import Notes, counted
 from streamcast.ingest.files.options import ReadOptions

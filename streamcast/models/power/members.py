@@ -5,13 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamcast.arrays import Array
-from streamcast.decompose.dwt import Dwt
 from streamcast.decompose.emd import Emd
 from streamcast.decompose.interface import Backend, Decomposer
 from streamcast.decompose.ssa import Ssa
 from streamcast.decompose.vmd import Vmd
-from streamcast.decompose.wpd import Wpd
-from streamcast.learners.random_layer import NetworkKind
+from streamcast.decompose.wavelets import Dwt, Wpd
+from streamcast.learners.networks import NetworkKind
 from streamcast.models.interface import Grid, Member, Memory, Window
 from streamcast.models.ledger import Ledger
 from streamcast.models.power.network import NetworkDesign, Networks

@@ -22,7 +22,7 @@ from streamcast.decompose.compilation import (
 )
 from streamcast.decompose.interface import Decomposer, LinearDecomposer
 from streamcast.errors import NumericalError
-from streamcast.learners.random_layer import NetworkKind, RandomLayer
+from streamcast.learners.networks import NetworkKind, RandomLayer
 from streamcast.learners.ridge import NormalEquations
 from streamcast.models.interface import Grid, Memory, Window
 from streamcast.models.ledger import Examples, Ledger

@@ -15,7 +15,7 @@ from streamcast.models.power.inputs import EXTRA_INPUTS
 from streamcast.models.power.members import NewReference, OnlineDesign, Persistence, online_networks
 from streamcast.models.power.network import NUMERICAL_ERRORS
 from streamcast.models.power.stacking import Stacking
-from streamcast.models.published.member import RecipeMember
+from streamcast.models.published.hybrid import RecipeMember
 from streamcast.models.published.recipe import Recipe
 from streamcast.models.views import HAS_POWER, LEAD_HOURS, PATTERN, POWER, POWER_TERMS, View
 from streamcast.stateful import Stateful

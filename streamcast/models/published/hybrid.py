@@ -9,12 +9,73 @@ from streamcast.arrays import Array, Indices, Mask
 from streamcast.decompose.interface import Backend
 from streamcast.decompose.stages import Whole
 from streamcast.errors import NumericalError
+from streamcast.learners.interface import Seed
 from streamcast.learners.lags import thinned
-from streamcast.models.interface import Grid
-from streamcast.models.published.component import ComponentForecaster, training_origins
+from streamcast.models.interface import Grid, Member, Window
 from streamcast.models.published.recipe import Recipe
 from streamcast.stateful import Stateful
 from streamcast.times import WEEK
+
+_SMALLEST_RANGE = 1e-6
+# A learner that extrapolates, or feeds on its own answers, can run away without these.
+_SCALED_LIMITS = (-1.0, 2.0)
+
+
+def training_origins(measured: Mask, longest_lag: int, ahead: Indices, most: int) -> Indices:
+    """Up to `most` positions with all their lags, and a measured value at some step `ahead`."""
+    origins = np.arange(longest_lag, len(measured) - ahead[-1])
+    origins = origins[measured[origins[:, None] + ahead].any(axis=1)]
+    if len(origins) <= most:
+        return origins
+    return origins[np.linspace(0, len(origins) - 1, most).round().astype(np.int64)]
+
+
+class ComponentForecaster(Stateful):
+    """An origin is the position of the newest value that a forecast may use."""
+
+    saved = ("lowest", "range", "lags", "learner")
+
+    def __init__(self, recipe: Recipe, candidates: Indices, ahead: Indices, seed: Seed) -> None:
+        self._recipe, self._candidates, self._ahead = recipe, candidates, ahead
+        self.lowest, self.range = 0.0, 1.0
+        self.lags = candidates
+        self.learner = recipe.build_learner(seed)
+
+    def fit(self, component: Array, measured: Mask) -> None:
+        self.lowest = float(component.min())
+        self.range = max(float(np.ptp(component)), _SMALLEST_RANGE)
+        scaled = (component - self.lowest) / self.range
+        longest_lag, most = self._candidates[-1], self._recipe.learner.rows
+        ahead = np.array([1])
+        origins = training_origins(measured, longest_lag, ahead, most)
+        self.lags = self._recipe.lags.choose(self._candidates, scaled, origins)
+        if self._recipe.leads == "direct":
+            ahead = self._ahead
+            origins = training_origins(measured, longest_lag, ahead, most)
+        targets = np.where(measured, scaled, np.nan)[origins[:, None] + ahead]
+        self.learner.fit(scaled[origins[:, None] - self.lags], targets)
+
+    def forecast(self, component: Array, origins: Indices) -> Array:
+        """Shape (origins, steps ahead)."""
+        recent = component[origins[:, None] + np.arange(-self.lags.max(), 1)]
+        scaled = (recent - self.lowest) / self.range
+        # A slow mode can leave its training range between fits, and an empty one can come alive.
+        # The learner knows nothing of such levels, so the excess is carried forward as it is.
+        excess = scaled[:, -1:] - scaled[:, -1:].clip(0, 1)
+        run = self._predict if self._recipe.leads == "direct" else self._recurse
+        answers: Array = run(scaled - excess) + excess
+        return self.lowest + self.range * answers
+
+    def _recurse(self, recent: Array) -> Array:
+        known = recent.shape[1]
+        paths = np.pad(recent, [(0, 0), (0, self._ahead[-1])])
+        for end in range(known, paths.shape[1]):
+            paths[:, end] = self._predict(paths[:, :end])[:, 0]
+        return paths[:, known - 1 + self._ahead]
+
+    def _predict(self, recent: Array) -> Array:
+        return self.learner.predict(recent[:, -1 - self.lags]).clip(*_SCALED_LIMITS)
+
 
 MOST_LEADS = 48
 """A longer horizon is forecast at this many leads, and interpolated between them."""
@@ -89,3 +150,34 @@ class Hybrid(Stateful):
         for column, forecaster, row in zip(self._owners, self.forecasters, components, strict=True):
             sums[..., column] += forecaster.forecast(row, origins)
         return sums
+
+
+class RecipeMember(Member):
+    """Answers once it has a week of history, or a full window if that is shorter."""
+
+    saved = ("hybrid", "fitted")
+
+    def __init__(
+        self, recipe: Recipe, grid: Grid, seed: int = 0, backend: Backend = "compiled"
+    ) -> None:
+        self.hybrid = Hybrid(recipe, grid, seed, backend)
+        self.fitted = False
+        self._places = grid.graded.places
+
+    def refit(self, window: Window) -> None:
+        """A window with too few measured values leaves the last fit in place."""
+        hybrid = self.hybrid
+        if len(window.values) >= hybrid.warm_up_steps and hybrid.can_learn_from(window.measured):
+            components = hybrid.decompose(window.values)
+            self.fitted = False  # A fit that fails halfway must not be used.
+            hybrid.fit(window.values, components, window.measured)
+            self.fitted = True
+
+    def predict(self, window: Window) -> Array | None:
+        if not self.fitted:
+            self.refit(window)
+        if not self.fitted or len(window.values) < self.hybrid.warm_up_steps:
+            return None
+        newest = np.array([len(window.values) - 1])
+        forecast: Array = self.hybrid.forecast(self.hybrid.decompose(window.values), newest)[0]
+        return forecast[self._places]

@@ -1,4 +1,4 @@
-"""A method as a list of parts, written `[recipes.NAME]` in the settings file."""
+"""A method as a list of parts, written `[recipes.NAME]` in the settings file or in recipes.toml."""
 
 import tomllib
 from importlib.resources import files
@@ -7,11 +7,9 @@ from typing import Any, Literal, get_args
 from pydantic import Field, model_validator
 
 from streamcast.learners.interface import Learner, Seed
-from streamcast.learners.random_layer import NetworkKind
-from streamcast.models.published.decomposer_parts import DecomposerPart
-from streamcast.models.published.lag_parts import LagPart
-from streamcast.models.published.learner_parts import CommitteePart, LearnerPart
-from streamcast.section import Section, nearest
+from streamcast.learners.networks import NetworkKind
+from streamcast.models.published.parts import CommitteePart, DecomposerPart, LagPart, LearnerPart
+from streamcast.section import Section, suggest
 
 BUILT_IN_TABLES: dict[str, dict[str, Any]] = tomllib.loads(
     files("streamcast.models.published").joinpath("recipes.toml").read_text("utf-8")
@@ -41,8 +39,8 @@ class Recipe(Section):
         if not isinstance(base, str):
             return table
         if base not in BUILT_IN_TABLES:
-            suggestion = nearest(base, list(BUILT_IN_TABLES))
-            raise ValueError(f"base {base!r} is no built-in recipe; did you mean {suggestion!r}?")
+            suggestion = suggest(base, list(BUILT_IN_TABLES))
+            raise ValueError(f"base {base!r} is no built-in recipe; {suggestion}")
         return _overridden(BUILT_IN_TABLES[base], table)
 
     def build_learner(self, seed: Seed) -> Learner:
@@ -71,3 +69,8 @@ def _same_part(base: dict[str, Any], change: dict[str, Any]) -> bool:
     old = base.get("method")
     new = change.get("method", old)
     return new == old or all(method in get_args(NetworkKind) for method in (old, new))
+
+
+RECIPES: dict[str, Recipe] = {
+    name: Recipe.model_validate(table) for name, table in BUILT_IN_TABLES.items()
+}

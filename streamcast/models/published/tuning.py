@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from math import log
 from typing import Any
 
+from streamcast.models.published.parts import Search
 from streamcast.models.published.recipe import Recipe
-from streamcast.models.published.search import Search
 from streamcast.section import Section
 
 

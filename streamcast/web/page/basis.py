@@ -13,11 +13,11 @@ _VIEW_NAMES = {"power": "recent power"}
 
 def section(page: SitePage) -> str:
     site, settings = page.site, page.site.settings
-    if (view := site.engine) is None:
+    if (snapshot := site.engine) is None:
         return ""
     is_stale = site.status is Status.STALE
     weights = {
-        _VIEW_NAMES.get(name, name): y for name, y in view.view_weights.items() if not is_stale
+        _VIEW_NAMES.get(name, name): y for name, y in snapshot.view_weights.items() if not is_stale
     }
     leads, styles = settings.grid.edges[1:], figures.line_styles(weights)
     lines = [Line(name, leads, 100 * y, styles[name]) for name, y in weights.items()]
@@ -30,7 +30,7 @@ def section(page: SitePage) -> str:
             Chart("Weight of each view", LEAD_AXIS, Axis("%", (0, 100), 0), lines[::-1])
             if lines
             else None,
-            figures.wind_chart("Forecast wind", view.weather, page.present, page.zone),
-            figures.power_curve_chart("Learned power curve", view.weather, settings),
+            figures.wind_chart("Forecast wind", snapshot.weather, page.present, page.zone),
+            figures.power_curve_chart("Learned power curve", snapshot.weather, settings),
         ],
     )

@@ -13,7 +13,7 @@ from streamcast.charts.templates import render
 from streamcast.charts.text import error_unit, lead_name
 from streamcast.engine.market.blocks import Block
 from streamcast.engine.portfolio import PortfolioSite
-from streamcast.engine.schedules.book import ScheduleView
+from streamcast.engine.schedules.book import ScheduleSnapshot
 from streamcast.engine.schedules.settlement import (
     FILED,
     MEAN,
@@ -195,7 +195,7 @@ def _means(ends: Indices, values: Array, edges: Indices) -> Array:
     return np.asarray(sums / np.where(counts > 0, counts, np.nan))
 
 
-def _money(page: SitePage, schedule: ScheduleView, period: _Period) -> dict[str, Any] | None:
+def _money(page: SitePage, schedule: ScheduleSnapshot, period: _Period) -> dict[str, Any] | None:
     """None where no block has both an outcome and prices."""
     name, settings = schedule.settings.id, page.site.settings
     found = page.stored(lambda archive: settled_blocks(archive, settings, name, *period))

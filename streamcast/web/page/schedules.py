@@ -10,7 +10,7 @@ from streamcast.charts.chart import Band, Chart, Line, Mark, Shade, time_axis
 from streamcast.charts.figures import level_axis
 from streamcast.charts.templates import render
 from streamcast.engine.market.blocks import Block
-from streamcast.engine.schedules.book import ScheduleView
+from streamcast.engine.schedules.book import ScheduleSnapshot
 from streamcast.engine.schedules.export import upload_rows
 from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.store.schedules import fixed_blocks
@@ -35,7 +35,7 @@ def section(page: SitePage) -> str:
     return render("web/page/schedules.html", page=page, schedules=schedules) if schedules else ""
 
 
-def _described(page: SitePage, schedule: ScheduleView) -> dict[str, Any]:
+def _described(page: SitePage, schedule: ScheduleSnapshot) -> dict[str, Any]:
     settings, since = schedule.settings, int(page.moment) - _PAST_SECONDS
     stored = partial(_stored_blocks, page)
     fixed = stored(settings.id, since, None) or blocks_of(schedule.message)
@@ -45,7 +45,7 @@ def _described(page: SitePage, schedule: ScheduleView) -> dict[str, Any]:
     reach = (fixed[-1].end - int(page.moment)) // DAY if fixed else 0
     days = (today + timedelta(ahead) for ahead in range(max(reach, 0) + 1, -2, -1))
     return {
-        "view": schedule,
+        "snapshot": schedule,
         "zone": zone,
         "chart": _chart(page, schedule, fixed, draft) if fixed or draft else None,
         "draft": draft,
@@ -61,7 +61,7 @@ def _stored_blocks(page: SitePage, schedule: str, start: int, end: int | None) -
     return page.stored(lambda archive: [*fixed_blocks(archive, site, schedule, start, end)]) or []
 
 
-def _fixed_day(page: SitePage, schedule: ScheduleView, day: date) -> _FixedDay:
+def _fixed_day(page: SitePage, schedule: ScheduleSnapshot, day: date) -> _FixedDay:
     """From the very rows of its upload file."""
     rows = upload_rows(page.site.settings, schedule.settings, day, partial(_stored_blocks, page))
     fixed, energy_mwh, newest_revision = 0, 0.0, 0
@@ -73,7 +73,9 @@ def _fixed_day(page: SitePage, schedule: ScheduleView, day: date) -> _FixedDay:
     return _FixedDay(day, fixed, len(rows), energy_mwh, newest_revision)
 
 
-def _chart(page: SitePage, schedule: ScheduleView, fixed: list[Block], draft: list[Block]) -> Chart:
+def _chart(
+    page: SitePage, schedule: ScheduleSnapshot, fixed: list[Block], draft: list[Block]
+) -> Chart:
     draft = [block for block in draft if not fixed or block.start >= fixed[-1].end]
     blocks = fixed + draft
     starts, ends = np.array([(block.start, block.end) for block in blocks]).T

@@ -3,10 +3,8 @@ import pytest
 
 from streamcast.errors import NumericalError
 from streamcast.models.interface import Grid, Window
-from streamcast.models.published.catalog import RECIPES
-from streamcast.models.published.hybrid import Hybrid
-from streamcast.models.published.member import RecipeMember
-from streamcast.models.published.recipe import Recipe
+from streamcast.models.published.hybrid import Hybrid, RecipeMember
+from streamcast.models.published.recipe import RECIPES, Recipe
 from tests.support import farm
 
 GRID = Grid(step_seconds=3600, horizon_steps=4, window_steps=96)

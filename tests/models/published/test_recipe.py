@@ -6,9 +6,8 @@ import pytest
 from pydantic import ValidationError
 
 from streamcast.models.interface import Grid, Window
-from streamcast.models.published.catalog import RECIPES
-from streamcast.models.published.member import RecipeMember
-from streamcast.models.published.recipe import Recipe
+from streamcast.models.published.hybrid import RecipeMember
+from streamcast.models.published.recipe import RECIPES, Recipe
 from streamcast.models.published.tuning import as_toml, tunables, with_values
 
 

@@ -1,4 +1,8 @@
-"""AdaBoost.RT (Solomatine and Shrestha 2004), with the self-adjusting threshold of Peng 2017."""
+"""Several learners as one.
+
+AdaBoost.RT is Solomatine and Shrestha 2004, with the self-adjusting threshold of Peng 2017. The
+trimmed committee, which outvotes its unlucky members, is Abdoos 2016.
+"""
 
 import numpy as np
 
@@ -42,3 +46,22 @@ class AdaBoostRt(Learner):
 
     def predict(self, inputs: Array) -> Array:
         return np.tensordot(self.votes, [member.predict(inputs) for member in self.members], 1)
+
+
+class TrimmedCommittee(Learner):
+    """The mean answer, without the `drop` answers that lie farthest from the mean of all."""
+
+    saved = ("members",)
+
+    def __init__(self, members: list[Learner], drop: int) -> None:
+        self.members, self._kept = members, len(members) - drop
+
+    def fit(self, inputs: Array, targets: Array, weights: Array | None = None) -> None:
+        for member in self.members:
+            member.fit(inputs, targets, weights)
+
+    def predict(self, inputs: Array) -> Array:
+        answers = np.array([member.predict(inputs) for member in self.members])
+        nearest = np.abs(answers - answers.mean(axis=0)).argsort(axis=0, kind="stable")
+        mean: Array = np.take_along_axis(answers, nearest[: self._kept], axis=0).mean(axis=0)
+        return mean

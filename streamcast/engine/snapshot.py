@@ -11,7 +11,7 @@ from streamcast.engine.scores import ERROR_COLUMNS, RAMP_COLUMNS, ErrorSums, Ram
 
 
 @dataclass(frozen=True, slots=True)
-class SourceView:
+class SourceSnapshot:
     """One weather source."""
 
     name: str
@@ -30,7 +30,7 @@ class SourceView:
 
 
 @dataclass(frozen=True, slots=True)
-class ProviderView:
+class ProviderSnapshot:
     name: str
     issued_at: int
     """Of its newest run."""
@@ -40,7 +40,7 @@ class ProviderView:
 
 
 @dataclass(frozen=True, slots=True)
-class EngineView:
+class EngineSnapshot:
     end: int | None
     """The end of the newest interval; None before the first."""
     recent: Array
@@ -57,19 +57,19 @@ class EngineView:
     failures: Mapping[str, int]
     """How often each member has failed."""
     refitted_at: int | None
-    weather: tuple[SourceView, ...] = ()
+    weather: tuple[SourceSnapshot, ...] = ()
     suspicion: str = ""
     """Why the feed is not believed, as a sentence for the user. Empty while it is."""
     outages: tuple[Outage, ...] = ()
     """The announced outages and limits that have not ended, in order of their starts."""
     view_weights: Mapping[str, Array] = field(default_factory=dict)
     """The weight of each view that the newest forecast rests on, at each of its points."""
-    providers: tuple[ProviderView, ...] = ()
+    providers: tuple[ProviderSnapshot, ...] = ()
 
     @classmethod
     def unscored(
         cls, leads: int, end: int | None, recent: Array, refitted_at: int | None
-    ) -> "EngineView":
+    ) -> "EngineSnapshot":
         """The scores are of what was published, so the record fills them in."""
         errors = ErrorSums(np.zeros((leads, ERROR_COLUMNS)))
         ramps = RampSums(np.zeros((2, RAMP_COLUMNS)))
