@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 YEAR_ROWS = 52_560
+START = datetime.fromisoformat("2014-01-01")
 MEASURE = """
 import json, resource, sys
 from pathlib import Path
@@ -34,9 +35,7 @@ print(json.dumps([after - first for after, first in zip(used(), before)]))
 
 def readings(rows):
     power_kw = np.random.default_rng(0).uniform(-10, 8200, rows).round(2).tolist()
-    return [
-        (datetime(2014, 1, 1) + timedelta(minutes=10 * at), kw) for at, kw in enumerate(power_kw)
-    ]
+    return [(START + timedelta(minutes=10 * at), kw) for at, kw in enumerate(power_kw)]
 
 
 def plain(years):
@@ -63,7 +62,7 @@ def wide():
 
 
 def weather():
-    runs = [datetime(2014, 1, 1) + timedelta(hours=6 * run) for run in range(4 * 365)]
+    runs = [START + timedelta(hours=6 * run) for run in range(4 * 365)]
     lines = (
         f"{run.isoformat()}Z,{(run + timedelta(hours=lead)).isoformat()}Z,{lead % 23}.5,{lead}"
         for run in runs
