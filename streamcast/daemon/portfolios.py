@@ -24,7 +24,7 @@ from streamcast.settings.config import Settings
 from streamcast.stateful import Stateful
 from streamcast.store.checkpoints import Checkpoint, decode_checkpoint, encode_checkpoint
 from streamcast.store.journal import Journal, JournalReader
-from streamcast.store.record import outcomes_after, read_forecast
+from streamcast.store.record import outcomes_after, read_forecast, store_forecasts
 from streamcast.store.store import Store, StoreError
 from streamcast.store.upgrade import finish_upgrade
 
@@ -216,9 +216,8 @@ class PortfolioWorker(Worker[PortfolioSite]):
         store, newest = services.store, "SELECT max(issued_at) FROM forecasts WHERE site = ?"
         if not store.query("SELECT 1 FROM records WHERE site = ?", site.id):
             # A new portfolio learns from its members' past, but publishes none of it.
-            self.forecasts.answered = max(
-                store.query(newest, m)[0][0] or 0 for m in site.members_kw
-            )
+            past = max(store.query(newest, member)[0][0] or 0 for member in site.members_kw)
+            store_forecasts(store, site.id, (), position=past)
 
     def _open(self) -> None:
         self._journal = Journal(self._store, self.site.id, self.site)

@@ -122,6 +122,20 @@ def test_live_equals_the_backtest_through_a_dead_feed_late_readings_and_kills(
     assert {"weather", "providers"} <= set(in_the_dark["inputs"])
 
 
+def test_a_portfolio_killed_before_its_first_forecast_skips_none(tmp_path, broker, peer):
+    sites = [site(name, step="1h", horizon="4h", model="persistence") for name in ("north", "mute")]
+    portfolios = [{"id": "coast", "sites": ["north", "mute"]}]
+    with DaemonProcess(tmp_path, broker.url, sites=sites, portfolios=portfolios) as daemon:
+        peer.publish(TOPIC, *readings(POWER[:6], step=HOUR))
+        stored = f"/api/v1/sites/north/forecasts?from={format_time(hour(6))}"
+        daemon.wait_for(lambda: '"points"' in daemon.get(stored)[1])
+        daemon.kill()  # The portfolio is still waiting for its mute member.
+        daemon.start()
+        peer.wait_for_forecast("coast", issued_at=format_time(hour(6)))
+    issued = {message["issued_at"] for message in peer.forecasts("coast")}
+    assert issued >= {format_time(hour(n)) for n in range(1, 7)}
+
+
 def test_a_new_site_without_inputs_has_a_forecast_in_its_first_minute(tmp_path, broker, peer):
     now, sites = hour(12) + 20 * MINUTE, [NORTH | {"inputs": []}]
     weather = [e for e in news() if isinstance(e, WeatherRun) and e.issued_at == hour(12)]
