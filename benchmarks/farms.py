@@ -10,11 +10,11 @@ from pathlib import Path
 
 from streamcast.data import LA_HAUTE_BORNE, LA_HAUTE_BORNE_CAPACITY_KW
 from streamcast.engine.settings import ForecastSettings
-from streamcast.evaluation.backtest import run_backtest
 from streamcast.evaluation.workers import usable_cores
 from streamcast.ingest.files import ReadOptions, read_history
 from streamcast.models.power.members import DEFAULT_DESIGN
 from streamcast.times import DAY, format_duration
+from tests.support.engines import run_backtest
 
 WIND_COLUMN, WEATHER_COLUMN = "wind_speed_ms", "forecast_wind_ms"
 

@@ -12,13 +12,13 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.evaluation.backtest import (
     USES_FUTURE,
     first_test_issue,
-    run_backtest,
     run_published,
 )
 from streamcast.evaluation.runner import Farm
 from streamcast.ingest.files import ReadOptions, read_history
 from streamcast.models.published.recipe import RECIPES
 from streamcast.times import HOUR, format_duration, format_time
+from tests.support.engines import run_backtest
 
 
 def run_live(series, settings):

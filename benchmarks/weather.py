@@ -13,12 +13,12 @@ import numpy as np
 from benchmarks import day_ahead
 from benchmarks.farms import arguments, in_parallel, print_heading, print_row, timed
 from streamcast.engine.settings import ForecastSettings
-from streamcast.evaluation.backtest import run_backtest
 from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.ingest.weather.files import read_weather_files
 from streamcast.models.power.members import OnlineDesign
 from streamcast.models.weather.inputs import WeatherDesign
 from streamcast.times import DAY, format_duration, parse_duration
+from tests.support.engines import run_backtest
 
 FAULT_DAYS = 60
 ABLATIONS = {

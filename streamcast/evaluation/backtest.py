@@ -1,10 +1,9 @@
 """The backtest of one site: as the daemon would have run it, or by the papers' protocol."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cache
-from types import MappingProxyType
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 
@@ -16,12 +15,10 @@ from streamcast.engine.site import SiteEngine
 from streamcast.errors import InputError, NumericalError, OperationError
 from streamcast.evaluation.runner import Farm, run
 from streamcast.evaluation.scoring import Backtest, Keep, Scorer
-from streamcast.ingest.series import Series
 from streamcast.models.catalog import recipes_used
 from streamcast.models.interface import LATEST_OUTCOME_SECONDS, QUANTILE_NAMES
 from streamcast.models.power.members import DEFAULT_DESIGN, OnlineDesign
 from streamcast.models.published.hybrid import Hybrid
-from streamcast.models.published.recipe import Recipe
 from streamcast.times import format_duration, format_time
 
 Listener = Callable[[Forecast], object]
@@ -127,21 +124,6 @@ def _last_outcomes(engine: SiteEngine, late: list[Interval], delay: int) -> Iter
         end = -(-time_known(batch[-1], step) // step) * step
         [forecast] = run(engine, batch, range(end, end + 1, step))
         yield replace(Forecast.stale(end), outcomes=forecast.outcomes)
-
-
-def run_backtest(
-    series: Series,
-    settings: ForecastSettings,
-    recipes: Mapping[str, Recipe] = MappingProxyType({}),
-    *,
-    score_from: int | None = None,
-    keep: Keep = "all",
-    design: OnlineDesign = DEFAULT_DESIGN,
-    **inputs: Any,
-) -> Backtest:
-    """`inputs` are the other fields of a Farm."""
-    farm = Farm(series, settings, recipes, **inputs)
-    return backtest_farm(farm, score_from, keep=keep, design=design)
 
 
 def with_warm_up_if_short(farm: Farm, backtest: Backtest, keep: Keep) -> Backtest:

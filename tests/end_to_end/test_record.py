@@ -6,11 +6,11 @@ import json
 import numpy as np
 import pytest
 
-from streamcast.evaluation.backtest import run_backtest
 from streamcast.ingest.series import Series
 from streamcast.settings.config import SiteSettings
 from tests.support import farm
 from tests.support.daemon import issue_time, site
+from tests.support.engines import run_backtest
 
 VALUES = farm.power_kw(days=3)
 CHEAP = site(model="new-reference")

@@ -21,7 +21,6 @@ from prometheus_client.parser import text_string_to_metric_families
 from streamcast.demo.replay import script, topics_of
 from streamcast.engine.event_codec import ISSUE, WEATHER, decode_event
 from streamcast.engine.site import SiteEngine
-from streamcast.evaluation.backtest import run_backtest
 from streamcast.ingest import resample
 from streamcast.settings.config import SiteSettings
 from streamcast.store import schema
@@ -34,7 +33,7 @@ from streamcast.web.metrics import exposition
 from tests.support import farm, plant
 from tests.support.broker import Peer, any_broker
 from tests.support.daemon import DaemonProcess, issue_time, site
-from tests.support.engines import feed
+from tests.support.engines import feed, run_backtest
 
 SERIES, SITE = plant.series(days=4), SiteSettings(**plant.SITE)
 LINES = list(script(SERIES, topics_of(SITE, SERIES), SITE))
@@ -62,27 +61,31 @@ def rows_of(state_dir, table, columns):
         return database.execute(f"SELECT {columns} FROM {table} ORDER BY position").fetchall()
 
 
+def news_in(state_dir):
+    return [row for row in rows_of(state_dir, "events", "kind, body") if row[0] != ISSUE]
+
+
 def send(peer, lines):
     for line in lines:
         peer.publish(line.topic, line.payload)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_daemon_goes_on_from_a_released_state(tmp_path, broker, peer, version):
     daemon = DaemonProcess(tmp_path, broker.url, sites=[plant.SITE])
     unpack(version, daemon.state_dir)
-    stored = rows_of(daemon.state_dir, "events", "kind, body")
+    stored = news_in(daemon.state_dir)
     backtest = run_backtest(SERIES, SITE, score_from=0)
     with daemon:
         send(peer, LINES[STORED_LINES:])
         peer.wait_for_forecast(issued_at=issue_time(len(SERIES.values)))
-        # The releases scored only paired forecasts, and the last day has no others.
-        scored = backtest.errors.paired_count[0]
+        # Before format 3, only paired forecasts were scored. The last day has no others.
+        scored = (backtest.errors.paired_count if version < 3 else backtest.errors.count)[0]
         daemon.wait_for_metric("scored_forecasts_total", scored, lead="30min")
         assert daemon.stop() == 0
         assert "damaged" not in daemon.log()
 
-    events = [e for e in rows_of(daemon.state_dir, "events", "kind, body") if e[0] != ISSUE]
+    events = news_in(daemon.state_dir)
     assert events[: len(stored)] == stored
     # The new intervals are a backtest's. The weather is as it was sent, which differs by sample.
     intervals = resample.intervals(SERIES, SITE.step_seconds, SITE.capacity)

@@ -3,10 +3,11 @@ import pytest
 
 from streamcast.engine.settings import ForecastSettings
 from streamcast.errors import InputError
-from streamcast.evaluation.backtest import run_backtest, run_published
+from streamcast.evaluation.backtest import run_published
 from streamcast.evaluation.runner import Farm
 from streamcast.ingest.series import Series
 from tests.support import farm
+from tests.support.engines import run_backtest
 
 
 def settings(model, **others):

@@ -10,13 +10,13 @@ from streamcast.charts.ranks import tied_groups
 from streamcast.decompose.wavelets import Dwt
 from streamcast.engine.settings import ForecastSettings
 from streamcast.evaluation import reports
-from streamcast.evaluation.backtest import run_backtest
 from streamcast.evaluation.compare import Comparison, FileComparison
 from streamcast.evaluation.reports import comparison_report
 from streamcast.evaluation.summary import Result
 from streamcast.ingest.series import Series
 from tests.support import farm
 from tests.support.browser import PHONE, Visit, chromium
+from tests.support.engines import run_backtest
 
 AWKWARD_NAME = "<script>alert(1)</script> & Å.csv"
 FUTURE = "These results use the future."

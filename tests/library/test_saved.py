@@ -60,7 +60,7 @@ def test_a_file_of_format_1_opens_whole():
 
 
 def test_a_trained_one_of_format_1_keeps_its_history_weather_outages_and_schedule(path):
-    """`trained(hours=78)`, as release 0.3.0 saved it."""
+    """`trained(hours=78)`, as release 0.2.0 saved it."""
     sample = FORMAT_1.with_name("format-1-online.forecaster.xz")
     path.write_bytes(lzma.decompress(sample.read_bytes()))
     loaded, new = Forecaster.load(path), trained(hours=78)

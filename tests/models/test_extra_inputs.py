@@ -8,12 +8,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from streamcast.engine.events import Interval, WeatherRun
-from streamcast.evaluation.backtest import run_backtest
 from streamcast.ingest.series import Series
 from streamcast.ingest.weather.archive import NO_WEATHER
 from streamcast.times import DAY, HOUR
 from tests.support import farm
-from tests.support.engines import feed, new_engine, site_settings, with_every_input
+from tests.support.engines import feed, new_engine, run_backtest, site_settings, with_every_input
 
 EVENTS = list(with_every_input(farm.power_kw(45), farm.wind_ms(45)))
 FAULT_AT = farm.START + 30 * DAY

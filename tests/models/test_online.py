@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from streamcast.evaluation.backtest import run_backtest
 from streamcast.ingest.series import Series
 from streamcast.times import DAY, HOUR
 from tests.support import farm
-from tests.support.engines import site_settings
+from tests.support.engines import run_backtest, site_settings
 
 
 def hourly_backtest(values, score_from=None, **keys):

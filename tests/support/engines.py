@@ -5,6 +5,9 @@ import numpy as np
 from streamcast.engine.events import Interval, Issue, WeatherRun
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
+from streamcast.evaluation.backtest import backtest_farm
+from streamcast.evaluation.runner import Farm
+from streamcast.models.power.members import DEFAULT_DESIGN
 from tests.support.farm import CAPACITY_KW, START, STEP
 
 
@@ -63,3 +66,11 @@ def with_every_input(ten_minute_kw, ten_minute_wind_ms, seed=0):
             wind_ms=wind[hour],
             turbines=tuple(readings.mean() * rng.dirichlet([50] * 4)),
         )
+
+
+def run_backtest(
+    series, settings, recipes=None, *, score_from=None, keep="all", design=DEFAULT_DESIGN, **inputs
+):
+    """`inputs` are the other fields of a Farm."""
+    farm = Farm(series, settings, recipes or {}, **inputs)
+    return backtest_farm(farm, score_from, keep=keep, design=design)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from streamcast.evaluation.backtest import run_backtest
 from streamcast.ingest.series import Series
 from streamcast.times import format_time
 from tests.support import farm
 from tests.support.daemon import site
+from tests.support.engines import run_backtest
 
 _TURBINE_SHARES = (0.28, 0.26, 0.24, 0.22)
 
