@@ -36,10 +36,15 @@ class Trial:
         step = format_duration(self.series.step_seconds)
         self.site = ForecastSettings(capacity_kw=farm.capacity_kw, step=step, horizon=args.horizon)
         paths = [next(f.path.parent.glob(f"{f.name}_weather.csv*")) for f in (farm, *others)]
-        self.runs = list(read_weather_files(paths).runs(self.site, self.series.start))
-        self.own = next(read_weather_files(paths[:1]).runs(self.site, self.series.start)).source
+        self.runs = list(self._read_runs(paths))
+        self.own = next(self._read_runs(paths[:1])).source
         self.first = args.first or self.series.start + 30 * DAY
         self.end, self.delay = int(self.series.starts[-1]), args.feed_delay
+
+    def _read_runs(self, paths):
+        """Undated weather is taken as known one horizon ahead, which flatters long leads."""
+        archive = read_weather_files(paths).known_ahead(self.site.horizon_seconds)
+        return archive.runs(self.site, self.series.start)
 
     def online(self, design=None):
         return self._backtest(self.runs, OnlineDesign(weather=design or WeatherDesign()))
