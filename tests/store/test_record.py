@@ -62,7 +62,7 @@ class Published:
     def scores(self, start=None, end=None):
         return self.archive.scores(self.settings, start, end)
 
-    def view(self, row):
+    def snapshot(self, row):
         grid, end = self.settings.grid, START + row * self.step
         return self.record.scored(EngineSnapshot.unscored(grid.leads, end, np.empty(0), None))
 
