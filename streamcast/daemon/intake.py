@@ -192,8 +192,9 @@ class Intake:
             self._before_batch()
         touched = {*self._watch_session(), *self._take_fetched()}
         self._backlog.count(messages)
-        for message in self._receipts.admit(messages):
-            touched.update(self._align(message))
+        with self._inbox.turn():
+            for message in self._receipts.admit(messages):
+                touched.update(self._align(message))
         now = messages[-1].arrived_at if messages and len(self._inbox) else time.time()
         if int(now) != self._ticked_at:
             self._ticked_at = int(now)

@@ -5,7 +5,8 @@ import select
 import socket
 import ssl
 import time
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -134,6 +135,8 @@ class Connection:
         self.client = client = _new_client(settings, version, hello)
         self.received: list[Received] = []
         """For the caller to empty after each poll."""
+        self.turn: Callable[[], AbstractContextManager[None]] = nullcontext
+        """Held while packets are read."""
         client.on_message = self._on_message
         _open_socket(client, settings, version, hello)
         self._bell, self._bell_pull = socket.socketpair()
@@ -169,8 +172,10 @@ class Connection:
         )
         if self._bell in readable:
             self._bell.recv(_LARGE_BYTES)
-        if (is_buffered or stream in readable) and not self._read():
-            return False
+        if is_buffered or stream in readable:
+            with self.turn():
+                if not self._read():
+                    return False
         if writable and not self._write():
             return False
         # While nothing is read no ping is answered, and paho would close a sound connection.

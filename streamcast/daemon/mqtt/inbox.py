@@ -2,7 +2,8 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
@@ -11,6 +12,7 @@ MAX_BYTES = 256 * 2**20
 """A broker drops QoS 0 messages that are not read promptly, so a whole backlog has room here."""
 _OVERHEAD_BYTES = 320
 """What a message takes beside its payload."""
+_TURN_SECONDS = 0.1
 
 
 class Message(NamedTuple):
@@ -36,6 +38,7 @@ class Inbox:
         self._messages: deque[Message] = deque()
         self._bytes = 0
         self._changed = threading.Condition()
+        self._turn = threading.Lock()
         self._closed = False
 
     def __len__(self) -> int:
@@ -45,6 +48,19 @@ class Inbox:
     def is_full(self) -> bool:
         """The network thread then stops reading."""
         return self._bytes + _OVERHEAD_BYTES * len(self._messages) >= MAX_BYTES
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """Reading and decoding take turns, or the GIL would change hands at every packet.
+
+        It is only for speed, so neither waits long.
+        """
+        has_turn = self._turn.acquire(timeout=_TURN_SECONDS)
+        try:
+            yield
+        finally:
+            if has_turn:
+                self._turn.release()
 
     def put_all(self, messages: Sequence[Message]) -> None:
         """Even none ends the wait of `take`."""

@@ -72,6 +72,7 @@ class Session:
         self._lookup: _RetainedLookup | None = None
         client.on_subscribe = client.on_unsubscribe = self._on_answer
         client.on_disconnect = self._on_disconnect
+        connection.turn = inbox.turn
         outbox.wake = connection.wake
 
     def serve(self, timeout_seconds: float) -> None:
