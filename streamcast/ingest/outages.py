@@ -57,13 +57,17 @@ def check_outage(outage: Outage, capacity_kw: float) -> Outage:
     return outage
 
 
+def is_like_a_figure(name: str) -> bool:
+    """Ignoring a misspelt figure would leave a forecast that is too high."""
+    return name.lower().startswith(("avail", "limit"))
+
+
 def _read_outage(entry: object) -> Outage:
     """Other keys, such as a reason or a ticket, are the sender's own."""
     if not isinstance(entry, dict):
         raise InputError(f"{quote(entry)} is not an object with a start and an end")
     for key in entry.keys() - OUTAGE_FIGURES:
-        # Ignoring a misspelt figure would leave a forecast that is too high.
-        if key.lower().startswith(("avail", "limit")):
+        if is_like_a_figure(key):
             raise InputError(f"unknown key {quote(key)}; {suggest(key, [*OUTAGE_FIGURES])}")
     figures = [_read_kw(key, entry.get(key)) for key in OUTAGE_FIGURES]
     if figures == [None, None]:

@@ -2,24 +2,20 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from itertools import chain, compress
 from math import nan
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from unicodedata import normalize
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.errors import InputError
 from streamcast.ingest.files import units
 from streamcast.ingest.files.notes import quoted
 from streamcast.ingest.files.units import Unit
-from streamcast.ingest.plausibility import NEGATIVE_SENTINELS, POSITIVE_SENTINELS
+from streamcast.ingest.plausibility import LARGEST_NUMBER, NEGATIVE_SENTINELS, POSITIVE_SENTINELS
 
-Cells = NDArray[Any]
-"""Of numpy's StringDType."""
-
-_BLOCK_CELLS = 2**13
 _BLANK = re.compile(
     r"|[-\u2013\u2014?*.]+|[-+]?(nan|inf|infinity)|n[./]? ?[ade]\.?|null|none|nil|<na>|\\n|missing"
     r"|no data|bad|error|invalid|#n/?[av]|#[a-z/0]+[!?]"
@@ -43,15 +39,46 @@ _SENTINELS = (
     *POSITIVE_SENTINELS - {999},  # Too often real, and with no capacity to tell by.
     *(-99.9, -999.25, -9999.99, -999999, -(2**31), 999.99, 9999.99, 2**31 - 1, 2**32 - 1),
 )
-_LARGEST = 1e15
 _LONGEST = 400
 
 
-def in_blocks(cells: Cells) -> Iterator[tuple[slice, list[str]]]:
-    """As Python's strings, a whole column would take five times the memory."""
-    for first in range(0, len(cells), _BLOCK_CELLS):
-        rows = slice(first, first + _BLOCK_CELLS)
-        yield rows, cells[rows].tolist()
+class Cells:
+    """A column's texts, joined a block at a time. Apart, they would take several times the memory.
+
+    A carriage return joins them, since reading a file turns each of its own into a line feed.
+    """
+
+    def __init__(self, blocks: Iterable[list[str]] = ()) -> None:
+        self._blocks: list[tuple[slice, str]] = []
+        self._count = 0
+        for texts in blocks:
+            self.extend(texts)
+
+    def extend(self, texts: list[str]) -> None:
+        if texts:
+            first, self._count = self._count, self._count + len(texts)
+            self._blocks.append((slice(first, self._count), "\r".join(texts)))
+
+    def blocks(self) -> Iterator[tuple[slice, list[str]]]:
+        """Each block's rows, and their texts."""
+        return ((rows, joined.split("\r")) for rows, joined in self._blocks)
+
+    def only(self, is_kept: Mask) -> "Cells":
+        return Cells(
+            list(compress(joined.split("\r"), is_kept[rows].tolist()))
+            for rows, joined in self._blocks
+            if np.count_nonzero(is_kept[rows])
+        )
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[str]:
+        return chain.from_iterable(texts for _, texts in self.blocks())
+
+    def __getitem__(self, row: int | np.integer) -> str:
+        rows, joined = next(block for block in self._blocks if row < block[0].stop)
+        return joined.split("\r")[int(row - rows.start)]
 
 
 class Distinct(dict[str, int]):
@@ -65,11 +92,10 @@ class Distinct(dict[str, int]):
         return np.fromiter(map(self.__getitem__, texts), np.int64)
 
 
-def distinct(cells: Cells) -> tuple[list[str], Indices]:
+def distinct(cells: Iterable[str]) -> tuple[list[str], Indices]:
     """The different texts, and each cell's place among them."""
-    texts, places = Distinct(), np.empty(len(cells), np.int64)
-    for rows, block in in_blocks(cells):
-        places[rows] = texts.places(block)
+    texts = Distinct()
+    places = texts.places(cells)
     return list(texts), places
 
 
@@ -118,7 +144,7 @@ def parse_numbers(
     """
     values, is_odd = _plain_numbers(cells, given or likely or "")
     odd = np.flatnonzero(is_odd)
-    texts, places = distinct(cells[odd])
+    texts, places = distinct(cells.only(is_odd))
     words = {word.strip().casefold() for word in missing}
     parts = [units.split_off("" if text.strip().casefold() in words else text) for text in texts]
     readings = [_readings(text) for text, _ in parts]
@@ -142,7 +168,7 @@ def parse_numbers(
 def _plain_numbers(cells: Cells, mark: str) -> tuple[Array, Mask]:
     """Those that need no more than `float`, and which cells are left."""
     values, is_odd = np.full(len(cells), nan), np.zeros(len(cells), bool)
-    for rows, texts in in_blocks(cells):
+    for rows, texts in cells.blocks():
         if _NOT_PLAIN[mark].search("\n".join(texts)):
             is_odd[rows] = odd = [bool(_NOT_PLAIN[mark].search(text)) for text in texts]
             texts = ["" if is_left else text for text, is_left in zip(texts, odd, strict=True)]
@@ -174,7 +200,7 @@ def find_codes(values: Array, given: Iterable[str], also_usual: bool) -> Mask:
     A farm can really make 9999 kW or draw 999 kW, but then it also shows values close to that.
     """
     named = [_choose(text, _readings(text), ".") for text in given]
-    found: Mask = np.isin(values, named) | (np.abs(values) > _LARGEST)
+    found: Mask = np.isin(values, named) | (np.abs(values) > LARGEST_NUMBER)
     if not also_usual or not (usual := np.isin(values, _SENTINELS)).any():
         return found
     others = values[~found & ~usual & ~np.isnan(values)]

@@ -11,7 +11,7 @@ from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.plausibility import MOST_SHARE
 from streamcast.times import HOUR, format_time
 
-TELLING_RISES = 24
+_TELLING_RISES = 24
 _STRAY_FALL_SHARE = 0.01
 _RISES_PER_RESET = 5
 _RUN_BACK_SHARE = 0.05
@@ -39,7 +39,7 @@ def is_counter(
     most_kwh = MOST_SHARE * (options.capacity_kw or np.inf) * step_seconds / HOUR
     if is_named or np.median(before) > most_kwh:
         return True
-    is_likely = rises >= TELLING_RISES or (rises > 2 and np.median(before) > 100 * change.max())
+    is_likely = rises >= _TELLING_RISES or (rises > 2 and np.median(before) > 100 * change.max())
     if is_likely:
         notes.warn(
             "the energy only rises, as a meter's total does, so it is read as a counter; "

@@ -33,6 +33,7 @@ _SPACINGS = (
 _COMMENT = re.compile(r"\s*(#(?!\d{1,3}\w?\s*$)|//|%)")  # "#7" is a turbine.
 _SPLIT_DATE = re.compile(r"(?<!\S)(?:(?:19|20)\d\d [01]?\d [0-3]?\d|\d\d? \d\d? (?:19|20)\d\d) \d")
 _HEIGHT = re.compile(r"\d{1,3} ?m", re.IGNORECASE)
+_PRICE_UNIT = re.compile(r"[(\[]?\S{1,5} ?/ ?[kM]Wh[)\]]?", re.IGNORECASE)
 _NUMBERED = re.compile(
     r"(?:|h|he|hr|hour|hora|heure|stunde|p|sp|tp|per|period|hh|q|qh|block|interval)"
     r"(?:[ _]?ending)?[ _.-]?(\d{1,3})(?: ?- ?\d\d?)?h?",
@@ -137,9 +138,8 @@ def checked_lines(blocks: Iterable[list[str]], separator: str) -> Iterator[str]:
 
     def checked(lines: list[str]) -> list[str]:
         for line in lines if max(map(len, lines)) >= limits.MAX_COLUMNS else ():
-            if (
-                line.count(separator) if separator != " " else len(line.split())
-            ) >= limits.MAX_COLUMNS:
+            marks = len(line.split()) if separator == " " else line.count(separator)
+            if marks >= limits.MAX_COLUMNS:
                 raise InputError(f"a line is over the limit of {limits.MAX_COLUMNS:,} columns")
         return lines
 
@@ -249,7 +249,7 @@ def _filled_rightward(cells: Row, width: int) -> Row:
 
 
 def _has_units(cells: Row) -> bool:
-    return any(map(is_unit, cells))
+    return any(is_unit(cell) or _PRICE_UNIT.fullmatch(cell) for cell in cells)
 
 
 def _has_heights(cells: Row) -> bool:

@@ -1,8 +1,6 @@
 """What the reader tells the user beside the data."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Sequence
 from typing import SupportsInt
 
 from streamcast.errors import InputError
@@ -27,16 +25,6 @@ class Notes:
 
     def warn(self, text: str) -> None:
         self.lines.append(f"warning: {text}")
-
-    @contextmanager
-    def about(self, path: Path) -> Iterator["Notes"]:
-        """Notes and errors that name the file."""
-        own = Notes()
-        try:
-            yield own
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        self.lines += (f"{line} (in {path})" for line in dict.fromkeys(own.lines))
 
 
 def quoted(text: str, whole: bool = False) -> str:

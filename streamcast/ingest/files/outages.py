@@ -10,13 +10,17 @@ import numpy as np
 from streamcast.arrays import Array, Mask
 from streamcast.engine.events import Outage, OutagePlan
 from streamcast.errors import InputError
-from streamcast.ingest.files.notes import NoTableError, Notes
+from streamcast.ingest.files.cells import is_number
+from streamcast.ingest.files.notes import NoTableError, Notes, quoted
 from streamcast.ingest.files.options import ReadOptions
-from streamcast.ingest.files.schemas import PlainTable
-from streamcast.ingest.files.units import KW, split_off
-from streamcast.ingest.outages import OUTAGE_FIGURES, check_outage
+from streamcast.ingest.files.schemas import opened
+from streamcast.ingest.files.table import Rows
+from streamcast.ingest.files.times import read_instants
+from streamcast.ingest.files.units import KW, split_off, units_in_name
+from streamcast.ingest.outages import OUTAGE_FIGURES, check_outage, is_like_a_figure
 from streamcast.times import DAY, format_time
 
+_HEADER = "announced_at,start,end,available_kw,limit_kw"
 _NOT_GIVEN = ("-", "n/a")
 
 
@@ -28,16 +32,15 @@ def read_outage_file(
     A row adds an outage. It replaces those announced earlier with the same start and the same
     kinds of figure, and with no figure it cancels them all. With no start, it clears the list.
     """
-    with (notes or Notes()).about(path) as own:
-        try:
-            table = PlainTable(path, options, own)
-        except NoTableError as error:
-            if any(name.lower() in OUTAGE_FIGURES for name in error.header):
-                return []
-            raise
-        return plans_from(
-            (f"line {line}" for line in table.lines), _columns(table), capacity_kw, own
-        )
+    try:
+        with opened(path, _HEADER, options, notes) as table:
+            rows = table.take(range(len(table.names)))
+            lines = (f"line {line}" for line in rows.lines)
+            return plans_from(lines, _columns(rows), capacity_kw, table.notes)
+    except NoTableError as error:
+        if any(name.lower() in OUTAGE_FIGURES for name in error.header):
+            return []
+        raise
 
 
 def plans_from(
@@ -65,32 +68,44 @@ def plans_from(
     return plans
 
 
-def _columns(table: PlainTable) -> list[Array]:
-    if not any(name in table for name in OUTAGE_FIGURES):
-        raise InputError("it needs a column named available_kw or limit_kw")
-    texts = {name: table.texts(name) for name in OUTAGE_FIGURES if name in table}
-    for name, cells in texts.items():
-        _refuse(table, name, [split_off(cell)[1] not in (None, KW) for cell in cells])
-    figures = {name: table.numbers(name) for name in texts}
+def _columns(rows: Rows) -> list[Array]:
+    table, places = rows.table, _figure_columns(rows)
+    for at in places.values():
+        _refuse(rows, at, [split_off(cell)[1] not in (None, KW) for cell in rows.cells[at]])
+    figures = {name: rows.numbers(at)[0] for name, at in places.items()}
     has_figure = ~np.isnan([*figures.values()]).all(axis=0)
-    for name, cells in texts.items():
+    for name, at in places.items():
         # A cell that was read as empty would cancel the outage.
-        is_empty = np.equal(cells, "") | has_figure & np.isin(np.strings.lower(cells), _NOT_GIVEN)
-        _refuse(table, name, np.isnan(figures[name]) & ~is_empty)
-    empty = np.full(len(table), np.nan)
+        cells = [cell.strip().lower() for cell in rows.cells[at]]
+        is_empty = np.equal(cells, "") | has_figure & np.isin(cells, _NOT_GIVEN)
+        _refuse(rows, at, np.isnan(figures[name]) & ~is_empty)
     return [
-        table.times("announced_at", is_later=True),
-        table.times("start"),
-        table.times("end", is_later=True),
-        *(figures.get(name, empty) for name in OUTAGE_FIGURES),
+        read_instants(rows, table.find("announced_at"), is_later=True),
+        read_instants(rows, table.find("start"), is_later=False),
+        read_instants(rows, table.find("end"), is_later=True),
+        *(figures.get(name, np.full(len(rows), np.nan)) for name in OUTAGE_FIGURES),
     ]
 
 
-def _refuse(table: PlainTable, name: str, is_wrong: Sequence[bool] | Mask) -> None:
-    for row in np.flatnonzero(is_wrong).tolist():
-        raise InputError(
-            f"{table.cite(row, name)} is no figure in kW; correct it, or leave the cell empty"
-        )
+def _figure_columns(rows: Rows) -> dict[str, int]:
+    table = rows.table
+    places = {name: table.find(name) for name in OUTAGE_FIGURES if table.matching(name)}
+    if not places:
+        raise InputError("it needs a column named available_kw or limit_kw")
+    for at in table.named(is_like_a_figure):
+        is_sound = at in places.values() and units_in_name(table.names[at]) <= {KW}
+        if not is_sound and any(map(is_number, rows.cells[at])):
+            raise InputError(
+                f"{quoted(table.names[at])} cannot be read; "
+                "give the figures in kW, in the columns available_kw and limit_kw"
+            )
+    return places
+
+
+def _refuse(rows: Rows, column: int, is_wrong: Sequence[bool] | Mask) -> None:
+    if np.any(is_wrong):
+        cell = rows.cite(np.argmax(is_wrong), column)
+        raise InputError(f"{cell} is no figure in kW; correct it, or leave the cell empty")
 
 
 def _rows(

@@ -18,7 +18,8 @@ from streamcast.ingest.series import Series
 from streamcast.times import format_duration, format_time
 
 _SPIKE_SHARE = 0.05
-_TINY_PEAK_SHARE = 0.002
+TINY_PEAK_SHARE = 0.002
+"""Of the capacity. Power that never passes it may be in MW."""
 _TELLING_INTERVALS = 24
 
 
@@ -37,7 +38,7 @@ def without_spikes(turbines_kw: Array, capacity_kw: float, notes: Notes) -> Arra
     )
     beyond = np.count_nonzero((farm_kw < least_kw) | (farm_kw > most_kw))
     # A calm is as small as megawatts taken for kilowatts, but hovers at or below zero.
-    tiny = farm_kw.max() < _TINY_PEAK_SHARE * capacity_kw and np.median(farm_kw) > 0
+    tiny = farm_kw.max() < TINY_PEAK_SHARE * capacity_kw and np.median(farm_kw) > 0
     if tiny or beyond > max(2, _SPIKE_SHARE * len(farm_kw)):
         raise InputError(mismatch)
     if spikes.any():
@@ -78,22 +79,22 @@ def without_register_limits(
 
 
 def check_farm(series: Series, options: ReadOptions, notes: Notes) -> None:
-    warn_of_sign(series.values, notes)
+    _warn_of_sign(series.values, notes)
     _warn_of_frozen(series, options.capacity_kw if options.quantity == "power" else None, notes)
     if options.quantity == "power":
-        warn_of_counter(series.values, notes)
+        _warn_of_counter(series.values, notes)
     if series.available_kw is not None:
         _check_available(series.available_kw, series.values, options.capacity_kw)
 
 
-def warn_of_sign(farm_kw: Array, notes: Notes) -> None:
+def _warn_of_sign(farm_kw: Array, notes: Notes) -> None:
     known = farm_kw[~np.isnan(farm_kw)]
     if len(known) >= _TELLING_INTERVALS and known.min() < -10 * known.max():
         notes.warn("the power is mostly negative; if that is production, give --flip-sign")
 
 
-def warn_of_counter(energy: Array, notes: Notes) -> None:
-    known = energy[~np.isnan(energy)]
+def _warn_of_counter(farm_kw: Array, notes: Notes) -> None:
+    known = farm_kw[~np.isnan(farm_kw)]
     changes = np.diff(known)
     only_rises = (
         np.count_nonzero(changes > 0) >= _TELLING_INTERVALS and (changes >= 0).mean() > 0.99

@@ -9,7 +9,7 @@ import numpy as np
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.errors import InputError
 from streamcast.ingest.files import units, vocabulary
-from streamcast.ingest.files.cells import distinct, is_number
+from streamcast.ingest.files.cells import Cells, distinct, is_number
 from streamcast.ingest.files.notes import counted, listed, quoted
 from streamcast.ingest.files.stamps import stamp_kind
 from streamcast.ingest.files.table import DAY_ROW_VALUES, Rows, Table, comparable
@@ -62,25 +62,20 @@ class Columns(NamedTuple):
     sides: dict[Side, int]
     quality: dict[int, int]
     """For a column of values, the one that says whether each is good."""
-    turbine: int | None
-    unit: int | None
+    turbine: list[int]
+    """One column or none, as for the next two."""
+    unit: list[int]
     """It gives the unit of each row's value."""
-    plant: int | None
+    plant: list[int]
     """It says which plant a row is of."""
     end: TimeColumns | None
     """Where each row gives both ends of its interval."""
 
     @property
     def used(self) -> list[int]:
-        optional = (
-            self.turbine,
-            self.unit,
-            self.plant,
-            *self.sides.values(),
-            *self.quality.values(),
-            *(self.end.parts if self.end else ()),
-        )
-        return sorted({*self.time.used, *self.values, *(at for at in optional if at is not None)})
+        labels = [*self.turbine, *self.unit, *self.plant, *self.quality.values()]
+        times = self.time.used + (self.end.parts if self.end else [])
+        return sorted({*times, *self.values, *self.sides.values(), *labels})
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,12 +114,12 @@ def read_readings(table: Table, file_name: str) -> Readings:
     columns = _choose_columns(table)
     rows, [written] = read_timed_rows(table.take(columns.used, columns.time.parts), columns.time)
     stamped_end = written.is_stamped_end()
-    if columns.plant is not None:
-        _warn_of_several_plants(rows, columns.plant)
+    for at in columns.plant:
+        _warn_of_several_plants(rows, at)
     names, turbine = [file_name if options.file_per_turbine else ""], np.zeros(len(rows), np.int64)
-    if columns.turbine is not None:
-        notes.tell(f"turbine: {quoted(table.names[columns.turbine])}")
-        names, turbine = distinct(rows.cells[columns.turbine])
+    for at in columns.turbine:
+        notes.tell(f"turbine: {quoted(table.names[at])}")
+        names, turbine = distinct(rows.cells[at])
     values, unit, register_limits = _read_quantity(rows, columns)
     sides = {side: _read_side(rows, side, at, unit) for side, at in columns.sides.items()}
     farm_sides = [side for side, (_, is_share) in sides.items() if is_share or len(values) > 1]
@@ -167,19 +162,19 @@ def _choose_columns(table: Table) -> Columns:
     """As the user says, or as the names and the first rows show."""
     options = table.options
     time = choose_time(table, options.time_column)
-    unit = next((at for at in range(len(table.names)) if _gives_units(table, at)), None)
+    unit = table.unit_column()
     if options.turbine_column is None:
-        turbine = _turbine_column(table, [*time.used, unit])
+        turbine = _turbine_column(table, time.used + unit)
     else:
-        turbine = table.find(options.turbine_column, "--turbine-column")
+        turbine = [table.find(options.turbine_column, "--turbine-column")]
     named = table.find_several(options.power_column, "--power-column")
     sides = _side_columns(table, taken=named)
-    values = named or [_value_column(table, taken=[*time.used, turbine, *sides.values()])]
-    if {*values} & {*time.used, turbine, *(at for side, at in sides.items() if side != WIND)}:
+    values = named or [_value_column(table, taken=[*time.used, *turbine, *sides.values()])]
+    if {*values} & {*time.used, *turbine, *(at for side, at in sides.items() if side != WIND)}:
         raise InputError("the column of values is also named for another use; check the flags")
-    if len(values) > 1 and (turbine is not None or options.file_per_turbine):
+    if len(values) > 1 and (turbine or options.file_per_turbine):
         raise InputError("--power-column takes one column where rows or files are by turbine")
-    taken = [*time.used, *values, turbine, *sides.values()]
+    taken = [*time.used, *values, *turbine, *sides.values()]
     quality = _quality_columns(table, values, taken)
     plant = _plant_column(table, taken)
     return Columns(time, values, sides, quality, turbine, unit, plant, choose_end(table, time))
@@ -204,36 +199,20 @@ def _side_columns(table: Table, taken: list[int]) -> dict[Side, int]:
     return sides
 
 
-def _gives_units(table: Table, column: int) -> bool:
-    """Its cells are units, or a historian's tags such as "WF1.P_kW"."""
-    cells = set(table.sample[column])
-    if vocabulary.names_signal(table.names[column]):
-        return any(map(units.units_in_name, cells))
-    # "W" alone is as likely a wind direction.
-    return all(map(units.is_unit, cells)) and any(len(cell.strip()) > 1 for cell in cells)
+def _turbine_column(table: Table, taken: list[int]) -> list[int]:
+    """Of several, the one with the most names."""
+    places = table.named(vocabulary.names_turbine)
+    places = [at for at in places if at not in taken and table.sample[at]]
+    return sorted(places, key=lambda at: -len(set(table.sample[at])))[:1]
 
 
-def _turbine_column(table: Table, taken: list[int | None]) -> int | None:
-    places = [
-        place
-        for place, name in enumerate(table.names)
-        if place not in taken and table.sample[place] and vocabulary.names_turbine(name)
-    ]
-    return max(places, key=lambda place: len(set(table.sample[place])), default=None)
-
-
-def _plant_column(table: Table, taken: list[int | None]) -> int | None:
+def _plant_column(table: Table, taken: list[int]) -> list[int]:
     """Names repeat, unlike the power in a column that is headed "Farm"."""
-    places = (
-        place
-        for place, (name, cells) in enumerate(zip(table.names, table.sample, strict=True))
-        if place not in taken and vocabulary.names_plant(name)
-        if 0 < 2 * len(set(cells)) <= len(cells)
-    )
-    return next(places, None)
+    places = [at for at in table.named(vocabulary.names_plant) if at not in taken]
+    return [at for at in places if 0 < 2 * len(set(table.sample[at])) <= len(table.sample[at])][:1]
 
 
-def _quality_columns(table: Table, values: list[int], taken: list[int | None]) -> dict[int, int]:
+def _quality_columns(table: Table, values: list[int], taken: list[int]) -> dict[int, int]:
     """The one that follows a value, or else the table's only one."""
     places = [
         at
@@ -247,7 +226,7 @@ def _quality_columns(table: Table, values: list[int], taken: list[int | None]) -
     return {at: one for at in values for one in ([at + 1] if at + 1 in places else only)}
 
 
-def _value_column(table: Table, taken: list[int | None]) -> int:
+def _value_column(table: Table, taken: list[int]) -> int:
     """The only column that is named for the quantity, or else the only one with numbers."""
     if table.names[-1].startswith(DAY_ROW_VALUES):
         return len(table.names) - 1
@@ -296,10 +275,8 @@ def _read_quantity(rows: Rows, columns: Columns) -> tuple[Array, Unit, dict[floa
     register_limits: dict[float, float] = {}
     for own, at in zip(values, columns.values, strict=True):
         if options.quantity != "power":
-            own[:], unit = (
-                _read_speed(rows, at, "wind speed", options.unit),
-                units.METRES_PER_SECOND,
-            )
+            own[:] = _read_speed(rows, at, "wind speed", options.unit)
+            unit = units.METRES_PER_SECOND
         else:
             numbers, unit = _read_power(rows, at, columns.unit)
             factor = _factor(rows.table, at, unit) * (-1 if options.flip_sign else 1)
@@ -316,13 +293,11 @@ def _read_quantity(rows: Rows, columns: Columns) -> tuple[Array, Unit, dict[floa
     return values, read[0], register_limits
 
 
-def _read_power(rows: Rows, column: int, unit_column: int | None) -> tuple[Array, Unit]:
+def _read_power(rows: Rows, column: int, unit_column: list[int]) -> tuple[Array, Unit]:
     """The numbers, and their unit of power, energy or capacity."""
     table, name = rows.table, rows.table.names[column]
-    values, in_cells = rows.numbers(column)
-    if unit_column is not None and not in_cells:
-        in_cells = rows.common_unit(column, values, _units_by_row(rows, unit_column))
-    unit = _unit(table, column, in_cells, table.options.unit, is_speed=False)
+    values, stated = rows.measured(column, unit_column=unit_column)
+    unit = _unit(table, column, stated, table.options.unit)
     if unit is None and vocabulary.names_energy(name):
         raise InputError(f"{quoted(name)} has no unit; give --unit, such as kWh or MWh")
     if unit is None:
@@ -338,25 +313,11 @@ def _read_power(rows: Rows, column: int, unit_column: int | None) -> tuple[Array
     return values, unit
 
 
-def _units_by_row(rows: Rows, column: int) -> dict[Unit, Indices]:
-    texts, places = distinct(rows.cells[column])
-    named = [units.units_in_name(text) for text in texts]
-    return {
-        unit: np.flatnonzero(np.array([unit in one for one in named])[places])
-        for unit in set().union(*named)
-    }
-
-
-def _unit(
-    table: Table, column: int, in_cells: Unit | None, given: str | None, is_speed: bool
-) -> Unit | None:
-    """As given, or else as the cells, the name or a title state it."""
+def _unit(table: Table, column: int, stated: set[Unit], given: str | None) -> Unit | None:
+    """As given, or else as the file states it."""
     name = table.names[column]
-    if in_cells and in_cells.is_mixed:
-        return in_cells
-    in_titles = units.units_in_titles(table.titles)
-    stated = {in_cells} if in_cells else units.units_in_name(name)
-    stated = stated or {unit for unit in in_titles if (unit.measures == "speed") == is_speed}
+    if any(unit.is_mixed for unit in stated):
+        return stated.pop()
     said = " and ".join(sorted(unit.name for unit in stated))
     if given:
         unit = units.parse_unit(given)
@@ -407,8 +368,8 @@ def _is_bad(rows: Rows, column: int) -> Mask:
 
 def _read_speed(rows: Rows, column: int, role: str, given: str | None = None) -> Array:
     table, name = rows.table, quoted(rows.table.names[column])
-    values, in_cells = rows.numbers(column)
-    unit = _unit(table, column, in_cells, given, is_speed=True) or units.METRES_PER_SECOND
+    values, stated = rows.measured(column, is_speed=True)
+    unit = _unit(table, column, stated, given) or units.METRES_PER_SECOND
     if unit.measures != "speed":
         raise InputError(f"{name} in {unit.name} cannot be the {role}")
     table.notes.tell(f"{role}: {name}, in {unit.name}")
@@ -433,9 +394,11 @@ def _read_side(rows: Rows, side: Side, column: int, power_unit: Unit) -> tuple[A
         return rows.numbers(column)[0], False
     if side.holds == "flag":
         table.notes.tell(f"{side.role}: {quoted(name)}, where true or not 0")
-        texts, places = distinct(rows.cells[column])
-        digits = np.array([_FLAG_WORDS.get(text.strip().casefold(), text) for text in texts], "T")
-        numbers, _ = Rows(table, rows.lines, {column: digits[places]}).numbers(column)
+        digits = Cells(
+            [_FLAG_WORDS.get(text.strip().casefold(), text) for text in texts]
+            for _, texts in rows.cells[column].blocks()
+        )
+        numbers, _ = Rows(table, rows.lines, {column: digits}).numbers(column)
         return np.sign(np.abs(numbers)), False
     values, in_cells = rows.numbers(column)
     stated = [in_cells, units.share_in_name(name), _unit_in_name(name), power_unit]
@@ -473,7 +436,7 @@ def _suggest_condition(table: Table, columns: Columns) -> str:
     ranked = [
         (len(set(zip(cells, *times, strict=False))), -len(set(cells)), -at)
         for at, cells in enumerate(table.sample)
-        if at in (columns.plant, columns.unit) or at not in used
+        if at in columns.plant + columns.unit or at not in used
         if len(cells) == rows and len(set(cells)) > 1
         if not stamp_kind(cells[0]) and not any("." in one and is_number(one) for one in cells[:10])
     ]

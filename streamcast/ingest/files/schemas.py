@@ -1,9 +1,11 @@
-"""Tables whose columns are known by name, and the schemas of providers' and price files."""
+"""Files whose columns are known by name: what they all share, then providers' runs and prices."""
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from itertools import islice
 from math import ceil
 from operator import attrgetter
 from pathlib import Path
@@ -13,18 +15,21 @@ import numpy as np
 from streamcast.arrays import Array, Indices
 from streamcast.engine.events import Price, PriceList, ProviderRun
 from streamcast.errors import InputError
-from streamcast.ingest.files import units, vocabulary
+from streamcast.ingest.files import source, units, vocabulary
 from streamcast.ingest.files.cells import distinct, is_number
 from streamcast.ingest.files.notes import Notes, as_typed, counted, listed, quoted
 from streamcast.ingest.files.options import ReadOptions
+from streamcast.ingest.files.plausibility import TINY_PEAK_SHARE
 from streamcast.ingest.files.stamps import column_kind
-from streamcast.ingest.files.table import DAY_ROW_VALUES, Rows, Table, load_table
+from streamcast.ingest.files.table import DAY_ROW_VALUES, Rows, Table, table_in
 from streamcast.ingest.files.times import (
     TimeColumns,
     Times,
     choose_time,
+    read_instants,
     read_timed_rows,
     read_times,
+    time_in,
 )
 from streamcast.ingest.providers_and_prices import (
     PRICE_COLUMNS,
@@ -35,12 +40,15 @@ from streamcast.ingest.providers_and_prices import (
 )
 from streamcast.times import DAY, format_time
 
+_SHARED_OPTIONS = ("timezone", "default_timezone", "date_order", "decimal", "encoding", "missing")
+_HISTORY_ADVICE = re.compile(r"(give|choose [\w ]*with) --(sheet|file-step|time-column|where)\b.*")
+_EXTENSIONS = re.compile(r"(?<=.)(\.(csv|tsv|txt|xls[xmb]?|ods|parquet|zip|gz))+$", re.IGNORECASE)
+_names_hour_of_run = vocabulary.is_wholly(r"(.* )?((issued?|run|init) ?(hour|hr|time)|cycle)( .*)?")
+
 _PROVIDER_HEADER = "issued_at,start,source,power_kw"
 _PRICE_HEADERS = "start,price,imbalance_price or start,price,surplus_price,shortfall_price"
-_EXTENSIONS = re.compile(r"(?<=.)(\.(csv|tsv|txt|xls[xmb]?|ods|parquet|zip|gz))+$", re.IGNORECASE)
-_PRICE_UNIT = r"( (?!price)\w{2,3})?( per)?( [km]wh)?"
 _PRICE_NAMES = {
-    name: vocabulary.is_wholly(words + _PRICE_UNIT)
+    name: vocabulary.is_wholly(words + r"( (?!price)\w{2,3})?( per)?( [km]wh)?")
     for name, words in {
         "price": "((day ahead|spot|market|da) )?price",
         "imbalance_price": "imbalance price",
@@ -48,62 +56,76 @@ _PRICE_NAMES = {
         "shortfall_price": "shortfall price",
     }.items()
 }
+_PRICE_UNIT = re.compile(r"price(?: (?!per)(\w+))?(?: per)? ([km]wh)")
+_PER_KWH = re.compile(r"(/|\bper ) ?kWh", re.IGNORECASE)
+_HUNDREDTHS = ("ct", "cts", "ore", "øre")
 _names_other_price = vocabulary.has_any("long short", "price imbal surplus shortfall")
-_TINY_PEAK_SHARE = 0.002
 
 
-def other_table(path: Path, options: ReadOptions | None, notes: Notes) -> Table:
-    """Without the flags that describe the history's own columns."""
-    given = options or ReadOptions()
-    shared = ("timezone", "default_timezone", "date_order", "decimal", "encoding", "missing")
-    table = load_table(path, ReadOptions(**{name: getattr(given, name) for name in shared}), notes)
+@contextmanager
+def opened(
+    path: Path, header: str, options: ReadOptions | None, notes: Notes | None
+) -> Iterator[Table]:
+    """The table of a file that is no history. Its notes and errors name the file.
+
+    The flags for a history's columns do not reach it, so advice to give one offers the `header`.
+    """
+
+    def advised(text: str) -> str:
+        return _HISTORY_ADVICE.sub(f"give a CSV file with the columns {header}", text)
+
+    own = Notes()
+    try:
+        yield _load(path, options or ReadOptions(), own)
+    except InputError as error:
+        error.args = (f"{path}: {advised(str(error))}",)
+        raise
+    if notes:
+        notes.lines += (f"{advised(line)} (in {path})" for line in dict.fromkeys(own.lines))
+
+
+def _load(path: Path, given: ReadOptions, notes: Notes) -> Table:
+    found = list(islice(source.files_in(path, None), 2))
+    if len(found) > 1:
+        names = listed([name or "" for name, _ in found])
+        raise InputError(f"the zip holds several files, such as {names}; unpack it first")
+    options = ReadOptions(**{name: getattr(given, name) for name in _SHARED_OPTIONS})
+    table = table_in(found[0][1], options, notes)
     # The history's decimal mark says nothing about a file that commas separate.
-    has_commas = any("," in cell for cells in table.sample for cell in cells)
-    if table.separator == "," and not has_commas:
-        return replace(table, options=replace(table.options, decimal=None))
+    if table.commas_only_separate:
+        return replace(table, options=replace(options, decimal=None))
     return table
 
 
 class PlainTable:
-    """Each column comes as an array with a place for every row. Errors do not name the file."""
+    """Any table's columns by name, each as an array with NaN in empty cells."""
 
-    def __init__(
-        self, path: Path, options: ReadOptions | None = None, notes: Notes | None = None
-    ) -> None:
-        self._table = other_table(path, options, notes or Notes())
-        self._rows = self._table.take(range(len(self._table.names)))
-        self.lines: list[int] = self._rows.lines.tolist()
-
-    def __len__(self) -> int:
-        return len(self.lines)
-
-    def __contains__(self, name: str) -> bool:
-        return bool(self._table.matching(name))
-
-    def cite(self, row: int, name: str) -> str:
-        return self._rows.cite(row, self._table.find(name))
-
-    def texts(self, name: str) -> list[str]:
-        return [cell.strip() for cell in self._rows.cells[self._table.find(name)].tolist()]
+    def __init__(self, path: Path) -> None:
+        table = _load(path, ReadOptions(), Notes())
+        self._rows = table.take(range(len(table.names)))
 
     def numbers(self, name: str) -> Array:
-        """NaN where a cell has none."""
-        return self._rows.numbers(self._table.find(name))[0]
+        return self._rows.numbers(self._rows.table.find(name))[0]
 
-    def times(self, name: str, is_later: bool = False) -> Array:
-        """Seconds since the epoch, and NaN where a cell is empty."""
-        return _instants(self._rows, self._table.find(name), is_later)
+    def times(self, name: str) -> Array:
+        return read_instants(self._rows, self._rows.table.find(name), is_later=False)
 
 
-def _instants(rows: Rows, column: int, is_later: bool) -> Array:
-    times = read_times(rows, TimeColumns([column], [])).instants(is_later)
-    is_empty = np.isin(np.strings.strip(rows.cells[column]), np.array(["", "-"], "T"))
-    if (is_unread := np.isnan(times) & ~is_empty).any():
+def issue_time_in(table: Table, column: int) -> TimeColumns:
+    """Dated midnight, the evening's run would be used before it existed."""
+    name, is_day = table.names[column], column_kind(table.sample[column]) == "date"
+    hours = [table.names[at] for at in table.named(_names_hour_of_run) if at != column]
+    if hours and (is_day or "date" in name.lower()):
         raise InputError(
-            f"{rows.cite(is_unread.argmax(), column)} is not a time; "
-            "write one like 2026-01-01T00:10:00Z"
+            f"{quoted(name)} and {quoted(hours[0])} seem to be a run's day and hour; "
+            "join them in one column issued_at, like 2026-01-01T12:00:00Z"
         )
-    return times
+    if is_day and not vocabulary.names_model_start(name):
+        table.notes.warn(
+            f"{quoted(name)} has no time of day, so each run counts from midnight; "
+            "if the runs came later than that, the scores are too good"
+        )
+    return time_in(table, column)
 
 
 def default_sources(paths: Sequence[Path]) -> dict[Path, str]:
@@ -125,14 +147,11 @@ def number_sources(
     return list(sources), np.array([sources[name] for name in names])[places]
 
 
-def read_sources(rows: Rows, column: int | None, default: str) -> tuple[list[str], Indices]:
-    if column is None:
+def read_sources(rows: Rows, column: list[int], default: str) -> tuple[list[str], Indices]:
+    """From the one `column`, if there is any."""
+    if not column:
         return number_sources([""], np.zeros(len(rows), np.int64), default)
-    return number_sources(*distinct(rows.cells[column]), default)
-
-
-def columns_named(table: Table, test: vocabulary.NameTest) -> list[int]:
-    return [at for at, name in enumerate(table.names) if test(name)]
+    return number_sources(*distinct(rows.cells[column[0]]), default)
 
 
 def _only_column(table: Table, places: list[int], role: str, header: str) -> int:
@@ -146,18 +165,10 @@ def _only_column(table: Table, places: list[int], role: str, header: str) -> int
     return places[0]
 
 
-def _start_columns(table: Table, taken: list[int], header: str) -> TimeColumns:
-    try:
-        return choose_time(table, "start" if _has_full_start(table) else None, taken)
-    except InputError:
-        raise InputError(
-            f"cannot tell which of {listed(table.names)} is the start; name the columns {header}"
-        ) from None
-
-
-def _has_full_start(table: Table) -> bool:
+def _start_columns(table: Table, taken: list[int]) -> TimeColumns:
     places = table.matching("start")
-    return len(places) == 1 and column_kind(table.sample[places[0]]) in ("stamp", "number")
+    is_whole = len(places) == 1 and column_kind(table.sample[places[0]]) in ("stamp", "number")
+    return choose_time(table, "start" if is_whole else None, taken)
 
 
 def _starts(written: Times, group: Indices) -> Array:
@@ -184,26 +195,24 @@ def read_provider_files(
     """In the order in which they became known."""
     runs = []
     for path, default_source in default_sources(paths).items():
-        with (notes or Notes()).about(path) as own:
-            runs += _read_provider(other_table(path, options, own), default_source, capacity_kw)
+        with opened(path, _PROVIDER_HEADER, options, notes) as table:
+            runs += _read_provider(table, default_source, capacity_kw)
     return sorted(runs, key=attrgetter("issued_at"))
 
 
 def _read_provider(table: Table, default_source: str, capacity_kw: float) -> list[ProviderRun]:
     role = "the time when a forecast arrived"
-    issued = _only_column(
-        table, columns_named(table, vocabulary.names_issue_time), role, _PROVIDER_HEADER
-    )
-    source = columns_named(table, vocabulary.names_source)[:1]
-    time = _start_columns(table, [issued, *source], _PROVIDER_HEADER)
-    free = [at for at in range(len(table.names)) if at not in (issued, *source, *time.used)]
-    value = _only_column(
-        table, _forecast_columns(table, free), "the forecast of power", _PROVIDER_HEADER
-    )
-    taken = table.take([issued, *source, *time.used, value], time.parts)
-    rows, (start, issue) = read_timed_rows(taken, time, TimeColumns([issued], []))
-    power_kw = _read_forecast(rows, value)
-    sources, places = read_sources(rows, next(iter(source), None), default_source)
+    issued = _only_column(table, table.named(vocabulary.names_issue_time), role, _PROVIDER_HEADER)
+    issue_time, named_by = issue_time_in(table, issued), table.named(vocabulary.names_source)[:1]
+    time = _start_columns(table, [issued, *named_by])
+    used = [issued, *named_by, *time.used]
+    offered = _forecast_columns(table, [at for at in range(len(table.names)) if at not in used])
+    value = _only_column(table, offered, "the forecast of power", _PROVIDER_HEADER)
+    unit_column = [] if units.units_in_name(table.names[value]) else table.unit_column()
+    rows = table.take([*used, value, *unit_column], time.parts)
+    rows, (start, issue) = read_timed_rows(rows, time, issue_time)
+    power_kw = _read_forecast(rows, value, unit_column)
+    sources, places = read_sources(rows, named_by, default_source)
     issued_at = issue.instants(is_later=True)
     starts = _starts(start, issued_at.astype(np.int64) * len(sources) + places)
     placed = ~np.isnan(starts)
@@ -223,11 +232,9 @@ def _forecast_columns(table: Table, free: list[int]) -> list[int]:
     return [at for at in free if own(table.names[at])] or with_unit or numeric
 
 
-def _read_forecast(rows: Rows, column: int) -> Array:
-    table, name = rows.table, rows.table.names[column]
-    values, in_cells = rows.numbers(column)
-    stated = {in_cells} if in_cells else units.units_in_name(name)
-    stated = stated or units.units_in_titles(table.titles)
+def _read_forecast(rows: Rows, column: int, unit_column: list[int]) -> Array:
+    name = rows.table.names[column]
+    values, stated = rows.measured(column, unit_column=unit_column)
     if len(stated) != 1 or (unit := stated.pop()).measures != "power" or units.is_scaled(name):
         raise InputError(f"{quoted(name)} has no unit of power; name it power_kw or power_mw")
     return values * unit.factor
@@ -235,17 +242,20 @@ def _read_forecast(rows: Rows, column: int) -> Array:
 
 def provider_runs(
     sources: list[str],
-    source: Indices,
+    places: Indices,
     issued_at: Array,
     start: Array,
     power_kw: Array,
     capacity_kw: float,
     notes: Notes,
 ) -> list[ProviderRun]:
-    """In order of issue. A wrong run is left out, and a source that is mostly wrong is refused."""
+    """In order of issue. `places` has each row's place in `sources`.
+
+    A wrong run is left out, and a source that is mostly wrong is refused.
+    """
     runs = []
-    for own in _rows_by(source):
-        name, sound, causes = sources[source[own[0]]], [], []
+    for own in _rows_by(places):
+        name, sound, causes = sources[places[own[0]]], [], []
         for rows in (own[one] for one in _rows_by(issued_at[own])):
             time = ceil(issued_at[rows[0]])  # So that no run is used before it was issued.
             try:
@@ -270,10 +280,8 @@ def provider_runs(
 def _check_source(runs: list[ProviderRun], peak_kw: float, capacity_kw: float) -> None:
     name = quoted(runs[0].source)
     # One day may be calm, but not all of several.
-    if (
-        0 < peak_kw < _TINY_PEAK_SHARE * capacity_kw
-        and runs[-1].start[-1] - runs[0].start[0] > 2 * DAY
-    ):
+    is_long = runs[-1].start[-1] - runs[0].start[0] > 2 * DAY
+    if is_long and 0 < peak_kw < TINY_PEAK_SHARE * capacity_kw:
         raise InputError(
             f"{name} never forecasts over {peak_kw:,.10g} kW for a site of {capacity_kw:,.10g} kW; "
             "if its values are in MW, name their column power_mw"
@@ -291,8 +299,8 @@ def read_price_files(
     """In the order in which they became known."""
     lists = []
     for path in paths:
-        with (notes or Notes()).about(path) as own:
-            lists += _read_prices(other_table(path, options, own))
+        with opened(path, _PRICE_HEADERS, options, notes) as table:
+            lists += _read_prices(table)
     return sorted(lists, key=attrgetter("issued_at"))
 
 
@@ -300,14 +308,14 @@ def _read_prices(table: Table) -> list[PriceList]:
     places = {
         name: _only_column(table, found, name, _PRICE_HEADERS)
         for name, test in _PRICE_NAMES.items()
-        if (found := columns_named(table, test))
+        if (found := table.named(test))
     }
     if not places:
         raise InputError(
             f"none of {listed(table.names)} is a price; name the columns {_PRICE_HEADERS}"
         )
     known = table.matching("known_at")[:1]
-    time = _start_columns(table, [*places.values(), *known], _PRICE_HEADERS)
+    time = _start_columns(table, [*places.values(), *known])
     end = [
         at
         for at in table.matching("end")
@@ -316,17 +324,16 @@ def _read_prices(table: Table) -> list[PriceList]:
     used = [*time.used, *known, *end, *places.values()]
     _check_price_names(table, places, used)
     rows, [start] = read_timed_rows(table.take(used, time.parts), time)
+    factors = _factors_to_mwh(table, [*places.values()])
     # -999 and 9999 are real prices, at a market's limits.
     columns = {
-        name: rows.numbers(at, has_codes=False)[0]
-        * (1000 if "kwh" in table.names[at].lower() else 1)
-        for name, at in places.items()
+        name: rows.numbers(at, has_codes=False)[0] * factors[at] for name, at in places.items()
     }
-    if known:
-        columns["known_at"] = _instants(rows, known[0], is_later=True)
+    for at in known:
+        columns["known_at"] = read_instants(rows, at, is_later=True)
     columns["start"] = _starts(start, _series(start.wall, {name: columns[name] for name in places}))
     for at in end:
-        ends = read_times(rows, TimeColumns([at], []))
+        ends = read_times(rows, time_in(table, at))
         first, later = ends.instants(is_later=False), ends.instants(is_later=True)
         # At a clock change the starts tell the length better.
         is_clear = (first == later) & (ends.wall - first == start.wall - columns["start"])
@@ -350,6 +357,26 @@ def _check_price_names(table: Table, places: Mapping[str, int], used: list[int])
         raise InputError(f"{quoted(alike[0])} is not known; name the columns {_PRICE_HEADERS}")
     if others:
         table.notes.tell(f"price columns that are not used: {listed(others)}")
+
+
+def _factors_to_mwh(table: Table, columns: list[int]) -> dict[int, float]:
+    """From the unit in each column's name, such as ct/kWh, to one currency's price per MWh."""
+    factors, currencies = {}, set()
+    elsewhere = "\n".join([table.titles, *(cells[0] for cells in table.sample if cells)])
+    for at in columns:
+        unit = _PRICE_UNIT.search(vocabulary.folded(table.names[at]))
+        if not unit and _PER_KWH.search(elsewhere):
+            raise InputError(
+                f"the file speaks of prices per kWh, but {quoted(table.names[at])} has no unit; "
+                "put it in the column's name, as in 'price (EUR/kWh)'"
+            )
+        money, energy = unit.groups("") if unit else ("", "mwh")
+        factors[at] = (1000 if energy == "kwh" else 1) / (100 if money in _HUNDREDTHS else 1)
+        if len(money) == 3 and money not in _HUNDREDTHS:
+            currencies.add(money.upper())
+    if len(currencies) > 1:
+        raise InputError(f"the prices are in {' and '.join(sorted(currencies))}; give them in one")
+    return factors
 
 
 def price_lists(columns: Mapping[str, Array], block_seconds: int | None = None) -> list[PriceList]:

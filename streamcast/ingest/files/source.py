@@ -14,6 +14,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
+from itertools import repeat
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, cast
 
@@ -202,7 +203,7 @@ class Text:
             while lines := text.readlines(_BLOCK_CHARACTERS):
                 _check_line(max(map(len, lines)))
                 # Joined files have a byte-order mark inside; old loggers pad with NUL or Ctrl-Z.
-                yield [line.strip("\ufeff\0\x1a") for line in lines]
+                yield list(map(str.strip, lines, repeat("\ufeff\0\x1a")))
         except (LookupError, UnicodeError):
             raise InputError(
                 f"--encoding {self.encoding!r} is not known, or not this file's; "

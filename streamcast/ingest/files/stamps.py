@@ -16,7 +16,7 @@ import numpy as np
 
 from streamcast.arrays import Array, Indices
 from streamcast.errors import InputError
-from streamcast.ingest.files.cells import Cells, Distinct, distinct, in_blocks
+from streamcast.ingest.files.cells import Cells, Distinct, distinct
 from streamcast.ingest.files.notes import Notes, quoted
 from streamcast.ingest.files.options import DateOrder
 from streamcast.ingest.files.vocabulary import folded
@@ -134,7 +134,8 @@ def column_kind(cells: Sequence[str]) -> StampKind | None:
 
 def parse_stamps(cells: Cells, order: DateOrder | None, notes: Notes) -> Stamps:
     """For a column that has the date and the time in one cell."""
-    kinds = Counter(map(stamp_kind, cells[:: len(cells) // _JUDGED_CELLS + 1].tolist()))
+    judged = range(0, len(cells), len(cells) // _JUDGED_CELLS + 1)
+    kinds = Counter(stamp_kind(cells[row]) for row in judged)
     # A bare number among dates is a stray value, not a time.
     if kinds["number"] > kinds["stamp"] + kinds["date"]:
         return _parse_numbers(cells)
@@ -156,7 +157,7 @@ def _split_all(cells: Cells) -> tuple[list[str], Indices, list[Clock], Indices]:
     """
     fronts, backs = Distinct(), Distinct()
     day, clock = np.empty((2, len(cells)), np.int64)
-    for rows, texts in in_blocks(cells):
+    for rows, texts in cells.blocks():
         if len(set(map(len, texts))) == 1:
             front = list(map(itemgetter(slice(texts[0].find(":") - 2)), texts))
         else:
@@ -169,7 +170,7 @@ def _split_all(cells: Cells) -> tuple[list[str], Indices, list[Clock], Indices]:
     ends_in_digit = np.array([text[-1:].isdigit() for text in fronts], bool)
     starts_in_digit = np.array([text[:1].isdigit() for text in backs], bool)
     is_cut = is_day[day] & is_clock[clock] & ~(ends_in_digit[day] & starts_in_digit[clock])
-    texts, places = distinct(cells[~is_cut])
+    texts, places = distinct(cells.only(~is_cut))
     whole = [_split(text) for text in texts]
     day[~is_cut], clock[~is_cut] = len(days) + places, len(rests) + places
     # A piece that no row uses must not vote on the order of dates.
@@ -185,10 +186,8 @@ def _in_use(places: Indices) -> tuple[list[int], Indices]:
 
 
 def _parse_numbers(cells: Cells) -> Stamps:
-    wall = np.empty(len(cells))
-    for rows, texts in in_blocks(cells):
-        wall[rows] = [_read_number(text.strip("=\"' ")) for text in texts]
-    first = next(iter(cells[~np.isnan(wall)][:1]), "0").strip("=\"' ").replace(",", ".")
+    wall = np.fromiter((_read_number(text.strip("=\"' ")) for text in cells), float)
+    first = next(iter(cells.only(~np.isnan(wall))), "0").strip("=\"' ").replace(",", ".")
     zone = "UTC" if float(first) >= _EPOCH_SECONDS[0] else ""
     return Stamps(np.rint(wall), [zone], np.zeros(len(cells), np.int64))
 

@@ -7,16 +7,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, compress, islice
 from operator import itemgetter
-from pathlib import Path
 from typing import Self
 
 import numpy as np
 
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.errors import InputError
-from streamcast.ingest.files import layout, limits, source, stamps, vocabulary
+from streamcast.ingest.files import layout, limits, source, stamps, units, vocabulary
 from streamcast.ingest.files.cells import (
     Cells,
+    distinct,
     find_codes,
     is_blank,
     is_number,
@@ -57,6 +57,10 @@ class Table:
     """For each column, those of its first cells that are not blank."""
     blocks: Iterator[Block] = field(default_factory=lambda: iter(()))
     """Each row has a cell for every name."""
+
+    @property
+    def commas_only_separate(self) -> bool:
+        return self.separator == "," and not any("," in cell for cell in chain(*self.sample))
 
     def with_rows(self, blocks: Iterator[Block]) -> Self:
         head: list[Block] = []
@@ -129,6 +133,20 @@ class Table:
         self.notes.tell(f"rows: only those with {described}")
         return table
 
+    def named(self, test: vocabulary.NameTest) -> list[int]:
+        return [at for at, name in enumerate(self.names) if test(name)]
+
+    def unit_column(self) -> list[int]:
+        """The one, if any, whose cells are units, or a historian's tags such as "WF1.P_kW"."""
+        for at, (name, cells) in enumerate(zip(self.names, self.sample, strict=True)):
+            if vocabulary.names_signal(name):
+                if any(map(units.units_in_name, set(cells))):
+                    return [at]
+            # "W" alone is as likely a wind direction.
+            elif all(map(units.is_unit, cells)) and any(len(one.strip()) > 1 for one in cells):
+                return [at]
+        return []
+
     def offered(self, column: int) -> str:
         return listed(list(dict.fromkeys(self.sample[column])))
 
@@ -136,19 +154,18 @@ class Table:
         """The other columns are never kept. Given where the `time` is, a footer is left out."""
         _check_cells(self.expected_rows, len(columns))
         lines = array("q")
-        taken: dict[int, list[Cells]] = {at: [] for at in columns}
+        cells = {at: Cells() for at in columns}
         for block in self.blocks:
             _check_cells(len(lines) + len(block.rows), len(columns))
             lines.extend(block.lines)
-            for at, parts in taken.items():
-                parts.append(np.array(list(map(itemgetter(at), block.rows)), "T"))
-        cells = {at: np.concatenate(taken.pop(at)) for at in list(taken)}
+            for at, column in cells.items():
+                column.extend(list(map(itemgetter(at), block.rows)))
         rows = Rows(self, np.frombuffer(lines, np.int64), cells)
         if footer := _footer_rows([cells[at] for at in time]):
             self.notes.tell(
                 f"footer: {counted(footer, 'row')} from line {rows.lines[-footer]} left out"
             )
-            return rows.only(slice(-footer))
+            return rows.only(np.arange(len(rows)) < len(rows) - footer)
         return rows
 
 
@@ -169,13 +186,10 @@ def comparable(text: str) -> str | float:
 
 def _footer_rows(time_cells: list[Cells]) -> int:
     """How many of the last rows have nothing like a time. One that was cut short still has."""
-    last_rows = zip(
-        *(cells[::-1][: _FOOTER_ROWS + 1].tolist() for cells in time_cells), strict=True
-    )
-    for count, cells in enumerate(last_rows):
-        cell = next(filter(str.strip, cells), "")
+    for back in range(min([_FOOTER_ROWS + 1, *map(len, time_cells)])):
+        cell = next(filter(str.strip, (cells[len(cells) - 1 - back] for cells in time_cells)), "")
         if stamps.stamp_kind(cell) or _PART_OF_TIME.match(cell):
-            return count
+            return back
     return 0
 
 
@@ -190,8 +204,8 @@ class Rows:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def only(self, rows: Mask | slice) -> "Rows":
-        cells = {at: column[rows] for at, column in self.cells.items()}
+    def only(self, rows: Mask) -> "Rows":
+        cells = {at: column.only(rows) for at, column in self.cells.items()}
         return Rows(self.table, self.lines[rows], cells)
 
     def cite(self, row: int | np.integer, column: int) -> str:
@@ -204,7 +218,7 @@ class Rows:
         `has_codes` where a number such as -9999 means "no value".
         """
         options, notes, name = self.table.options, self.table.notes, self.table.names[column]
-        values, is_unreadable, units = parse_numbers(
+        values, is_unreadable, by_unit = parse_numbers(
             self.cells[column], options.decimal, self._likely_mark(), options.missing
         )
         if count := int(is_unreadable.sum()):
@@ -219,20 +233,40 @@ class Rows:
         for code, times in zip(*np.unique(values[is_code], return_counts=True), strict=True):
             notes.warn(f"{quoted(name)}: {counted(times, 'value')} of {code:g} read as missing")
         values[is_code] = np.nan
-        return values, self.common_unit(column, values, units)
+        return values, self._common_unit(column, values, by_unit)
 
-    def common_unit(self, column: int, values: Array, units: dict[Unit, Indices]) -> Unit | None:
+    def measured(
+        self, column: int, is_speed: bool = False, unit_column: Sequence[int] = ()
+    ) -> tuple[Array, set[Unit]]:
+        """The numbers, and the units of the cells, the `unit_column`, the name or else a title."""
+        values, in_cells = self.numbers(column)
+        for at in unit_column:
+            in_cells = in_cells or self._common_unit(column, values, self._rows_by_unit(at))
+        if stated := {in_cells} if in_cells else units.units_in_name(self.table.names[column]):
+            return values, stated
+        in_titles = units.units_in_titles(self.table.titles)
+        return values, {unit for unit in in_titles if (unit.measures == "speed") == is_speed}
+
+    def _rows_by_unit(self, unit_column: int) -> dict[Unit, Indices]:
+        texts, places = distinct(self.cells[unit_column])
+        named = [units.units_in_name(text) for text in texts]
+        return {
+            unit: np.flatnonzero(np.array([unit in one for one in named])[places])
+            for unit in set().union(*named)
+        }
+
+    def _common_unit(self, column: int, values: Array, by_unit: dict[Unit, Indices]) -> Unit | None:
         """Where rows have different units, their `values` are converted in place."""
-        if len(units) < 2:
-            return next(iter(units), None)
-        names = " and ".join(sorted(unit.name for unit in units))
-        if len(kinds := {unit.measures for unit in units}) > 1:
+        if len(by_unit) < 2:
+            return next(iter(by_unit), None)
+        names = " and ".join(sorted(unit.name for unit in by_unit))
+        if len(kinds := {unit.measures for unit in by_unit}) > 1:
             raise InputError(
                 f"{quoted(self.table.names[column])} mixes {names}; "
                 "choose the rows of one with --where"
             )
         is_bare = np.nan_to_num(values) != 0
-        for unit, rows in units.items():
+        for unit, rows in by_unit.items():
             values[rows] *= unit.factor
             is_bare[rows] = False
         if is_bare.any():
@@ -242,20 +276,10 @@ class Rows:
         return Unit(names, kinds.pop(), 1.0, is_mixed=True)
 
     def _likely_mark(self) -> str | None:
-        sample = self.table.sample
-        if len(shown := marks_shown(cell for cells in sample for cell in cells[:50])) == 1:
+        shown = marks_shown(cell for cells in self.table.sample for cell in cells[:50])
+        if len(shown) == 1:
             return shown.pop()
-        has_commas = any("," in cell for cells in sample for cell in cells)
-        return "." if self.table.separator == "," and not has_commas else None
-
-
-def load_table(path: Path, options: ReadOptions, notes: Notes) -> Table:
-    """The table of a file, or of a zip's only file."""
-    found = list(islice(source.files_in(path, options.member), 2))
-    if len(found) > 1:
-        names = listed([name or "" for name, _ in found])
-        raise InputError(f"the zip holds several files, such as {names}; unpack it first")
-    return table_in(found[0][1], options, notes)
+        return "." if self.table.commas_only_separate else None
 
 
 def table_in(data: bytes, options: ReadOptions, notes: Notes) -> Table:

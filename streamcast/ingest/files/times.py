@@ -37,7 +37,8 @@ class TimeColumns(NamedTuple):
     """One column; or the year's, month's and day's; or none, where a title gives the date."""
     clock: list[int]
     """None, where the date's cell has it; a time of day, hour or period; or hour and minute."""
-    zone: int | None = None
+    zone: list[int]
+    """The one, if any, that gives each row's zone."""
 
     @property
     def parts(self) -> list[int]:
@@ -45,12 +46,11 @@ class TimeColumns(NamedTuple):
 
     @property
     def used(self) -> list[int]:
-        return self.parts if self.zone is None else [*self.parts, self.zone]
+        return self.parts + self.zone
 
 
 def choose_time(table: Table, given: str | None = None, taken: Collection[int] = ()) -> TimeColumns:
     """As `given`, or as the names and first cells of the columns that are not `taken` show."""
-    zone = [at for at in range(len(table.names)) if _gives_zones(table, at)]
     if not (places := table.find_several(given, "--time-column")):
         free = [at for at in range(len(table.names)) if at not in taken]
         date, clock = _find_time(table, free)
@@ -63,7 +63,12 @@ def choose_time(table: Table, given: str | None = None, taken: Collection[int] =
     else:
         split = 3 if len(places) > 3 else 1
         date, clock = places[:split], places[split:]
-    return TimeColumns(date, clock, next(iter(zone), None))
+    return TimeColumns(date, clock, _zone_column(table))
+
+
+def time_in(table: Table, column: int) -> TimeColumns:
+    """For a column that holds whole times, such as when a forecast was issued."""
+    return TimeColumns([column], [], _zone_column(table))
 
 
 def choose_end(table: Table, start: TimeColumns) -> TimeColumns | None:
@@ -74,6 +79,10 @@ def choose_end(table: Table, start: TimeColumns) -> TimeColumns | None:
         if kind in ("stamp", "clock") and stamps.column_kind(table.sample[at]) == kind:
             return start._replace(clock=[at]) if start.clock else start._replace(date=[at])
     return None
+
+
+def _zone_column(table: Table) -> list[int]:
+    return [at for at in range(len(table.names)) if _gives_zones(table, at)][:1]
 
 
 def _gives_zones(table: Table, column: int) -> bool:
@@ -240,13 +249,16 @@ def read_times(rows: Rows, columns: TimeColumns) -> Times:
 
 def _times(rows: Rows, columns: TimeColumns, read: Stamps) -> Times:
     table, labels, zone = rows.table, read.zones, read.zone
-    if columns.zone is not None:
-        texts, places = distinct(rows.cells[columns.zone])
+    for at in columns.zone:
+        texts, places = distinct(rows.cells[at])
         zone = np.where(np.array([bool(one) for one in labels])[zone], zone, len(labels) + places)
         labels = labels + [text.strip().upper() for text in texts]
     offset = zones.stated_offsets(labels, table.options)[zone]
     is_local = np.isnan(offset) & ~np.isnan(read.wall)
     label = labels[zone[is_local.argmax()]] if is_local.any() else ""
+    named = sorted({one for one in labels if "/" in one and one != "N/A"})
+    if len(named) > 1 and is_local.any() and not table.options.timezone:
+        raise InputError(f"the rows are in the zones {listed(named)}; export them in one zone")
     name = " + ".join(table.names[at] for at in columns.parts)
     is_range = any(map(stamps.is_range, stamps.spelled_clocks(table.sample[columns.parts[-1]])[:1]))
     return Times(table, name, read.wall, offset, label, is_range, read.has_24)
@@ -266,8 +278,8 @@ def _midnights(rows: Rows, columns: TimeColumns) -> Array:
     elif len(columns.date) == 1:
         texts, places = distinct(rows.cells[columns.date[0]])
     else:
-        year, month, day = (np.strings.strip(rows.cells[at]) for at in columns.date)
-        texts, places = distinct(year + "-" + month + "-" + day)
+        parts = (map(str.strip, rows.cells[at]) for at in columns.date)
+        texts, places = distinct(map("-".join, zip(*parts, strict=True)))
     dates = [stamps.bare_date(text) for text in texts]
     is_dated = np.array([bool(date.strip("-")) for date in dates])[places]
     above = np.maximum.accumulate(np.where(is_dated, np.arange(len(rows)), 0))
@@ -335,10 +347,22 @@ def _periods(
         raise InputError(
             f"{format_time(days[is_overfull][0])[:10]} has more periods of "
             f"{format_duration(seconds)} than that day has in {zone}; "
-            "check --timezone and --file-step"
+            "check --timezone, or give --file-step"
         )
     times.offset[local] = np.where(filled_seconds == DAY, nan, first)[day]
     rows.table.notes.tell(f"periods: {format_duration(seconds)} each, counted from midnight")
+    return times
+
+
+def read_instants(rows: Rows, column: int, is_later: bool) -> Array:
+    """A column of times that may have empty cells, which give NaN. See `Times.instants`."""
+    times = read_times(rows, time_in(rows.table, column)).instants(is_later)
+    is_unread = np.isnan(times) & [cell.strip() not in ("", "-") for cell in rows.cells[column]]
+    if is_unread.any():
+        raise InputError(
+            f"{rows.cite(is_unread.argmax(), column)} is not a time; "
+            "write one like 2026-01-01T00:10:00Z"
+        )
     return times
 
 

@@ -12,11 +12,11 @@ from streamcast.engine.events import MOST_SOURCES, WeatherRun
 from streamcast.errors import InputError
 from streamcast.ingest.files.notes import Notes, counted, listed, quoted
 from streamcast.ingest.files.options import ReadOptions
-from streamcast.ingest.files.schemas import default_sources, other_table
+from streamcast.ingest.files.schemas import default_sources, opened
 from streamcast.ingest.providers_and_prices import MOST_POINTS
 from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.ingest.weather.points import RUN_VARIABLES, Points
-from streamcast.ingest.weather.schema import FileRows, read_rows
+from streamcast.ingest.weather.schema import HEADER, FileRows, read_rows
 from streamcast.times import format_duration, format_time
 
 
@@ -29,8 +29,7 @@ def read_weather_files(
     """`delay_seconds` is added to every issue time. A file of models' start times needs it."""
     notes, tables = notes or Notes(), []
     for path, default_source in default_sources(paths).items():
-        with notes.about(path) as own:
-            table = other_table(path, options, own)
+        with opened(path, HEADER, options, notes) as table:
             tables.append((str(path), read_rows(table, default_source, delay_seconds is not None)))
     return archive_of(tables, delay_seconds or 0, notes)
 

@@ -129,14 +129,10 @@ class Points:
         return ~np.isnan(self.values["wind_ms"])
 
     def as_run(self, source: str, issued_at: int) -> WeatherRun:
-        valid_at = tuple(self.valid_at.tolist())
-        return WeatherRun(
-            issued_at, valid_at, source=source, known_at=None, **self._filled_variables()
-        )
-
-    def _filled_variables(self) -> dict[str, tuple[float, ...]]:
         columns = {name: tuple(column.tolist()) for name, column in self.values.items()}
-        return {name: column for name, column in columns.items() if not all(map(isnan, column))}
+        filled = {name: column for name, column in columns.items() if not all(map(isnan, column))}
+        valid_at = tuple(self.valid_at.tolist())
+        return WeatherRun(issued_at, valid_at, source=source, known_at=None, **filled)
 
 
 def read_time(stamp: object, zone: tzinfo | None) -> int:

@@ -10,7 +10,7 @@ from streamcast.arrays import Array, Indices
 from streamcast.errors import InputError
 from streamcast.ingest.files import vocabulary
 from streamcast.ingest.files.notes import counted, listed, quoted
-from streamcast.ingest.files.schemas import columns_named, read_sources
+from streamcast.ingest.files.schemas import issue_time_in, read_sources
 from streamcast.ingest.files.stamps import column_kind
 from streamcast.ingest.files.table import Rows, Table
 from streamcast.ingest.files.times import TimeColumns, choose_time, read_timed_rows
@@ -24,9 +24,8 @@ from streamcast.ingest.weather.points import (
     spelled,
 )
 
-LAYOUT = "issued_at,valid_at,wind_ms,direction_deg"
+HEADER = "issued_at,valid_at,wind_ms,direction_deg"
 
-_names_hour_of_run = vocabulary.is_wholly(r"(.* )?((issued?|run|init) ?(hour|hr|time)|cycle)( .*)?")
 _names_valid_time = vocabulary.is_wholly("(valid|target).*")
 _OPEN_METEO_OFFSET = re.compile(
     r"^latitude longitude elevation utc_offset_seconds .*\n\S+ \S+ \S+ (-?\d{1,5}) ", re.MULTILINE
@@ -41,7 +40,7 @@ _WORDS = {
     "temperature_c": "(?:air_)?temp(?:erature)?|t(?=2m)",
     "pressure_hpa": "(?:air_|surface_)?pressure|sp",
 }
-_HEADERS = {
+_COLUMN_NAMES = {
     name: re.compile(
         rf"(?:{words})(?:_(?P<unit_above>{units})(?=_))?(?:_?(?:at_)?(?P<height>\d{{1,3}})(?:_?m)?)?"
         rf"(?:_(?P<unit>{units}))?(?:_(?P<unit_below>{units}))?"
@@ -76,10 +75,10 @@ def read_rows(table: Table, default_source: str, has_delay: bool) -> FileRows:
     if "wind_ms" not in values and not all(name in values for name in COMPONENTS):
         raise InputError(
             f"none of the columns {listed(table.names)} is a wind speed; "
-            f"name it wind_ms, or give both u_ms and v_ms. A header such as {LAYOUT} is read"
+            f"name it wind_ms, or give both u_ms and v_ms. A header such as {HEADER} is read"
         )
-    source = columns_named(table, vocabulary.names_source)[:1]
-    used = [*source, *(column.place for column in values.values())]
+    source = table.named(vocabulary.names_source)[:1]
+    used = [*source, *table.unit_column(), *(column.place for column in values.values())]
     times = _time_columns(table, used, has_delay)
     used += [at for time in times for at in time.used]
     if unused := [name for at, name in enumerate(table.names) if at not in used]:
@@ -93,7 +92,7 @@ def read_rows(table: Table, default_source: str, has_delay: bool) -> FileRows:
             replace(one, offset=np.nan_to_num(one.offset, nan=int(stated[1]))) for one in written
         ]
 
-    sources, places = read_sources(rows, next(iter(source), None), default_source)
+    sources, places = read_sources(rows, source, default_source)
     # In an hour that the clock repeats, the later time is the one that cannot flatter.
     issued_at = written[1].instants(is_later=True).astype(np.int64) if written[1:] else None
     valid_at = written[0].in_utc(places if issued_at is None else issued_at * len(sources) + places)
@@ -125,8 +124,7 @@ def _time_columns(table: Table, taken: list[int], has_delay: bool) -> list[TimeC
     issued = table.matching("issued_at") or named(vocabulary.names_issue_time)
     starts = named(vocabulary.names_model_start)
     issued = issued or starts
-    if issued and "date" in table.names[issued[0]].lower():
-        _refuse_an_hour_apart(table, issued[0])
+    issue_time = [issue_time_in(table, at) for at in issued[:1]]
     valid = table.matching("valid_at") or named(_names_valid_time)
     unclear = InputError(
         f"cannot tell the times among {listed(table.names)}; name the time that a row is for "
@@ -144,22 +142,12 @@ def _time_columns(table: Table, taken: list[int], has_delay: bool) -> list[TimeC
             f"{quoted(table.names[issued[0]])} is when the weather model started, and its run "
             "came hours later; give --weather-delay, such as 7h for a global model, or 0s"
         )
-    return [time, *(TimeColumns([at], [], time.zone) for at in issued)]
-
-
-def _refuse_an_hour_apart(table: Table, day: int) -> None:
-    """Dated midnight, the evening's run would be used before it existed."""
-    for place in columns_named(table, _names_hour_of_run):
-        if place != day:
-            raise InputError(
-                f"{quoted(table.names[day])} and {quoted(table.names[place])} seem to be a run's "
-                "day and hour; join them in one column issued_at, like 2026-01-01T12:00:00Z"
-            )
+    return [time, *issue_time]
 
 
 def _value_columns(table: Table, names: list[str]) -> dict[str, ValueColumn]:
     chosen = {}
-    for variable, header in _HEADERS.items():
+    for variable, header in _COLUMN_NAMES.items():
         found = [
             ValueColumn(
                 place,
@@ -207,8 +195,11 @@ def _is_nearer_the_hub(height_m: int, other_m: int) -> bool:
 def _read_variable(rows: Rows, name: str, column: ValueColumn) -> Array:
     variable, notes = VARIABLES[name], rows.table.notes
     header = quoted(rows.table.names[column.place])
-    numbers, in_cells = rows.numbers(column.place)
-    stated = column.units | ({Conversion(in_cells.name, in_cells.factor)} if in_cells else set())
+    is_speed = name.endswith("_ms")
+    unit_column = rows.table.unit_column() if is_speed and not column.units else []
+    numbers, found = rows.measured(column.place, is_speed, unit_column)
+    speeds = {Conversion(one.name, one.factor) for one in found if one.measures == "speed"}
+    stated = column.units | speeds if is_speed else column.units
     if len(stated) > 1:
         raise InputError(f"{header} comes in several units; convert it to one")
 

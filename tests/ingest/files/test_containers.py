@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamcast.errors import InputError
-from streamcast.ingest.files import PlainTable, limits
+from streamcast.ingest.files import limits, read_price_files
 from tests.support.history_files import (
     SEEDS,
     assert_series,
@@ -50,7 +50,13 @@ def test_a_zip_is_one_history(tmp_path):
     series = read(tmp_path, zipped(members))
     assert_series(series, [1, 2, 3, 4])
     assert "left out 'readme.txt'" in warnings(series)
-    assert len(PlainTable(write(tmp_path / "one.zip", zipped({"a.csv": EARLY})))) == 2
+
+
+def test_a_zip_beside_the_history_holds_one_file(tmp_path):
+    prices = "\n".join(plain([1, 2], "start,price"))
+    assert len(read_price_files([write(tmp_path / "a.zip", zipped({"a.csv": prices}))])) == 2
+    with pytest.raises(InputError, match="holds several files"):
+        read_price_files([write(tmp_path / "a.zip", zipped({"a.csv": prices, "b.csv": prices}))])
 
 
 def test_a_zip_with_a_file_for_each_turbine_and_others(tmp_path):

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from streamcast.engine.events import Price, ProviderRun
+from streamcast.engine.events import Outage, OutagePlan, Price, ProviderRun
 from streamcast.errors import InputError
 from streamcast.ingest.files import (
     Notes,
@@ -55,6 +55,7 @@ def local(first, count, minutes=60):
         ["Issue time,From,To,Forecast (MW)", f"{A},{B},{C},4.21", f"{A},{C},{D},1.5"],
         ["issued_at,Period end,power_kw,p90_kw", f"{A},{C},4210,1", f"{A},{D},1500,1"],
         ["issued_at,date,time,power", f"{A},{B[:10]},01:00,4.21 MW", f"{A},,02:00,1500 kW"],
+        ["issued_at,start,power,unit", f"{A},{B},4.21,MW", f"{A},{C},1500,kW"],
     ],
 )
 def test_the_same_run_in_many_forms(tmp_path, lines):
@@ -93,6 +94,8 @@ def test_a_wrong_run_is_left_out_and_the_others_stay(tmp_path):
         ([HEADER, f"{A},{B},a,"], "no value of power_kw"),
         ([HEADER, f"{B},{A},a,5"], "issued after they end"),
         ([HEADER, f"{A},{B},a,4.2", f"{A},2025-10-03T00:00Z,a,7.9"], "name their column power_mw"),
+        (["issue_date,cycle,start,kW", f"{A[:10]},12,{B},5"], "seem to be a run's day and hour"),
+        (["issued_at,date,period,kW", f"{A},{A[:10]},1,5", f"{A},{A[:10]},2,5"], f"; .*{HEADER}$"),
     ],
 )
 def test_a_wrong_providers_file_is_refused_with_its_cause(tmp_path, lines, cause):
@@ -111,6 +114,8 @@ def test_a_wrong_providers_file_is_refused_with_its_cause(tmp_path, lines, cause
             f"{B},{C},-5,9999",
         ],
         ["end,price,imbalance_price (EUR/kWh)", f"{B},71.5,-0.999", f"{C},-5,9.999"],
+        ["start,price (ct/kWh),imbalance_price_eur_mwh", f"{A},7.15,-999", f"{B},-0.5,9999"],
+        ["start,price,imbalance_price", ",ct/kWh,€/MWh", f"{A},7.15,-999", f"{B},-0.5,9999"],
     ],
 )
 def test_the_same_prices_in_many_forms_are_known_at_their_blocks_end(tmp_path, lines):
@@ -175,6 +180,9 @@ def test_prices_in_local_time_on_a_day_of_23_or_25_hours(tmp_path, first, hours)
         (["start,price", f"{A},", f"{B},"], "no row has a price"),
         (["start,price,imbalance_prise", f"{A},5,6", f"{B},5,6"], "'imbalance_prise' is not"),
         (["start,price,surplus_price", f"{A},5,6", f"{B},5,6"], "shortfall_price"),
+        (["start,price (EUR/MWh),imbalance price (DKK/MWh)", f"{A},5,6"], "in DKK and EUR"),
+        (["Prices in ct/kWh", "start,price", f"{A},5", f"{B},5"], "prices per kWh"),
+        (["start,price,unit", f"{A},5,EUR/kWh", f"{B},5,EUR/kWh"], "prices per kWh"),
     ],
 )
 def test_a_wrong_price_file_is_refused_with_its_cause(tmp_path, lines, cause):
@@ -190,9 +198,47 @@ def test_an_outage_whose_only_figure_is_no_number_is_refused(tmp_path, cell):
 
 
 def test_an_outage_with_no_figure_that_cancels_none_is_pointed_out(tmp_path):
-    lines = ["announced_at,start,end,available_kw,limit_mw", f"{A},{B},{C},,3"]
+    lines = ["announced_at,start,end,available_kw,cap", f"{A},{B},{C},,3"]
     read_outage_file(write(tmp_path / "a.csv", lines), 8200, notes=(notes := Notes()))
     assert f"the outage from {B} has no figure" in notes.lines[0]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["announced_at,start,end,available_kw,limit_mw", f"{A},{B},{C},4100,3"],
+        ["announced_at,start,end,available_kw", ",,,MW", f"{A},{B},{C},4.1"],
+    ],
+)
+def test_an_outages_figure_in_another_unit_is_refused(tmp_path, lines):
+    with pytest.raises(InputError, match="give the figures in kW"):
+        read_outage_file(write(tmp_path / "a.csv", lines), 8200)
+
+
+def test_an_outage_file_in_local_forms(tmp_path):
+    header = "Announced at;Start;End;Limit (kW);Limit set by"
+    path = write(
+        tmp_path / "a.csv", [header, "30.09.2025 01:00;30.09.2025 02:00;01.10.2025;1,5;TSO"]
+    )
+    plans = read_outage_file(path, 8200, ReadOptions(timezone="+01:00"))
+    assert plans == [OutagePlan(T0, (Outage(T0 + HOUR, T0 + 23 * HOUR, None, 1.5),))]
+
+
+def test_a_column_of_zones_goes_for_every_time_of_its_row(tmp_path):
+    a, b, c = (f"2025-09-29 {hour}:00" for hour in (19, 20, 21))
+    lines = ["issued_at,start,tz,kW", f"{a},{b},-05:00,4210", f"{a},{c},-05:00,1500"]
+    assert runs(tmp_path, lines) == [RUN]
+    [(known_at, price)] = prices(tmp_path, ["known_at,start,end,tz,price", f"{a},{b},{c},-05:00,5"])
+    assert (known_at, price.start, price.end) == (T0, *RUN.start)
+    path = write(
+        tmp_path / "a.csv", ["announced_at,start,end,tz,limit_kw", f"{a},{b},{c},-05:00,0"]
+    )
+    assert read_outage_file(path, 8200) == [OutagePlan(T0, (Outage(*RUN.start, None, 0),))]
+
+
+def test_an_issue_day_with_no_time_is_warned_of(tmp_path):
+    runs(tmp_path, [HEADER, f"{A[:10]},{B},acme,5"], notes := Notes())
+    assert notes.lines[0].startswith("warning: 'issued_at' has no time of day")
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -1,4 +1,4 @@
-"""Columns beside the power, and plain tables."""
+"""Columns beside the power."""
 
 from math import nan
 
@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from streamcast.errors import InputError
-from streamcast.ingest.files import PlainTable, ReadOptions
 from streamcast.ingest.resample import intervals
 from tests.support.feed import Feed
-from tests.support.history_files import plain, read, write
+from tests.support.history_files import plain, read
 
 STATES = {"power_column": "2", "available_column": "3", "curtailed_column": "4"}
 
@@ -68,12 +67,3 @@ def test_further_columns_may_be_absent(tmp_path):
     series = read(tmp_path, lines, further_columns=asked)
     np.testing.assert_equal(dict(series.further), {"filed": [5, nan]})
     assert read(tmp_path, lines, wind_column="wind", skip_absent_columns=True).wind_ms is None
-
-
-def test_a_plain_table(tmp_path):
-    lines = ["start;end;limit", "25.01.2014 23:30;;1,5", "26.01.2014 01:00;soon;"]
-    table = PlainTable(write(tmp_path / "a.csv", lines), ReadOptions(timezone="+01:00"))
-    np.testing.assert_equal(table.times("start"), [1390689000, 1390694400])
-    np.testing.assert_equal(table.numbers("limit"), [1.5, nan])
-    with pytest.raises(InputError, match="line 3: 'soon' in 'end' is not a time"):
-        table.times("end")

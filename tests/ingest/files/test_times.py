@@ -287,3 +287,9 @@ def test_a_few_hours_of_energy_among_quarter_hours(tmp_path, stamp, hours_first)
     assert_series(read(tmp_path, lines, stamped=stamp, file_step="1h"), [1000] * 11, AUTUMN, 3600)
     quarters = read(tmp_path, lines, stamped=stamp, file_step="15min")
     assert_series(quarters, [1000] * 32, edges[3 * hours_first], 900)
+
+
+def test_rows_in_several_named_zones_are_refused(tmp_path):
+    rows = ["2026-01-20 00:00,Europe/London,1", "2026-01-20 02:00,Europe/Berlin,2"]
+    with pytest.raises(InputError, match="export them in one zone"):
+        read(tmp_path, ["time,timezone,kW", *rows])

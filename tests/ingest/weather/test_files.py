@@ -94,6 +94,17 @@ def test_heights_in_a_second_row_kelvin_and_times_without_marks(read, header):
     assert points.values["temperature_c"] == pytest.approx([10, 11])
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"Wind speed in km/h\nvalid_at,wind\n{A},36\n{B},18\n",
+        f"valid_at,wind,unit\n{A},36,km/h\n{B},5,m/s\n",
+    ],
+)
+def test_the_winds_unit_in_a_title_or_a_column(read, text):
+    assert read(text).undated["icon"].values["wind_ms"] == pytest.approx([10, 5])
+
+
 def test_a_date_and_a_time_in_two_columns(read):
     rows = f"{A},{B[:10]},{B[11:16]},7.5,250\n{A},{C[:10]},{C[11:16]},10,270\n"
     assert read("issued_at,date,time,wind_ms,direction_deg\n" + rows).dated == (RUN,)
