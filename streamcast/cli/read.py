@@ -28,15 +28,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     series = read_series(args, further_columns=(FILED_COLUMN,))
-    offered = [
-        ("power_kw" if args.quantity == "power" else "wind_speed_ms", series.values),
-        ("wind_speed_ms", series.wind_ms),
-        ("forecast_wind_ms", series.weather_ms),
-        ("available_kw", series.available_kw),
-        ("curtailed", series.curtailed),
-        *series.further.items(),
-    ]
-    columns = {name: values for name, values in offered if values is not None}
+    columns = {"power_kw" if args.quantity == "power" else "wind_speed_ms": series.values}
+    beside = {
+        "wind_speed_ms": series.wind_ms,
+        "forecast_wind_ms": series.weather_ms,
+        "available_kw": series.available_kw,
+        "curtailed": series.curtailed,
+        **series.further,
+    }
+    columns |= {
+        name: one for name, one in beside.items() if one is not None and name not in columns
+    }
     print("timestamp", *columns, sep=",")
     starts = series.starts.astype("datetime64[s]")
     for first in range(0, len(starts), _BLOCK_ROWS):

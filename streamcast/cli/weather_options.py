@@ -4,7 +4,7 @@ import argparse
 import sys
 from typing import TYPE_CHECKING
 
-from streamcast.cli.file_options import add_repeated_file
+from streamcast.cli.file_options import add_repeated_file, read_options
 from streamcast.errors import InputError
 from streamcast.times import parse_duration
 
@@ -39,23 +39,18 @@ def read_weather_archive(
     args: argparse.Namespace, default_timezone: str | None = None
 ) -> "WeatherArchive":
     """Reads the files of `--weather`, and prints how to stderr."""
-    from streamcast.ingest.files.notes import Notes
-    from streamcast.ingest.files.options import ReadOptions
+    from streamcast.ingest.files import Notes
     from streamcast.ingest.weather.files import read_weather_files
 
     if args.weather_delay and not args.weather_files:
         raise InputError("--weather-delay adds to the issue times of --weather FILE; give one")
     delay_seconds = _duration("--weather-delay", args.weather_delay)
     ahead_seconds = _duration("--weather-known-ahead", args.weather_known_ahead)
-    options = ReadOptions(
-        timezone=args.weather_timezone or args.timezone,
-        default_timezone=default_timezone,
-        date_order=args.date_order,
-        decimal=args.decimal,
-        encoding=args.encoding,
-        missing=tuple(args.missing or ()),
+    timezone = args.weather_timezone or args.timezone
+    notes, options = (
+        Notes(),
+        read_options(args, timezone=timezone, default_timezone=default_timezone),
     )
-    notes = Notes()
     try:
         archive = read_weather_files(args.weather_files, options, delay_seconds, notes)
     except InputError as error:

@@ -16,43 +16,18 @@ MOST_WIND_MS = MOST_SHARE * WIND_SPEED_CEILING_MS
 LARGEST_NUMBER = 1e15
 """Beyond this lie only codes, such as the largest float."""
 
+_NINES = {10**digits - 1 for digits in range(3, 10)}
+"""From 999 to 999,999,999."""
 NEGATIVE_SENTINELS = frozenset(
-    {
-        -99.99,
-        -999,
-        -999.9,
-        -999.99,
-        -9999,
-        -9999.9,
-        -32767,
-        -32768,
-        -99999,
-        -999999,
-        -9999999,
-        -99999999,
-        -999999999,
-    }
+    -code for code in _NINES | {99.99, 999.9, 999.99, 9999.9, 32767, 32768}
 )
-POSITIVE_SENTINELS = frozenset(
-    {999, 999.9, 9999, 9999.9, 32767, 65535, 99999, 999999, 9999999, 99999999, 999999999}
-)
+POSITIVE_SENTINELS = frozenset(_NINES | {999.9, 9999.9, 32767, 65535})
 
 NEAR_SHARE = 0.15
 """Of capacity. A register's limit is a real value only if a neighbour is this close."""
 
 # The largest numbers of 16, 24 and 32 bits, with and without a sign, and the error codes by them.
-_WHOLE_LIMITS = (
-    32766,
-    32767,
-    32768,
-    65534,
-    65535,
-    2**23 - 1,
-    2**24 - 1,
-    2**31 - 1,
-    2**31,
-    2**32 - 1,
-)
+_WHOLE_LIMITS = [2**bits - 1 for bits in (15, 16, 23, 24, 31, 32)] + [32766, 32768, 65534, 2**31]
 
 
 def _register_limits() -> frozenset[float]:

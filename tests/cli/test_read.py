@@ -28,6 +28,12 @@ def test_wind_is_printed_only_when_asked_for(tmp_path, capsys):
     assert capsys.readouterr().out.startswith("timestamp,wind_speed_ms\n2014-01-25T23:30:00Z,7.0\n")
 
 
+def test_a_second_wind_never_takes_the_place_of_the_one_to_forecast(tmp_path, capsys):
+    path = str(write(tmp_path / "a.csv", plain(["7,9", "8,9"], "time,wind,mast")))
+    main(["read", path, "--quantity", "wind_speed", "--wind-column", "mast"])
+    assert capsys.readouterr().out.startswith("timestamp,wind_speed_ms\n2014-01-25T23:30:00Z,7.0\n")
+
+
 def test_a_file_that_cannot_be_opened_is_bad_input(tmp_path, capsys):
     assert main(["read", str(tmp_path / "absent.csv")]) == 2
     assert "absent.csv: No such file" in capsys.readouterr().err

@@ -37,7 +37,7 @@ _NOT_PLAIN = {mark: re.compile(rf"[^-+0-9eEnNaA \n{mark}]") for mark in (".", ",
 _SENTINELS = (
     *NEGATIVE_SENTINELS,
     *POSITIVE_SENTINELS - {999},  # Too often real, and with no capacity to tell by.
-    *(-99.9, -999.25, -9999.99, -999999, -(2**31), 999.99, 9999.99, 2**31 - 1, 2**32 - 1),
+    *(-99.9, -999.25, -9999.99, -(2**31), 999.99, 9999.99, 2**31 - 1, 2**32 - 1),
 )
 _LONGEST = 400
 

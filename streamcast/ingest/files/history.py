@@ -64,11 +64,13 @@ def _read_path(
     read: list[str] = []
     passed_over: dict[str, NoTableError] = {}
     for member, content in source.files_in(path, options.member):
+        own = Notes()
         if member is None:
-            yield _read_content(str(path), content, options)
+            yield str(path), power.read_readings(table_in(content, options, own), str(path)), own
             return
+        name = f"{quoted(member, whole=True)} of {path}"
         try:
-            yield _read_content(f"{quoted(member, whole=True)} of {path}", content, options)
+            yield name, power.read_readings(table_in(content, options, own), name), own
             read.append(member)
         except NoTableError as error:
             passed_over[member] = error.with_traceback(None)
@@ -82,11 +84,6 @@ def _read_path(
             raise InputError(f"{quoted(member)}: {cause}")
         notes.warn(f"left out {listed(list(passed_over))} of {path}; in the first, {cause}")
     notes.tell(f"zip: {counted(len(read), 'file')} read: {listed(read)}")
-
-
-def _read_content(name: str, data: bytes, options: ReadOptions) -> tuple[str, Readings, Notes]:
-    own = Notes()
-    return name, power.read_readings(table_in(data, options, own), name), own
 
 
 def _assemble(files: list[Readings], options: ReadOptions, notes: Notes) -> Series:

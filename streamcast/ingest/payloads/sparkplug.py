@@ -71,9 +71,11 @@ class Heard:
     """There is no more need to ask the node for its births."""
 
 
-class Sparkplug:
+class _Sessions:
+    """Each node's births and life, whichever sites listen to it."""
+
     def __init__(self, state: Mapping[str, bytes]) -> None:
-        self.births = Births({k: v for k, v in state.items() if not k.startswith(KEY_PREFIX)})
+        self._births = Births({k: v for k, v in state.items() if not k.startswith(KEY_PREFIX)})
         self._nodes = Nodes(state)
 
     def receive(
@@ -84,8 +86,8 @@ class Sparkplug:
         if len(path) > MAX_TAG_LENGTH:
             raise RejectedError(Flaw.TOO_LARGE, f"the topic has over {MAX_TAG_LENGTH} characters")
         message, heard = _parse_death(payload) if "DEATH" in kind else parse(payload), Heard()
-        if kind.endswith("BIRTH") and not (retained and self.births.get(path)):
-            self.births.declare(path, _birth(message))
+        if kind.endswith("BIRTH") and not (retained and self._births.get(path)):
+            self._births.declare(path, _birth(message))
         if kind.endswith(("BIRTH", "DATA")):
             self._read_metrics(message, path, kind.endswith("BIRTH"), heard)
         if not retained:  # which may be of any age, and says nothing of the node's life
@@ -94,14 +96,14 @@ class Sparkplug:
 
     def reconnected(self) -> list[str]:
         """Gives the nodes whose births are wanted."""
-        names = dict.fromkeys([*self._nodes.names, *self.births.nodes])
+        names = dict.fromkeys([*self._nodes.names, *self._births.nodes])
         return [n for n in names if self._nodes.edit(n).take(NodeSign.RECONNECTION).wants_birth]
 
     def take_changes(self) -> Changes:
-        return self.births.take_changes() | self._nodes.take_changes()
+        return self._births.take_changes() | self._nodes.take_changes()
 
     def _read_metrics(self, message: Any, path: str, is_birth: bool, heard: Heard) -> None:
-        birth = self.births.get(path) or Birth()
+        birth = self._births.get(path) or Birth()
         for metric in metrics_of(message, birth.names):
             if metric.name is None:
                 heard.unknown_alias = metric.fields.alias
@@ -133,10 +135,10 @@ class Sparkplug:
             heard.own_verdict = HoldVerdict.DEAD
         if step.life is Life.DEAD:
             # Whatever it sends next belongs to a new session, with aliases of its own.
-            self.births.forget(name)
+            self._births.forget(name)
 
     def _death_sign(self, node: str, message: Any) -> NodeSign:
-        birth = self.births.get(node)
+        birth = self._births.get(node)
         sessions = {birth.session if birth else None, session_of(message)}
         return NodeSign.DEATH if None in sessions or len(sessions) == 1 else NodeSign.OTHER_DEATH
 
@@ -185,7 +187,7 @@ class _Asking:
         return abs(now - self.asked_at) < min(PAUSE_SECONDS << doublings, LONGEST_PAUSE_SECONDS)
 
 
-class Rebirths:
+class RebirthRequests:
     """A wish that comes within a pause is kept until the pause is over."""
 
     def __init__(self) -> None:
@@ -217,8 +219,8 @@ class Rebirths:
 
 class SparkplugHost:
     def __init__(self, state: Mapping[str, bytes]) -> None:
-        self._sparkplug = Sparkplug(state)
-        self._rebirths = Rebirths()
+        self._sessions = _Sessions(state)
+        self._rebirths = RebirthRequests()
         self._requests: list[tuple[str, bytes]] = []
         self.latest_tags: list[str] = []
         self.listen([])
@@ -246,7 +248,7 @@ class SparkplugHost:
         node = node_of(path)
         hears_all = bool(self._wholly_heard.match(node))
         try:
-            heard = self._sparkplug.receive(topic, payload, arrival, retained, hears_all)
+            heard = self._sessions.receive(topic, payload, arrival, retained, hears_all)
         except RejectedError as error:
             # It may have held a change. A node's birth also ends what its devices sent.
             is_of_all, outdated = kind == "NBIRTH", HoldVerdict.OUTDATED
@@ -273,7 +275,7 @@ class SparkplugHost:
 
     def connected(self, now: float) -> Found:
         named = [node for node in self._askable if "+" not in node]
-        for node in sorted({*named, *self._sparkplug.reconnected()}):
+        for node in sorted({*named, *self._sessions.reconnected()}):
             self._rebirths.settle(node)
             self._want_birth(node, now)
         for site, signal in self._listeners:
@@ -286,7 +288,7 @@ class SparkplugHost:
         return requests
 
     def take_changes(self) -> Changes:
-        return self._sparkplug.take_changes()
+        return self._sessions.take_changes()
 
     def _want_birth(self, node: str, now: float) -> None:
         if self._may_ask.match(node):

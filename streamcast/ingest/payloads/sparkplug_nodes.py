@@ -124,53 +124,30 @@ class Step(NamedTuple):
     wants_birth: bool = False
 
 
-_BORN = Step(Life.BORN, HoldVerdict.OUTDATED)
 _ADRIFT = Step(Life.ALIVE, HoldVerdict.OUTDATED, wants_birth=True)
-_DIED = Step(Life.DEAD, HoldVerdict.DEAD)
-_UNHEARD = Step(Life.UNHEARD, wants_birth=True)
 
-STEPS: dict[Life, dict[NodeSign, Step]] = {
-    Life.UNKNOWN: {
-        NodeSign.BIRTH: _BORN,
-        NodeSign.NEXT: _ADRIFT,
-        NodeSign.GAP: _ADRIFT,
-        NodeSign.DEATH: _DIED,
-        NodeSign.OTHER_DEATH: _DIED,
-        NodeSign.RECONNECTION: Step(Life.UNKNOWN, wants_birth=True),
-    },
-    Life.BORN: {
-        NodeSign.BIRTH: _BORN,
-        NodeSign.NEXT: Step(Life.BORN),
-        NodeSign.GAP: _ADRIFT,
-        NodeSign.DEATH: _DIED,
-        # A death is a last will, which the broker may deliver after the node has connected again.
-        NodeSign.OTHER_DEATH: Step(Life.BORN),
-        NodeSign.RECONNECTION: _UNHEARD,
-    },
-    Life.ALIVE: {
-        NodeSign.BIRTH: _BORN,
-        NodeSign.NEXT: Step(Life.ALIVE),
-        NodeSign.GAP: _ADRIFT,
-        NodeSign.DEATH: _DIED,
-        NodeSign.OTHER_DEATH: _DIED,
-        NodeSign.RECONNECTION: _UNHEARD,
-    },
-    Life.UNHEARD: {
-        NodeSign.BIRTH: _BORN,
-        NodeSign.NEXT: Step(Life.ALIVE, HoldVerdict.PROVEN),
-        NodeSign.GAP: _ADRIFT,
-        NodeSign.DEATH: _DIED,
-        NodeSign.OTHER_DEATH: _DIED,
-        NodeSign.RECONNECTION: _UNHEARD,
-    },
-    Life.DEAD: {
-        NodeSign.BIRTH: _BORN,
-        NodeSign.NEXT: _ADRIFT,
-        NodeSign.GAP: _ADRIFT,
-        NodeSign.DEATH: Step(Life.DEAD),
-        NodeSign.OTHER_DEATH: Step(Life.DEAD),
-        NodeSign.RECONNECTION: Step(Life.DEAD, wants_birth=True),
-    },
+_USUAL_STEPS = {
+    NodeSign.BIRTH: Step(Life.BORN, HoldVerdict.OUTDATED),
+    NodeSign.NEXT: _ADRIFT,
+    NodeSign.GAP: _ADRIFT,
+    NodeSign.DEATH: Step(Life.DEAD, HoldVerdict.DEAD),
+    NodeSign.OTHER_DEATH: Step(Life.DEAD, HoldVerdict.DEAD),
+    NodeSign.RECONNECTION: Step(Life.UNHEARD, wants_birth=True),
+}
+_OTHER_STEPS = {
+    (Life.UNKNOWN, NodeSign.RECONNECTION): Step(Life.UNKNOWN, wants_birth=True),
+    (Life.BORN, NodeSign.NEXT): Step(Life.BORN),
+    # A death is a last will, which the broker may deliver after the node has connected again.
+    (Life.BORN, NodeSign.OTHER_DEATH): Step(Life.BORN),
+    (Life.ALIVE, NodeSign.NEXT): Step(Life.ALIVE),
+    (Life.UNHEARD, NodeSign.NEXT): Step(Life.ALIVE, HoldVerdict.PROVEN),
+    (Life.DEAD, NodeSign.DEATH): Step(Life.DEAD),
+    (Life.DEAD, NodeSign.OTHER_DEATH): Step(Life.DEAD),
+    (Life.DEAD, NodeSign.RECONNECTION): Step(Life.DEAD, wants_birth=True),
+}
+STEPS = {
+    life: {sign: _OTHER_STEPS.get((life, sign), usual) for sign, usual in _USUAL_STEPS.items()}
+    for life in Life
 }
 
 

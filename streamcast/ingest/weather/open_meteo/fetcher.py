@@ -71,7 +71,7 @@ class PollSchedule:
 
     def configure(self, sites: Mapping[str, FeedSettings]) -> None:
         """A poll whose settings stay the same keeps its place, and calls made stay counted."""
-        before = {(t.site, t.query): t for polls in self.by_site.values() for t in polls}
+        before = {(one.site, one.query): one for polls in self.by_site.values() for one in polls}
         self.by_site, self._by_account = defaultdict(list), defaultdict(list)
         for site, feed in sites.items():
             for query in queries_of(feed):
@@ -86,7 +86,7 @@ class PollSchedule:
 
     def next_poll(self) -> Poll | None:
         """Of an account's polls the longest due, so that no site is left out at the limit."""
-        longest_due = (min(polls, key=lambda t: t.due_at) for polls in self._by_account.values())
+        longest_due = (min(polls, key=lambda p: p.due_at) for polls in self._by_account.values())
         return min(longest_due, key=lambda poll: poll.ready_at, default=None)
 
 
@@ -159,7 +159,7 @@ class Fetcher:
         log.info("%s.", CREDIT)
         if any(poll.query.is_free_service for poll in polls):
             log.warning(FREE_TERMS)
-        if slowed := [t for t in polls if t.period_seconds > t.query.settings.every_seconds]:
+        if slowed := [p for p in polls if p.period_seconds > p.query.settings.every_seconds]:
             log.warning(
                 "To keep within calls_per_day, weather is fetched only every %s. To fetch it more "
                 "often, set fewer models, around_km = 0, or the calls_per_day of a larger plan.",
@@ -170,9 +170,9 @@ class Fetcher:
         error, had_failed = None, poll.failures_in_a_row > 0
         try:
             found = fetch(poll.query).items()
-            reports = [Document(points.as_run(source, 0), slides=True) for source, points in found]
+            runs = [Document(points.as_run(source, 0), slides=True) for source, points in found]
             if not self._stopped:
-                self._deliver(poll.site, reports)
+                self._deliver(poll.site, runs)
         except ServiceError as failure:
             error = failure
         except Exception as bug:
