@@ -14,7 +14,7 @@ from streamcast.outputs import FileKind, check_target, marked_by
 
 if TYPE_CHECKING:
     from streamcast.ingest.weather.open_meteo.past_runs import RunFile
-    from streamcast.ingest.weather.open_meteo.query import Query
+    from streamcast.ingest.weather.open_meteo.service import Query
 
 HINDCAST_NOTE = (
     "ecmwf_ifs before 2024-11-12 is left out: those are hindcasts, made later by a better model, "
@@ -49,8 +49,7 @@ def execute(args: argparse.Namespace) -> int:
         is_hindcast,
         queries_left,
     )
-    from streamcast.ingest.weather.open_meteo.query import queries_of
-    from streamcast.ingest.weather.open_meteo.service import CREDIT, FREE_TERMS
+    from streamcast.ingest.weather.open_meteo.service import CREDIT, FREE_TERMS, queries_of
     from streamcast.settings.config import load_settings
 
     if not (models := queries_of(load_settings(args.config).site(args.site))):

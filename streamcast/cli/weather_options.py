@@ -81,7 +81,7 @@ def warn_of_sources_not_live(archive: "WeatherArchive", live: "WeatherSettings |
 def _advice_on_names(imported: list[str], live: "WeatherSettings | None") -> str | None:
     from streamcast.engine.events import DEFAULT_SOURCE
     from streamcast.ingest.files.notes import listed
-    from streamcast.ingest.weather.open_meteo.query import Query
+    from streamcast.ingest.weather.open_meteo.service import Query
 
     if live is None:
         return "warning: the site gets no live weather; add [sites.weather] to its settings"

@@ -6,9 +6,12 @@ import numpy as np
 
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.errors import InputError
-from streamcast.ingest.files import limits
 from streamcast.ingest.files.notes import Notes, counted
 from streamcast.times import DAY, MINUTE, format_duration, format_time
+
+MAX_INTERVALS = 5_000_000
+MAX_VALUES = 20_000_000
+"""Intervals times turbines."""
 
 _USUAL_STEPS = MINUTE * np.array([1, 2, 5, 10, 15, 20, 30, 60])
 _JITTER = 0.05
@@ -133,11 +136,11 @@ def row_lengths(times: Indices, step_seconds: int, is_energy: bool, is_end: bool
 def count_intervals(starts: Indices, step_seconds: int, turbines: int) -> int:
     count = int(starts.max() - starts.min()) // step_seconds + 1
     span = f"the times from {format_time(starts.min())} to {format_time(starts.max())}"
-    if count > limits.MAX_INTERVALS or count * turbines > limits.MAX_VALUES:
+    if count > MAX_INTERVALS or count * turbines > MAX_VALUES:
         raise InputError(
             f"{span} make {count:,} intervals of {format_duration(step_seconds)} for "
-            f"{counted(turbines, 'turbine')}; the limits are {limits.MAX_INTERVALS:,} intervals "
-            f"and {limits.MAX_VALUES:,} values"
+            f"{counted(turbines, 'turbine')}; the limits are {MAX_INTERVALS:,} intervals "
+            f"and {MAX_VALUES:,} values"
         )
     if count > 100_000 and count > 100 * len(starts):
         raise InputError(f"{span} have only {counted(len(starts), 'row')}; check the dates")

@@ -9,16 +9,7 @@ import numpy as np
 
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.errors import InputError
-from streamcast.ingest.files import (
-    energy,
-    grid,
-    limits,
-    plausibility,
-    power,
-    source,
-    turbines,
-    vocabulary,
-)
+from streamcast.ingest.files import energy, grid, plausibility, power, source, turbines, vocabulary
 from streamcast.ingest.files.notes import NoTableError, Notes, counted, listed, quoted
 from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.files.power import Readings, Side
@@ -47,8 +38,8 @@ def _read_all(paths: Sequence[Path], options: ReadOptions, notes: Notes) -> list
                 files.append(readings)
                 for line in dict.fromkeys(own.lines):
                     origins.setdefault(line, []).append(name)
-                if (rows := rows + len(readings.times)) > limits.MAX_CELLS:
-                    raise InputError(f"the files are over the limit of {limits.MAX_CELLS:,} values")
+                if (rows := rows + len(readings.times)) > source.MAX_CELLS:
+                    raise InputError(f"the files are over the limit of {source.MAX_CELLS:,} values")
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     for line, names in origins.items():

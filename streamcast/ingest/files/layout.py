@@ -9,7 +9,7 @@ from itertools import chain, islice, pairwise
 from typing import Any, NamedTuple
 
 from streamcast.errors import InputError
-from streamcast.ingest.files import limits, stamps, vocabulary
+from streamcast.ingest.files import source, stamps, vocabulary
 from streamcast.ingest.files.cells import is_blank, is_number
 from streamcast.ingest.files.stamps import stamp_kind
 from streamcast.ingest.files.units import is_unit
@@ -137,10 +137,10 @@ def checked_lines(blocks: Iterable[list[str]], separator: str) -> Iterator[str]:
     """Too wide a row is refused before it is split, when it would take many times the memory."""
 
     def checked(lines: list[str]) -> list[str]:
-        for line in lines if max(map(len, lines)) >= limits.MAX_COLUMNS else ():
+        for line in lines if max(map(len, lines)) >= source.MAX_COLUMNS else ():
             marks = len(line.split()) if separator == " " else line.count(separator)
-            if marks >= limits.MAX_COLUMNS:
-                raise InputError(f"a line is over the limit of {limits.MAX_COLUMNS:,} columns")
+            if marks >= source.MAX_COLUMNS:
+                raise InputError(f"a line is over the limit of {source.MAX_COLUMNS:,} columns")
         return lines
 
     return chain.from_iterable(map(checked, blocks))

@@ -19,8 +19,20 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any, cast
 
 from streamcast.errors import InputError
-from streamcast.ingest.files import limits, workbook
+from streamcast.ingest.files import workbook
 from streamcast.ingest.files.notes import NoTableError, Notes, listed, quoted
+
+# Sizes past which a file is refused. Each is far above a large farm's export of several years.
+MAX_BYTES = 512 * 2**20
+"""Of one file after decompression, or of all in a zip together."""
+MAX_ROWS = 10_000_000
+MAX_LINE_CHARACTERS = 2**17
+MAX_COLUMNS = 4096
+MAX_CELLS = 40_000_000
+"""Rows times the columns that are read."""
+MAX_MEMBERS = 10_000
+"""Files in a zip, those of any zips within it included."""
+MAX_ZIP_DEPTH = 2
 
 _GZIP, _ZIP, _XLS, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _ZIP_ENTRY = b"PK\x01\x02"
@@ -80,23 +92,22 @@ def count_lines(data: bytes) -> int:
 
 
 def check_rows(count: int) -> None:
-    if count > limits.MAX_ROWS:
-        raise InputError(f"the file is over the limit of {limits.MAX_ROWS:,} rows; split it")
+    if count > MAX_ROWS:
+        raise InputError(f"the file is over the limit of {MAX_ROWS:,} rows; split it")
 
 
 def _check_size(size_bytes: int) -> None:
-    if size_bytes > limits.MAX_BYTES:
+    if size_bytes > MAX_BYTES:
         raise InputError(
-            f"the content is over the limit of {limits.MAX_BYTES / 2**20:g} MiB; "
+            f"the content is over the limit of {MAX_BYTES / 2**20:g} MiB; "
             "export fewer columns, or split it into several files"
         )
 
 
 def _check_line(characters: int) -> None:
-    if characters >= limits.MAX_LINE_CHARACTERS:
+    if characters >= MAX_LINE_CHARACTERS:
         raise InputError(
-            f"a line reaches the limit of {limits.MAX_LINE_CHARACTERS:,} characters; "
-            "this is not a table"
+            f"a line reaches the limit of {MAX_LINE_CHARACTERS:,} characters; this is not a table"
         )
 
 
@@ -129,8 +140,8 @@ def _open_zip(data: bytes) -> zipfile.ZipFile:
 
 
 def _check_count(count: int) -> None:
-    if count > limits.MAX_MEMBERS:
-        raise InputError(f"the zip is over the limit of {limits.MAX_MEMBERS:,} files; split it")
+    if count > MAX_MEMBERS:
+        raise InputError(f"the zip is over the limit of {MAX_MEMBERS:,} files; split it")
 
 
 def _is_archive(data: bytes) -> bool:
@@ -150,8 +161,8 @@ class _Unpacking:
         self.passed_over: list[str] = []
 
     def files(self, data: bytes, depth: int) -> Iterator[tuple[str, bytes]]:
-        if depth > limits.MAX_ZIP_DEPTH:
-            raise InputError(f"zips are nested over the limit of {limits.MAX_ZIP_DEPTH} deep")
+        if depth > MAX_ZIP_DEPTH:
+            raise InputError(f"zips are nested over the limit of {MAX_ZIP_DEPTH} deep")
         archive = _open_zip(data)
         self._count += len(archive.infolist())
         _check_count(self._count)
@@ -293,10 +304,10 @@ def _longest_repeated(column: Any) -> int:
 
 def _checked_chunks(metadata: Any) -> list[Any]:
     rows, columns = metadata.num_rows, metadata.num_columns
-    if rows > limits.MAX_ROWS or columns > limits.MAX_COLUMNS or rows * columns > limits.MAX_CELLS:
+    if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
         raise InputError(
-            f"{rows:,} rows of {columns:,} columns are over the limits of {limits.MAX_ROWS:,} "
-            f"rows, {limits.MAX_COLUMNS:,} columns and {limits.MAX_CELLS:,} cells; export fewer"
+            f"{rows:,} rows of {columns:,} columns are over the limits of {MAX_ROWS:,} "
+            f"rows, {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells; export fewer"
         )
     groups = map(metadata.row_group, range(metadata.num_row_groups))
     chunks = [group.column(at) for group in groups for at in range(group.num_columns)]

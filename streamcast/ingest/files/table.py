@@ -13,7 +13,7 @@ import numpy as np
 
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.errors import InputError
-from streamcast.ingest.files import layout, limits, source, stamps, units, vocabulary
+from streamcast.ingest.files import layout, source, stamps, units, vocabulary
 from streamcast.ingest.files.cells import (
     Cells,
     distinct,
@@ -171,9 +171,9 @@ class Table:
 
 def _check_cells(rows: int, columns: int) -> None:
     source.check_rows(rows - 1)
-    if rows * columns > limits.MAX_CELLS:
+    if rows * columns > source.MAX_CELLS:
         raise InputError(
-            f"the columns that are read are over the limit of {limits.MAX_CELLS:,} cells; "
+            f"the columns that are read are over the limit of {source.MAX_CELLS:,} cells; "
             "split the file"
         )
 

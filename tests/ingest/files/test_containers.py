@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamcast.errors import InputError
-from streamcast.ingest.files import limits, read_price_files
+from streamcast.ingest.files import read_price_files, source
 from tests.support.history_files import (
     SEEDS,
     assert_series,
@@ -88,8 +88,8 @@ def test_refusals(tmp_path, content, message):
 
 
 def test_a_zips_limits_are_for_all_its_files_together(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_BYTES", 2**16)
-    monkeypatch.setattr(limits, "MAX_MEMBERS", 8)
+    monkeypatch.setattr(source, "MAX_BYTES", 2**16)
+    monkeypatch.setattr(source, "MAX_MEMBERS", 8)
     padded = gzip.compress(EARLY + b"\n" * 2**14)
     with pytest.raises(InputError, match=r"over the limit of 0\.0625 MiB"):
         read(tmp_path, zipped(dict.fromkeys("abcde", padded)))
@@ -153,7 +153,7 @@ BOMBS = {
     "a zip that declares 4 GiB": huge_zip,
     "a gzip of 4 GiB in a zip": lambda: zipped({"a.gz": gzip.compress(bytes(2**24)) * 256}),
     "a million files": lambda: zipped({"a": b""}) + b"PK\1\2" * 10**6,
-    "too many rows": lambda: parquet({"kw": pa.nulls(limits.MAX_ROWS + 1, pa.int8())}),
+    "too many rows": lambda: parquet({"kw": pa.nulls(source.MAX_ROWS + 1, pa.int8())}),
     "a long text in every row": long_text_in_every_row,
 }
 CAPPED_READ = """

@@ -2,7 +2,7 @@ import argparse
 from pathlib import Path
 
 from streamcast.cli.file_options import add_file_options
-from streamcast.ingest.files import limits, workbook
+from streamcast.ingest.files import grid, source, workbook
 
 PAGE = (Path(__file__).parents[3] / "docs" / "files.md").read_text("utf-8")
 
@@ -15,8 +15,9 @@ def test_the_page_has_every_flag():
 
 
 def test_the_page_has_the_limits():
-    assert f"{limits.MAX_BYTES // 2**20} MiB" in PAGE
-    assert f"{limits.MAX_LINE_CHARACTERS - 1:,} characters" in PAGE
-    for name in ("ROWS", "COLUMNS", "CELLS", "INTERVALS", "VALUES", "MEMBERS"):
-        assert f" {getattr(limits, f'MAX_{name}'):,} " in PAGE
+    assert f"{source.MAX_BYTES // 2**20} MiB" in PAGE
+    assert f"{source.MAX_LINE_CHARACTERS - 1:,} characters" in PAGE
+    of_files = (source.MAX_ROWS, source.MAX_COLUMNS, source.MAX_CELLS, source.MAX_MEMBERS)
+    for limit in (*of_files, grid.MAX_INTERVALS, grid.MAX_VALUES):
+        assert f" {limit:,} " in PAGE
     assert f" {workbook.MAX_CELLS:,} cells" in PAGE

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from streamcast.errors import InputError
-from streamcast.ingest.files import limits
+from streamcast.ingest.files import grid, source
 from tests.support.history_files import (
     SEEDS,
     assert_series,
@@ -28,7 +28,7 @@ from tests.support.history_files import (
     "pack", [bytes, gzip.compress, lambda data: zipped({"xl/sharedStrings.xml": data})]
 )
 def test_size_is_limited_after_decompression(tmp_path, monkeypatch, pack):
-    monkeypatch.setattr(limits, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(source, "MAX_BYTES", 2**20)
     with pytest.raises(InputError, match="over the limit of 1 MiB"):
         read(tmp_path, pack(b"0\n" * 2**20))
 
@@ -37,7 +37,7 @@ def test_size_is_limited_after_decompression(tmp_path, monkeypatch, pack):
     "limit", ["MAX_ROWS", "MAX_COLUMNS", "MAX_CELLS", "MAX_INTERVALS", "MAX_LINE_CHARACTERS"]
 )
 def test_other_limits(tmp_path, monkeypatch, limit):
-    monkeypatch.setattr(limits, limit, 30)
+    monkeypatch.setattr(grid if limit == "MAX_INTERVALS" else source, limit, 30)
     with pytest.raises(InputError, match=r"limit\w* (of|are) 30 "):
         read(tmp_path, plain(["1" + "," * 40] * 40))
 

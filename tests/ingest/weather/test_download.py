@@ -6,8 +6,7 @@ from streamcast.cli.main import main
 from streamcast.ingest.settings import OpenMeteoSettings
 from streamcast.ingest.weather.files import read_weather_files
 from streamcast.ingest.weather.open_meteo import past_runs
-from streamcast.ingest.weather.open_meteo.query import Query
-from streamcast.ingest.weather.open_meteo.service import fetch
+from streamcast.ingest.weather.open_meteo.service import Query, fetch
 from streamcast.times import DAY, HOUR
 from tests.support.daemon import site, write_config
 from tests.support.feed import T0

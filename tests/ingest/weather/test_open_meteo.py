@@ -11,9 +11,9 @@ from streamcast.ingest.readings import Document
 from streamcast.ingest.settings import OpenMeteoSettings
 from streamcast.ingest.weather.open_meteo import service
 from streamcast.ingest.weather.open_meteo.fetcher import Fetcher, PollSchedule
-from streamcast.ingest.weather.open_meteo.query import Query
 from streamcast.ingest.weather.open_meteo.service import (
     NoDataError,
+    Query,
     RequestRefusedError,
     ServiceError,
     fetch,

@@ -3,7 +3,7 @@
 import tomllib
 
 from streamcast.ingest.settings import WeatherSettings
-from streamcast.ingest.weather.open_meteo.query import Query
+from streamcast.ingest.weather.open_meteo.service import Query
 from tests.manual.pages import Page
 from tests.support.feed import Feed
 

@@ -12,14 +12,15 @@ from queue import Empty, SimpleQueue
 
 from streamcast.ingest.readings import Document
 from streamcast.ingest.settings import FeedSettings
-from streamcast.ingest.weather.open_meteo.query import Query, queries_of
 from streamcast.ingest.weather.open_meteo.service import (
     CREDIT,
     FREE_TERMS,
+    Query,
     RateLimit,
     RequestRefusedError,
     ServiceError,
     fetch,
+    queries_of,
     retry_seconds,
 )
 from streamcast.times import DAY, format_duration

@@ -12,9 +12,9 @@ from tenacity import retry, retry_if_exception_type, retry_if_not_exception_type
 
 from streamcast.engine.events import WeatherRun
 from streamcast.errors import InputError, OperationError
-from streamcast.ingest.weather.open_meteo.query import Query
 from streamcast.ingest.weather.open_meteo.service import (
     NoDataError,
+    Query,
     RateLimit,
     RequestRefusedError,
     ServiceError,
