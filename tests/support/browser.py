@@ -2,7 +2,7 @@
 
 from contextlib import contextmanager
 
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from tests.support.tools import require
 
@@ -40,9 +40,9 @@ class Visit:
 
     def blank_charts(self):
         """The titles of those that can be seen, and have none of their marks' colours on them."""
-        self.page.wait_for_function(
-            """[...document.querySelectorAll("u-chart")]
-                .every(chart => !chart.clientWidth || chart.querySelector("canvas"))"""
+        # Not by wait_for_function, whose second try the page's security policy refuses.
+        expect(self.page.locator("u-chart:visible:not(:has(canvas))")).to_have_count(
+            0, timeout=PATIENCE_MS
         )
         return self.page.evaluate(
             """[...document.querySelectorAll("u-chart:has(.legend i) canvas")].filter(canvas => {
