@@ -3,10 +3,10 @@
 import json
 import math
 import time
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, date, datetime
 from functools import partial
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 from urllib.parse import quote
 
 from fastapi import APIRouter, Depends, Path, Query, Request
@@ -24,11 +24,9 @@ from streamcast.store.archive import Archive, Listing, csv_lines
 from streamcast.store.schedules import fixed_blocks, settled_blocks
 from streamcast.times import format_time, parse_duration
 from streamcast.web import replies
-from streamcast.web.backend import SITES_PATH, Backend, GivenBackend, not_found
+from streamcast.web.backend import SITES_PATH, GivenBackend, not_found
 from streamcast.web.problems import site_problems
 from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot, blocks_of
-
-Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Response]])
 
 router = APIRouter(
     prefix=SITES_PATH,
@@ -89,7 +87,7 @@ class Period(Parameters):
         return self
 
 
-class Download(Period, JsonOrCsv):
+class PeriodInAnyFormat(Period, JsonOrCsv):
     pass
 
 
@@ -130,208 +128,178 @@ class CsvResponse(Response):
     media_type = "text/csv"
 
 
-async def _is_csv(request: Request) -> bool:
-    is_csv_route = request.scope["route"].response_class is CsvResponse
-    return is_csv_route or request.query_params.get("format") == "csv"
+class Subject(NamedTuple):
+    """What a request is about. Each property refuses the request if that is not there."""
+
+    site: SiteSnapshot
+    schedule_id: str
+    stored: Archive | None
+    is_csv: bool
+
+    @property
+    def archive(self) -> Archive:
+        if self.stored is None:
+            raise not_found("This server has no database.")
+        return self.stored
+
+    @property
+    def schedule(self) -> ScheduleSnapshot:
+        for schedule in self.site.schedules:
+            if schedule.settings.id == self.schedule_id:
+                return schedule
+        raise not_found(
+            f"{self.site.id!r} has no schedule {self.schedule_id!r}. "
+            f"{SITES_PATH} lists those it has."
+        )
 
 
+class Download(NamedTuple):
+    """A reply that may be long, and so is sent in pieces."""
+
+    what: str
+    texts: Iterator[str]
+
+
+Asked = TypeVar("Asked", bound=Parameters)
+Answer = Callable[[Subject, Asked], Response | Download]
 SiteId = Annotated[str, Path(alias="id", description="A site's or a portfolio's, percent-encoded.")]
-AskedJson = Annotated[JsonOnly, Query()]
-AskedFormat = Annotated[JsonOrCsv, Query()]
-AskedPeriod = Annotated[Download, Query()]
-IsCsv = Annotated[bool, Depends(_is_csv)]
 
 
-def _json_and_csv(path: str, model: Any) -> Callable[[Handler], Handler]:
-    """A route, and its twin under /csv."""
+def _route(path: str, parameters: type[Asked], model: Any) -> Callable[[Answer[Asked]], None]:
+    """Has the work queue answer a path under a site's. With no `model`, the reply is CSV.
 
-    def add(handler: Handler) -> Handler:
-        router.get(path, response_model=model)(handler)
-        name = f"{handler.__name__}_csv"
-        router.get(f"{path}/csv", name=name, response_class=CsvResponse)(handler)
-        return handler
+    Where the parameters offer both formats, the route gets a twin under /csv.
+    """
+
+    async def describe_schedule(schedule: str) -> None:
+        """Only puts that part of the path into /openapi.json."""
+
+    def add(answer: Answer[Asked]) -> None:
+        async def route(
+            backend: GivenBackend,
+            request: Request,
+            name: SiteId,
+            asked: Annotated[parameters, Query()],  # type: ignore[valid-type]
+        ) -> Response:
+            is_csv_route = request.scope["route"].response_class is CsvResponse
+            is_csv = is_csv_route or request.query_params.get("format") == "csv"
+            about = request.path_params.get("schedule", ""), backend.archive, is_csv
+            reply = await backend.read_site(name, lambda site: answer(Subject(site, *about), asked))
+            if isinstance(reply, Response):
+                return reply
+            pieces = await backend.queue.stream(reply.texts)
+            if is_csv:
+                return StreamingResponse(pieces, 200, _attachment(name, reply.what), "text/csv")
+            return StreamingResponse(pieces, media_type="application/json")
+
+        whole_path, title = f"/{{id}}/{path}", answer.__name__
+        needs = [Depends(describe_schedule)] if "{schedule}" in path else []
+        get = partial(router.get, description=answer.__doc__, dependencies=needs)
+        if model is None:
+            get(whole_path, name=title, response_class=CsvResponse)(route)
+        else:
+            get(whole_path, name=title, response_model=model)(route)
+        if issubclass(parameters, JsonOrCsv):
+            get(f"{whole_path}/csv", name=f"{title}_csv", response_class=CsvResponse)(route)
 
     return add
 
 
 @router.get("", response_model=list[replies.SiteReply])
-async def sites(backend: GivenBackend, asked: AskedJson) -> Response:
+async def sites(backend: GivenBackend, asked: Annotated[JsonOnly, Query()]) -> Response:
     """Every site and portfolio, in the order of the settings."""
     texts = await backend.queue.read(lambda snapshot: _json_list(_sites(snapshot)))
     return StreamingResponse(await backend.queue.stream(texts), media_type="application/json")
 
 
-@_json_and_csv("/{id}/forecast", replies.ForecastMessage)
-async def forecast(
-    backend: GivenBackend, name: SiteId, asked: AskedFormat, is_csv: IsCsv
-) -> Response:
+@_route("forecast", JsonOrCsv, replies.ForecastMessage)
+def forecast(of: Subject, _: JsonOrCsv) -> Response:
     """The newest forecast message, as on MQTT; or its points as CSV."""
-
-    def reply(site: SiteSnapshot) -> Response:
-        message = _forecast(site).message(site.id, site.settings)
-        if not is_csv:
-            return JSONResponse(message)
-        rows = (
-            (message["issued_at"], *(point[key] for key in _POINT_COLUMNS))
-            for point in message["points"]
-        )
-        return _csv_reply(Listing(("issued_at", *_POINT_COLUMNS), rows), name, "forecast")
-
-    return await backend.read_site(name, reply)
+    message = _forecast(of.site).message(of.site.id, of.site.settings)
+    if not of.is_csv:
+        return JSONResponse(message)
+    rows = ((message["issued_at"], *map(point.get, _POINT_COLUMNS)) for point in message["points"])
+    return _csv_reply(Listing(("issued_at", *_POINT_COLUMNS), rows), of, "forecast")
 
 
-@router.get("/{id}/scenarios", response_model=replies.Scenarios)
-async def scenarios(
-    backend: GivenBackend, name: SiteId, asked: Annotated[Count, Query()]
-) -> Response:
+@_route("scenarios", Count, replies.Scenarios)
+def scenarios(of: Subject, asked: Count) -> Response:
     """Equally likely paths through the newest forecast. The same forecast gives the same ones."""
-
-    def reply(site: SiteSnapshot) -> Response:
-        forecast = _with_points(site)
-        paths = sampler.scenarios(forecast, site.settings.capacity, asked.count)
-        times = [format_time(edge) for edge in forecast.edges.tolist()]
-        points = {"unit": site.settings.unit, "start": times[:-1], "end": times[1:]}
-        drawn = {"scenarios": paths.round(2).tolist()}
-        return JSONResponse(_heading(site, forecast) | points | drawn)
-
-    return await backend.read_site(name, reply)
+    forecast, settings = _with_points(of.site), of.site.settings
+    paths = sampler.scenarios(forecast, settings.capacity, asked.count).round(2).tolist()
+    times = [format_time(edge) for edge in forecast.edges.tolist()]
+    drawn = {"unit": settings.unit, "start": times[:-1], "end": times[1:], "scenarios": paths}
+    return JSONResponse(_heading(of.site) | drawn)
 
 
-@router.get("/{id}/energy", response_model=replies.Energy)
-async def energy(
-    backend: GivenBackend, name: SiteId, asked: Annotated[JsonPeriod, Query()]
-) -> Response:
+@_route("energy", JsonPeriod, replies.Energy)
+def energy(of: Subject, asked: JsonPeriod) -> Response:
     """The energy of a coming period; by default, of the whole forecast."""
-
-    def reply(site: SiteSnapshot) -> Response:
-        forecast = _of_power(site)
-        found = sampler.energy(forecast, site.settings.capacity, *asked.period)
-        return JSONResponse(_heading(site, forecast) | found.message())
-
-    return await backend.read_site(name, reply)
+    found = sampler.energy(_of_power(of.site), of.site.settings.capacity, *asked.period)
+    return JSONResponse(_heading(of.site) | found.message())
 
 
-@router.get("/{id}/calmest-window", response_model=replies.Energy)
-async def calmest_window(
-    backend: GivenBackend, name: SiteId, asked: Annotated[Window, Query()]
-) -> Response:
+@_route("calmest-window", Window, replies.Energy)
+def calmest_window(of: Subject, asked: Window) -> Response:
     """When in a coming period a stop loses least, with the energy that it puts at risk."""
-
-    def reply(site: SiteSnapshot) -> Response:
-        forecast, capacity = _of_power(site), site.settings.capacity
-        found = sampler.calmest_window(
-            forecast, capacity, parse_duration(asked.length), *asked.period
-        )
-        return JSONResponse(_heading(site, forecast) | found.message())
-
-    return await backend.read_site(name, reply)
+    capacity, seconds = of.site.settings.capacity, parse_duration(asked.length)
+    found = sampler.calmest_window(_of_power(of.site), capacity, seconds, *asked.period)
+    return JSONResponse(_heading(of.site) | found.message())
 
 
-@router.get("/{id}/scores", response_model=replies.Scores)
-async def scores(
-    backend: GivenBackend, name: SiteId, asked: Annotated[JsonPeriod, Query()]
-) -> Response:
+@_route("scores", JsonPeriod, replies.Scores)
+def scores(of: Subject, asked: JsonPeriod) -> Response:
     """Accuracy by lead, money and the providers' league. With `from` or `to`, also of a period."""
-
-    def reply(site: SiteSnapshot) -> Response:
-        is_asked = asked.start or asked.end
-        period = _period_scores(_archive(backend), site, *asked.period) if is_asked else None
-        return JSONResponse(_scores(site) | {"period": period})
-
-    return await backend.read_site(name, reply)
+    is_asked = asked.start or asked.end
+    period = _period_scores(of.archive, of.site, *asked.period) if is_asked else None
+    return JSONResponse(_scores(of.site) | {"period": period})
 
 
-@_json_and_csv("/{id}/schedules/{schedule}", replies.ScheduleMessage)
-async def schedule(
-    backend: GivenBackend, name: SiteId, schedule: str, asked: AskedFormat, is_csv: IsCsv
-) -> Response:
+@_route("schedules/{schedule}", JsonOrCsv, replies.ScheduleMessage)
+def schedule(of: Subject, _: JsonOrCsv) -> Response:
     """The newest schedule message, as on MQTT; or its blocks as CSV."""
-
-    def reply(site: SiteSnapshot) -> Response:
-        found = _find_schedule(site, schedule)
-        if found.message is None:
-            raise not_found(
-                f"Schedule {schedule!r} has no blocks yet. They come at its first gate."
-            )
-        return _blocks_reply(found.message, is_csv, name, schedule)
-
-    return await backend.read_site(name, reply)
+    name, message = of.schedule_id, of.schedule.message
+    if message is None:
+        raise not_found(f"Schedule {name!r} has no blocks yet. They come at its first gate.")
+    return _blocks_reply(message, of, name)
 
 
-@_json_and_csv("/{id}/schedules/{schedule}/draft", replies.ScheduleMessage)
-async def draft(
-    backend: GivenBackend, name: SiteId, schedule: str, asked: AskedFormat, is_csv: IsCsv
-) -> Response:
+@_route("schedules/{schedule}/draft", JsonOrCsv, replies.ScheduleMessage)
+def draft(of: Subject, _: JsonOrCsv) -> Response:
     """What the next gate would fix now, as on MQTT; or its blocks as CSV."""
-
-    def reply(site: SiteSnapshot) -> Response:
-        if (message := _find_schedule(site, schedule).draft) is None:
-            raise not_found(f"Schedule {schedule!r} has no draft yet. It comes with a forecast.")
-        return _blocks_reply(message, is_csv, name, f"{schedule}-draft")
-
-    return await backend.read_site(name, reply)
+    name, message = of.schedule_id, of.schedule.draft
+    if message is None:
+        raise not_found(f"Schedule {name!r} has no draft yet. It comes with a forecast.")
+    return _blocks_reply(message, of, f"{name}-draft")
 
 
-@router.get("/{id}/schedules/{schedule}/upload", response_class=CsvResponse)
-async def upload(
-    backend: GivenBackend, name: SiteId, schedule: str, asked: Annotated[Day, Query()]
-) -> Response:
+@_route("schedules/{schedule}/upload", Day, None)
+def upload(of: Subject, asked: Day) -> Response:
     """A local day as it now stands, in MW, to file. A block that is not fixed has no value."""
-    stored = partial(fixed_blocks, _archive(backend), name)
-
-    def reply(site: SiteSnapshot) -> Response:
-        rows = upload_rows(
-            site.settings, _find_schedule(site, schedule).settings, asked.day, stored
-        )
-        return _csv_reply(Listing(UPLOAD_COLUMNS, iter(rows)), name, f"{schedule}-{asked.day}")
-
-    return await backend.read_site(name, reply)
+    stored = partial(fixed_blocks, of.archive, of.site.id)
+    rows = upload_rows(of.site.settings, of.schedule.settings, asked.day, stored)
+    return _csv_reply(Listing(UPLOAD_COLUMNS, iter(rows)), of, f"{of.schedule_id}-{asked.day}")
 
 
-@_json_and_csv("/{id}/history", list[replies.MeasuredInterval])
-async def history(
-    backend: GivenBackend, name: SiteId, asked: AskedPeriod, is_csv: IsCsv
-) -> Response:
+@_route("history", PeriodInAnyFormat, list[replies.MeasuredInterval])
+def history(of: Subject, asked: PeriodInAnyFormat) -> Download:
     """The measured intervals that start in the period, oldest first. Streamed."""
-
-    def texts(archive: Archive, site: SiteSnapshot) -> Iterator[str]:
-        return _formatted(archive.history(site.settings, *asked.period), is_csv)
-
-    return await _download(backend, name, "history", is_csv, texts)
+    return _download(of.archive.history(of.site.settings, *asked.period), of, "history")
 
 
-@_json_and_csv("/{id}/forecasts", list[replies.ForecastMessage])
-async def forecasts(
-    backend: GivenBackend, name: SiteId, asked: AskedPeriod, is_csv: IsCsv
-) -> Response:
+@_route("forecasts", PeriodInAnyFormat, list[replies.ForecastMessage])
+def forecasts(of: Subject, asked: PeriodInAnyFormat) -> Download:
     """The forecasts that were issued in the period, oldest first. Streamed."""
-
-    def texts(archive: Archive, site: SiteSnapshot) -> Iterator[str]:
-        if is_csv:
-            return csv_lines(archive.forecasts(site.id, *asked.period))
-        return _json_list(archive.messages(site.id, *asked.period))
-
-    return await _download(backend, name, "forecasts", is_csv, texts)
+    if of.is_csv:
+        return _download(of.archive.forecasts(of.site.id, *asked.period), of, "forecasts")
+    return Download("forecasts", _json_list(of.archive.messages(of.site.id, *asked.period)))
 
 
-@_json_and_csv("/{id}/schedules/{schedule}/blocks", list[replies.FixedBlock])
-async def blocks(
-    backend: GivenBackend, name: SiteId, schedule: str, asked: AskedPeriod, is_csv: IsCsv
-) -> Response:
+@_route("schedules/{schedule}/blocks", PeriodInAnyFormat, list[replies.FixedBlock])
+def blocks(of: Subject, asked: PeriodInAnyFormat) -> Download:
     """The schedule's fixed blocks that start in the period, oldest first. Streamed."""
-
-    def texts(archive: Archive, site: SiteSnapshot) -> Iterator[str]:
-        _find_schedule(site, schedule)
-        return _formatted(archive.schedules(site.id, schedule, *asked.period), is_csv)
-
-    return await _download(backend, name, f"{schedule}-blocks", is_csv, texts)
-
-
-def _find_schedule(site: SiteSnapshot, name: str) -> ScheduleSnapshot:
-    for schedule in site.schedules:
-        if schedule.settings.id == name:
-            return schedule
-    raise not_found(f"{site.id!r} has no schedule {name!r}. {SITES_PATH} lists those it has.")
+    name = of.schedule.settings.id
+    return _download(of.archive.schedules(of.site.id, name, *asked.period), of, f"{name}-blocks")
 
 
 def _sites(snapshot: DaemonSnapshot) -> Iterator[dict[str, Any]]:
@@ -377,8 +345,9 @@ def _of_power(site: SiteSnapshot) -> Forecast:
     return _with_points(site)
 
 
-def _heading(site: SiteSnapshot, forecast: Forecast) -> dict[str, Any]:
+def _heading(site: SiteSnapshot) -> dict[str, Any]:
     """What a reply that is made from a forecast says of it."""
+    forecast = _forecast(site)
     issued_at, reasons = format_time(forecast.issued_at), forecast.reasons
     return {"site": site.id, "issued_at": issued_at, "status": forecast.status, "reasons": reasons}
 
@@ -448,16 +417,10 @@ def _known(score: float) -> float | None:
     return float(score) if math.isfinite(score) else None
 
 
-def _archive(backend: Backend) -> Archive:
-    if backend.archive is None:
-        raise not_found("This server has no database.")
-    return backend.archive
-
-
-def _blocks_reply(message: dict[str, Any], is_csv: bool, site: str, what: str) -> Response:
-    if not is_csv:
+def _blocks_reply(message: dict[str, Any], of: Subject, what: str) -> Response:
+    if not of.is_csv:
         return JSONResponse(message)
-    return _csv_reply(Listing(BLOCK_COLUMNS, map(block_row, blocks_of(message))), site, what)
+    return _csv_reply(Listing(BLOCK_COLUMNS, map(block_row, blocks_of(message))), of, what)
 
 
 def _attachment(site: str, what: str) -> dict[str, str]:
@@ -466,10 +429,8 @@ def _attachment(site: str, what: str) -> dict[str, str]:
     return {"Content-Disposition": f"attachment; filename*=UTF-8''{file_name}"}
 
 
-def _csv_reply(table: Listing, site: str, what: str) -> Response:
-    return Response(
-        "".join(csv_lines(table)), headers=_attachment(site, what), media_type="text/csv"
-    )
+def _csv_reply(table: Listing, of: Subject, what: str) -> Response:
+    return CsvResponse("".join(csv_lines(table)), headers=_attachment(of.site.id, what))
 
 
 def _json_list(items: Iterable[dict[str, Any]]) -> Iterator[str]:
@@ -480,23 +441,6 @@ def _json_list(items: Iterable[dict[str, Any]]) -> Iterator[str]:
     yield "]\n"
 
 
-def _formatted(table: Listing, is_csv: bool) -> Iterator[str]:
-    if is_csv:
-        return csv_lines(table)
-    return _json_list(dict(zip(table.columns, row, strict=True)) for row in table.rows)
-
-
-async def _download(
-    backend: Backend,
-    name: str,
-    what: str,
-    is_csv: bool,
-    texts: Callable[[Archive, SiteSnapshot], Iterator[str]],
-) -> Response:
-    archive = _archive(backend)
-    pieces = await backend.queue.stream(
-        await backend.read_site(name, lambda site: texts(archive, site))
-    )
-    if not is_csv:
-        return StreamingResponse(pieces, media_type="application/json")
-    return StreamingResponse(pieces, headers=_attachment(name, what), media_type="text/csv")
+def _download(table: Listing, of: Subject, what: str) -> Download:
+    items = (dict(zip(table.columns, row, strict=True)) for row in table.rows)
+    return Download(what, csv_lines(table) if of.is_csv else _json_list(items))
