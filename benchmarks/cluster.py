@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median_high
 
 import pandas as pd
 
@@ -42,6 +43,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sites", type=int, nargs="?", default=8)
     parser.add_argument("--days", type=int, default=42)
+    parser.add_argument("--repeats", type=int, default=3, help="the median run counts")
     args = parser.parse_args()
     precompile()
     with tempfile.TemporaryDirectory() as name, cluster(folder := Path(name)) as dask:
@@ -52,8 +54,9 @@ def main():
             dask.add_worker()
             dask.wait_for_workers(workers)
             # The small fleet also has each new worker load its code.
-            for sites in (2 * workers, args.sites):
-                taken, megabytes = measure(folder, sites, dask.address)
+            for sites, repeats in ((2 * workers, 1), (args.sites, args.repeats)):
+                runs = [measure(folder, sites, dask.address) for _ in range(repeats)]
+                taken, megabytes = median_high(runs)
                 print(f"| {workers} | {sites} | {taken:.1f} | {megabytes:.0f} |", flush=True)
             seconds.append(taken)
     print(f"\nTwo workers are {seconds[0] / seconds[1]:.2f} times as fast as one.")
