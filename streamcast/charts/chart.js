@@ -32,8 +32,10 @@
       const format = new Intl.DateTimeFormat("en-GB", { timeZone, ...options });
       return (seconds) => format.format(seconds * 1000);
     };
+    const zoned = writer({ timeZoneName: "shortOffset" });
     return {
       time: writer({ hour: "2-digit", minute: "2-digit" }),
+      offset: (seconds) => zoned(seconds).replace(/.*GMT/, "UTC"),
       day: writer({ day: "numeric", month: "short" }),
       month: writer({ month: "short", year: "numeric" }),
       date: writer({ weekday: "short", day: "numeric", month: "short", year: "numeric" }),
@@ -157,8 +159,8 @@
           { ...axis, space: 26, size: 20 + 7 * Math.max(3, Math.round(Math.max(high, -low)).toLocaleString("en").length), values: (_, ticks) => ticks.map((tick) => tick.toLocaleString("en")) },
         ],
         hooks: {
-          drawAxes: [(plot) => this.drawBehind(plot)],
-          draw: [(plot) => this.drawDots(plot)],
+          drawAxes: [(plot) => this.drawShades(plot)],
+          draw: [(plot) => this.drawDots(plot), (plot) => this.drawShadeLabels(plot)],
           setSelect: [(plot) => this.onSelect(plot)],
         },
       };
@@ -213,16 +215,27 @@
       ctx.restore();
     }
 
-    drawBehind(plot) {
-      const pixel = devicePixelRatio;
+    drawShades(plot) {
       this.onCanvas(plot, (ctx, left) => {
-        Object.assign(ctx, { font: `${11 * pixel}px system-ui, sans-serif`, textAlign: "left", textBaseline: "top" });
         for (const shade of this.chart.shades) {
           const [look, width] = [this.look(shade), left(shade.end) - left(shade.start)];
           ctx.fillStyle = width ? look.tint : look.stroke;
-          ctx.fillRect(left(shade.start), plot.bbox.top, width || pixel, plot.bbox.height);
-          ctx.fillStyle = look.stroke;
-          ctx.fillText(shade.label, left(shade.start) + 4 * pixel, plot.bbox.top + (width ? 16 : 2) * pixel);
+          ctx.fillRect(left(shade.start), plot.bbox.top, width || devicePixelRatio, plot.bbox.height);
+        }
+      });
+    }
+
+    // Over the lines, and with a rim, so that no line strikes them out.
+    drawShadeLabels(plot) {
+      const [pixel, strokeStyle] = [devicePixelRatio, getComputedStyle(this).getPropertyValue("--card")];
+      this.onCanvas(plot, (ctx, left) => {
+        Object.assign(ctx, { font: `${11 * pixel}px system-ui, sans-serif`, textAlign: "left", textBaseline: "top" });
+        Object.assign(ctx, { strokeStyle, lineWidth: 3 * pixel, lineJoin: "round" }).setLineDash([]);
+        for (const shade of this.chart.shades) {
+          const place = [left(shade.start) + 4 * pixel, plot.bbox.top + (shade.end > shade.start ? 16 : 2) * pixel];
+          ctx.fillStyle = this.look(shade).stroke;
+          ctx.strokeText(shade.label, ...place);
+          ctx.fillText(shade.label, ...place);
         }
       });
     }
@@ -321,7 +334,10 @@
     placeName(start, end) {
       if (this.chart.x.kind === "lead") return `${leadName(end)} ahead`;
       if (!this.clock) return `${this.chart.x.unit}: ${end.toLocaleString("en")}`;
-      const { date, day, time } = this.clock;
+      const { date, day, offset } = this.clock;
+      // Around a change of the clocks, a time alone could mean either of two moments.
+      const isNearChange = (at) => offset(at - HOUR) !== offset(at + HOUR);
+      const time = (at) => this.clock.time(at) + (isNearChange(at) ? ` (${offset(at)})` : "");
       const until = end - start >= DAY ? `${day(end)}, ${time(end)}` : time(end);
       return `${date(start)}, ${time(start)}${end > start ? ` to ${until}` : ""}`;
     }

@@ -46,9 +46,9 @@ def test_values_are_read_in_the_charts_zone_and_text_stays_text(show):
         area.press(key)
         read.append(readout.text_content().partition("2025, ")[2].removesuffix("80%0.0 to 9.0 MW"))
     assert read == [
-        f"01:00 to 02:00{AWKWARD}1.0 MW",
-        f"02:00 to 02:00{AWKWARD}2.0 MW",
-        f"02:00 to 03:00{AWKWARD}3.0 MW",
+        f"01:00 to 02:00 (UTC+2){AWKWARD}1.0 MW",
+        f"02:00 (UTC+2) to 02:00 (UTC+1){AWKWARD}2.0 MW",
+        f"02:00 (UTC+1) to 03:00{AWKWARD}3.0 MW",
         "03:00 to 04:00",
         f"06:00 to 07:00{AWKWARD}5.0 MW",
     ]
@@ -62,7 +62,7 @@ def test_values_are_read_in_the_charts_zone_and_text_stays_text(show):
     visit.page.get_by_role("button", name="Show all").click()
     visit.page.get_by_role("button", name=AWKWARD).click()
     area.press("Home")
-    expect(readout).to_have_text("Sun, 26 Oct 2025, 01:00 to 02:0080%0.0 to 9.0 MW")
+    expect(readout).to_have_text("Sun, 26 Oct 2025, 01:00 to 02:00 (UTC+2)80%0.0 to 9.0 MW")
     assert visit.errors == []
 
 

@@ -284,6 +284,15 @@ def test_skill_is_shown_with_its_count_once_it_means_something():
     assert "from 144 forecasts" in page(daemon_with(site_after(145)), {})
 
 
+def test_a_replay_shows_its_own_time_and_a_span_of_leads_ends_at_the_horizon(daemon, archive):
+    live = daemon_with(*daemon.sites)
+    assert "replay, now at" not in page(replace(live, clock="wall"), {})
+    assert "now at <time>6 Jan 2014, 05:30" in page(replace(live, clock="event"), {})
+    [site] = daemon.sites
+    shorter = replace(site, settings=site.settings.model_copy(update={"horizon_seconds": 86400}))
+    assert "<td>12 h to 24 h</td>" in page(daemon_with(shorter), {"last": "9d"}, archive)
+
+
 def test_a_portfolios_estimate_is_not_called_measured():
     html = page(daemon_with(portfolio_without("south")), {})
     assert "<dt>Estimated" in html

@@ -92,7 +92,7 @@ def _chart(page: SitePage, forecast: Forecast, window: Energy | None, seconds: i
         ceiling, possible = np.where(held, [potential.ceiling, potential.possible], np.nan)
         top = np.full(len(ends), settings.capacity)
         marks.append(Band("unavailable", ends, ceiling, top, "lost", widths))
-        marks.append(Line("possible", ends, possible, "model dashed thin", widths))
+        marks.append(Line("without outages", ends, possible, "model dashed thin", widths))
     marks += page.provider_lines(ends, forecast.providers, widths)
     if len(ends):
         marks += figures.forecast_marks(ends, forecast.mean, forecast.quantiles, widths)

@@ -21,14 +21,15 @@ def section(page: SitePage) -> str:
     }
     leads, styles = settings.grid.edges[1:], figures.line_styles(weights)
     lines = [Line(name, leads, 100 * y, styles[name]) for name, y in weights.items()]
+    shown = chosen_leads(settings)
     return render(
         "web/page/basis.html",
         page=page,
-        weights=weights,
-        leads={parse_duration(label): lead for label, lead in chosen_leads(settings).items()},
+        weights={name: y[[*shown.values()]].tolist() for name, y in weights.items()},
+        leads=[*map(parse_duration, shown)],
         charts=[
             Chart("Weight of each view", LEAD_AXIS, Axis("%", (0, 100), 0), lines[::-1])
-            if lines
+            if len(lines) > 1
             else None,
             figures.wind_chart("Forecast wind", snapshot.weather, page.present, page.zone),
             figures.power_curve_chart("Learned power curve", snapshot.weather, settings),

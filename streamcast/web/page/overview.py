@@ -64,6 +64,7 @@ def page(
         title=f"{site.id} · streamcast" if site else "streamcast",
         now=now,
         clock=datetime.fromtimestamp(now, zone),
+        is_replay=snapshot.clock == "event",
         address=address,
         is_fleet=len(sites) > 1,
         daemon_problems=list(daemon_problems(snapshot)),

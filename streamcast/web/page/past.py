@@ -39,7 +39,7 @@ _MOST_POINTS = 2500
 _MOST_SITES_SPLIT = 50
 _ROUND_SECONDS = (HOUR, 3 * HOUR, 6 * HOUR, DAY, WEEK)
 _BAND = BANDS.index(0.8)
-_WAY_NAMES = {OURS: "This schedule", MEAN: "The mean", FILED: "As really filed"}
+_WAY_NAMES = {OURS: "This schedule", MEAN: "The forecast's mean", FILED: "As really filed"}
 _LIFE_SECONDS_PER_WEEK = 10
 """A longer period takes longer to read, so it is read less often."""
 
