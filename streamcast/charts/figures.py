@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from streamcast.arrays import Array
 from streamcast.charts.chart import LEAD_AXIS, Axis, Band, Chart, Line, Mark, Shade, time_axis
+from streamcast.charts.templates import render
 from streamcast.charts.text import display_unit, error_unit
 from streamcast.engine.scores import BANDS, ErrorSums
 from streamcast.engine.settings import ForecastSettings
@@ -115,3 +116,21 @@ def _source_lines(
         for source, (x, y) in reversed(shown[:_COLOURS])
         if np.isfinite(y).any()
     ]
+
+
+def tied_groups(ranks: Sequence[float], critical_difference: float) -> list[tuple[int, int]]:
+    """The first and last index of each longest run of sorted ranks that cannot be told apart."""
+    groups: list[tuple[int, int]] = []
+    for first, rank in enumerate(ranks):
+        last = max(i for i, other in enumerate(ranks) if other - rank <= critical_difference)
+        if last > first and (not groups or last > groups[-1][1]):
+            groups.append((first, last))
+    return groups
+
+
+def critical_difference_diagram(mean_ranks: Mapping[str, float], critical_difference: float) -> str:
+    """As Demšar (2006) draws it."""
+    ranked = sorted(mean_ranks.items(), key=lambda item: item[1])
+    ranks = [rank for _, rank in ranked]
+    ties = [(ranks[first], ranks[last]) for first, last in tied_groups(ranks, critical_difference)]
+    return render("charts/ranks.html", ranked=ranked, ties=ties, difference=critical_difference)

@@ -82,14 +82,11 @@ def _backtest_file(args: argparse.Namespace) -> None:
 
 
 def _run(args: argparse.Namespace, farm: "Farm") -> "Backtest":
-    from streamcast.evaluation.backtest import (
-        ForecastWriter,
-        backtest_farm,
-        run_published,
-        with_warm_up_if_short,
-    )
+    from streamcast.evaluation.backtest import ForecastWriter, backtest_for_report, run_published
 
     warm_up_seconds = options.duration(args, "warm_up")
+    if warm_up_seconds is not None and args.protocol == "published":
+        raise InputError("--protocol published scores the last 20%; leave out --warm-up")
     with ExitStack() as stack:
         progress = stack.enter_context(options.progress_bar(len(farm.issue_times))).update
         file = None
@@ -104,9 +101,7 @@ def _run(args: argparse.Namespace, farm: "Farm") -> "Backtest":
                 writer.write_kept(backtest)
             return backtest
         writers = [ForecastWriter(file, farm.settings)] if file else []
-        since = None if warm_up_seconds is None else farm.issue_times[0] + warm_up_seconds
-        backtest = backtest_farm(farm, since, keep="charted", progress=progress, listeners=writers)
-        return with_warm_up_if_short(farm, backtest, "charted") if since is None else backtest
+        return backtest_for_report(farm, warm_up_seconds, progress, writers)
 
 
 def _backtest_folder(args: argparse.Namespace) -> None:
@@ -164,6 +159,7 @@ def _fleet(args: argparse.Namespace) -> "Fleet":
     return Fleet.of(
         folder,
         load_fleet_settings(args.config),
+        args.min_reporting,
         options=read_options(args),
         weather_delay_seconds=options.duration(args, "weather_delay"),
         weather_known_ahead_seconds=options.duration(args, "weather_known_ahead"),

@@ -115,10 +115,10 @@ def add_farm_options(
 
 
 def chosen_options(args: argparse.Namespace) -> tuple[dict[str, Any], dict[str, "Recipe"]]:
-    """The keys of ForecastSettings that the user has set, and the user's recipes."""
+    """The site's keys that the user has set, and the user's recipes."""
     from streamcast.engine.settings import ForecastSettings
 
-    keys = ForecastSettings.known_keys()
+    keys = [*ForecastSettings.known_keys(), "min_reporting"]
     # These shape no forecast of one file.
     keys = [key for key in keys if key not in ("neighbours", "schedules")]
     flags = {key: getattr(args, key) for key in keys if getattr(args, key, None) is not None}
@@ -152,8 +152,9 @@ def read_farm(
     from streamcast.ingest.files.notes import as_typed
     from streamcast.ingest.summary import MIN_REPORTING
 
-    paths = paths or args.files
-    known = {key: chosen.get(key) for key in ("quantity", "capacity_kw")}
+    paths, chosen = paths or args.files, dict(chosen)
+    known = {key: chosen.get(key) for key in ("quantity", "capacity_kw", "min_reporting")}
+    min_reporting = chosen.pop("min_reporting", MIN_REPORTING)
     series = read_series(args, paths, default_timezone=chosen.get("timezone"), **known)
     settings = _forecast_settings(chosen, series)
     if args.provider_files and settings.quantity != "power":
@@ -163,7 +164,7 @@ def read_farm(
         settings,
         recipes,
         as_typed(", ".join(map(str, paths))),
-        args.min_reporting or MIN_REPORTING,
+        min_reporting,
         read_weather_archive(args, settings.timezone),
         read_provider_runs(args, settings.capacity, settings.timezone),
         feed_delay_seconds=duration(args, "feed_delay") or 0,

@@ -49,6 +49,6 @@ def execute(args: argparse.Namespace) -> int:
         options.progress_bar(tune.count_steps(farm, periods, args.budget)) as bar,
         options.workers(args, args.budget, bar) as workers,
     ):
-        summary = tune.summarise_tuning(tune.tune(farm, periods, args.budget, workers))
+        summary = tune.tune(farm, periods, args.budget, workers)
     print(json.dumps(summary, indent=2) if args.json else tune.tuning_text(summary))
     return 0

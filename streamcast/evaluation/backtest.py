@@ -126,18 +126,26 @@ def _last_outcomes(engine: SiteEngine, late: list[Interval], delay: int) -> Iter
         yield replace(Forecast.stale(end), outcomes=forecast.outcomes)
 
 
-def with_warm_up_if_short(farm: Farm, backtest: Backtest, keep: Keep) -> Backtest:
-    """Scores of the warm-up, with a note, are more use than none."""
-    if not backtest.inputs:
-        return replace(backtest, score_from=farm.issue_times[0])
-    if backtest.errors.count.all():
+def backtest_for_report(
+    farm: Farm,
+    warm_up_seconds: int | None,
+    progress: Callable[[int], object] | None,
+    listeners: Iterable[Listener],
+) -> Backtest:
+    """Where the default warm-up would leave nothing to score, it is scored too, with a note."""
+    first = farm.issue_times[0]
+    since = None if warm_up_seconds is None else first + warm_up_seconds
+    backtest = backtest_farm(farm, since, keep="charted", progress=progress, listeners=listeners)
+    if since is not None or backtest.errors.count.all():
         return backtest
+    if not backtest.inputs:
+        return replace(backtest, score_from=first)
     note = (
         f"Scores usually begin after the first {format_duration(farm.settings.window_seconds)}. "
         "This history has too few sound values after that (not missing, partial or frozen), "
         "so they include the warm-up."
     )
-    whole = backtest_farm(farm, farm.issue_times[0], keep=keep)
+    whole = backtest_farm(farm, first, keep="charted")
     return replace(whole, notes=(*whole.notes, note))
 
 

@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations
 from math import isfinite
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Literal
 
 import numpy as np
@@ -15,7 +17,7 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.errors import InputError
 from streamcast.evaluation.backtest import backtest_farm, run_published
 from streamcast.evaluation.runner import Farm
-from streamcast.evaluation.scoring import Backtest
+from streamcast.evaluation.scoring import Backtest, charted_leads
 from streamcast.evaluation.significance import (
     BLOCKS_ENOUGH,
     SIGNIFICANCE,
@@ -46,17 +48,18 @@ _BAND = BANDS.index(0.8)
 
 
 def on_common_samples(backtests: Mapping[str, Backtest]) -> dict[str, Backtest]:
-    """No model gains from leaving out a hard forecast."""
-    skipped = np.any([np.isnan(one.mean) for one in backtests.values()], axis=0)
-    is_sound = np.all([one.measurements.is_sound for one in backtests.values()], axis=0)
-    first = next(iter(backtests.values())).measurements
-    measurements = replace(first, is_sound=is_sound)
-    return {
-        model: replace(one, measurements=measurements).with_means(
-            np.where(skipped, np.nan, one.mean)
-        )
-        for model, one in backtests.items()
-    }
+    """No model gains from leaving out a hard forecast. Each then keeps only the charted leads."""
+    runs = backtests.values()
+    skipped = np.any([np.isnan(one.mean).any(axis=1) for one in runs], axis=0)
+    is_sound = np.all([one.measurements.is_sound for one in runs], axis=0)
+    measurements = replace(next(iter(runs)).measurements, is_sound=is_sound)
+
+    def scored_again(one: Backtest) -> Backtest:
+        mean, leads = np.where(skipped[:, None], np.nan, one.mean), charted_leads(one.settings.grid)
+        scored = replace(one, measurements=measurements).with_means(mean)
+        return replace(scored, mean=mean[:, leads], kept_leads=leads)
+
+    return {model: scored_again(one) for model, one in backtests.items()}
 
 
 def pair_test(first: Backtest, second: Backtest) -> PairTest | None:
@@ -139,12 +142,20 @@ def run_comparison(
     blocks: Blocks | None = None,
 ) -> Comparison:
     """By default, models are ranked by file, or by month where files are few and long."""
-    files = []
-    runs = iter(workers.run(partial(_run, f, model, published) for f in farms for model in models))
-    for farm in farms:
-        by_model = {model: next(runs) for model in models}
-        calibration = {model: run.errors for model, run in by_model.items() if run.has_quantiles}
-        files.append(FileComparison(farm.name, on_common_samples(by_model), calibration))
+    tasks = (partial(_run, farm, model, published) for farm in farms for model in models)
+    files, runs = [], {}
+    with TemporaryDirectory(prefix="streamcast-", ignore_cleanup_errors=True) as scratch:
+        # Every lead of every run would fill memory, so they wait on disk for their common samples.
+        for place, run in workers.as_completed(tasks):
+            np.save(Path(scratch, f"{place}.npy"), run.mean)
+            runs[place] = replace(run, mean=np.empty(0))
+        for number, farm in enumerate(farms):
+            by_model = {
+                model: replace(runs.pop(place), mean=np.load(Path(scratch, f"{place}.npy"), "r"))
+                for place, model in enumerate(models, number * len(models))
+            }
+            calibration = {name: run.errors for name, run in by_model.items() if run.has_quantiles}
+            files.append(FileComparison(farm.name, on_common_samples(by_model), calibration))
     if blocks is None:
         months = sum(len(file.block_errors("months")) for file in files)
         blocks = "months" if len(files) < min(months, BLOCKS_ENOUGH) else "files"

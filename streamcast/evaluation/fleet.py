@@ -75,10 +75,17 @@ class Fleet:
     """By default, each site's window."""
 
     @classmethod
-    def of(cls, folder: Path, settings: Settings, **flags: Any) -> Self:
+    def of(
+        cls, folder: Path, settings: Settings, min_reporting: float | None, **flags: Any
+    ) -> Self:
+        """A `min_reporting` goes before each site's own."""
         keys = set(FleetSite.model_fields)
-        sites = (FleetSite.model_validate(site.model_dump(include=keys)) for site in settings.sites)
-        return cls(folder, tuple(sites), settings.portfolio_sites(), settings.recipes, **flags)
+        given = {"min_reporting": min_reporting} if min_reporting else {}
+        sites = tuple(
+            FleetSite.model_validate(site.model_dump(include=keys) | given)
+            for site in settings.sites
+        )
+        return cls(folder, sites, settings.portfolio_sites(), settings.recipes, **flags)
 
     @property
     def ids(self) -> list[str]:
@@ -214,7 +221,7 @@ def survey_fleet(fleet: Fleet, workers: Workers) -> dict[str, Survey]:
         return {name: survey for group in groups for name, survey in group.items()}
     watched = {name for site in fleet.sites for name in site.neighbours}
     summed = {name for portfolio in fleet.portfolios for name in portfolio.members_kw}
-    bare = replace(fleet, sites=(), portfolios=())
+    bare = replace(fleet, sites=(), portfolios=())  # which is quick to pickle for each task
     found = workers.run(
         partial(_survey_site, bare, site, site.id in watched, site.id in summed)
         for site in fleet.sites
@@ -256,7 +263,7 @@ def run_fleet(
     if not workers.shares_disk:
         return _run_elsewhere(fleet, out, workers)
     summed = {name for portfolio in fleet.portfolios for name in portfolio.members_kw}
-    bare = replace(fleet, sites=(), portfolios=())
+    bare = replace(fleet, sites=(), portfolios=())  # which is quick to pickle for each task
     with TemporaryDirectory(dir=out) as scratch:
         spools = {name: Path(scratch, str(number)) for number, name in enumerate(summed)}
         sites = workers.run(

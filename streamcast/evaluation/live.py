@@ -3,24 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from math import isfinite
 from typing import Any
 
-from streamcast.arrays import Array
-from streamcast.charts.templates import render
-from streamcast.engine.scores import BANDS, RAMP_DIRECTIONS, ErrorSums, PeriodScores, mean_of_leads
+from streamcast.charts.text import number
+from streamcast.engine.scores import ErrorSums, PeriodScores
 from streamcast.engine.settings import ForecastSettings
-from streamcast.evaluation.reports import ScoreFigures, ramp_table
-from streamcast.evaluation.summary import (
-    ScoreTable,
-    evidence,
-    league_data,
-    league_table,
-    money_table,
-    span_name,
-    span_scores,
-    text_table,
-)
+from streamcast.evaluation import summary
+from streamcast.evaluation.reports import ScoreFigures, ramp_table, render_report
+from streamcast.evaluation.summary import ScoreTable, Summary
 from streamcast.times import format_time
 
 _TITLES = {
@@ -42,10 +32,10 @@ class LiveReport:
     """The summary of each schedule's Settlement, by its id."""
 
     @cached_property
-    def data(self) -> dict[str, Any]:
+    def data(self) -> Summary:
         """Errors are in the site's unit, and shares are of its capacity at the period's end."""
         scores, errors = self.scores, self.scores.errors
-        by_lead, lead_seconds = self._by_lead(errors), self.settings.grid.edges[1:].tolist()
+        by_lead = summary.scores_by_lead(errors, scores.capacity)
         return {
             "site": self.site,
             "unit": self.settings.unit,
@@ -54,35 +44,18 @@ class LiveReport:
             "scored_from": format_time(scores.start),
             "scored_to": format_time(scores.end),
             "notes": self._notes,
+            **summary.lead_data(self.settings, errors, by_lead),
             "overall": self._overall(errors),
-            "ramp_brier_skill_percent": {
-                direction: _plain(100 * skill)
-                for direction, skill in zip(RAMP_DIRECTIONS, scores.ramps.skill, strict=True)
-            },
-            "providers": [*map(league_data, scores.league)],
+            "ramp_brier_skill_percent": summary.ramp_data(scores.ramps),
+            "providers": [*map(summary.league_data, scores.league)],
             "schedules": {name: {"money": money} for name, money in self.money.items()},
-            "spans": span_scores(self.settings, by_lead),
-            "leads": [
-                {"lead_seconds": seconds, "samples": round(errors.count[lead])}
-                | {name: _plain(values[lead]) for name, values in by_lead.items()}
-                for lead, seconds in enumerate(lead_seconds)
-            ],
             "dates": [{"date": day} | self._overall(sums) for day, sums in scores.by_date.items()],
         }
 
     def as_text(self) -> str:
-        data = self.data
-        rows = [*((span_name(span), span) for span in data["spans"]), ("mean", data["overall"])]
-        lines = [
-            f"{self.site}: published forecasts for {self._period}",
-            self._evidence,
-            f"Errors in {data['unit']}. Skill is the cut in RMSE against persistence.",
-            *self._notes,
-        ]
-        errors = text_table(
-            ["leads", *_TITLES.values()], ([name, *map(row.get, _TITLES)] for name, row in rows)
-        )
-        return "\n\n".join(["\n".join(lines), errors, *map(str, self._comparisons)])
+        title = f"{self.site}: published forecasts for {self._period}"
+        lines = [title, self._evidence, *self._notes, summary.span_table(self.data, _TITLES)]
+        return "\n\n".join(["\n".join(lines), *map(str, self._comparisons)])
 
     def as_page(self) -> str:
         # The period may have seen several models.
@@ -93,22 +66,20 @@ class LiveReport:
             f"Means over the leads. Errors are in {settings.unit}.",
             ["Date", "Scored", *_TITLES.values()],
             [
-                [day["date"], f"{day['samples']:,}", *(_cell(day[key]) for key in _TITLES)]
+                [day["date"], f"{day['samples']:,}", *(number(day[key], 1) for key in _TITLES)]
                 for day in self.data["dates"]
             ],
         )
-        page = render(
-            "evaluation/templates/live.html",
-            title=f"Published forecasts of {self.site}",
-            subtitle=self._period,
-            uses_future=False,
+        return render_report(
+            "live.html",
+            f"Published forecasts of {self.site}",
+            self._period,
             notes=self._notes,
             basis=self._evidence,
             scores=ScoreFigures(self.scores.errors, settings),
             comparisons=self._comparisons,
             tables=[ramp_table(self.scores.ramps, settings), over_time],
         )
-        return str(page)
 
     @property
     def _period(self) -> str:
@@ -116,7 +87,7 @@ class LiveReport:
 
     @property
     def _evidence(self) -> str:
-        return evidence(round(self.scores.errors.count.max()), self.settings.step_seconds)
+        return summary.evidence(round(self.scores.errors.count.max()), self.settings.step_seconds)
 
     @property
     def _notes(self) -> list[str]:
@@ -127,29 +98,9 @@ class LiveReport:
 
     @property
     def _comparisons(self) -> list[ScoreTable]:
-        tables = money_table(self.money), league_table({self.site: self.data["providers"]})
-        return [table for table in tables if table.rows]
+        league = summary.league_table({self.site: self.data["providers"]})
+        return [table for table in (summary.money_table(self.money), league) if table.rows]
 
-    def _by_lead(self, errors: ErrorSums) -> dict[str, Array]:
-        capacity = self.scores.capacity
-        return {
-            "rmse": capacity * errors.nrmse,
-            "mae": capacity * errors.nmae,
-            "bias": capacity * errors.bias,
-            "persistence_rmse": capacity * errors.persistence_nrmse,
-            "nrmse_percent": 100 * errors.nrmse,
-            "skill_percent": 100 * errors.skill,
-            "coverage_80_percent": 100 * errors.coverage[:, BANDS.index(0.8)],
-        }
-
-    def _overall(self, errors: ErrorSums) -> dict[str, float | None]:
-        means = {name: _plain(mean_of_leads(each)) for name, each in self._by_lead(errors).items()}
+    def _overall(self, errors: ErrorSums) -> Summary:
+        means = summary.mean_scores(summary.scores_by_lead(errors, self.scores.capacity))
         return {"samples": round(errors.count.max()), **means}
-
-
-def _plain(value: float) -> float | None:
-    return round(float(value), 4) if isfinite(value) else None
-
-
-def _cell(value: float | None) -> str:
-    return "-" if value is None else f"{value:z,.1f}"

@@ -14,7 +14,6 @@ import numpy as np
 from streamcast.arrays import Array, Indices
 from streamcast.charts import figures
 from streamcast.charts.chart import Axis, Band, Chart, Line, Mark, Shade, time_axis
-from streamcast.charts.ranks import critical_difference_diagram
 from streamcast.charts.templates import render
 from streamcast.charts.text import UNKNOWN, amount, error_unit, lead_name, number, percent
 from streamcast.decompose.interface import Decomposer
@@ -40,7 +39,7 @@ _STYLES = {OURS: "model", FILED: "series-1", MEAN: "series-2", PERSISTENCE: "per
 _LISTED_FILES = re.compile(r'id="streamcast-report" data-files="([^"]*)"')
 
 
-def _render(template: str, title: str, subtitle: str, **values: Any) -> str:
+def render_report(template: str, title: str, subtitle: str, **values: Any) -> str:
     values = {"uses_future": False, "title": title, "subtitle": subtitle} | values
     # A file's name holds surrogates where the locale cannot decode it.
     return as_typed(str(render(f"evaluation/templates/{template}", **values)))
@@ -62,8 +61,8 @@ class ScoreFigures:
             "Persistence MAE": sums.persistence_nmae,
             "Bias": sums.bias,
         }
-        self.headlines = [("Skill", percent(sums.mean_skill))] + [
-            (name, number(scale * mean_of_leads(score), 2, self.unit.split()[0]))
+        self.headlines = [("Skill", percent(sums.mean_skill), "less RMSE than persistence")] + [
+            (name, number(scale * mean_of_leads(score), 2), self.unit)
             for name, score in scores.items()
         ]
         rows = [
@@ -78,10 +77,12 @@ class ScoreFigures:
             self.error_charts.append(figures.skill_chart("Skill", sums, settings))
 
         names, overall = [f"{band:.0%} band" for band in BANDS], figures.all_leads(sums)
-        self.coverage = [
+        self.coverage: list[tuple[str, ...]] = [
             (f"Inside the {name}", percent(share))
             for name, share in zip(names, overall.coverage[0], strict=True)
-        ] + [("Worst quantile is off by", number(100 * sums.worst_calibration, 1, "points"))]
+        ]
+        worst = number(100 * sums.worst_calibration, 1, "points")
+        self.coverage.append(("Worst quantile", worst, "off its level, at its worst lead"))
         inside = dict(zip(names, 100 * sums.coverage.T, strict=True))
         self.calibration_charts = [
             figures.calibration_chart("Quantiles", {settings.model: sums}),
@@ -93,7 +94,8 @@ def ramp_table(ramps: RampSums, settings: ForecastSettings) -> ScoreTable:
     size = amount(settings.ramp_share * settings.capacity, settings)
     return ScoreTable(
         "Ramps",
-        f"Changes of more than {size} within the hour. Skill is against their base rate.",
+        f"A ramp is a change of more than {size} within the hour. The Brier skill is how much "
+        "better the forecast chances were than always giving the usual rate.",
         ("Direction", "Scored", "Followed by a ramp", "Brier skill"),
         [
             (name, number(ramps.count[row]), number(ramps.events[row]), percent(ramps.skill[row]))
@@ -108,6 +110,7 @@ def backtest_report(
     """`source` names the history. `decomposers` are the model's own, by name."""
     settings, issued_at = backtest.settings, backtest.issued_at
     facts = [
+        f"model {settings.model}",
         f"{_date(issued_at[0])} to {_date(issued_at[-1] - 1)}",
         f"steps of {lead_name(settings.step_seconds)}",
         *[amount(settings.capacity, settings)] * (settings.quantity == "power"),
@@ -129,8 +132,8 @@ def backtest_report(
             "weather": _weather_charts(backtest.weather, settings, int(issued_at[-1])),
             "components": _components(backtest, decomposers),
         }
-    title = f"{settings.model} on {source}"
-    return _render(
+    title = f"Backtest of {source}"
+    return render_report(
         "backtest.html", title, " · ".join(facts), uses_future=backtest.uses_future, **values
     )
 
@@ -271,9 +274,9 @@ def comparison_report(comparison: Comparison, decomposers: Mapping[str, Decompos
     diagram = ""
     if test := comparison.ranks:
         mean_ranks = dict(zip(comparison.models, test.mean_ranks.tolist(), strict=True))
-        diagram = critical_difference_diagram(mean_ranks, test.critical_difference)
+        diagram = figures.critical_difference_diagram(mean_ranks, test.critical_difference)
     sources = f"{len(comparison.files)} files" if others else first.name
-    return _render(
+    return render_report(
         "comparison.html",
         f"{len(comparison.models)} models on {sources}",
         "all scored on the same forecasts",
@@ -308,7 +311,8 @@ def _verdict(test: PairTest | None) -> str:
     if test is None:
         return UNKNOWN
     direction = "worse" if test.statistic < 0 else "better"
-    return f"{direction if test.p_value < SIGNIFICANCE else 'undecided'}, p = {test.p_value:.2g}"
+    verdict = direction if test.is_significant else "could be chance"
+    return f"{verdict}, p = {test.p_value:.2g}"
 
 
 def _by_lead(file: FileComparison) -> list[Chart]:
@@ -346,7 +350,7 @@ def fleet_report(results: Sequence[Result], source: str, files: Sequence[str]) -
     first = min(result.summary["scored_from"] for result in results)
     last = max(result.summary["scored_to"] for result in results)
     scored = [result for result in results if result.summary["scored_forecasts"]]
-    return _render(
+    return render_report(
         "fleet.html",
         f"Fleet backtest of {source}",
         f"Scored from {first[:10]} to {last[:10]}",

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from math import ceil, inf, sqrt
 
 import numpy as np
-from scipy import special, stats
+import scipy  # It loads `stats` at first use, which spares other commands a third of a second.
 
 from streamcast.arrays import Array
 
@@ -36,7 +36,7 @@ class RankTest:
 def rank_test(errors: Array) -> RankTest:
     """`errors` has shape (blocks, models), with at least two of each."""
     blocks, models = errors.shape
-    deviations = stats.rankdata(errors, axis=1) - (models + 1) / 2
+    deviations = scipy.stats.rankdata(errors, axis=1) - (models + 1) / 2
     between = blocks * float(np.sum(deviations.mean(axis=0) ** 2))
     # Dividing by the ranks' own spread corrects for ties.
     total = float(np.sum(deviations**2))
@@ -44,20 +44,20 @@ def rank_test(errors: Array) -> RankTest:
     friedman = blocks * (models - 1) * agreement
     if agreement < 1 - 1e-12:
         iman_davenport = (blocks - 1) * agreement / (1 - agreement)
-        p_value = stats.f.sf(iman_davenport, models - 1, (models - 1) * (blocks - 1))
+        p_value = scipy.stats.f.sf(iman_davenport, models - 1, (models - 1) * (blocks - 1))
         if blocks < BLOCKS_ENOUGH:
             p_value = _chance_of_agreement(deviations)
     else:
         # The F distribution would give 0 even for two blocks. This is the exact chance that every
         # further block repeats the first one's ranks.
         _, ties = np.unique(deviations[0], return_counts=True)
-        orders = special.factorial(models) / special.factorial(ties).prod()
+        orders = scipy.special.factorial(models) / scipy.special.factorial(ties).prod()
         iman_davenport, p_value = inf, orders ** (1.0 - blocks)
-    q = stats.studentized_range.ppf(1 - SIGNIFICANCE, models, inf) / sqrt(2)
+    q = scipy.stats.studentized_range.ppf(1 - SIGNIFICANCE, models, inf) / sqrt(2)
     return RankTest(
         mean_ranks=deviations.mean(axis=0) + (models + 1) / 2,
         friedman=friedman,
-        friedman_p=float(stats.chi2.sf(friedman, models - 1)),
+        friedman_p=float(scipy.stats.chi2.sf(friedman, models - 1)),
         iman_davenport=iman_davenport,
         iman_davenport_p=float(p_value),
         critical_difference=float(q) * sqrt(models * (models + 1) / (6 * blocks)),
@@ -78,6 +78,10 @@ class PairTest:
     p_value: float
     """Two-sided."""
     lags: int
+
+    @property
+    def is_significant(self) -> bool:
+        return self.p_value < SIGNIFICANCE
 
 
 def diebold_mariano(differences: Array, leads: int) -> PairTest | None:
@@ -102,4 +106,4 @@ def diebold_mariano(differences: Array, leads: int) -> PairTest | None:
     statistic = float(mean) / sqrt(variance)
     # So wide a window leaves the variance this few degrees of freedom.
     freedom = 1.5 * count / (lags + 1) - 1
-    return PairTest(statistic, 2 * float(stats.t.sf(abs(statistic), freedom)), lags)
+    return PairTest(statistic, 2 * float(scipy.stats.t.sf(abs(statistic), freedom)), lags)

@@ -22,6 +22,7 @@ from streamcast.engine.scores import (
     SPAN_EDGES,
     ErrorSums,
     LeagueRow,
+    RampSums,
     mean_of_leads,
 )
 from streamcast.engine.settings import ForecastSettings
@@ -73,7 +74,6 @@ def _cell(value: object) -> str:
 def summarise(backtest: Backtest) -> Summary:
     """Plain values, with None wherever there was nothing to score."""
     settings, errors, ramps = backtest.settings, backtest.errors, backtest.ramps
-    scores = _scores_by_lead(backtest)
     return {
         "model": settings.model,
         "protocol": "published" if backtest.uses_future else "live",
@@ -88,20 +88,69 @@ def summarise(backtest: Backtest) -> Summary:
         "scored_forecasts": backtest.scored_forecasts,
         "statuses": Counter(status.value for status in backtest.statuses),
         "inputs": dict(backtest.inputs),
-        "overall": {name: _plain(mean_of_leads(values)) for name, values in scores.items()},
         "calibration_worst_points": None
         if not backtest.has_quantiles
-        else _plain(100 * errors.worst_calibration),
-        "ramp_brier_skill_percent": ramps
-        and dict(zip(RAMP_DIRECTIONS, map(_plain, 100 * ramps.skill), strict=True)),
+        else plain(100 * errors.worst_calibration),
+        "ramp_brier_skill_percent": ramps and ramp_data(ramps),
         "providers": [*map(league_data, backtest.league)],
-        "spans": span_scores(settings, scores),
+        **lead_data(settings, errors, _backtest_scores(backtest)),
+    }
+
+
+def scores_by_lead(errors: ErrorSums, capacity: float) -> dict[str, Array]:
+    return {
+        "rmse": errors.nrmse * capacity,
+        "mae": errors.nmae * capacity,
+        "nrmse_percent": 100 * errors.nrmse,
+        "nmae_percent": 100 * errors.nmae,
+        "bias": errors.bias * capacity,
+        "persistence_rmse": errors.persistence_nrmse * capacity,
+        "skill_percent": 100 * errors.skill,
+        "coverage_80_percent": 100 * errors.coverage[:, BANDS.index(0.8)],
+    }
+
+
+def _backtest_scores(backtest: Backtest) -> dict[str, Array]:
+    errors, sums = backtest.errors, backtest.sums
+    sizeable, relative = sums.relative.T
+    scores = scores_by_lead(errors, backtest.settings.capacity)
+    scores["mape_percent"] = 100 * relative / np.where(sizeable, sizeable, nan)
+    scores["mase"] = errors.nmae / (errors.persistence_nmae[0] or nan)
+    if not np.isnan(backtest.measurements.last).all():
+        gain = errors.persistence_squared / np.where(sums.last_squared, sums.last_squared, nan)
+        scores["skill_over_last_reading_percent"] = 100 * (1 - (1 - errors.skill) * np.sqrt(gain))
+    if not backtest.has_quantiles:
+        del scores["coverage_80_percent"]
+    return scores
+
+
+def lead_data(
+    settings: ForecastSettings, errors: ErrorSums, scores: Mapping[str, Array]
+) -> Summary:
+    """The scores over all leads, by spans of leads, and by lead. The first span is one step."""
+    edges = settings.grid.edges
+    cuts = sorted({0, 1, len(edges) - 1, *(edges.searchsorted(SPAN_EDGES, "right") - 1).tolist()})
+    return {
+        "overall": mean_scores(scores),
+        "spans": [
+            {"from_seconds": int(edges[first]), "to_seconds": int(edges[end])}
+            | mean_scores(scores, slice(first, end))
+            for first, end in pairwise(cuts)
+        ],
         "leads": [
-            {"lead_seconds": int(settings.grid.edges[lead + 1]), "samples": int(count)}
-            | {name: _plain(values[lead]) for name, values in scores.items()}
+            {"lead_seconds": int(edges[lead + 1]), "samples": round(count)}
+            | {name: plain(values[lead]) for name, values in scores.items()}
             for lead, count in enumerate(errors.count)
         ],
     }
+
+
+def mean_scores(scores: Mapping[str, Array], leads: slice = slice(None)) -> Summary:
+    return {name: plain(mean_of_leads(values[leads])) for name, values in scores.items()}
+
+
+def ramp_data(ramps: RampSums) -> Summary:
+    return dict(zip(RAMP_DIRECTIONS, map(plain, 100 * ramps.skill), strict=True))
 
 
 def league_data(row: LeagueRow) -> Summary:
@@ -113,20 +162,7 @@ def league_data(row: LeagueRow) -> Summary:
         "gain_high_percent": row.high,
     }
     keys = {key: getattr(row, key) for key in ("provider", "from_seconds", "to_seconds", "samples")}
-    return (
-        keys | {key: _plain(100 * each) for key, each in shares.items()} | {"better": row.verdict}
-    )
-
-
-def span_scores(settings: ForecastSettings, scores: Mapping[str, Array]) -> list[Summary]:
-    """Means over spans of leads, of which the first is one step."""
-    edges = settings.grid.edges
-    cuts = sorted({0, 1, len(edges) - 1, *(edges.searchsorted(SPAN_EDGES, "right") - 1).tolist()})
-    return [
-        {"from_seconds": int(edges[first]), "to_seconds": int(edges[end])}
-        | {name: _plain(mean_of_leads(values[first:end])) for name, values in scores.items()}
-        for first, end in pairwise(cuts)
-    ]
+    return keys | {key: plain(100 * each) for key, each in shares.items()} | {"better": row.verdict}
 
 
 def span_name(span: Mapping[str, Any]) -> str:
@@ -134,22 +170,26 @@ def span_name(span: Mapping[str, Any]) -> str:
     return f"{format_duration(start)} to {end}" if start else f"up to {end}"
 
 
+def span_table(summary: Summary, columns: Mapping[str, str]) -> str:
+    """Of `lead_data`. `columns` has a heading for each score."""
+    rows = [*((span_name(span), span) for span in summary["spans"]), ("mean", summary["overall"])]
+    table = text_table(
+        ["leads", *columns.values()], ([name, *map(row.get, columns)] for name, row in rows)
+    )
+    return f"Errors in {summary['unit']}. Skill is the cut in RMSE against persistence.\n\n{table}"
+
+
 def site_text(result: "Result") -> str:
     summary = result.summary
     columns = {key: title for key, title in _COLUMNS.items() if key in summary["overall"]}
-    rows = [*((span_name(span), span) for span in summary["spans"]), ("mean", summary["overall"])]
     lines = [
         f"{summary['model']}, scored from {summary['scored_from']} to {summary['scored_to']}",
         evidence(summary["scored_forecasts"], summary["step_seconds"]),
-        f"Errors in {summary['unit']}. Skill is the cut in RMSE against persistence.",
-        "",
-        text_table(
-            ["leads", *columns.values()], ([name, *map(row.get, columns)] for name, row in rows)
-        ),
+        span_table(summary, columns),
         "",
     ]
-    if summary["calibration_worst_points"] is not None:
-        lines.append(f"Worst quantile: off by {summary['calibration_worst_points']:.2f} points")
+    if (worst := summary["calibration_worst_points"]) is not None:
+        lines.append(f"Worst quantile: off by {worst:.2f} points, at its worst lead")
     if ramps := summary["ramp_brier_skill_percent"]:
         lines.append(
             f"Ramps, Brier skill %: rise {_cell(ramps['rise'])}, fall {_cell(ramps['fall'])}"
@@ -168,29 +208,7 @@ def evidence(scored_forecasts: int, step_seconds: int) -> str:
     return f"The scores rest on {counted(scored_forecasts, 'forecast')}.{doubt}"
 
 
-def _scores_by_lead(backtest: Backtest) -> dict[str, Array]:
-    errors, capacity, sums = backtest.errors, backtest.settings.capacity, backtest.sums
-    sizeable, relative = sums.relative.T
-    scores = {
-        "rmse": errors.nrmse * capacity,
-        "mae": errors.nmae * capacity,
-        "mape_percent": 100 * relative / np.where(sizeable, sizeable, nan),
-        "mase": errors.nmae / (errors.persistence_nmae[0] or nan),
-        "nrmse_percent": 100 * errors.nrmse,
-        "nmae_percent": 100 * errors.nmae,
-        "bias": errors.bias * capacity,
-        "persistence_rmse": errors.persistence_nrmse * capacity,
-        "skill_percent": 100 * errors.skill,
-    }
-    if not np.isnan(backtest.measurements.last).all():
-        gain = errors.persistence_squared / np.where(sums.last_squared, sums.last_squared, nan)
-        scores["skill_over_last_reading_percent"] = 100 * (1 - (1 - errors.skill) * np.sqrt(gain))
-    if backtest.has_quantiles:
-        scores["coverage_80_percent"] = 100 * errors.coverage[:, 1]
-    return scores
-
-
-def _plain(value: float) -> float | None:
+def plain(value: float) -> float | None:
     return round(float(value), 4) if isfinite(value) else None
 
 
@@ -287,13 +305,15 @@ def schedule_table(group: Group) -> ScoreTable:
     ]
     when = f"{format_duration(settings.notice_seconds or 0)} ahead"
     if settings.gate:
-        when = f"at {settings.gate} on the day before"
+        when = f"at {settings.gate} local time on the day before"
     measure = (
-        "The figures are the cost for each 100 kWh produced. Where the costs are shares of the "
-        "contract rate, that is the revenue lost, in %."
+        "The figures are the cost for each 100 kWh produced, so lower is better. Where the costs "
+        "are shares of the contract rate, that is the revenue lost, in %."
     )
     if settings.rule.is_squared:
         measure = "The figures are the RMSE of what was filed."
+        if any(schedule.money for _, schedule in group):
+            measure += " With prices, streamcast files for the most money, and not the least RMSE."
     if any(way.startswith(PROVIDER) for way in ways):
         measure += " Where a provider had no value, streamcast's stands in."
     return ScoreTable(
@@ -358,8 +378,10 @@ def league_table(sites: Mapping[str, Sequence[Summary]]) -> ScoreTable:
             span_name(row),
             *(number(row[key], 2) for key in ("provider_nrmse_percent", "nrmse_percent")),
             number(row["gain_percent"], 1),
-            f"{number(row['gain_low_percent'], 1)} to {number(row['gain_high_percent'], 1)}",
-            row["better"],
+            "too few days"
+            if row["gain_low_percent"] is None
+            else f"{number(row['gain_low_percent'], 1)} to {number(row['gain_high_percent'], 1)}",
+            {"provider": row["provider"], "unclear": "could be chance"}.get(row["better"], OURS),
         )
         for site, league in sites.items()
         for row in league
@@ -413,17 +435,17 @@ def fleet_text(results: Sequence[Result]) -> str:
 
 
 def _schedule_data(schedule: ScheduleResult) -> dict[str, Any]:
-    def plain(value: float) -> float | None:
+    def precise(value: float) -> float | None:
         return float(f"{value:.8g}") if isfinite(value) else None
 
     measure = "rmse_kw" if schedule.settings.rule.is_squared else "cost_per_kwh"
     return {
         "blocks": schedule.blocks,
         "missed_gates": schedule.missed_gates,
-        "energy_kwh": plain(schedule.energy_kwh),
-        "cost": {way: plain(costs[-1:].sum()) for way, costs in schedule.costs.items()},
-        measure: {way: plain(schedule.loss(way)) for way in schedule.costs},
-        "coverage_80_percent": plain(100 * schedule.inside_80),
+        "energy_kwh": precise(schedule.energy_kwh),
+        "cost": {way: precise(costs[-1:].sum()) for way, costs in schedule.costs.items()},
+        measure: {way: precise(schedule.loss(way)) for way in schedule.costs},
+        "coverage_80_percent": precise(100 * schedule.inside_80),
         "money": schedule.money,
         "split": schedule.split,
     }

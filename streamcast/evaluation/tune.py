@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from math import inf, isnan, nan
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import ValidationError
@@ -17,7 +17,7 @@ from streamcast.evaluation.backtest import backtest_farm
 from streamcast.evaluation.compare import on_common_samples, pair_test
 from streamcast.evaluation.runner import Farm
 from streamcast.evaluation.scoring import Backtest, Keep
-from streamcast.evaluation.significance import SIGNIFICANCE, PairTest
+from streamcast.evaluation.significance import PairTest
 from streamcast.evaluation.summary import Summary, text_table
 from streamcast.evaluation.workers import Progress, Workers
 from streamcast.ingest.series import Series
@@ -28,12 +28,10 @@ from streamcast.models.published.recipe import Recipe
 from streamcast.models.published.tuning import Tunable, as_toml, tunables, with_values
 from streamcast.times import DAY, HOUR, format_duration, format_time
 
-Verdict = Literal["better", "within_chance", "not_better"]
-
 _LEAST_AGENTS, _MOST_AGENTS = 4, 10
 _GENERATIONS = 5
 _ROUNDING = 1e-9
-_VERDICTS: dict[Verdict, str] = {
+_VERDICTS = {
     "better": "These settings beat the defaults in the final period, by more than chance.",
     "within_chance": "These settings do not clearly beat the defaults: the gain could be chance.",
     "not_better": "These settings do not beat the defaults. Keep the defaults.",
@@ -119,34 +117,18 @@ class Periods:
     end: int
 
 
-@dataclass(frozen=True, slots=True)
-class Skills:
+class Skills(NamedTuple):
     """RMSE skill, as a mean over the leads."""
 
     defaults: float
     tuned: float
 
 
-@dataclass(frozen=True, slots=True)
-class Tuning:
-    best: Candidate
-    periods: Periods
-    validation: Skills
-    final: Skills
-    test: PairTest | None
-    """The tuned model against the defaults, in the final period."""
-    notes: tuple[str, ...]
-    scored_forecasts: tuple[int, int] = (0, 0)
-    """How many the skills rest on, in the validation and in the final period."""
-    reference: str = "persistence"
-    """What the skills are over."""
-
-    @property
-    def verdict(self) -> Verdict:
-        if not all(one.tuned > one.defaults + _ROUNDING for one in (self.validation, self.final)):
-            return "not_better"
-        is_clear = self.test and self.test.statistic < 0 and self.test.p_value < SIGNIFICANCE
-        return "better" if is_clear else "within_chance"
+def verdict(validation: Skills, final: Skills, test: PairTest | None) -> str:
+    """`test` is of the tuned model against the defaults, in the final period."""
+    if not all(one.tuned > one.defaults + _ROUNDING for one in (validation, final)):
+        return "not_better"
+    return "better" if test and test.statistic < 0 and test.is_significant else "within_chance"
 
 
 def split_periods(farm: Farm, final_share: float) -> Periods:
@@ -179,7 +161,7 @@ def between(series: Series, start: float = -inf, end: float = inf) -> Series:
     return replace(series, start=int(series.starts[rows][0]), further=further, **columns)
 
 
-def tune(farm: Farm, periods: Periods, budget: int, workers: Workers) -> Tuning:
+def tune(farm: Farm, periods: Periods, budget: int, workers: Workers) -> Summary:
     """The search runs exactly `budget` backtests, on a series that ends before the final period."""
     space = search_space(farm.settings, farm.recipes)
     defaults = Candidate(farm.settings, farm.recipes, "")
@@ -210,17 +192,19 @@ def tune(farm: Farm, periods: Periods, budget: int, workers: Workers) -> Tuning:
     )
     best = space.candidate(optimum.position)
     [tuned_final] = workers.run([partial(_backtest, best, farm, periods.final_from, "means")])
-    final = on_common_samples({"defaults": default_final, "tuned": tuned_final})
-    return Tuning(
-        best,
-        periods,
-        validation=Skills(_skill(default_validation), 1 - optimum.value),
-        final=Skills(*map(_skill, final.values())),
-        test=pair_test(final["tuned"], final["defaults"]),
-        notes=default_final.notes,
-        scored_forecasts=(default_validation.scored_forecasts, final["tuned"].scored_forecasts),
-        reference="persistence" if _has_persistence(default_final) else "the mean",
-    )
+    common = on_common_samples({"defaults": default_final, "tuned": tuned_final})
+    validation = Skills(_skill(default_validation), 1 - optimum.value)
+    final = Skills(*map(_skill, common.values()))
+    test = pair_test(common["tuned"], common["defaults"])
+    return {
+        "verdict": verdict(validation, final, test),
+        "skill_over": "persistence" if _has_persistence(default_final) else "the mean",
+        "validation": _period(default_validation, periods.final_from, validation),
+        "final": _period(common["tuned"], periods.end, final),
+        "diebold_mariano": test and asdict(test),
+        "notes": list(default_final.notes),
+        "toml": best.toml,
+    }
 
 
 def _backtest(
@@ -254,25 +238,13 @@ def _loss(
     return 1 - _skill(backtest)
 
 
-def summarise_tuning(tuning: Tuning) -> Summary:
-    periods = tuning.periods
-    validation = _period(periods.validation_from, periods.final_from, tuning.validation)
-    final = _period(periods.final_from, periods.end, tuning.final)
-    validation["scored_forecasts"], final["scored_forecasts"] = tuning.scored_forecasts
+def _period(backtest: Backtest, end: int, skills: Skills) -> Summary:
     return {
-        "verdict": tuning.verdict,
-        "skill_over": tuning.reference,
-        "validation": validation,
-        "final": final,
-        "diebold_mariano": tuning.test and asdict(tuning.test),
-        "notes": list(tuning.notes),
-        "toml": tuning.best.toml,
+        "from": format_time(backtest.score_from),
+        "to": format_time(end),
+        "skill_percent": {name: round(100 * skill, 4) for name, skill in skills._asdict().items()},
+        "scored_forecasts": backtest.scored_forecasts,
     }
-
-
-def _period(start: int, end: int, skills: Skills) -> Summary:
-    percents = {name: round(100 * skill, 4) for name, skill in asdict(skills).items()}
-    return {"from": format_time(start), "to": format_time(end), "skill_percent": percents}
 
 
 def tuning_text(summary: Summary) -> str:

@@ -18,7 +18,7 @@ import numpy as np
 
 from streamcast.arrays import Array
 from streamcast.errors import InputError
-from streamcast.ingest.files.notes import listed
+from streamcast.ingest.files.notes import Notes, listed
 from streamcast.times import parse_duration
 
 if TYPE_CHECKING:
@@ -183,6 +183,15 @@ def flags_as_keywords() -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(_with_keywords(str(error))) from None
+
+
+@contextmanager
+def reading() -> Iterator[Notes]:
+    """For a reader's notes. Its errors and warnings reach the caller in the caller's words."""
+    notes = Notes()
+    with flags_as_keywords():
+        yield notes
+    report(notes.lines)
 
 
 def report(notes: Iterable[str]) -> tuple[str, ...]:

@@ -1,15 +1,18 @@
 """A backtest of one site, as `streamcast backtest` runs it."""
 
+import weakref
 from collections.abc import Callable, Mapping
 from datetime import timedelta
 from functools import cached_property
 from pathlib import Path
+from tempfile import SpooledTemporaryFile
 from typing import Any
 
 import numpy as np
 
+from streamcast.engine.forecast import Forecast
 from streamcast.errors import InputError
-from streamcast.evaluation.backtest import backtest_farm, with_warm_up_if_short
+from streamcast.evaluation.backtest import backtest_for_report
 from streamcast.evaluation.reports import backtest_report
 from streamcast.evaluation.runner import Farm, one_blas_thread
 from streamcast.evaluation.schedules import Accounts, filed_track
@@ -32,16 +35,41 @@ from streamcast.library.inputs import (
 from streamcast.library.results import Table, block_table, forecast_table
 from streamcast.library.site import site_from
 from streamcast.models.catalog import model_decomposers
+from streamcast.models.interface import LEVELS, Grid
 from streamcast.outputs import REPORT, check_target, replacing
 from streamcast.times import format_duration
+
+_SPOOLED_FROM_BYTES = 2**24
+
+
+class _ForecastSpool:
+    """A year's forecasts can take a gigabyte, so they wait in a temporary file until asked for."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._file = SpooledTemporaryFile(_SPOOLED_FROM_BYTES)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def add(self, forecast: Forecast) -> None:
+        if len(forecast.mean):
+            parts = [forecast.issued_at], forecast.mean, forecast.quantiles.ravel()
+            self._file.write(np.concatenate(parts, dtype=float).tobytes())
+
+    def table(self) -> Table:
+        leads = self._grid.leads
+        self._file.seek(0)
+        rows = np.frombuffer(self._file.read()).reshape(-1, 1 + leads * (1 + len(LEVELS)))
+        mean, quantiles = rows[:, 1 : 1 + leads], rows[:, 1 + leads :]
+        quantiles = quantiles.reshape(-1, leads, len(LEVELS))
+        return forecast_table(rows[:, 0].astype(np.int64), self._grid.edges, mean, quantiles)
 
 
 class BacktestResult:
     """Print it for the scores as the command shows them."""
 
-    def __init__(self, farm: Farm, backtest: Backtest) -> None:
+    def __init__(self, farm: Farm, backtest: Backtest, spool: _ForecastSpool) -> None:
         accounts = Accounts(backtest, farm.prices, filed_track(farm.series))
-        self._recipes, self._backtest = farm.recipes, backtest
+        self._recipes, self._backtest, self._spool = farm.recipes, backtest, spool
         self._result = Result.of(farm.name, backtest, accounts.results())
         self.scores: dict[str, Any] = self._result.data
         """As `--json` prints them, with each schedule's costs and money under "schedules"."""
@@ -54,14 +82,14 @@ class BacktestResult:
     def __repr__(self) -> str:
         return site_text(self._result)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A result may be sent to another process, which its file cannot."""
+        return self.__dict__ | {"forecasts": self.forecasts, "_spool": None}
+
     @cached_property
     def forecasts(self) -> Table:
         """A row for each issue time and lead, with the columns of `--forecasts`."""
-        run = self._backtest
-        assert run.quantiles is not None
-        rows = ~np.isnan(run.mean[:, 0])
-        edges = run.settings.grid.edges
-        return forecast_table(run.issued_at[rows], edges, run.mean[rows], run.quantiles[rows])
+        return self._spool.table()
 
     @property
     def leads(self) -> Table:
@@ -127,8 +155,6 @@ def backtest(
             () if outages is None else plans_of(outages, site, now=None),
             arguments.optional_seconds("feed_delay", feed_delay) or 0,
         )
-        since = None if warm_up_seconds is None else farm.issue_times[0] + warm_up_seconds
-        run = backtest_farm(farm, since, progress=progress)
-        return BacktestResult(
-            farm, with_warm_up_if_short(farm, run, "all") if since is None else run
-        )
+        spool = _ForecastSpool(site.grid)
+        run = backtest_for_report(farm, warm_up_seconds, progress, [spool.add])
+        return BacktestResult(farm, run, spool)

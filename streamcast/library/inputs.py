@@ -22,11 +22,10 @@ from streamcast.library.arguments import (
     FilePath,
     NamedValues,
     Rows,
-    flags_as_keywords,
     is_missing,
     is_pandas,
     paths_in,
-    report,
+    reading,
 )
 from streamcast.library.site import StandaloneSite
 
@@ -41,16 +40,15 @@ _WEATHER_COLUMNS = ("issued_at", "valid_at", "source", *VARIABLES)
 _OUTAGE_COLUMNS = ("announced_at", "start", "end", *OUTAGE_FIGURES)
 
 
+def _file_options(site: StandaloneSite) -> ReadOptions:
+    return ReadOptions(default_timezone=site.timezone)
+
+
 def weather_of(weather: Weather, site: StandaloneSite, delay_seconds: int | None) -> WeatherArchive:
-    notes = Notes()
-    with flags_as_keywords():
+    with reading() as notes:
         if paths := paths_in(weather):
-            options = ReadOptions(default_timezone=site.timezone)
-            archive = read_weather_files(paths, options, delay_seconds, notes)
-        else:
-            archive = archive_of(_weather_rows(weather, notes), delay_seconds or 0, notes)
-    report(notes.lines)
-    return archive
+            return read_weather_files(paths, _file_options(site), delay_seconds, notes)
+        return archive_of(_weather_rows(weather, notes), delay_seconds or 0, notes)
 
 
 def _weather_rows(weather: Weather, notes: Notes) -> list[tuple[str, FileRows]]:
@@ -96,15 +94,11 @@ def plans_of(outages: Outages, site: StandaloneSite, now: int | None) -> list[Ou
     """Without announced_at, the outages are one plan as of `now`. None requires that column."""
     if site.quantity != "power":
         raise InputError("a site that forecasts wind speed has no outages")
-    notes = Notes()
     if paths := paths_in(outages):
         if len(paths) > 1:
             raise InputError("the outages must be in one file")
-        with flags_as_keywords():
-            options = ReadOptions(default_timezone=site.timezone)
-            plans = read_outage_file(paths[0], site.capacity, options, notes)
-        report(notes.lines)
-        return plans
+        with reading() as notes:
+            return read_outage_file(paths[0], site.capacity, _file_options(site), notes)
     columns = NamedValues(outages, "outages", _OUTAGE_COLUMNS)
     if not len(columns):
         return [] if now is None else [OutagePlan(now)]
@@ -125,9 +119,8 @@ def plans_of(outages: Outages, site: StandaloneSite, now: int | None) -> list[Ou
         announced_at = np.full(len(columns), now)
     spans = (columns.times(name, may_be_empty=True) for name in ("start", "end"))
     names = (f"outage {number}" for number in range(1, len(columns) + 1))
-    plans = plans_from(names, [announced_at, *spans, *figures], site.capacity, notes)
-    report(notes.lines)
-    return plans
+    with reading() as notes:
+        return plans_from(names, [announced_at, *spans, *figures], site.capacity, notes)
 
 
 def _figures_kw(columns: NamedValues, name: str) -> Array:
@@ -143,40 +136,31 @@ def provider_runs_of(providers: Providers, site: StandaloneSite) -> list[Provide
     """In the order in which they became known."""
     if site.quantity != "power":
         raise InputError("a site that forecasts wind speed has no providers")
-    notes = Notes()
-    with flags_as_keywords():
+    with reading() as notes:
         if paths := paths_in(providers):
-            options = ReadOptions(default_timezone=site.timezone)
-            runs = read_provider_files(paths, site.capacity, options, notes)
-        elif len(columns := NamedValues(providers, "providers", _PROVIDER_COLUMNS)):
-            sources = _sources(columns, "provider")
-            times = columns.times("issued_at"), columns.times("start")
-            is_in_mw = "power_mw" in columns and "power_kw" not in columns
-            kw = 1000 * columns.numbers("power_mw") if is_in_mw else columns.numbers("power_kw")
-            runs = provider_runs(*sources, *times, kw, site.capacity, notes)
-        else:
-            runs = []
-    report(notes.lines)
-    return runs
+            return read_provider_files(paths, site.capacity, _file_options(site), notes)
+        if not len(columns := NamedValues(providers, "providers", _PROVIDER_COLUMNS)):
+            return []
+        sources = _sources(columns, "provider")
+        times = columns.times("issued_at"), columns.times("start")
+        is_in_mw = "power_mw" in columns and "power_kw" not in columns
+        kw = 1000 * columns.numbers("power_mw") if is_in_mw else columns.numbers("power_kw")
+        return provider_runs(*sources, *times, kw, site.capacity, notes)
 
 
 def price_lists_of(
     prices: Prices, site: StandaloneSite, block_seconds: int | None = None
 ) -> list[PriceList]:
     """In the order in which they became known. A lone row with no end lasts `block_seconds`."""
-    notes = Notes()
-    with flags_as_keywords():
+    with reading() as notes:
         if paths := paths_in(prices):
-            lists = read_price_files(paths, ReadOptions(default_timezone=site.timezone), notes)
-        elif len(given := NamedValues(prices, "prices", (*_PRICE_TIMES, *PRICE_COLUMNS))):
-            columns = {name: given.numbers(name) for name in PRICE_COLUMNS if name in given}
-            columns |= {
-                name: given.times(name, may_be_empty=name != "start")
-                for name in _PRICE_TIMES
-                if name in given or name == "start"
-            }
-            lists = price_lists(columns, block_seconds)
-        else:
-            lists = []
-    report(notes.lines)
-    return lists
+            return read_price_files(paths, _file_options(site), notes)
+        if not len(given := NamedValues(prices, "prices", (*_PRICE_TIMES, *PRICE_COLUMNS))):
+            return []
+        columns = {name: given.numbers(name) for name in PRICE_COLUMNS if name in given}
+        columns |= {
+            name: given.times(name, may_be_empty=name != "start")
+            for name in _PRICE_TIMES
+            if name in given or name == "start"
+        }
+        return price_lists(columns, block_seconds)

@@ -69,8 +69,8 @@ def forecast_table(issued_at: Indices, edges: Indices, mean: Array, quantiles: A
         {
             "issued_at": time_column(issued_at.repeat(mean.shape[1])),
             "start": time_column(starts.ravel()),
-            "mean": mean.ravel(),
-            **{name: quantiles[..., level].ravel() for level, name in enumerate(QUANTILE_NAMES)},
+            "mean": mean.flatten(),
+            **{name: quantiles[..., level].flatten() for level, name in enumerate(QUANTILE_NAMES)},
         }
     )
 

@@ -111,6 +111,7 @@ def test_every_output_of_the_published_protocol_says_that_it_uses_the_future(
         ([*CAPACITY, "--model", "onlin"], "did you mean 'online'"),
         ([*CAPACITY, "--step", "15min"], "multiple of the file's step"),
         ([*CAPACITY, "--horizon", "soon"], "--horizon: 'soon' is not a duration"),
+        ([*CAPACITY, "--protocol", "published", "--warm-up", "1h"], "leave out --warm-up"),
         ([*CAPACITY, "--site", "north"], "--site needs --config"),
         ([*CAPACITY, "--forecasts", "nowhere/out.csv"], "there is no folder"),
         ([*CAPACITY, "--forecasts", "history.csv"], "already uses that file"),
@@ -146,3 +147,25 @@ def test_times_with_no_zone_are_in_the_sites_zone_as_for_import(history, tmp_pat
     assert backtest_json(capsys, *arguments)["scored_from"] == "2013-12-31T23:10:00Z"
     in_utc = backtest_json(capsys, *arguments, "--timezone", "UTC")
     assert in_utc["scored_from"] == "2014-01-01T00:10:00Z"
+
+
+def test_min_reporting_comes_from_the_site_unless_the_flag_is_given(tmp_path, capsys):
+    """For the last 30 steps, only one of four turbines reports."""
+    rows = (
+        f"{format_time(farm.START + farm.STEP * n)},{turbine},{kw / 4}\n"
+        for n, kw in enumerate(farm.power_kw(1))
+        for turbine in ("ABCD" if n < 114 else "A")
+    )
+    (folder := tmp_path / "farms").mkdir()
+    (path := folder / "north.csv").write_text("timestamp,turbine,power_kw\n" + "".join(rows))
+    config = tmp_path / "config.toml"
+    config.write_text('[[sites]]\nid = "north"\ncapacity_kw = 8200\nmin_reporting = 0.2\n')
+
+    def stale(*flags):
+        shared = "--config", str(config), "--turbine-column", "turbine", *flags
+        one = backtest_json(capsys, str(path), "--site", "north", *shared)
+        fleet = backtest_json(capsys, str(folder), "--out", str(tmp_path / "out"), *shared)
+        return ["stale" in summary["statuses"] for summary in (one, fleet["north"])]
+
+    assert stale() == [False, False]
+    assert stale("--min-reporting", "0.5") == [True, True]

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from streamcast.charts.ranks import tied_groups
+from streamcast.charts.figures import tied_groups
 from streamcast.decompose.wavelets import Dwt
 from streamcast.engine.settings import ForecastSettings
 from streamcast.evaluation import reports
@@ -54,7 +54,8 @@ def test_both_reports_are_whole_in_one_file_and_read_on_a_phone(tmp_path):
     wavelets = {"DWT": Dwt(4)}
     pages = {
         backtest_report(backtest(), AWKWARD_NAME, wavelets): [
-            f"new-reference on {AWKWARD_NAME}",
+            f"Backtest of {AWKWARD_NAME}",
+            "model new-reference",
             "Error by lead",
             "Whole period",
             "Quantiles",

@@ -8,12 +8,12 @@ from streamcast.evaluation.runner import Farm
 from streamcast.evaluation.significance import PairTest
 from streamcast.evaluation.tune import (
     Skills,
-    Tuning,
     between,
     count_steps,
     search_space,
     split_periods,
     tune,
+    verdict,
 )
 from streamcast.evaluation.workers import Workers
 from streamcast.ingest.series import Series
@@ -32,9 +32,10 @@ def test_the_search_keeps_its_budget_and_never_sees_the_final_period():
         tune(Farm(one, SETTINGS), periods, 5, Workers(progress=steps.append))
         for one in (series, replace(series, values=values))
     )
-    assert (first.best.toml, first.validation) == (second.best.toml, second.validation)
-    assert first.final != second.final
-    assert first.validation.tuned > first.validation.defaults
+    assert (first["toml"], first["validation"]) == (second["toml"], second["validation"])
+    assert first["final"] != second["final"]
+    skills = first["validation"]["skill_percent"]
+    assert skills["tuned"] > skills["defaults"]
     assert sum(steps) == 2 * count_steps(Farm(series, SETTINGS), periods, 5)
 
 
@@ -46,7 +47,7 @@ def test_every_corner_of_a_search_gives_valid_settings(model):
 
 
 @pytest.mark.parametrize(
-    ("validation", "final", "test", "verdict"),
+    ("validation", "final", "test", "expected"),
     [
         (0.06, 0.06, PairTest(-3, 0.01, 9), "better"),
         (0.06, 0.06, PairTest(-1, 0.3, 9), "within_chance"),
@@ -55,9 +56,8 @@ def test_every_corner_of_a_search_gives_valid_settings(model):
         (0.05, 0.05, None, "not_better"),
     ],
 )
-def test_verdict(validation, final, test, verdict):
-    tuning = Tuning(None, None, Skills(0.05, validation), Skills(0.05, final), test, ())
-    assert tuning.verdict == verdict
+def test_verdict(validation, final, test, expected):
+    assert verdict(Skills(0.05, validation), Skills(0.05, final), test) == expected
 
 
 def test_a_part_of_a_history_keeps_every_column_in_step():

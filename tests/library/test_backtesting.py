@@ -2,6 +2,8 @@
 
 import io
 import json
+import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from pandas.testing import assert_frame_equal
 
 from streamcast import InputError, backtest, read_history
 from streamcast.cli.main import main
-from tests.support import frames
+from tests.support import farm, frames
 from tests.support.daemon import write_config
 from tests.support.frames import HOUR, SITE
 
@@ -77,6 +79,24 @@ def test_weather_outages_and_schedules_are_those_of_a_fleet_backtest(tmp_path, c
 def test_the_form_of_a_series_does_not_matter(change):
     power = frames.faulty_power()[:40]
     assert_frame_equal(*(quick(s).forecasts.to_pandas() for s in (change(power), power)))
+
+
+def test_forecasts_take_no_memory_until_they_are_asked_for():
+    index = pd.date_range(frames.T0, periods=30 * farm.STEPS_PER_DAY, freq="10min")
+    power = pd.Series(farm.power_kw(30), index)
+    quick(power[:9])  # which loads the compiled code
+    tracemalloc.start()
+    result = quick(power, horizon="24h")
+    kept_bytes, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert kept_bytes < sum(result.forecasts[name].nbytes for name in result.forecasts) / 10
+    assert len(result.forecasts) == len(power) * 144
+
+
+def test_a_result_can_be_sent_to_another_process():
+    result = quick(frames.power()[:40])
+    sent = pickle.loads(pickle.dumps(result))
+    assert_frame_equal(sent.forecasts.to_pandas(), result.forecasts.to_pandas())
 
 
 def test_finer_readings_are_averaged_and_undated_weather_is_said_to_be_assumed():
