@@ -293,6 +293,13 @@ def test_a_replay_shows_its_own_time_and_a_span_of_leads_ends_at_the_horizon(dae
     assert "<td>12 h to 24 h</td>" in page(daemon_with(shorter), {"last": "9d"}, archive)
 
 
+def test_the_likelier_ramp_is_the_headline():
+    site = busy_site()
+    forecast = replace(site.forecast, ramps=replace(site.forecast.ramps, rise=0.01, fall=0.9))
+    html = page(daemon_with(replace(site, forecast=forecast)), {})
+    assert re.search(r"<dd>90\s% down<small>1\s% up", html)
+
+
 def test_a_portfolios_estimate_is_not_called_measured():
     html = page(daemon_with(portfolio_without("south")), {})
     assert "<dt>Estimated" in html

@@ -12,8 +12,7 @@ from streamcast.charts.templates import render
 from streamcast.engine.forecast import Status
 from streamcast.store.archive import Archive
 from streamcast.web.page import ahead, basis, past, schedules
-from streamcast.web.page.address import Address
-from streamcast.web.page.site_page import SitePage, age, headline_figures
+from streamcast.web.page.site_page import Address, SitePage, age, headline_figures
 from streamcast.web.problems import Problem, Severity, daemon_problems, site_problems
 from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot
 

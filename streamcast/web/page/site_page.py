@@ -1,11 +1,12 @@
-"""What the sections of a site's page have in common: the site, its record, its zone and links."""
+"""What the sections of the page have in common: the viewer's choices, the site and its record."""
 
 import logging
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime, time, timedelta, tzinfo
 from math import inf, nan
 from typing import NamedTuple, TypeVar, cast
+from urllib.parse import quote, urlencode
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -18,8 +19,7 @@ from streamcast.engine.portfolio import PortfolioSite
 from streamcast.engine.schedules.settlement import Track
 from streamcast.errors import OperationError
 from streamcast.store.archive import Archive
-from streamcast.times import DAY, HOUR, MINUTE
-from streamcast.web.page.address import Address, api_link
+from streamcast.times import DAY, HOUR, MINUTE, parse_duration
 from streamcast.web.snapshot import SiteSnapshot
 
 log = logging.getLogger(__name__)
@@ -29,12 +29,57 @@ T = TypeVar("T")
 LEAST_SCORED_SECONDS = DAY
 """A skill from fewer forecasts than a day's is chance."""
 
+_KEYS = ("site", "from", "to", "last", "lead", "ahead", "stop", "find", "show", "page")
+_YEARS = range(1971, 2200)
 _NEAR_DAYS = {-1: "Yesterday", 0: "Today", 1: "Tomorrow"}
 _PROVIDER_STYLES = ("series-3", "series-4", "series-6", "series-7", "series-5")
 _MOST_REMEMBERED = 32
 
 _remembered: dict[Hashable, tuple[float, object]] = {}
 """The least recently used first. Only the work queue's one thread touches it."""
+
+
+class Address:
+    """What a viewer has chosen. It all lives in the page's address, so that a link shares it.
+
+    A value that cannot be read gives way to its default, and is listed in `mistakes`.
+    """
+
+    def __init__(self, query: Mapping[str, str]) -> None:
+        self.chosen = {key: query[key] for key in _KEYS if query.get(key)}
+        self.mistakes: dict[str, str] = {}
+
+    def text(self, key: str) -> str:
+        return self.chosen.get(key, "")
+
+    def count(self, key: str) -> int | None:
+        return self._read(key, int, "a whole number")
+
+    def duration(self, key: str) -> int | None:
+        return self._read(key, parse_duration, "a duration like 90min, 36h or 7d")
+
+    def time(self, key: str, zone: tzinfo) -> int | None:
+        """One that names no zone is in the page's."""
+
+        def parse(text: str) -> int:
+            moment = datetime.fromisoformat(text)
+            if moment.year not in _YEARS:
+                raise ValueError
+            return int(moment.replace(tzinfo=moment.tzinfo or zone).timestamp())
+
+        return self._read(key, parse, "a time like 2026-01-02T14:30")
+
+    def link(self, **changes: object) -> str:
+        """This address with some choices changed. None takes one out."""
+        merged = self.chosen | {key.rstrip("_"): value for key, value in changes.items()}
+        return "?" + urlencode({key: value for key, value in merged.items() if value}, safe=":")
+
+    def _read(self, key: str, parse: Callable[[str], T], expected: str) -> T | None:
+        try:
+            return parse(self.chosen[key]) if key in self.chosen else None
+        except ValueError:
+            self.mistakes[key] = f"`{key}` in the address is ignored: it must be {expected}."
+            return None
 
 
 class Headlines(NamedTuple):
@@ -102,7 +147,10 @@ class SitePage:
         return self.address.link(site=self.site.id, **changes)
 
     def api(self, *path: str, **query: str) -> str:
-        return api_link(self.site.id, *path, **query)
+        """Relative, so that it also works under a proxy's prefix."""
+        steps = "/".join(quote(step, safe="") for step in (self.site.id, *path))
+        parameters = urlencode({key.rstrip("_"): value for key, value in query.items()}, safe=":")
+        return f"api/v1/sites/{steps}?{parameters}".rstrip("?")
 
     def facts(self) -> list[str]:
         site, settings = self.site, self.site.settings
