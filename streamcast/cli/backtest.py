@@ -139,6 +139,8 @@ def _fleet(args: argparse.Namespace) -> "Fleet":
     from streamcast.settings.config import load_fleet_settings
 
     folder, *others = args.files
+    if not folder.exists():
+        raise InputError(f"there is no folder {folder}")
     if others or not folder.is_dir():
         raise InputError(f"--out is for one folder of sites' files, as in: {_FOLDER_USAGE}")
     if not (args.config and args.out):

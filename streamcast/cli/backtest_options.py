@@ -1,6 +1,8 @@
 """What backtest, compare and tune share: the flags of a farm and of workers, and their outputs."""
 
 import argparse
+import atexit
+import gc
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
     from streamcast.evaluation.workers import Workers
     from streamcast.ingest.series import Series
     from streamcast.models.published.recipe import Recipe
+
+_FOR_A_FOLDER = ("neighbours", "schedules")
 
 
 def count(text: str) -> int:
@@ -119,8 +123,7 @@ def chosen_options(args: argparse.Namespace) -> tuple[dict[str, Any], dict[str, 
     from streamcast.engine.settings import ForecastSettings
 
     keys = [*ForecastSettings.known_keys(), "min_reporting"]
-    # These shape no forecast of one file.
-    keys = [key for key in keys if key not in ("neighbours", "schedules")]
+    keys = [key for key in keys if key not in _FOR_A_FOLDER]
     flags = {key: getattr(args, key) for key in keys if getattr(args, key, None) is not None}
     flags.pop("timezone", None)  # That flag is the file's zone, for which the site's stands in.
     if args.config is None:
@@ -133,8 +136,10 @@ def chosen_options(args: argparse.Namespace) -> tuple[dict[str, Any], dict[str, 
     sites = {site.id: site.model_dump() for site in settings.sites}
     if args.site and args.site not in sites:
         raise InputError(f"{args.config} has no site {args.site!r}, only {', '.join(sites)}")
-    from_site = {key: sites[args.site][key] for key in keys} if args.site else {}
-    return from_site | flags, dict(settings.recipes)
+    site = sites.get(args.site, {})
+    if left_out := " and ".join(key for key in _FOR_A_FOLDER if site.get(key)):
+        print(f"The site's {left_out} are left out: they need `backtest FOLDER`.", file=sys.stderr)
+    return {key: site[key] for key in keys if site} | flags, dict(settings.recipes)
 
 
 def input_paths(args: argparse.Namespace) -> list[Path]:
@@ -204,6 +209,8 @@ def progress_bar(steps: int | None = None) -> "tqdm[NoReturn]":
 def workers(args: argparse.Namespace, tasks: int, bar: "tqdm[NoReturn]") -> "Workers":
     from streamcast.evaluation.workers import Workers, usable_cores
 
+    # Collecting every loaded module at exit takes a quarter of a second that no worker can share.
+    atexit.register(gc.freeze)
     if args.scheduler:
         from streamcast.evaluation.cluster import Cluster
 

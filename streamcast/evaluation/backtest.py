@@ -133,9 +133,12 @@ def backtest_for_report(
     listeners: Iterable[Listener],
 ) -> Backtest:
     """Where the default warm-up would leave nothing to score, it is scored too, with a note."""
-    first = farm.issue_times[0]
-    since = None if warm_up_seconds is None else first + warm_up_seconds
+    first, last = farm.issue_times[0], farm.issue_times[-1]
+    since = None if warm_up_seconds is None else min(first + warm_up_seconds, last)
     backtest = backtest_farm(farm, since, keep="charted", progress=progress, listeners=listeners)
+    if since == last:
+        note = "The warm-up covers the whole history. Give more history, or a shorter warm-up."
+        return replace(backtest, notes=(*backtest.notes, note))
     if since is not None or backtest.errors.count.all():
         return backtest
     if not backtest.inputs:

@@ -122,6 +122,8 @@ class Fleet:
             raise InputError(
                 f"{self.folder} has no {site.id}.csv or {site.id}.csv.gz for the site {site.id!r}"
             )
+        if site.quantity != "power" and (of_power := providers or outages):
+            raise InputError(f"{of_power} is about power, but {site.id!r} forecasts wind speed")
         options, notes = replace(self.options, default_timezone=site.timezone), Notes()
         series = read_history([history], _history_options(site, options))
         weather = NO_WEATHER

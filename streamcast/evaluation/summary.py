@@ -190,7 +190,7 @@ def site_text(result: "Result") -> str:
     ]
     if (worst := summary["calibration_worst_points"]) is not None:
         lines.append(f"Worst quantile: off by {worst:.2f} points, at its worst lead")
-    if ramps := summary["ramp_brier_skill_percent"]:
+    if (ramps := summary["ramp_brier_skill_percent"]) and {*ramps.values()} != {None}:
         lines.append(
             f"Ramps, Brier skill %: rise {_cell(ramps['rise'])}, fall {_cell(ramps['fall'])}"
         )
@@ -203,6 +203,8 @@ def site_text(result: "Result") -> str:
 
 def evidence(scored_forecasts: int, step_seconds: int) -> str:
     """How much the scores rest on."""
+    if not scored_forecasts:
+        return "Nothing was scored."
     is_little = scored_forecasts * step_seconds < WEEK
     doubt = " That is less than a week's worth, so they say little." if is_little else ""
     return f"The scores rest on {counted(scored_forecasts, 'forecast')}.{doubt}"

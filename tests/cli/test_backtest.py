@@ -63,6 +63,13 @@ def test_a_short_history_is_scored_with_its_warm_up_and_says_so(history, capsys)
     assert all(word in table for word in ("RMSE", "MAPE", "MASE", "skill", "include the warm-up"))
 
 
+def test_a_warm_up_that_leaves_nothing_to_score_is_named(history, capsys):
+    assert main(["backtest", history(1), *CAPACITY, "--warm-up", "400d"]) == 0
+    text = capsys.readouterr().out
+    assert "from 2014-01-02T00:00:00Z to 2014-01-02T00:00:00Z\nNothing was scored." in text
+    assert "a shorter warm-up" in text
+
+
 def test_a_history_of_zeros_has_no_skill_rather_than_an_error(history, capsys):
     summary = backtest_json(capsys, history(1, np.zeros(144)), *CAPACITY, "--model", "persistence")
     assert (summary["overall"]["rmse"], summary["overall"]["skill_percent"]) == (0, None)

@@ -75,7 +75,7 @@ def test_mistakes_are_refused_before_anything_is_written(tmp_path, capsys):
     folder = fleet.write_folder(tmp_path / "farms")
     before = (folder / "north.csv").read_text()
     assert backtest(folder, out=folder)[0] == backtest(folder, "--horizon", "2h")[0] == 2
-    assert main(["backtest", str(folder)]) == 2
+    assert main(["backtest", str(folder)]) == backtest(tmp_path / "frams")[0] == 2
     (folder / "south.csv").unlink()
     assert backtest(folder)[0] == 2
     assert (folder / "north.csv").read_text() == before
@@ -84,13 +84,22 @@ def test_mistakes_are_refused_before_anything_is_written(tmp_path, capsys):
         "another folder",
         "--horizon is for one file",
         "needs its settings",
+        "there is no folder",
         "no south.csv",
     ):
         assert cause in errors
 
 
-def test_one_file_takes_a_sites_settings_without_its_schedules_or_zone(tmp_path):
+def test_one_file_takes_a_sites_settings_without_its_schedules_or_zone(tmp_path, capsys):
     folder = fleet.write_folder(tmp_path / "farms")
     site = ["--config", str(folder / "fleet.toml"), "--site", "south", "--model", "persistence"]
     flags = ["--horizon", "2h", "--timezone", "+08:00"]
     assert main(["backtest", str(folder / "south.csv"), *site, *flags]) == 0
+    assert "neighbours and schedules are left out" in capsys.readouterr().err
+
+
+def test_a_mast_has_no_outages(tmp_path, capsys):
+    folder = fleet.write_folder(tmp_path / "farms")
+    (folder / "fleet.toml").write_text('[[sites]]\nid = "north"\nquantity = "wind_speed"\n')
+    assert backtest(folder, "--jobs", "1")[0] == 2
+    assert "north_outages.csv is about power" in capsys.readouterr().err

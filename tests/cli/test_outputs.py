@@ -149,4 +149,4 @@ def test_a_name_that_the_locale_cannot_write_reaches_the_report(folder, tmp_path
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     command = [sys.executable, "-m", "streamcast", "backtest", "Süd.csv", *flags]
     subprocess.run(command, env=ascii_only, check=True, capture_output=True)
-    assert "persistence on Süd.csv" in (tmp_path / "r.html").read_text("utf-8")
+    assert "Backtest of Süd.csv" in (tmp_path / "r.html").read_text("utf-8")

@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,13 @@ from streamcast.evaluation.compare import (
     FileComparison,
     comparison_text,
     on_common_samples,
+    run_comparison,
     summarise_comparison,
 )
+from streamcast.evaluation.runner import Farm
 from streamcast.evaluation.scoring import Scorer
+from streamcast.evaluation.workers import Workers
+from streamcast.ingest.series import Series
 from tests.support import farm
 
 HOURS = 24 * (365 + 3)
@@ -49,3 +54,11 @@ def test_known_errors_give_known_improvements_ranks_and_verdicts():
     rows = [line.split() for line in comparison_text(summary).splitlines() if ", p =" in line]
     assert [(row[0], row[4]) for row in rows[:2]] == [("best", "worse,"), ("worst", "better,")]
     assert replace(comparison, blocks="files").ranks is None
+
+
+def test_a_comparison_keeps_far_less_than_its_forecasts():
+    settings = ForecastSettings(capacity_kw=8200, horizon="1d", window="2d")
+    power, models = farm.power_kw(6), ["persistence", "new-reference"]
+    farms = [Farm(Series(farm.START, farm.STEP, power), settings)]
+    kept = pickle.dumps(run_comparison(farms, models, Workers()))
+    assert len(kept) < len(models) * power.nbytes * settings.grid.leads / 4
