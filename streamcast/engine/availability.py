@@ -189,9 +189,8 @@ class Availability(Stateful):
         out = np.r_[np.maximum(planned_now - readings, 0), 0]
         ages = np.flatnonzero(np.diff(out))
         typical = np.where(ages < len(self.readings), SHORTEST_STOP_SECONDS + ages * step, np.inf)
-        if np.isinf(typical[-1]) and isnan(
-            self.readings[0]
-        ):  # The site is younger than its window.
+        # A site that is younger than its window has been stopped only as long as it has readings.
+        if np.isinf(typical[-1]) and isnan(self.readings[0]):
             typical[-1] = SHORTEST_STOP_SECONDS + step * np.isfinite(self.readings).sum()
         ahead = (edges[:-1] + edges[1:]) / 2 - self.end
         lasts = 1 / (1 + (ahead[:, None] / typical) ** 2) @ -np.diff(out)[ages] / unplanned

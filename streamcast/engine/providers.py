@@ -24,11 +24,8 @@ class Providers(Stateful):
     saved = ("saved_names", "revision", "start", "table", "issued_at")
 
     def __init__(self, settings: ForecastSettings) -> None:
-        self._step, self._capacity, self._grid = (
-            settings.step_seconds,
-            settings.capacity,
-            settings.grid,
-        )
+        self._grid, self._step = settings.grid, settings.step_seconds
+        self._capacity = settings.capacity
         self.names: list[str] = []
         self.revision = 0
         self.start = 0
@@ -87,15 +84,15 @@ class Providers(Stateful):
     ) -> tuple[ProviderSnapshot, ...]:
         """With each provider's newest run, even if that still waits for a forecast."""
         known = ~np.isnan(self.table[_POWER])
-        ends = self.start + self._step * (known * np.arange(1, known.shape[1] + 1)).max(
-            1, initial=0
-        )
+        steps = (known * np.arange(1, known.shape[1] + 1)).max(axis=1, initial=0)
         weights = dict(zip(self.names, shares.tolist(), strict=False))
-        newest = dict(
-            zip(self.names, zip(self.issued_at.tolist(), ends.tolist(), strict=True), strict=True)
-        )
+        newest = {
+            name: (int(self.issued_at[place]), self.start + self._step * int(steps[place]))
+            for place, name in enumerate(self.names)
+        }
         for run in waiting:
-            newest[run.source.lower()] = run.issued_at, run.start[-1]
+            name = run.source.lower()
+            newest[name] = max(newest.get(name, (0, 0)), (run.issued_at, run.start[-1]))
         return tuple(
             ProviderSnapshot(name, *own, weights.get(name, 0.0)) for name, own in newest.items()
         )

@@ -58,6 +58,16 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return top / np.where(bottom > 0, bottom, np.nan)
 
 
+class _Column:
+    """Names a column of its owner's `table`, or several."""
+
+    def __init__(self, place: int | slice) -> None:
+        self._place = place
+
+    def __get__(self, sums: "ErrorSums | RampSums", _: type) -> Array:
+        return sums.table[:, self._place]
+
+
 @dataclass(frozen=True, slots=True)
 class ErrorSums:
     """Every property has one entry for each lead.
@@ -68,42 +78,21 @@ class ErrorSums:
     table: Array
     """Shape (leads, ERROR_COLUMNS). Tables of different periods add up."""
 
-    @property
-    def count(self) -> Array:
-        return self.table[:, 0]
+    count = _Column(0)
+    error = _Column(1)
+    """Forecast minus outcome."""
+    absolute = _Column(2)
+    squared = _Column(3)
+    persistence_absolute = _Column(4)
+    persistence_squared = _Column(5)
+    paired_count = _Column(_PAIRED.start)
+    paired_absolute = _Column(_PAIRED.start + 1)
+    paired_squared = _Column(_PAIRED.start + 2)
+    below = _Column(_BELOW)
+    """Outcomes below each quantile, shape (leads, levels).
 
-    @property
-    def error(self) -> Array:
-        """Forecast minus outcome."""
-        return self.table[:, 1]
-
-    @property
-    def absolute(self) -> Array:
-        return self.table[:, 2]
-
-    @property
-    def squared(self) -> Array:
-        return self.table[:, 3]
-
-    @property
-    def persistence_absolute(self) -> Array:
-        return self.table[:, 4]
-
-    @property
-    def persistence_squared(self) -> Array:
-        return self.table[:, 5]
-
-    @property
-    def paired_count(self) -> Array:
-        return self.table[:, _PAIRED.start]
-
-    @property
-    def paired_absolute(self) -> Array:
-        return self.table[:, _PAIRED.start + 1]
-
-    @property
-    def paired_squared(self) -> Array:
-        return self.table[:, _PAIRED.start + 2]
+    An outcome that ties with a quantile, as in a calm, counts as that quantile's level.
+    """
 
     def scaled(self, factor: float) -> "ErrorSums":
         """With every error multiplied."""
@@ -113,14 +102,6 @@ class ErrorSums:
         for column in (sums.squared, sums.persistence_squared, sums.paired_squared):
             column *= factor**2
         return sums
-
-    @property
-    def below(self) -> Array:
-        """Outcomes below each quantile, shape (leads, levels).
-
-        An outcome that ties with a quantile, as in a calm, counts as that quantile's level.
-        """
-        return self.table[:, _BELOW]
 
     @property
     def covered(self) -> Array:
@@ -189,18 +170,10 @@ class RampSums:
     table: Array
     """Shape (directions, RAMP_COLUMNS)."""
 
-    @property
-    def count(self) -> Array:
-        return self.table[:, 0]
-
-    @property
-    def events(self) -> Array:
-        return self.table[:, 1]
-
-    @property
-    def brier(self) -> Array:
-        """The sum of squared differences between probability and outcome."""
-        return self.table[:, 2]
+    count = _Column(0)
+    events = _Column(1)
+    brier = _Column(2)
+    """The sum of squared differences between probability and outcome."""
 
     @property
     def skill(self) -> Array:
