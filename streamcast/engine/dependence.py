@@ -35,15 +35,19 @@ PATHS = 100
 LEAST_SPREAD = 0.01
 """Of the capacity. A narrower band, as in a calm or a stop, does not place its outcome."""
 
-_HEAD_STARTS = (0.0, 240.0)
-"""For each kind of forecast: with a reading, and without, as if it were long forgotten."""
+_HEAD_STARTS = ((0.0, 240.0), (1.0, 240.0))
+"""In hours, for each kind of forecast: with a reading, and without, as if it were long forgotten.
+
+Even with a reading, a part of the error can be there from the first lead on.
+"""
 _STAKES = np.array([1.0, 1.0, 2.0])
 _USUAL_SCORE = 0.779
 """The mean size of a normal score that is cut off at the levels 2.5% and 97.5%."""
 _WEIGHT_CHOICES = (0.0, 0.03, 0.06, 0.12, 0.25, 0.5, 1.0)
-_CANDIDATES = np.array(
-    [each for each in product(_WEIGHT_CHOICES, repeat=len(TIME_SCALES_HOURS)) if max(each) == 1]
-)
+_WEIGHTS = [
+    each for each in product(_WEIGHT_CHOICES, repeat=len(TIME_SCALES_HOURS)) if max(each) == 1
+]
+_CANDIDATES = [*product(_HEAD_STARTS, _WEIGHTS)]
 
 
 class Samples(Stateful):
@@ -100,7 +104,7 @@ class Samples(Stateful):
 
 
 class DependenceLearner(Stateful):
-    """Chooses the copula's weights, so that paths change and add up as the outcomes do.
+    """Chooses the copula's parameters, so that paths change and add up as the outcomes do.
 
     Each day it compares past outcomes with paths through the same quantiles. That says by what
     factor the changes and the sums of the normal scores should differ from those now in use.
@@ -111,7 +115,7 @@ class DependenceLearner(Stateful):
     def __init__(self, grid: Grid, capacity: float) -> None:
         self._capacity, self._design = capacity, _design(grid)
         self.samples = Samples(grid.edges[self._design.leads])
-        self.choice = _CANDIDATES.tolist().index(list(USUAL_WEIGHTS))
+        self.choice = _CANDIDATES.index((_HEAD_STARTS[0], USUAL_WEIGHTS))
         usual = self._design.sizes[self.choice]
         self.sums: Array = 1e-6 * np.array([np.ones(usual.shape), usual, np.ones(usual.shape)])
         """By kind and group: the count, what was seen, and what a size of 1 would have given."""
@@ -175,8 +179,8 @@ class DependenceLearner(Stateful):
 
 @lru_cache(maxsize=4096)
 def _dependence(choice: int, kind: int, far_hours: float) -> Dependence:
-    weights = _CANDIDATES[choice].tolist()
-    return Dependence._make((*weights, _HEAD_STARTS[kind], round(far_hours, 4)))
+    head_starts, weights = _CANDIDATES[choice]
+    return Dependence._make((*weights, head_starts[kind], round(far_hours, 4)))
 
 
 class _Design(NamedTuple):
@@ -208,11 +212,16 @@ def _design(grid: Grid) -> _Design:
     averaging = np.eye(len(groups)).repeat(counts, axis=0) / counts
 
     hours, edges = hours_ahead(grid.edges), np.union1d(leads, leads + 1)
-    ages = np.add.outer(_HEAD_STARTS, hours[np.array([leads, leads + 1])])
+    both_edges = hours[np.array([leads, leads + 1])]
+    sizes = [_sizes(np.add.outer(each, both_edges), contrasts) for each in _HEAD_STARTS]
+    rows, by_group = edges.searchsorted(leads), np.concatenate(sizes) @ averaging
+    return _Design(leads, tuple(hours[edges].tolist()), rows, contrasts, averaging, by_group)
+
+
+def _sizes(ages: Array, contrasts: Array) -> Array:
+    """By weights, kind and contrast. `ages` are by kind, edge and point."""
     these, those = ages[:, :, None, :, None], ages[:, None, :, None, :]
     shared = variances(np.minimum(these, those)) * np.sqrt(1 - variances(np.abs(these - those)))
-    covariances = np.tensordot(_CANDIDATES, shared.sum(axis=(2, 3)), 1)
+    covariances = np.tensordot(_WEIGHTS, shared.sum(axis=(2, 3)), 1)
     scaled = contrasts.T / np.sqrt(covariances.diagonal(axis1=2, axis2=3))[..., None]
-    sizes = np.sqrt((covariances @ scaled * scaled).sum(axis=2)) @ averaging
-    rows = edges.searchsorted(leads)
-    return _Design(leads, tuple(hours[edges].tolist()), rows, contrasts, averaging, sizes)
+    return np.asarray(np.sqrt((covariances @ scaled * scaled).sum(axis=2)))

@@ -159,16 +159,18 @@ def averages(
     seconds, starts, ends = cuts[1:] - cuts[:-1], forecast.edges[leads], forecast.edges[leads + 1]
     available, ceiling = (each[leads] for each in _limits(forecast, capacity))
     pieces = np.column_stack([forecast.mean[leads], forecast.quantiles[leads]])
+    possible = forecast.potential.possible if forecast.potential else forecast.mean
+    delivered = (forecast.mean[leads] + 1e-9) / (possible[leads] + 1e-9)
     if (seconds < ends - starts).any():
+        # Within a point the output follows the wind. The edge of an outage is no slope.
         into_point = (cuts[:-1] + seconds / 2 - starts) / (ends - starts)
-        pieces += (_slopes(forecast.mean)[leads] * (into_point - 0.5))[:, None]
+        pieces += (_slopes(possible)[leads] * delivered * (into_point - 0.5))[:, None]
         pieces = pieces.clip(0, ceiling[:, None])
     if restrictions:
         held = restrictions(cuts)
         differs = np.abs(held.ceiling * capacity - ceiling) > 1e-3 * capacity
         if differs.any():
-            possible = forecast.potential.possible if forecast.potential else forecast.mean
-            whole = (pieces + 1e-9) * (possible[leads] / (forecast.mean[leads] + 1e-9))[:, None]
+            whole = (pieces + 1e-9) / delivered[:, None]
             pieces[differs] = held.apply((whole / capacity).clip(0, 1))[differs] * capacity
         available, ceiling = held.available * capacity, held.ceiling * capacity
     if len(cuts) == len(edges):
@@ -332,10 +334,14 @@ def _add_process(noise: Matrix, kept: Vector, gains: Vector, scores: Matrix) -> 
 
 @kernel
 def _look_up(quantiles: Matrix, ceiling: Vector, positions: Matrix, values: Matrix) -> None:
+    last = quantiles.shape[1] - 2
     for row in range(len(positions)):
         for path in range(positions.shape[1]):
-            below = min(max(int(positions[row, path]), 0), quantiles.shape[1] - 2)
+            below = min(max(int(positions[row, path]), 0), last)
             low, high = quantiles[row, below], quantiles[row, below + 1]
+            if low <= 0 and below < last:
+                # A calm takes more than the levels that are zero: continue the slope from above.
+                low = min(2 * high - quantiles[row, below + 2], 0.0)
             value = low + (positions[row, path] - below) * (high - low)
             values[row, path] = min(max(value, 0.0), ceiling[row])
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.signal import lfilter
+from scipy.stats import norm
 
 from streamcast.engine.forecast import Forecast, Outcome, Potential, Reason, StormWarning
 from streamcast.engine.scenarios import calmest_window, energy, scenarios
@@ -108,3 +109,21 @@ def test_the_calmest_window_is_found_among_hourly_points_too():
 def test_what_the_forecast_cannot_answer_is_refused(ask, message):
     with pytest.raises(InputError, match=message):
         ask(Trader().forecast(START))
+
+
+def test_paths_are_zero_as_often_as_a_calm_is_between_the_quantiles():
+    forecast = Trader().forecast(START, 100, 500)
+    calm = replace(forecast, quantiles=forecast.quantiles.clip(min=0))
+    paths = scenarios(calm, CAPACITY_KW, 2000)
+    assert np.mean(paths == 0) == pytest.approx(norm.cdf(0, 100, 500), abs=0.02)
+    np.testing.assert_allclose(np.quantile(paths, LEVELS, axis=0).T, calm.quantiles, atol=5)
+
+
+def test_it_learns_that_a_part_of_the_error_is_there_from_the_first_lead():
+    noise = np.random.default_rng(0).normal(size=(2, 60 * 144))
+    real = 4000 + lfilter([490 * np.sqrt(1 - 0.995**2)], [1, -0.995], noise[0]) + 100 * noise[1]
+    trader = Trader(step="10min")
+    for step, value in enumerate(real):
+        forecast = trader.forecast(START + 600 * (step + 1), newest=value)
+    paths = scenarios(forecast, CAPACITY_KW, 2000)
+    assert np.corrcoef(paths[:, 0], paths[:, -1])[0, 1] > 0.35
