@@ -21,6 +21,7 @@ from streamcast.engine.forecast import (
     Potential,
     Reason,
     Status,
+    StormWarning,
 )
 from streamcast.engine.restrictions import Restrictions
 from streamcast.engine.scenarios import quantiles_of, summed_paths
@@ -115,19 +116,21 @@ class PortfolioEngine(Stateful):
         in_service = self.told.copy()
         for n in absent:
             in_service[:, n] = self._in_service(n, edges, plans)
-        if stops := self.bidder.stops():
-            running = Restrictions.planned(stops, edges, self.settings.capacity).ceiling
-            in_service[1] = np.minimum(in_service[1], running * self.sizes[:, None])
-        restrictions = partial(self._restrictions, in_service.sum(axis=1))
+        available, ceiling = in_service
+        # The portfolio's stops for low prices cut a member's points, unless its own stops have.
+        running = self._running(edges)
+        kept = np.where(ceiling <= running * available + 1e-4 * self.sizes[:, None], 1, running)
+        between_stops = np.minimum(ceiling * kept / (running + 1e-12), in_service.max(axis=0))
+        restrictions = partial(self._restrictions, available.sum(axis=0), between_stops.sum(axis=0))
 
         if present:
             members, possible = self._points(present, absent, in_service)
-            members = np.minimum(members, in_service[1, :, :, None])
-            forecast = self._sum(present, members, possible, in_service)
+            members = np.minimum(members, ceiling[..., None]) * kept[..., None]
+            forecast = self._sum(present, members, possible, np.array([available, ceiling * kept]))
+            means = members[..., MEAN]
         else:
             # Blocks from an earlier forecast are then split by what each site can deliver.
-            members = in_service[1, :, :, None]
-            forecast = Forecast.stale(issued_at)
+            forecast, means = Forecast.stale(issued_at), between_stops
         total = self.meter.total(issued_at - self.grid.step_seconds)
         forecast = replace(
             forecast,
@@ -140,9 +143,9 @@ class PortfolioEngine(Stateful):
         forecast = self.bidder.complete(forecast, restrictions)
         if not self.settings.schedules:
             return forecast
-        means = dict(zip(self.members, members[:, :, MEAN], strict=True))
-        drafts = Drafts(partial(with_parts, forecast.drafts, edges, means))
-        return replace(forecast, blocks=with_parts(forecast.blocks, edges, means), drafts=drafts)
+        split = partial(with_parts, self.members, edges, means, between_stops)
+        drafts = Drafts(partial(split, forecast.drafts))
+        return replace(forecast, blocks=split(forecast.blocks), drafts=drafts)
 
     def _meter(
         self, given: Mapping[int, Forecast], plans: Mapping[str, Sequence[Outage]]
@@ -224,6 +227,9 @@ class PortfolioEngine(Stateful):
             inputs=tuple(name for name in INPUT_NAMES if any(name in f.inputs for f in forecasts)),
             reporting=min(round(float(sizes @ [f.reporting for f in forecasts]), 6), 1),
             potential=Potential(*potential) if is_told else None,
+            warnings=_joined(
+                [w for f in forecasts for w in f.warnings], self._end + int(self.grid.edges[-1])
+            ),
             weather_reach=np.all(reaches, axis=0) if reaches else None,
             providers={
                 name: np.sum([f.providers[name][: len(points)] for f in forecasts], axis=0)
@@ -232,11 +238,28 @@ class PortfolioEngine(Stateful):
             },
         )
 
-    def _restrictions(self, in_service: Array, edges: Indices) -> Restrictions:
-        leads = self.grid.edges[:-1].searchsorted(edges[:-1] - self._end, "right") - 1
-        available, ceiling = in_service[:, leads.clip(min=0)] / self.settings.capacity
+    def _running(self, edges: Indices) -> Array:
+        """The share of each period that lies outside the stops for low prices."""
+        return Restrictions.planned(self.bidder.stops(), edges, self.settings.capacity).ceiling
+
+    def _restrictions(self, available: Array, between_stops: Array, edges: Indices) -> Restrictions:
+        """From kW at each point. A stop for low prices can begin within one."""
+        leads = self.grid.edges[1:-1].searchsorted(edges[:-1] - self._end, "right")
+        available = available[leads] / self.settings.capacity
+        ceiling = between_stops[leads] / self.settings.capacity * self._running(edges)
         extremes = np.array([available, np.maximum(available, ceiling)])
         return Restrictions(available, ceiling, np.ones(len(ceiling)), extremes)
+
+
+def _joined(warnings: Sequence[StormWarning], until: int) -> tuple[StormWarning, ...]:
+    """Those that touch become one, with the highest of their chances."""
+    joined: list[StormWarning] = []
+    for start, end, chance in sorted(each for each in warnings if each.start < until):
+        if joined and start <= joined[-1].end:
+            last = joined.pop()
+            start, end, chance = last.start, max(end, last.end), max(chance, last.chance)
+        joined.append(StormWarning(start, min(end, until), chance))
+    return tuple(joined)
 
 
 class TotalMeter(Stateful):

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from scipy.signal import lfilter
 
 from streamcast.engine.events import Interval, Outage, OutagePlan, Price, Sighting
-from streamcast.engine.forecast import Forecast, Outcome, Reason, Status
+from streamcast.engine.forecast import Forecast, Outcome, Potential, Reason, Status, StormWarning
 from streamcast.engine.neighbours import sight
 from streamcast.engine.portfolio import PortfolioEngine
 from streamcast.engine.schedules.book import ScheduleBook
@@ -242,3 +242,53 @@ def test_a_silent_member_that_should_have_stopped_for_a_limit_is_not_taken_as_me
     plans = {"b": [Outage(farm.START, now, limit_kw=0)]}
     total = PortfolioEngine(*settings.portfolio_sites()).apply(now, forecasts, plans=plans)
     assert total.outcomes == (Outcome(farm.START, 400, 2000, False),)
+
+
+@pytest.mark.parametrize("sites_know", [False, True])
+def test_a_pools_stop_within_a_step_empties_its_own_block_and_no_other(sites_know):
+    schedule = {"id": "s", "interval": "15min", "notice": "1h", "stops_below": 0}
+    settings, start = fleet("ab", schedules=[schedule]), farm.START + HOUR
+    running = np.array([1, 0.75 if sites_know else 1, 1, 1])
+    told = Potential(np.full(4, 500.0), np.full(4, 1000.0), 1000 * running)
+    forecasts = {
+        site.id: normal_forecast(site, farm.START, 500 * running, 30, potential=told)
+        for site in settings.sites
+    }
+    price = Price(start + 900, start + 1800, -1)
+    total = PortfolioEngine(*settings.portfolio_sites()).apply(farm.START, forecasts, [price])
+    assert total.mean.tolist() == [1000, 750, 1000, 1000]
+    assert [block.value for block in total.blocks] == pytest.approx([1000, 0, 1000, 1000], abs=1)
+    assert total.blocks[0].parts == pytest.approx({"a": 500, "b": 500}, abs=1)
+
+
+def test_no_sites_part_is_more_than_it_can_deliver():
+    schedule = {"id": "s", "interval": "1h", "notice": "1h", "surplus": [[0, 1]]}
+    settings = fleet("abc", schedules=[schedule])
+    (a, b, c), now, [pool] = settings.sites, farm.START, settings.portfolio_sites()
+    stopped = Potential(np.full(4, 500.0), np.zeros(4), np.zeros(4))
+    forecasts = {
+        "a": normal_forecast(a, now, 980, 10),
+        "b": normal_forecast(b, now, 300, 150),
+        "c": normal_forecast(c, now, 0, 0, potential=stopped),
+    }
+    total = PortfolioEngine(pool).apply(now, forecasts)
+    book = ScheduleBook("all", *pool.schedules, pool)
+    book.take(total)
+    for block in (total.blocks[0], book.shut(now + 2 * HOUR).fixed[0]):
+        assert block.value > 1500
+        assert block.parts == pytest.approx({"a": 1000, "b": block.value - 1000, "c": 0}, abs=0.01)
+
+
+def test_a_pool_has_its_sites_storm_warnings():
+    def storms(*rows):
+        return tuple(StormWarning(now + a * HOUR, now + b * HOUR, chance) for a, b, chance in rows)
+
+    now = farm.START
+    settings = fleet("ab", changes={"a": {"horizon": "6h"}, "b": {"horizon": "9h"}})
+    warned = storms((0, 2, 0.3)), storms((1, 3, 0.6), (5, 7, 0.2), (8, 9, 0.9))
+    forecasts = {
+        site.id: normal_forecast(site, now, 500, 30, warnings=own)
+        for site, own in zip(settings.sites, warned, strict=True)
+    }
+    total = PortfolioEngine(*settings.portfolio_sites()).apply(now, forecasts)
+    assert total.warnings == storms((0, 3, 0.6), (5, 6, 0.2))

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from streamcast.engine.events import Outage
-from streamcast.engine.forecast import Forecast, Outcome, Reason, Status
+from streamcast.engine.forecast import Forecast, Outcome, Potential, Reason, Status
 from streamcast.engine.restrictions import Restrictions
 from streamcast.engine.schedules.export import upload_rows, write_upload
 from streamcast.times import DAY, HOUR, MINUTE, parse_time
-from tests.market.made_up import Trader
+from tests.market.made_up import Trader, normal_forecast
 from tests.support.farm import CAPACITY_KW, START
 
 ROLLING = {"id": "r", "interval": "1h", "notice": "1h"}
@@ -203,3 +203,52 @@ def test_a_book_of_format_2_goes_on_with_its_costs_and_its_half_metered_block():
     view = trader.book.snapshot(None)
     assert view.total == pytest.approx((6, 2050, 20001, 80002, 180003))
     assert (view.rolling.blocks, view.missed_gates) == (2, 3)
+
+
+def test_the_upload_file_keeps_the_revisions_of_other_schedules():
+    auctions = [
+        DAY_AHEAD | {"id": gate[:2], "gate": gate, "revises": "d"} for gate in ("15:00", "22:00")
+    ]
+    trader = Trader(DAY_AHEAD, *auctions, ROLLING | {"revises": "d"}, horizon="40h")
+    fixed = [
+        b
+        for hour in (9, 15, 22, 23)
+        for b in trader.forecast(START + hour * HOUR, 100 * hour + 2000).blocks
+    ]
+
+    def stored(name, start, end):
+        return [b for b in fixed if b.schedule == name and start <= b.start < end]
+
+    days = [upload_rows(trader.site, s, date(2014, 1, 2), stored) for s in trader.site.schedules]
+    values = [[row[3] for row in rows] for rows in days]
+    assert values == [[2.9] * 24, [3.5] * 24, [4.2] * 24, [4.3] + [4.2] * 23]
+
+
+@pytest.mark.parametrize(
+    ("original", "revision"),
+    [
+        (DAY_AHEAD, ROLLING | {"notice": "16h"}),
+        (ROLLING | {"id": "d"}, ROLLING | {"notice": "2h"}),
+        (ROLLING | {"id": "d"}, ROLLING | {"notice": "30min", "every": "2h"}),
+    ],
+)
+def test_a_revision_that_would_be_older_than_its_original_is_refused(original, revision):
+    with pytest.raises(ValueError, match="its gate must come later"):
+        Trader(original, revision | {"revises": "d"}, horizon="48h")
+
+
+def test_the_upload_file_has_plain_decimals():
+    file = io.StringIO()
+    write_upload([(1, "a", "b", 0.00001, 0.8, 0), (2, "b", "c", -0.0, 1200.0, 10)], file)
+    assert file.getvalue().splitlines()[1:] == ["1,a,b,0.00001,0.8,0", "2,b,c,0,1200,10"]
+
+
+def test_blocks_beside_a_stop_that_begins_within_a_step_keep_the_full_output():
+    trader, running = Trader(ROLLING | {"interval": "15min"}), np.array([1, 0.5, 0, 0])
+    stop = [Outage(START + 90 * MINUTE, START + DAY, limit_kw=0)]
+    told = Potential(np.full(4, 4000.0), np.full(4, CAPACITY_KW), CAPACITY_KW * running)
+    forecast = normal_forecast(trader.site, START, 4000 * running, 500 * running, potential=told)
+    blocks = trader.bidder.complete(
+        forecast, lambda edges: Restrictions.planned(stop, edges, CAPACITY_KW)
+    ).blocks
+    assert [block.value for block in blocks] == [4000, 4000, 0, 0]

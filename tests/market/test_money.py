@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from streamcast.engine.events import Outage, Price, PriceList
+from streamcast.engine.events import Outage, Price, PriceList, ProviderRun
 from streamcast.engine.forecast import Outcome, Reason
 from streamcast.engine.market.blocks import Block
 from streamcast.engine.market.cost import CostRule
@@ -174,3 +174,11 @@ def test_a_pools_cost_falls_on_the_sites_that_caused_it():
     tracks = {site: Track.regular(0, 1, np.array(kw, float)) for site, kw in outputs.items()}
     split = split_cost(blocks, np.array([8, 40, nan]), tracks)
     assert split == pytest.approx({"a": 6 + 10, "b": 2 + 10, "c": 20})
+
+
+def test_a_provider_is_not_charged_for_a_planned_stop():
+    engine = new_engine(step="1h", schedules=[HOURLY | {"stops_below": 0}])
+    run = ProviderRun(START, "acme", tuple(range(START, START + DAY, HOUR)), (5000.0,) * 24)
+    auction = PriceList(START, tuple(hourly_prices(1, -10, first=3)))
+    forecasts = feed(engine, [run, auction, *as_intervals([5000] * 3, step=HOUR)])
+    assert [forecast.blocks[0].providers["acme"] for forecast in forecasts] == [5000, 0, 5000]

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from datetime import UTC, time
+from datetime import UTC, date, time
 from itertools import pairwise
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -18,6 +18,8 @@ from streamcast.times import DAY, MINUTE, format_duration
 
 _ID = re.compile(r"\w[\w .-]{0,59}(?<! )")
 _CLOCK_TIME = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(:00)?", re.ASCII)
+_PLAIN_DAY = date(2025, 1, 15)
+"""No zone changed its clocks around it."""
 
 
 def _check_timezone(name: str) -> str:
@@ -172,7 +174,10 @@ def _check_revisions(schedules: Sequence[ScheduleSettings], timezone: str | None
             raise ValueError(f"{problem}, but must name a schedule that revises none: {choices}")
         if original.interval_seconds % schedule.interval_seconds:
             raise ValueError(f"{problem}, so its interval must divide that one's evenly")
-        if original.calendar(timezone).zone != schedule.calendar(timezone).zone:
+        before, after = original.calendar(timezone), schedule.calendar(timezone)
+        if before.zone != after.zone:
             raise ValueError(f"{problem}, so both must have the same timezone")
-        if schedule.gate and schedule.gate <= (original.gate or "24:00"):
+        each = original.interval_seconds // schedule.interval_seconds
+        gates = (slot.gate for slot in before.day(_PLAIN_DAY) for _ in range(each))
+        if any(slot.gate <= gate for slot, gate in zip(after.day(_PLAIN_DAY), gates, strict=True)):
             raise ValueError(f"{problem}, so its gate must come later than that one's")

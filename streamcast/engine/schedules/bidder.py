@@ -1,6 +1,6 @@
 """Adds to a forecast all that follows from its quantiles: dependence, ramps, blocks and drafts."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import isnan, nan
@@ -68,8 +68,9 @@ def bid(
     else:
         values = rule.best_values(points, available, ceiling)
     figures = site.rounded(np.column_stack([values, points]), ceiling[:, None]).tolist()
+    # Nobody would file a provider's value into a stop that is known.
     providers = {
-        name: _means_over(forecast.edges, kw, slots).round(3).tolist()
+        name: _means_over(forecast.edges, kw, slots).clip(0, ceiling).round(3).tolist()
         for name, kw in forecast.providers.items()
     }
     return [
@@ -91,18 +92,24 @@ def _around(level: float, quantiles: Array) -> float:
 
 
 def with_parts(
-    blocks: Sequence[Block], edges: Indices, means_kw: Mapping[str, Array]
+    sites: Collection[str], edges: Indices, means: Array, ceilings: Array, blocks: Sequence[Block]
 ) -> tuple[Block, ...]:
-    """A portfolio's blocks, with each value split among the sites in proportion to their means."""
+    """A portfolio's blocks, with each value split among the sites in proportion to their means.
+
+    What a site cannot deliver goes to those that have room. The arrays have a row for each site.
+    """
     if not blocks:
         return ()
-    means = _means_over(edges, np.array([*means_kw.values()]), blocks) + 1e-9
+    values = np.array([block.value for block in blocks])
+    means, ceilings = (_means_over(edges, kw, blocks) + 1e-9 for kw in (means, ceilings))
+    parts = np.minimum(means / means.sum(axis=0) * values, ceilings)
+    room = ceilings * (1 + 1e-9) - parts
+    parts += room / room.sum(axis=0) * (values - parts.sum(axis=0))
     # Rounding the running sum makes the parts add up to the value.
-    running = (means.cumsum(axis=0) / means.sum(axis=0) * [b.value for b in blocks]).round(4)
-    parts = np.diff(running, axis=0, prepend=0).round(4).T.tolist()
+    rows = np.diff(parts.cumsum(axis=0).round(4), axis=0, prepend=0).round(4).T.tolist()
     return tuple(
-        block._replace(parts=dict(zip(means_kw, row, strict=True)))
-        for block, row in zip(blocks, parts, strict=True)
+        block._replace(parts=dict(zip(sites, row, strict=True)))
+        for block, row in zip(blocks, rows, strict=True)
     )
 
 

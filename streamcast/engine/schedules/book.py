@@ -268,11 +268,13 @@ class ScheduleBook(Stateful):
     def _bid(self, forecast: Forecast, slots: list[Slot]) -> list[Block]:
         """Without the model. A portfolio's value is split like its newest, or else by capacity."""
         blocks = bid(forecast, self.site, self.schedule, slots, [self.level] if self.level else [])
-        newest = (block.parts for block in reversed(self.blocks) if block.value)
-        if not (blocks and (sizes := next(newest, None) or getattr(self.site, "members_kw", None))):
+        if not (blocks and (sizes := getattr(self.site, "members_kw", None))):
             return blocks
+        newest = next((block.parts for block in reversed(self.blocks) if block.value), None)
+        means = np.array([[(newest or sizes).get(name, size)] for name, size in sizes.items()])
+        ceilings = np.where(means > 0, [[size] for size in sizes.values()], 0)
         edges = np.array([blocks[0].start, blocks[-1].end])
-        return [*with_parts(blocks, edges, {name: np.array([kw]) for name, kw in sizes.items()})]
+        return [*with_parts(sizes, edges, means, ceilings, blocks)]
 
     def _open(self, fixed: Sequence[Block]) -> None:
         self.blocks += fixed

@@ -6,6 +6,8 @@ from itertools import repeat
 from math import isnan
 from typing import TextIO
 
+import numpy as np
+
 from streamcast.arrays import Array
 from streamcast.engine.market.blocks import Block
 from streamcast.engine.market.settings import ScheduleSettings
@@ -44,8 +46,14 @@ def upload_rows(
     """
     calendar = schedule.calendar(site.timezone)
     slots = calendar.day(day)
-    names = [schedule.id, schedule.revises] if schedule.revises else [schedule.id]
+    names = [schedule.id]
+    if schedule.revises:
+        names = [s.id for s in site.schedules if schedule.revises in (s.id, s.revises)]
     blocks = [b for name in names for b in fixed_blocks(name, slots[0].start, slots[-1].end)]
+    # Where the schedule has no block of its own, the newest revision stands, or else the original.
+    blocks.sort(
+        key=lambda b: (b.schedule != schedule.id, b.schedule == schedule.revises, -b.issued_at)
+    )
     rows: list[UploadRow] = []
     for number, slot in enumerate(slots, 1):
         start, end = (datetime.fromtimestamp(t, calendar.zone).isoformat() for t in slot[:2])
@@ -65,8 +73,13 @@ def write_upload(rows: Iterable[UploadRow], file: TextIO) -> None:
 
 
 def _write_row(cells: Iterable[str | float | None], file: TextIO) -> None:
-    texts = (
-        cell if isinstance(cell, str) else "" if cell is None or isnan(cell) else f"{cell:.10g}"
-        for cell in cells
-    )
-    file.write(",".join(texts) + "\n")
+    file.write(",".join(map(_text, cells)) + "\n")
+
+
+def _text(cell: str | float | None) -> str:
+    """Never with an exponent or as -0, which a market's upload may refuse."""
+    if isinstance(cell, str):
+        return cell
+    if cell is None or isnan(cell):
+        return ""
+    return np.format_float_positional(cell + 0.0, precision=10, fractional=False, trim="-")
