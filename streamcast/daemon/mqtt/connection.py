@@ -5,7 +5,8 @@ import select
 import socket
 import ssl
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
+from streamcast.daemon.mqtt.inbox import Message
 from streamcast.errors import OperationError
 from streamcast.ingest.syntax.items import MAX_PAYLOAD_BYTES
 from streamcast.settings.mqtt import MqttSettings
@@ -102,13 +104,7 @@ class Terms:
         return limits
 
 
-class Received(NamedTuple):
-    topic: str
-    payload: bytes
-    retained: bool
-    packet_id: int
-    """0 at QoS 0, where nothing is acknowledged or sent again."""
-    redelivered: bool
+Received = Message
 
 
 class _RefusedError(OperationError):
@@ -128,15 +124,17 @@ class _SharedSessionError(OperationError):
 
 
 class Connection:
-    """Only `wake` is for other threads than the one that polls. Nothing is acknowledged unasked."""
+    """Other threads than the one that polls may only `wake` it, and acknowledge its messages."""
 
     def __init__(self, settings: MqttSettings, version: str, hello: Hello) -> None:
         """Raises OperationError, with the cause, unless the broker accepts it."""
         self.client = client = _new_client(settings, version, hello)
-        self.received: list[Received] = []
+        self.received: list[Message] = []
         """For the caller to empty after each poll."""
-        self.turn: Callable[[], AbstractContextManager[None]] = nullcontext
-        """Held while packets are read."""
+        self.owed_acknowledgements: deque[int] = deque()
+        """Packet ids of messages that have been dealt with."""
+        self._read_at = 0.0
+        self._acknowledge = self._queue_acknowledgements  # bound once, for all messages to share
         client.on_message = self._on_message
         _open_socket(client, settings, version, hello)
         self._bell, self._bell_pull = socket.socketpair()
@@ -158,8 +156,18 @@ class Connection:
             session_expiry_seconds=getattr(granted, "SessionExpiryInterval", None),
         )
 
-    def poll(self, timeout_seconds: float, *, reads: bool = True, writes: bool = True) -> bool:
-        """Wait for the network, and serve it. False once the connection has ended."""
+    def poll(
+        self,
+        timeout_seconds: float,
+        *,
+        reads: bool = True,
+        writes: bool = True,
+        turn: Callable[[], AbstractContextManager[None]] = nullcontext,
+    ) -> bool:
+        """Wait for the network, and serve it. False once the connection has ended.
+
+        `turn` is held while packets are read.
+        """
         client, stream = self.client, self.client.socket()
         if stream is None or stream.fileno() < 0:
             return False
@@ -173,7 +181,7 @@ class Connection:
         if self._bell in readable:
             self._bell.recv(_LARGE_BYTES)
         if is_buffered or stream in readable:
-            with self.turn():
+            with turn():
                 if not self._read():
                     return False
         if writable and not self._write():
@@ -185,6 +193,11 @@ class Connection:
         """End the wait of `poll`."""
         with suppress(OSError):
             self._bell_pull.send(b"!")
+
+    def send_acknowledgements(self) -> None:
+        """With the next poll."""
+        while self.owed_acknowledgements:
+            self.client.ack(self.owed_acknowledgements.popleft(), 1)
 
     def leave(self) -> None:
         """Say goodbye, so that the broker discards the will, and close."""
@@ -213,14 +226,27 @@ class Connection:
             topic = message.topic
         except UnicodeDecodeError:
             topic = "\ufffd"
-        packet_id = message.mid if message.qos else 0
+        payload, packet_id = bytes(message.payload), message.mid if message.qos else 0
         self.received.append(
-            Received(topic, bytes(message.payload), message.retain, packet_id, message.dup)
+            Message(
+                topic,
+                payload,
+                message.retain,
+                self._read_at,
+                packet_id,
+                message.dup,
+                self._acknowledge,
+            )
         )
+
+    def _queue_acknowledgements(self, packet_ids: Iterable[int]) -> None:
+        self.owed_acknowledgements.extend(packet_ids)
+        self.wake()
 
     def _read(self) -> bool:
         """paho reads one packet a call, so it is called for as long as messages come."""
         received, read = self.received, self.client.loop_read
+        self._read_at = time.time()
         for _ in range(RECEIVE_MAXIMUM):
             before = len(received)
             if read():

@@ -1,7 +1,6 @@
 """What goes on over one connection: subscriptions, messages in, and the outbox out."""
 
 import time
-from collections import deque
 from collections.abc import Collection, Iterable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
@@ -66,25 +65,21 @@ class Session:
         listen = self.subscriptions.listen if settings.read_back else None
         self.publisher = Publisher(connection, outbox, monitor, listen)
         self._inbox, self._outbox, self._monitor = inbox, outbox, monitor
-        self._stored: deque[int] = deque()
-        """Packet ids to acknowledge."""
         self._reason_for_end = ""
         self._lookup: _RetainedLookup | None = None
         client.on_subscribe = client.on_unsubscribe = self._on_answer
         client.on_disconnect = self._on_disconnect
-        connection.turn = inbox.turn
         outbox.wake = connection.wake
 
     def serve(self, timeout_seconds: float) -> None:
         """One turn of the network loop. Raises ConnectionLostError."""
-        while self._stored:
-            self.connection.client.ack(self._stored.popleft(), 1)
+        self.connection.send_acknowledgements()
         self.subscriptions.retry()
         self.publisher.send()
         # What is left unread holds the broker back, whatever its QoS.
         reads = not self._inbox.is_full
         is_open = self.connection.poll(
-            timeout_seconds if reads else _FULL_INBOX_SECONDS, reads=reads
+            timeout_seconds if reads else _FULL_INBOX_SECONDS, reads=reads, turn=self._inbox.turn
         )
         self._take_received()
         if not is_open:
@@ -99,7 +94,7 @@ class Session:
     def flush(self, timeout_seconds: float) -> bool:
         """Serve until the outbox is empty. False if time ran out."""
         deadline = time.monotonic() + timeout_seconds
-        while self._stored or not self._outbox.is_empty:
+        while self.connection.owed_acknowledgements or not self._outbox.is_empty:
             if time.monotonic() > deadline:
                 return False
             self.serve(0.05)
@@ -123,21 +118,20 @@ class Session:
 
     def _take_received(self) -> None:
         received, self.connection.received = self.connection.received, []
-        now, acknowledge = time.time(), self._acknowledge
-        is_wanted, own_topics = self.subscriptions.cover, self.subscriptions.own_topics
-        messages = []
-        for topic, payload, retained, packet_id, again in received:
-            if own_topic := own_topics.get(topic):
-                self.publisher.heard(own_topic, payload, retained)
-                if self._lookup and retained:
-                    self._lookup.heard(own_topic, payload)
-            # Even an unwanted message is acknowledged in its turn.
-            if is_wanted(topic) or (not own_topic and self._is_stray(topic)) or packet_id:
-                messages.append(
-                    Message(topic, payload, retained, now, packet_id, again, acknowledge)
-                )
-        if messages:
+        topics = {message.topic for message in received} - self.subscriptions.own_topics.keys()
+        of_inputs = set(filter(self.subscriptions.cover, topics))
+        if messages := [m for m in received if m.topic in of_inputs or self._take_other(m)]:
             self._inbox.put_all(messages)
+
+    def _take_other(self, message: Message) -> bool:
+        """One on a topic of our own, or on none that is wanted. Says whether the inbox gets it."""
+        if own_topic := self.subscriptions.own_topics.get(message.topic):
+            self.publisher.heard(own_topic, message.payload, message.retained)
+            if self._lookup and message.retained:
+                self._lookup.heard(own_topic, message.payload)
+        is_read = self.subscriptions.cover if own_topic else self._is_stray
+        # Even an unwanted message is acknowledged in its turn.
+        return is_read(message.topic) or bool(message.packet_id)
 
     def _is_stray(self, topic: str) -> bool:
         """For a message that no input wants. An earlier connection may have listened for it."""
@@ -146,10 +140,6 @@ class Session:
         if not self.subscriptions.once_covered(topic):
             self._monitor.unmatched(topic)
         return True
-
-    def _acknowledge(self, packet_ids: Iterable[int]) -> None:
-        self._stored.extend(packet_ids)
-        self.connection.wake()
 
     def _on_answer(
         self, _client: Client, _data: object, request: int, answers: list[ReasonCode], _: object
