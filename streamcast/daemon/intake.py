@@ -193,8 +193,7 @@ class Intake:
         touched = {*self._watch_session(), *self._take_fetched()}
         self._backlog.count(messages)
         with self._inbox.turn():
-            for message in self._receipts.admit(messages):
-                touched.update(self._align(message))
+            touched.update(self._align(self._receipts.admit(messages)))
         now = messages[-1].arrived_at if messages and len(self._inbox) else time.time()
         if int(now) != self._ticked_at:
             self._ticked_at = int(now)
@@ -240,17 +239,18 @@ class Intake:
                 self._feeds[site].add(entries, "Open-Meteo", time.time())
                 yield site
 
-    def _align(self, message: Message) -> Iterable[str]:
-        topic, arrived_at = message.topic, message.arrived_at
-        try:
-            decoded = self._decoder.decode(topic, message.payload, message.retained, arrived_at)
-        except Exception:
-            # It is acknowledged all the same, or it would come back after every restart.
-            log.exception("failed to decode a message on %s", quote(topic))
-            return ()
-        for site, entries in decoded.items():
-            self._feeds[site].add(entries, topic, arrived_at)
-        return decoded
+    def _align(self, messages: Iterable[Message]) -> Iterator[str]:
+        for message in messages:
+            topic, arrived_at = message.topic, message.arrived_at
+            try:
+                decoded = self._decoder.decode(topic, message.payload, message.retained, arrived_at)
+            except Exception:
+                # It is acknowledged all the same, or it would come back after every restart.
+                log.exception("failed to decode a message on %s", quote(topic))
+                continue
+            for site, entries in decoded.items():
+                self._feeds[site].add(entries, topic, arrived_at)
+                yield site
 
     def _tick(self, now: float) -> Iterable[str]:
         """Time closes no interval whose readings may still be waiting at the broker."""

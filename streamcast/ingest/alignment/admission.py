@@ -1,16 +1,17 @@
 """Decides which of a site's readings are believed, and at which second each one counts."""
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
 from math import isnan
+from typing import NamedTuple
 
-from streamcast.ingest.alignment.clocks import GatewayClock
 from streamcast.ingest.alignment.closing import WallCloser
+from streamcast.ingest.alignment.findings import JITTER_SECONDS, TELLING_SECONDS, GatewayClock
 from streamcast.ingest.alignment.placement import Placement
-from streamcast.ingest.alignment.sources import Source
+from streamcast.ingest.alignment.sources import SAMPLE_LIFE_STEPS, Source
 from streamcast.ingest.alignment.timeline import too_late
-from streamcast.ingest.alignment.waiting import BackwardJump, ForwardJump, Waiting
 from streamcast.ingest.readings import Current, Flaw, Notice, Reading, RejectedError, Retained
 from streamcast.ingest.settings import FeedSettings
 from streamcast.models.interface import LATEST_OUTCOME_SECONDS
@@ -18,6 +19,150 @@ from streamcast.times import format_time
 
 QUEUED_WITHIN_SECONDS = 0.5
 """A queue is handed over faster than any gateway samples."""
+CONFIRMING_STAMPS = 3
+MAX_WAITING = 5000
+JITTER_SHARE = 0.05
+RECENT_REPEATS = 100
+"""Among so many of a source's readings, one that is delivered again is recognised."""
+
+
+class ForwardJump:
+    """Under the event clock, readings far ahead wait here until they prove to be a real gap.
+
+    A wrong stamp is followed by ordinary readings; after a gap, the stamps go on rising.
+    """
+
+    def __init__(self, max_jump_seconds: int, saved: bytes | None) -> None:
+        self._max_jump = max_jump_seconds
+        self._rising: list[int] = []
+        self._waiting: dict[tuple[int, str, int], float] = {}
+        if saved:
+            self._rising, rows = json.loads(saved)
+            self._waiting = {tuple(key): value for key, value in rows}
+        self.changed = False
+
+    def add(self, reading: Reading, second: int, moves_time: bool) -> bool:
+        """Says whether the leap is now confirmed."""
+        if len(self._waiting) >= MAX_WAITING:
+            del self._waiting[next(iter(self._waiting))]
+        self._waiting[reading.input, reading.name, second] = reading.value
+        self.changed = True
+        if not moves_time:
+            return False
+        # A stamp that the next one falls far short of was wrong after all.
+        rising = [at for at in self._rising[-MAX_WAITING:] if at <= second + self._max_jump]
+        self._rising = rising
+        if rising and second <= rising[-1]:
+            return False
+        rising.append(second)
+        return len(rising) >= CONFIRMING_STAMPS and second - rising[-2] <= self._max_jump
+
+    def release(self) -> tuple[int, list[tuple[Reading, int]]]:
+        """Where the readings resume, and all that have waited, oldest first."""
+        resume_at = self._rising[0]
+        waiting = sorted(self._waiting.items(), key=lambda row: row[0][2])
+        self.clear()
+        return resume_at, [(Reading(*key, value), key[2]) for key, value in waiting]
+
+    def clear(self) -> None:
+        if self._waiting:
+            self._rising, self._waiting, self.changed = [], {}, True
+
+    def save(self) -> bytes:
+        self.changed = False
+        return json.dumps([self._rising, list(self._waiting.items())]).encode()
+
+
+class Waiting(NamedTuple):
+    reading: Reading
+    second: int
+    came_at: float
+
+
+class BackwardJump:
+    """Tells corrections of closed intervals from a gateway whose clock was set back.
+
+    After a correction, readings go on where they were. After a jump, they cover the time up to the
+    present again, in order, and under the wall clock they keep their distance from it.
+    """
+
+    def __init__(self, settings: FeedSettings, saved: bytes | None) -> None:
+        self._step = settings.step_seconds
+        self._settled_seconds = 2 * self._step + settings.grace
+        rows, jumped = json.loads(saved) if saved else ([], [])
+        self._waiting = {
+            number: [Waiting(Reading(*reading), *times) for reading, *times in held]
+            for number, held in rows
+        }
+        """By source."""
+        self._jumped: dict[int, int] = dict(jumped)
+        """By source: the second that it went back to."""
+        self.is_watching = bool(rows or jumped)
+        self.changed = False
+
+    def watches(self, source: Source) -> bool:
+        return source.number in self._waiting or source.number in self._jumped
+
+    def hold(self, source: Source, new: Waiting, end: int) -> bool:
+        """Says whether the source has jumped. `end` is that of the closed intervals."""
+        if source.number in self._jumped:
+            return True
+        waiting = self._waiting.setdefault(source.number, [])
+        if any(each.reading == new.reading for each in waiting[-RECENT_REPEATS:]):
+            return False
+        waiting.append(new)
+        self.is_watching = self.changed = True
+        if self.keeps_distance(source, new.second, new.came_at):
+            return True
+        return new.second >= end - self._step and self._steps_in_order(waiting) >= CONFIRMING_STAMPS
+
+    def keeps_distance(self, source: Source, second: int, now: float) -> bool:
+        """Whether a later reading is just as far behind the clock as the first that waits."""
+        if (waiting := self._waiting.get(source.number)) is None:
+            return False
+        elapsed, advance = now - waiting[0].came_at, second - waiting[0].second
+        leeway_seconds = JITTER_SECONDS + JITTER_SHARE * elapsed
+        return elapsed >= TELLING_SECONDS and abs(elapsed - advance) <= leeway_seconds
+
+    def confirm(self, source: Source) -> int:
+        """It has jumped, so what waits is not to count. Gives the second that it went back to."""
+        if dropped := self._take([source.number]):
+            self._jumped[source.number], self.is_watching = dropped[0].second, True
+        return self._jumped[source.number]
+
+    def release(self, source: Source) -> list[Waiting]:
+        """The source is in the present, so what it sent for the past were corrections."""
+        self.changed |= self._jumped.pop(source.number, None) is not None
+        return self._take([source.number])
+
+    def take_settled(self, now: float) -> list[Waiting]:
+        """A gateway whose clock had jumped would have gone on sending."""
+        since = now - self._settled_seconds
+        return self._take([n for n, held in self._waiting.items() if held[-1].came_at < since])
+
+    def take_overflow(self) -> list[Waiting]:
+        """So many at once are a burst of late data."""
+        is_full = sum(map(len, self._waiting.values())) > MAX_WAITING
+        return self._take([*self._waiting] if is_full else [])
+
+    def save(self) -> bytes:
+        self.changed = False
+        return json.dumps([[*self._waiting.items()], [*self._jumped.items()]]).encode()
+
+    def _take(self, numbers: list[int]) -> list[Waiting]:
+        taken = [each for number in numbers for each in self._waiting.pop(number, ())]
+        self.changed |= bool(taken)
+        self.is_watching = bool(self._waiting or self._jumped)
+        return taken
+
+    def _steps_in_order(self, waiting: list[Waiting]) -> int:
+        """How many steps the newest readings span without a gap or a turn."""
+        first = last = waiting[-1].second
+        for _, second, _ in reversed(waiting[:-1]):
+            if not 0 < first - second <= SAMPLE_LIFE_STEPS * self._step:
+                break
+            first = second
+        return (last - first) // self._step + 1
 
 
 class Admission(ABC):
@@ -29,7 +174,7 @@ class Admission(ABC):
         self._max_jump = settings.max_jump_seconds
         self._backward = BackwardJump(settings, state.get("backward"))
         self.saved_parts = placement.saved_parts | {"backward": self._backward}
-        self.clock = GatewayClock(settings.step_seconds, settings.grace, settings.max_skew_seconds)
+        self.clock = GatewayClock(settings)
 
     @abstractmethod
     def add(self, reading: Reading, arrival: float, is_newest: bool) -> None:
@@ -45,7 +190,7 @@ class Admission(ABC):
         if kind.is_main and (has_value or ends_a_rest):
             with suppress(RejectedError):  # it has been counted
                 second = self._second(reading, kind, arrival)
-                if not self._is_leap(second, arrival):
+                if not self._is_leap(second, self._placement.newest_second or arrival):
                     self._placement.put_refused(reading, second)
 
     def settle(self, now: float) -> None:
@@ -56,7 +201,7 @@ class Admission(ABC):
     @abstractmethod
     def _second(self, reading: Reading, kind: Source, arrival: float) -> int: ...
 
-    def _is_leap(self, second: int, arrival: float) -> bool:
+    def _is_leap(self, second: int, present: float) -> bool:
         return False
 
     def _put(self, reading: Reading, second: int, now: float) -> None:
@@ -112,13 +257,13 @@ class EventAdmission(Admission):
     def add(self, reading: Reading, arrival: float, is_newest: bool) -> None:
         kind = self._sources.kind_of(reading)
         moves_time = kind.is_main and not isnan(reading.value)
-        second = self._second(reading, kind, arrival)
+        second, newest = self._second(reading, kind, arrival), self._placement.newest_second
         if not (self._timeline.end or moves_time):
             self._placement.early.add(reading, second)
-        elif self._is_leap(second, arrival):
+        elif self._is_leap(second, newest or arrival):
             self._doubt(reading, second, moves_time, arrival)
         else:
-            self._put(reading, second, self._placement.newest_second)
+            self._put(reading, second, newest)
             if moves_time:
                 self._forward.clear()
                 self.settle(second)
@@ -131,8 +276,8 @@ class EventAdmission(Admission):
             return self._placement.newest_second + isnan(reading.value)
         return kind.second_of(reading, arrival)
 
-    def _is_leap(self, second: int, arrival: float) -> bool:
-        return second > (self._placement.newest_second or arrival) + self._max_jump
+    def _is_leap(self, second: int, present: float) -> bool:
+        return second > present + self._max_jump
 
     def _doubt(self, reading: Reading, second: int, moves_time: bool, arrival: float) -> None:
         if 0 < self._timeline.end <= arrival and second > arrival + self._max_jump:
@@ -211,7 +356,7 @@ class WallAdmission(Admission):
     def _watch_clock(self, reading: Reading, kind: Source) -> None:
         now, holds = self._wall.now, self._placement.holds
         second = kind.second_of(reading, now)
-        is_wrong = kind.is_main and self.clock.observe(reading, kind, kind.reach(second), now)
+        is_wrong = kind.is_main and self.clock.observe(reading, kind, second, now)
         if kind.hold_seconds and self._sources.knows(reading):
             # A held value has changed, but a wrong stamp may keep the new one from its place.
             source = self._sources.place(reading, min(second, int(now)))

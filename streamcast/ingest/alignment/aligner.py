@@ -1,19 +1,19 @@
 """Takes one site's entries onto its grid, and gives the events that its engine is to get."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from math import inf, isnan
 
 from streamcast.engine.events import Event
 from streamcast.ingest.alignment.admission import Admission, EventAdmission, WallAdmission, ahead
-from streamcast.ingest.alignment.closing import Closer, WallCloser
+from streamcast.ingest.alignment.closing import Closer, WallClock, WallCloser
 from streamcast.ingest.alignment.findings import Findings
-from streamcast.ingest.alignment.issues import History, IssueClock, NoHistory, WallIssueClock
+from streamcast.ingest.alignment.issues import IssueClock, WallIssueClock
 from streamcast.ingest.alignment.layout import Layout, adapt
 from streamcast.ingest.alignment.news import NewsFilter
 from streamcast.ingest.alignment.placement import Placement
 from streamcast.ingest.alignment.sources import Sources
-from streamcast.ingest.alignment.timeline import Timeline
+from streamcast.ingest.alignment.timeline import History, NoHistory, Timeline
 from streamcast.ingest.readings import (
     Changes,
     Document,
@@ -28,21 +28,13 @@ from streamcast.ingest.settings import Clock, FeedSettings
 
 @dataclass(slots=True)
 class Aligned:
-    events: list[Event] = field(default_factory=list)
-    rejections: list[Rejection] = field(default_factory=list)
-    accepted: int = 0
+    events: list[Event]
+    rejections: list[Rejection]
+    problems: dict[str, str]
+    """What a person must act on: advice by title."""
     advice: str | None = None
     """For the log: a sign that the settings do not fit the feed."""
-    problems: Mapping[str, str] = field(default_factory=dict)
-    """What a person must act on: advice by title."""
-
-
-@dataclass(frozen=True, slots=True)
-class _WallParts:
-    """Those that the wall clock drives."""
-
-    closer: WallCloser
-    issues: WallIssueClock
+    accepted: int = 0
 
 
 class Aligner:
@@ -61,20 +53,20 @@ class Aligner:
         self._changes: Changes = {}
         state = self._adapted(state, Layout.of(settings))
         sources = Sources(settings, state.get("roster"))
-        self._timeline = timeline = Timeline(settings, sources.all, state, history)
         self._findings = findings = Findings(settings)
-        self._placement = placement = Placement(settings, sources, timeline, findings, state)
+        self._timeline = timeline = Timeline(settings, sources.all, state, history, findings)
+        self._wall = wall = WallClock(settings) if clock == "wall" else None
+        self._placement = placement = Placement(settings, sources, timeline, findings, state, wall)
         self._news = NewsFilter(state, history.newest_plan() if settings.outages else None)
-        self._wall = wall = None
-        if clock == "wall":
-            closer = WallCloser(settings, timeline, placement.progress)
-            placement.wall = closer.wall
+        if wall:
+            closer = WallCloser(settings, timeline, placement.progress, wall)
+            self._closer: Closer = closer
             self._admission: Admission = WallAdmission(settings, placement, state, closer)
-            self._wall = wall = _WallParts(closer, WallIssueClock(settings, history))
+            self._issues: IssueClock = WallIssueClock(settings, history, wall)
         else:
+            self._closer = Closer(settings, timeline, placement.progress)
             self._admission = EventAdmission(settings, placement, state)
-        self._closer = wall.closer if wall else Closer(settings, timeline, placement.progress)
-        self._issues = wall.issues if wall else IssueClock(settings, history)
+            self._issues = IssueClock(settings, history)
         self.clock = self._admission.clock
         """What the readings' stamps say of the gateway's clock."""
         self._saved_parts = {**self._admission.saved_parts, **self._news.saved_parts}
@@ -85,14 +77,11 @@ class Aligner:
         """Some have stopped counting for want of evidence, and have not been sent again."""
         return self._placement.holds.is_any_overdue
 
-    def add(self, entries: Iterable[Entry], arrival: float) -> Aligned:
+    def add(self, entries: Sequence[Entry], arrival: float) -> Aligned:
         """Takes one message's entries, even if none. No interval closes before all are in."""
-        aligned, readings, is_empty = Aligned(), [], True
-        if wall := self._wall:
-            wall.closer.observe(arrival)
-            wall.issues.now = wall.closer.now
+        aligned, readings, findings = Aligned([], [], {}), [], self._findings
+        self._closer.observe(arrival)
         for entry in entries:
-            is_empty = False
             if isinstance(entry, Reading):
                 readings.append(entry)
             elif isinstance(entry, Rejection):
@@ -101,11 +90,12 @@ class Aligner:
                 self._admission.add_notice(entry)
             else:
                 self._add_document(entry, aligned)
-        if is_empty:
+        if not entries:
             self._placement.put_pulse()
         elif readings or aligned.rejections:
             self._add_readings(readings, arrival, aligned)
-        aligned.advice, aligned.problems = self._findings.take(self._timeline.resting)
+        if findings.advice or findings.problems:
+            aligned.advice, aligned.problems = findings.take()
         return aligned
 
     def tick(self, now: float, listening: bool = True) -> list[Event]:
@@ -117,16 +107,15 @@ class Aligner:
             self._findings.note_listening()
         else:
             self._note_absence()
-        if (wall := self._wall) is None:
+        timeline, closer, issues = self._timeline, self._closer, self._issues
+        if not (isinstance(closer, WallCloser) and isinstance(issues, WallIssueClock)):
             return []
-        timeline, end = self._timeline, self._timeline.end
-        self._admission.settle(wall.closer.now)
-        closed = wall.closer.tick(now, listening)
-        wall.issues.now = wall.closer.now
-        events = [*wall.issues.with_intervals(closed, end)]
-        if wall.issues.is_due(wall.closer.awaits_readings, timeline.has_repairs):
-            events += wall.issues.with_intervals(timeline.repairs(), timeline.end)
-            events.append(wall.issues.issue())
+        end = timeline.end
+        self._admission.settle(closer.wall.now)
+        events = [*issues.with_intervals(closer.tick(now, listening), end)]
+        if issues.is_due(closer.awaits_readings, has_repairs=bool(timeline.buckets.outdated)):
+            events += issues.with_intervals(timeline.repairs(), timeline.end)
+            events.append(issues.issue())
         return events
 
     def take_changes(self) -> Changes:
@@ -151,7 +140,8 @@ class Aligner:
         )
 
     def _add_readings(self, readings: list[Reading], arrival: float, aligned: Aligned) -> None:
-        refused = [each.reading for each in aligned.rejections if each.reading]
+        rejections = aligned.rejections
+        refused = [each.reading for each in rejections if each.reading] if rejections else ()
         newest = {}
         if len(readings) > 1:
             readings.sort(key=lambda reading: reading.time or inf)
@@ -164,7 +154,7 @@ class Aligner:
                 self._admission.add(reading, arrival, is_newest)
                 aligned.accepted += not isnan(reading.value)
             except RejectedError as error:
-                aligned.rejections.append(error.rejection)
+                rejections.append(error.rejection)
         for reading in refused:
             is_any_unstamped |= reading.time is None
             self._admission.add_refused(reading, arrival)
@@ -173,7 +163,7 @@ class Aligner:
             aligned.events += self._issues.with_intervals(closed, end)
 
     def _add_document(self, document: Document, aligned: Aligned) -> None:
-        now = int(self._wall.closer.now) if self._wall else self._timeline.end or self._issues.last
+        now = int(self._wall.now) if self._wall else self._timeline.end or self._issues.last
         try:
             if self._wall and document.news.issued_at > now + self._max_skew_seconds:
                 raise ahead(document.news.issued_at, "the clock")

@@ -9,6 +9,7 @@ from statistics import fmean
 
 from streamcast.engine.events import Interval
 from streamcast.ingest.alignment.buckets import Bucket, Lane
+from streamcast.ingest.alignment.findings import Findings
 from streamcast.ingest.alignment.silence import Filled, Silence
 from streamcast.ingest.alignment.sources import SAMPLE_LIFE_STEPS, Source
 from streamcast.ingest.counter import SLACK_SECONDS, Count, counter_power
@@ -25,7 +26,9 @@ Memory = list[tuple[int, float]]
 
 
 class Assembly:
-    def __init__(self, settings: FeedSettings, sources: Sequence[Source]) -> None:
+    def __init__(
+        self, settings: FeedSettings, sources: Sequence[Source], findings: Findings
+    ) -> None:
         self._settings = settings
         self._step = step = settings.step_seconds
         self._sources = sources
@@ -49,7 +52,7 @@ class Assembly:
         can_be_idle = self._summariser.summed and (
             len(self._main) > 1 or any(source.is_sampled for source in self._main)
         )
-        self.silence = Silence(self._main, step) if can_be_idle else None
+        self.silence = Silence(self._main, step, findings) if can_be_idle else None
 
     def assemble(self, bucket: Bucket, is_new: bool) -> tuple[Interval, Memory]:
         """New intervals must come in order, since each is judged against those before it."""

@@ -6,12 +6,16 @@ from math import inf, isnan
 
 from streamcast.engine.events import Interval
 from streamcast.ingest.alignment.buckets import Lane
-from streamcast.ingest.alignment.clocks import WallClock
 from streamcast.ingest.alignment.sources import Source
 from streamcast.ingest.alignment.timeline import Timeline
 from streamcast.ingest.settings import FeedSettings
+from streamcast.times import MINUTE
 
 EXTRAS_WAIT_SECONDS = 2
+FORWARD_JUMP_SECONDS = 15 * MINUTE
+BACKWARD_JUMP_SECONDS = MINUTE
+BELIEVED_AFTER_SECONDS = 15 * MINUTE
+BACKLOG_PAUSE_SECONDS = 10
 
 
 class Progress:
@@ -54,6 +58,55 @@ class Progress:
             self.newest = second
         if source.is_main and reach > self.furthest:
             self.furthest = reach
+
+
+class WallClock:
+    """After a jump, time runs on as before until readings side with the new time or it persists."""
+
+    def __init__(self, settings: FeedSettings) -> None:
+        # A prompt reading arrives at most so early, and at most so late.
+        self._early, self._late = settings.max_skew_seconds, settings.step_seconds + settings.grace
+        self._wall: float | None = None
+        self.now = 0.0
+        self._offset = 0.0
+        self._doubted_since = 0.0
+        self._backlog_at = -inf
+
+    @property
+    def awaits_backlog(self) -> bool:
+        return 0 <= self.now - self._backlog_at < BACKLOG_PAUSE_SECONDS
+
+    def observe(self, wall: float) -> None:
+        elapsed = 0.0 if self._wall is None else wall - self._wall
+        self._wall = wall
+        if not -BACKWARD_JUMP_SECONDS <= elapsed <= FORWARD_JUMP_SECONDS:
+            self._offset += elapsed
+            self._doubted_since = wall - self._offset
+        self.now = wall - self._offset
+        if self._offset and (
+            abs(self._offset) < BACKWARD_JUMP_SECONDS
+            or self.now - self._doubted_since > BELIEVED_AFTER_SECONDS + self._late
+        ):
+            self._believe()
+
+    def compare(self, stamp: float) -> None:
+        """A gateway's stamp is a second opinion on the time."""
+        if not self._offset:
+            return
+        if self.is_prompt(stamp):
+            self._doubted_since = self.now
+        elif self.is_prompt(stamp - self._offset):
+            self._believe()
+            self.expect_backlog()
+
+    def is_prompt(self, stamp: float) -> bool:
+        return -self._early <= self.now - stamp <= self._late
+
+    def expect_backlog(self) -> None:
+        self._backlog_at = self.now
+
+    def _believe(self) -> None:
+        self.now, self._offset = self._wall or 0.0, 0.0
 
 
 class State(Enum):
@@ -101,13 +154,18 @@ class Closer:
         self._step, self._grace = settings.step_seconds, settings.grace
         self._timeline, self._progress = timeline, progress
 
+    def observe(self, time: float) -> None:
+        """Takes what this computer's clock says."""
+
     def after_readings(self, is_any_unstamped: bool) -> list[Interval]:
         return self._timeline.close(self._limit(inf)) if self._may_close() else []
 
     def _may_close(self) -> bool:
         """A quick test, which most samples fail."""
         timeline = self._timeline
-        return 0 < timeline.end <= self._progress.furthest - self._step or timeline.is_over_budget
+        return (
+            0 < timeline.end <= self._progress.furthest - self._step or timeline.buckets.over_budget
+        )
 
     def _limit(self, now: float) -> float:
         progress, main_reach = self._progress, self._progress.main_reach
@@ -119,9 +177,11 @@ class Closer:
 
 
 class WallCloser(Closer):
-    def __init__(self, settings: FeedSettings, timeline: Timeline, progress: Progress) -> None:
+    def __init__(
+        self, settings: FeedSettings, timeline: Timeline, progress: Progress, wall: WallClock
+    ) -> None:
         super().__init__(settings, timeline, progress)
-        self.wall = WallClock(settings.max_skew_seconds, self._step + self._grace)
+        self.wall = wall
         self.state = State.AWAY if timeline.end else State.LIVE
         self._has_inputs = bool(settings.inputs)
         self._patience = settings.stale_after_seconds
@@ -131,24 +191,20 @@ class WallCloser(Closer):
         """The end of the latest absence that took in a whole interval."""
 
     @property
-    def now(self) -> float:
-        return self.wall.now
-
-    @property
     def is_away(self) -> bool:
         return self.state is State.AWAY
 
     @property
     def awaits_readings(self) -> bool:
         end = self._timeline.end
-        is_closing = self.state is State.LIVE and 0 < end <= self.now - self._step
+        is_closing = self.state is State.LIVE and 0 < end <= self.wall.now - self._step
         is_expecting = self.state in (State.AWAY, State.CATCHING_UP)
         return self._has_inputs and (is_closing or is_expecting)
 
     def observe(self, time: float) -> None:
         self.wall.observe(time)
-        if self.state is State.AWAY and 0 < self._timeline.end <= self.now - 2 * self._step:
-            self._missed_until = self.now
+        if self.state is State.AWAY and 0 < self._timeline.end <= self.wall.now - 2 * self._step:
+            self._missed_until = self.wall.now
 
     def after_readings(self, is_any_unstamped: bool) -> list[Interval]:
         wall, timeline, progress = self.wall, self._timeline, self._progress
@@ -193,4 +249,4 @@ class WallCloser(Closer):
     def _is_far_behind(self) -> bool:
         timeline, patience = self._timeline, self._patience
         is_stale = timeline.silent_seconds > patience
-        return is_stale and self.now - timeline.end > patience + 2 * self._step + self._grace
+        return is_stale and self.wall.now - timeline.end > patience + 2 * self._step + self._grace

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from math import inf, isnan
-from typing import Protocol
 
 from streamcast.engine.events import (
     Event,
@@ -15,6 +14,8 @@ from streamcast.engine.events import (
     WeatherRun,
     time_known,
 )
+from streamcast.ingest.alignment.closing import WallClock
+from streamcast.ingest.alignment.timeline import History
 from streamcast.ingest.settings import FeedSettings
 from streamcast.times import DAY, MINUTE
 
@@ -24,35 +25,6 @@ BACKLOG_WAIT_SECONDS = MINUTE
 FIRST_RUNS_WAIT_SECONDS = 3
 """After a new site's first run, for those of its other sources."""
 FIRST_FETCH_WAIT_SECONDS = 20
-
-
-class History(Protocol):
-    """Each gives None where there is no such thing."""
-
-    def newest_end(self) -> int | None: ...
-
-    def newest_value_end(self) -> int | None: ...
-
-    def newest_issue(self) -> int | None: ...
-
-    def newest_run(self) -> int | None: ...
-
-    def newest_plan(self) -> OutagePlan | None: ...
-
-    def interval_at(self, start: int) -> Interval | None: ...
-
-    def revision(self) -> tuple[int, str]: ...
-
-
-class NoHistory:
-    def revision(self) -> tuple[int, str]:
-        return 0, ""
-
-    def _nothing(self, start: int = 0) -> None:
-        return None
-
-    newest_end = newest_value_end = newest_issue = newest_run = newest_plan = _nothing
-    interval_at = _nothing
 
 
 class IssueClock:
@@ -112,9 +84,9 @@ class IssueClock:
 class WallIssueClock(IssueClock):
     """It also issues when no interval closes, for as long as anything could answer."""
 
-    def __init__(self, settings: FeedSettings, history: History) -> None:
+    def __init__(self, settings: FeedSettings, history: History, wall: WallClock) -> None:
         super().__init__(settings, history)
-        self.now = 0.0
+        self._wall = wall
         self._grace = settings.grace
         self._feed_life_seconds = settings.stale_after_seconds + 2 * self._step
         self._fetches = bool(settings.weather and settings.weather.open_meteo)
@@ -141,11 +113,11 @@ class WallIssueClock(IssueClock):
 
     def with_document(self, news: News) -> Iterator[Event]:
         if isinstance(news, WeatherRun | ProviderRun):
-            self._answers_until = max(self._answers_until, self.now + RUN_LIFE_SECONDS)
-            self._first_at = min(self._first_at, self.now + FIRST_RUNS_WAIT_SECONDS)
+            self._answers_until = max(self._answers_until, self._wall.now + RUN_LIFE_SECONDS)
+            self._first_at = min(self._first_at, self._wall.now + FIRST_RUNS_WAIT_SECONDS)
             if not self.last:
                 # Or a new site would have no forecast until the next step.
-                yield replace(news, issued_at=min(news.issued_at, self._floor(self.now)))
+                yield replace(news, issued_at=min(news.issued_at, self._floor(self._wall.now)))
                 return
         self._has_news = True
         yield self._dated(news)
@@ -153,27 +125,27 @@ class WallIssueClock(IssueClock):
     def is_due(self, awaits_readings: bool, has_repairs: bool) -> bool:
         """Whether to issue now, though no interval has closed. Asked at each tick."""
         has_news = self.last and (self._has_news or has_repairs)
-        can_answer = self.now <= self._answers_until or has_news
+        can_answer = self._wall.now <= self._answers_until or has_news
         if self._due() <= self.last or not can_answer:
             self._due_since = inf
             return False
-        self._due_since = min(self._due_since, self.now)
-        if awaits_readings and self.now < self._due_since + BACKLOG_WAIT_SECONDS:
+        self._due_since = min(self._due_since, self._wall.now)
+        if awaits_readings and self._wall.now < self._due_since + BACKLOG_WAIT_SECONDS:
             return False
         if self.last:
             return True
         wait_seconds = FIRST_FETCH_WAIT_SECONDS if self._fetches else FIRST_RUNS_WAIT_SECONDS
-        return self.now >= min(self._first_at, self._due_since + wait_seconds)
+        return self._wall.now >= min(self._first_at, self._due_since + wait_seconds)
 
     def issue(self) -> Issue:
         return self._issue(self._due())
 
     def _due(self) -> int:
-        return self._floor(self.now - self._grace if self.last else self.now)
+        return self._floor(self._wall.now - self._grace if self.last else self._wall.now)
 
     def _issue(self, time: int) -> Issue:
         self._has_news, self._due_since = False, inf
         return super()._issue(time)
 
     def _next_issue(self) -> int:
-        return max(self.last and self._floor(self.last) + self._step, self._floor(self.now))
+        return max(self.last and self._floor(self.last) + self._step, self._floor(self._wall.now))

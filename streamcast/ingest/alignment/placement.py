@@ -6,12 +6,10 @@ from contextlib import suppress
 from math import isnan, nan
 from typing import NamedTuple, Protocol
 
-from streamcast.ingest.alignment.clocks import WallClock
-from streamcast.ingest.alignment.closing import Progress
+from streamcast.ingest.alignment.closing import Progress, WallClock
 from streamcast.ingest.alignment.findings import Findings
 from streamcast.ingest.alignment.sources import SAMPLE_LIFE_STEPS, CounterScreens, Source, Sources
 from streamcast.ingest.alignment.timeline import Timeline
-from streamcast.ingest.alignment.waiting import EarlyReadings
 from streamcast.ingest.counter import Count
 from streamcast.ingest.readings import (
     Current,
@@ -23,6 +21,8 @@ from streamcast.ingest.readings import (
     RejectedError,
 )
 from streamcast.ingest.settings import FeedSettings
+
+MAX_SIGNALS = 2000
 
 
 class _Suspended(NamedTuple):
@@ -128,6 +128,48 @@ class Holds:
             self.note(source, second, value)
 
 
+class EarlyReadings:
+    """Each side signal's latest, until the site's own quantity has said when its time begins."""
+
+    def __init__(self, saved: bytes | None) -> None:
+        rows = json.loads(saved) if saved else []
+        self._latest: dict[tuple[int, str], tuple[int, float]] = {
+            tuple(signal): tuple(reading) for signal, reading in rows
+        }
+        self.changed = False
+
+    def add(self, reading: Reading, second: int) -> None:
+        signal = reading.input, reading.name
+        if signal in self._latest:
+            is_wanted = reading.time is None or second >= self._latest[signal][0]
+        else:
+            is_wanted = len(self._latest) < MAX_SIGNALS
+        if is_wanted:
+            self._latest[signal] = second, reading.value
+            self.changed = True
+
+    def judge(self, notice: Notice) -> None:
+        if notice.verdict is HoldVerdict.DEAD:
+            self._latest = {
+                (number, name): reading
+                for (number, name), reading in self._latest.items()
+                if not (number == notice.input and notice.concerns(name))
+            }
+            self.changed = True
+
+    def release(self, until: int) -> list[tuple[Reading, int]]:
+        latest, self._latest, self.changed = self._latest, {}, True
+        return [
+            (Reading(*signal, second, value), second)
+            for signal, (second, value) in latest.items()
+            if second <= until
+        ]
+
+    def save(self) -> bytes:
+        self.changed = False
+        return json.dumps(list(self._latest.items())).encode()
+
+
 class SavedPart(Protocol):
     changed: bool
 
@@ -142,10 +184,11 @@ class Placement:
         timeline: Timeline,
         findings: Findings,
         state: Mapping[str, bytes],
+        wall: WallClock | None,
     ) -> None:
         self.sources, self.timeline, self.findings = sources, timeline, findings
         self.progress = Progress(sources.all, timeline)
-        self.wall: WallClock | None = None
+        self.wall = wall
         self.early = EarlyReadings(state.get("prelude"))
         self.holds = Holds(timeline, sources.all, settings.step_seconds, state.get("holds"))
         self._screens = CounterScreens(sources.all, state.get("screens"))
@@ -181,11 +224,16 @@ class Placement:
         is_news = timeline.put(source, second, value)
         if source.hold_seconds:
             self.holds.note(source, second, value)
-        if source.is_main:
-            self._note_main(source, second, is_news)
+        if source.is_main and is_news:
+            self.findings.note_reading(source, second)
+            wall, is_open = self.wall, second >= timeline.end
+            if wall and is_open and not wall.is_prompt(source.reach(second)):
+                wall.expect_backlog()
+        elif source.is_main:
+            self.put_pulse()
         self.progress.note(source, second, value)
         if is_news and source.is_counter:
-            timeline.check_count(source, second, value)
+            timeline.check_count(source, Count(second, value))
         return is_news
 
     def put_refused(self, reading: Reading, second: int) -> None:
@@ -240,12 +288,3 @@ class Placement:
             # However long ago a held value was set, it stands until it changes.
             self.timeline.put_standing(source, second, reading.value)
         return second
-
-    def _note_main(self, source: Source, second: int, is_news: bool) -> None:
-        if not is_news:
-            self.put_pulse()
-            return
-        self.findings.note_reading(source, second)
-        is_open = second >= self.timeline.end
-        if self.wall and is_open and not self.wall.is_prompt(source.reach(second)):
-            self.wall.expect_backlog()

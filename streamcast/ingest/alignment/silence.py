@@ -13,6 +13,7 @@ from math import isnan, nan
 from typing import NamedTuple
 
 from streamcast.ingest.alignment.buckets import Bucket, Lane
+from streamcast.ingest.alignment.findings import Findings
 from streamcast.ingest.alignment.sources import Source
 from streamcast.ingest.summary import IDLE_SHARE, RATED_SHARE, Track, idle_gaps
 
@@ -88,12 +89,11 @@ class Filled(NamedTuple):
 
 
 class Silence:
-    def __init__(self, turbines: Sequence[Source], step_seconds: int) -> None:
+    def __init__(self, turbines: Sequence[Source], step_seconds: int, findings: Findings) -> None:
         """`turbines` are the sources of a site's power."""
         self._turbines = turbines
         self._step = step_seconds
-        self.resting: Source | None = None
-        """The latest that was found to be sent on change."""
+        self._findings = findings
 
     def fill(self, bucket: Bucket, tracks: Sequence[Track]) -> Filled:
         filled = Filled(list(tracks), [()] * len(tracks))
@@ -123,7 +123,8 @@ class Silence:
                 )
                 for sign in signs:
                     habit = HABITS[habit].next_habit.get(sign, habit)
-                    self.resting = source if sign is FeedSign.REST else self.resting
+                    if sign is FeedSign.REST:
+                        self._findings.note_rest(source)
                 yield Lane.HABIT + source.number, float(habit)
 
     def _gaps(

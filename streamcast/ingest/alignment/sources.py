@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import count, islice
+from math import inf
 
 from streamcast.ingest.counter import Count, CounterScreen
 from streamcast.ingest.plausibility import largest_source_kw
@@ -35,46 +36,34 @@ class Source:
     period_seconds: int
     """What each of its readings is the average of. Zero for samples, counters and states."""
     stamped_end: bool
-    topic: str = ""
-    life_seconds: float = 0
+    topic: str
+    life_seconds: float
     """How long a reading stands with no successor."""
-    share_kw: float = 0
+    share_kw: float
     """Its capacity as stated, or an equal share."""
-    most_kw: float = 0
+    most_kw: float
     """Its capacity as stated, or the most that it is likely to be."""
-    is_counter: bool = False
-    grid_seconds: int = 0
+    is_counter: bool
+    is_sampled: bool
+    """Spot values, of which the settings do not say that they are sent on change."""
+    is_state: bool
+    """A flag or a limit, and no measurement."""
+    grid_seconds: int
     """Of a counter that may be read only once for each period."""
-    is_often_on_change: bool = False
+    is_often_on_change: bool
     """Whether its kind of gateway sends on change unless it is set up otherwise."""
-
-    @property
-    def is_sampled(self) -> bool:
-        """Spot values, of which the settings do not say that they are sent on change."""
-        return not (self.hold_seconds or self.period_seconds or self.is_counter)
-
-    @property
-    def is_state(self) -> bool:
-        return self.measure not in ("power", "wind_speed")
 
     def second_of(self, reading: Reading, arrival: float) -> int:
         """When it begins to count. An average with no stamp is of the period that has ended."""
-        period = self.period_seconds
-        if reading.time is not None or self.hold_seconds or not period:
-            return self.second(reading.time or arrival)
-        early = -arrival % period
-        return (round(arrival + early) if early <= EARLY_SHARE * period else int(arrival)) - period
-
-    def second(self, stamp: float) -> int:
-        """When a reading begins to count."""
-        if self.is_counter:
-            return round(stamp)
-        if not self.period_seconds:
-            return int(stamp)
-        second = _onto_grid(stamp, self.period_seconds)
+        stamp, period = reading.time or arrival, self.period_seconds
+        if not period:
+            return round(stamp) if self.is_counter else int(stamp)
+        if reading.time is None and not self.hold_seconds:
+            return _onto_grid(arrival, period, within_seconds=inf) - period
+        second = _onto_grid(stamp, period)
         if self.hold_seconds:
-            second -= second % self.period_seconds
-        return second - self.period_seconds if self.stamped_end else second
+            second -= second % period
+        return second - period if self.stamped_end else second
 
     def reach(self, second: int) -> int:
         """The time up to which a reading says that the source has spoken."""
@@ -84,13 +73,10 @@ class Source:
         return second - second % period + period if period else second
 
 
-def _onto_grid(stamp: float, period: int) -> int:
+def _onto_grid(stamp: float, period: int, within_seconds: float = EARLY_STAMP_SECONDS) -> int:
     early = -stamp % period
-    return (
-        round(stamp + early)
-        if early <= min(EARLY_STAMP_SECONDS, EARLY_SHARE * period)
-        else int(stamp)
-    )
+    is_meant = early <= min(within_seconds, EARLY_SHARE * period)
+    return round(stamp + early) if is_meant else int(stamp)
 
 
 def sources_by_input(settings: FeedSettings) -> list[list[Source]]:
@@ -99,33 +85,31 @@ def sources_by_input(settings: FeedSettings) -> list[list[Source]]:
     shares_kw = {measure: iter(settings.capacities(measure)) for measure in measures}
     for feed in settings.inputs:
         measure, hold = settings.measure(feed), settings.hold(feed)
-        is_periodic = settings.readings == "averages" and (
-            measure in ("power", "wind_speed") or not hold
-        )
+        is_state = measure not in ("power", "wind_speed")
+        is_periodic = settings.readings == "averages" and not (is_state and hold)
         period = settings.period if is_periodic else 0
         is_stated = feed.turbines or feed.capacity_kw
-        groups.append(
-            [
-                Source(
-                    next(numbers),
-                    measure,
-                    is_main=measure == settings.quantity,
-                    hold_seconds=hold,
-                    period_seconds=0 if feed.is_counter else period,
-                    stamped_end=feed.stamped == "end",
-                    topic=feed.topic,
-                    life_seconds=hold or SAMPLE_LIFE_STEPS * settings.step_seconds,
-                    share_kw=share_kw,
-                    most_kw=share_kw
-                    if is_stated
-                    else largest_source_kw(share_kw, settings.capacity),
-                    is_counter=feed.is_counter,
-                    grid_seconds=period if feed.is_counter else 0,
-                    is_often_on_change=feed.format in OFTEN_ON_CHANGE,
-                )
-                for share_kw in islice(shares_kw[measure], feed.matches)
-            ]
-        )
+        group = [
+            Source(
+                next(numbers),
+                measure,
+                is_main=measure == settings.quantity,
+                hold_seconds=hold,
+                period_seconds=0 if feed.is_counter else period,
+                stamped_end=feed.stamped == "end",
+                topic=feed.topic,
+                life_seconds=hold or SAMPLE_LIFE_STEPS * settings.step_seconds,
+                share_kw=share_kw,
+                most_kw=share_kw if is_stated else largest_source_kw(share_kw, settings.capacity),
+                is_counter=feed.is_counter,
+                is_sampled=not (hold or period or feed.is_counter),
+                is_state=is_state,
+                grid_seconds=period if feed.is_counter else 0,
+                is_often_on_change=feed.format in OFTEN_ON_CHANGE,
+            )
+            for share_kw in islice(shares_kw[measure], feed.matches)
+        ]
+        groups.append(group)
     return groups
 
 

@@ -6,15 +6,15 @@ It is told when to close; see closing.py.
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from math import isnan
-from typing import NamedTuple, Self, cast
+from math import floor, isnan
+from typing import NamedTuple, Protocol, Self, cast
 from zlib import crc32
 
 from streamcast.engine.event_codec import decode_event, encode_event
-from streamcast.engine.events import Interval
+from streamcast.engine.events import Interval, OutagePlan
 from streamcast.ingest.alignment.assembly import Assembly, Memory
 from streamcast.ingest.alignment.buckets import Bucket, Buckets, Lane
-from streamcast.ingest.alignment.issues import History
+from streamcast.ingest.alignment.findings import Findings
 from streamcast.ingest.alignment.sources import SAMPLE_LIFE_STEPS, Source
 from streamcast.ingest.counter import Count, energy_between
 from streamcast.ingest.readings import Changes, Flaw, RejectedError
@@ -26,6 +26,35 @@ from streamcast.times import DAY, format_time
 SURPLUS_LIFE_STEPS = 2.5
 
 _KEY = "timeline"
+
+
+class History(Protocol):
+    """Each gives None where there is no such thing."""
+
+    def newest_end(self) -> int | None: ...
+
+    def newest_value_end(self) -> int | None: ...
+
+    def newest_issue(self) -> int | None: ...
+
+    def newest_run(self) -> int | None: ...
+
+    def newest_plan(self) -> OutagePlan | None: ...
+
+    def interval_at(self, start: int) -> Interval | None: ...
+
+    def revision(self) -> tuple[int, str]: ...
+
+
+class NoHistory:
+    def revision(self) -> tuple[int, str]:
+        return 0, ""
+
+    def _nothing(self, start: int = 0) -> None:
+        return None
+
+    newest_end = newest_value_end = newest_issue = newest_run = newest_plan = _nothing
+    interval_at = _nothing
 
 
 class Position(NamedTuple):
@@ -54,13 +83,14 @@ class Timeline:
         sources: Sequence[Source],
         state: Mapping[str, bytes],
         history: History,
+        findings: Findings,
     ) -> None:
         self._step = settings.step_seconds
         self._window = settings.window_seconds - settings.window_seconds % self._step
         self._history = history
         self._unsaved: dict[int, Interval] = {}
         """Those that the history has yet to get."""
-        self._assembly = Assembly(settings, sources)
+        self._assembly = Assembly(settings, sources, findings)
         self._turbines = [source for source in sources if source.is_main]
         self._states = [source for source in sources if source.is_state and source.hold_seconds]
         saved = Position.load(state[_KEY]) if _KEY in state else Position(0, 0, 0, [], [])
@@ -71,8 +101,8 @@ class Timeline:
             frozen.previous_kw, frozen.repeats = saved.previous_kw, saved.repeats
         if len(saved.energies) == len((shares := self._assembly.shares).energies):
             shares.energies = list(saved.energies)
-        self._buckets = Buckets(settings.kept_readings, state, self.end)
-        self._buckets.drop_before(self.end - LATEST_OUTCOME_SECONDS)
+        self.buckets = Buckets(settings.kept_readings, state, self.end)
+        self.buckets.drop_before(self.end - LATEST_OUTCOME_SECONDS)
         self._revision = history.revision()[0]
         self._changed = self._revision != saved.revision
         if self._changed:
@@ -81,24 +111,10 @@ class Timeline:
             self._follow(history.newest_end() or 0)
 
     @property
-    def has_repairs(self) -> bool:
-        return bool(self._buckets.outdated)
-
-    @property
     def heard_until(self) -> int:
         """The start of the newest closed interval, if it came live and has a value. Else zero."""
         is_alive = self.end > self._imported_until and not self.silent_seconds
         return self.end - self._step if is_alive else 0
-
-    @property
-    def is_over_budget(self) -> bool:
-        return self._buckets.over_budget
-
-    @property
-    def resting(self) -> Source | None:
-        """A source that was found to be sent on change."""
-        silence = self._assembly.silence
-        return silence.resting if silence else None
 
     def begin(self, second: int) -> None:
         self._move_states(second - second % self._step)
@@ -111,7 +127,7 @@ class Timeline:
                 self.begin(history_end)
             else:
                 self._skip_to(history_end)
-            self._buckets.drop_before(history_end)
+            self.buckets.drop_before(history_end)
         elif history_end < self._imported_until:  # That history has been deleted.
             self._move_states(history_end)
         else:
@@ -119,15 +135,15 @@ class Timeline:
         self.silent_seconds, self._imported_until = 0, history_end
 
     def open_buckets(self) -> list[Bucket]:
-        return [bucket for start, bucket in self._buckets.by_start.items() if start >= self.end]
+        return [bucket for start, bucket in self.buckets.by_start.items() if start >= self.end]
 
     def unsettled_buckets(self) -> list[Bucket]:
         """Each held source's newest reading is in one of these."""
-        return [*map(self._buckets.bucket, self._buckets.outdated), *self.open_buckets()]
+        return [*map(self.buckets.bucket, self.buckets.outdated), *self.open_buckets()]
 
     def is_kept(self, second: int) -> bool:
         """Whether its interval is open, or still has its readings."""
-        return second >= self.end or second - second % self._step in self._buckets.by_start
+        return second >= self.end or second - second % self._step in self.buckets.by_start
 
     def put(self, source: Source, second: int, value: float) -> bool:
         """Says whether the reading was news. Raises RejectedError if it is too late."""
@@ -136,11 +152,11 @@ class Timeline:
             return False
         if source.is_counter:
             self._end_spans(source, second, value)
-        return self._buckets.put(start, source.number, second, value, closed=start < self.end)
+        return self.buckets.put(start, source.number, second, value, closed=start < self.end)
 
     def put_standing(self, source: Source, second: int, value: float) -> None:
         """A held value from before the open interval, which counts unless a newer one stands."""
-        self._buckets.put(self.end, source.number, second, value, closed=False)
+        self.buckets.put(self.end, source.number, second, value, closed=False)
 
     def changes(self, source: Source, second: int, value: float, is_strict: bool) -> bool:
         """Whether the reading would change what its source has already said of that time.
@@ -148,7 +164,7 @@ class Timeline:
         A further reading in its newest interval only goes on, unless the test `is_strict`.
         """
         start = second - second % self._step
-        bucket = self._buckets.by_start.get(start)
+        bucket = self.buckets.by_start.get(start)
         own = [] if bucket is None else bucket.readings(source.number)
         if same := [said for at, said in own if at == second]:
             return same[0] != value
@@ -160,7 +176,7 @@ class Timeline:
             return not is_whole and self._changes_stored(source, start, value)
         if is_strict and (period := source.period_seconds):
             return any(at // period == second // period for at in times)
-        following = self._buckets.by_start.get(start + self._step)
+        following = self.buckets.by_start.get(start + self._step)
         newest = following.newest(source.number) if following else None
         return max(times[-1], newest[0] if newest else 0) > second
 
@@ -169,10 +185,8 @@ class Timeline:
 
     def was_refused_before(self, source: Source, second: int) -> bool:
         """Whether a power of its own was out of range earlier in this interval, or in the last."""
-        start, lane = second - second % self._step, Lane.REFUSED + source.number
-        buckets = filter(None, map(self._buckets.by_start.get, (start, start - self._step)))
-        found = (bucket.before(lane, second) for bucket in buckets)
-        return any(each and not isnan(each[1]) for each in found)
+        earlier = self._just_before(Lane.REFUSED + source.number, second)
+        return any(not isnan(power_kw) for _, power_kw in earlier)
 
     def put_surplus(self, second: int, is_again: bool) -> None:
         """A name beyond the input's count has spoken. It casts doubt on the next steps too."""
@@ -183,26 +197,37 @@ class Timeline:
     def put_pulse(self, second: int) -> None:
         start = second - second % self._step
         if start >= self.end and self._assembly.silence and self._turbines[0].is_sampled:
-            self._buckets.put(start, Lane.PULSE, start - 1, 1.0, closed=False)
+            self.buckets.put(start, Lane.PULSE, start - 1, 1.0, closed=False)
 
-    def check_count(self, source: Source, second: int, kwh: float) -> None:
-        _check_count(self._buckets, source, Count(second, kwh), self._step)
+    def check_count(self, source: Source, count: Count) -> None:
+        """Raises if the energy up to this reading is not known. It still starts the next span."""
+        earlier = next(self._just_before(source.number, count.second), None)
+        if earlier is None or isnan(earlier[1] + count.kwh):
+            return
+        if isnan(energy_between(Count(*earlier), count, source.most_kw)):
+            raise RejectedError(
+                Flaw.IMPLAUSIBLE,
+                f"the counter went from {earlier[1]:.10g} to {count.kwh:.10g} kWh in "
+                f"{count.second - earlier[0]}s, so that time's energy is not known. That is usual "
+                "at a reset. If it keeps happening, check unit and capacity_kw, and that the input "
+                "is a running total",
+            )
 
     def close(self, limit: float, unheard_until: float = 0) -> list[Interval]:
         """The intervals that end by `limit`, after any repairs of earlier ones."""
         step, intervals = self._step, []
-        if self.end + step <= limit or self._buckets.over_budget:
+        if self.end + step <= limit or self.buckets.over_budget:
             intervals += self.repairs()
         while self.end + step <= limit:
             intervals.append(self._close_next(unheard=self.end + step <= unheard_until))
             if limit - self.end > self._window:
                 self._skip_long_gap(int(limit - limit % step) - step)
-        if self._buckets.over_budget:
-            self._buckets.drop_excess()
+        if self.buckets.over_budget:
+            self.buckets.drop_excess()
         return intervals
 
     def take_changes(self) -> Changes:
-        changes = self._buckets.take_changes()
+        changes = self.buckets.take_changes()
         self._unsaved.clear()
         if self._changed:
             frozen = self._assembly.frozen
@@ -242,8 +267,8 @@ class Timeline:
         if not (is_idle and self._assembly.silence):
             return False
         lane = Lane.LAST + source.number
-        if (last := self._buckets.bucket(self.end).newest(lane)) is None:
-            self._buckets.put(self.end, lane, self.end - 1, value, closed=False)
+        if (last := self.buckets.bucket(self.end).newest(lane)) is None:
+            self.buckets.put(self.end, lane, self.end - 1, value, closed=False)
         return last is None or last[1] == value
 
     def _stored(self, start: int) -> Interval:
@@ -259,24 +284,35 @@ class Timeline:
 
     def _reopen(self, start: int) -> None:
         stored = self._stored(start)
-        self._buckets.reopen(start, encode_event(stored), _checksum(stored))
+        self.buckets.reopen(start, encode_event(stored), _checksum(stored))
 
     def _drop_closed(self) -> None:
         """The history was changed, and their readings must not bring back what was deleted."""
-        for start, bucket in [*self._buckets.by_start.items()]:
+        for start, bucket in [*self.buckets.by_start.items()]:
             is_owed = bucket.notes.outdated and self._history.interval_at(start)
             if start < self.end and not is_owed:
-                self._buckets.drop(start)
+                self.buckets.drop(start)
 
     def _put_if_kept(self, lane: int, second: int, value: float) -> None:
         if self.end and self.is_kept(second):
             start = second - second % self._step
-            self._buckets.put(start, lane, second, value, closed=start < self.end)
+            self.buckets.put(start, lane, second, value, closed=start < self.end)
+
+    def _just_before(self, lane: int, second: int) -> Iterator[tuple[int, float]]:
+        """The newest reading before `second` in its own interval, and in the one before."""
+        start = second - second % self._step
+        for bucket in map(self.buckets.by_start.get, (start, start - self._step)):
+            if bucket and (earlier := bucket.before(lane, second)):
+                yield earlier
 
     def _end_spans(self, source: Source, second: int, kwh: float) -> None:
-        for start in _intervals_ended_by(self._buckets, source, second, self._step):
-            if self.is_kept(start):
-                self._buckets.put(start, source.number, second, kwh, closed=start < self.end)
+        """The intervals just before a count need it, unless an earlier one follows their end."""
+        step = self._step
+        for end in range(second - second % step, floor(second - SAMPLE_LIFE_STEPS * step), -step):
+            bucket = self.buckets.by_start.get(end - step)
+            earlier = bucket.before(source.number, second) if bucket else None
+            if (earlier is None or earlier[0] < end) and self.is_kept(end - step):
+                self.buckets.put(end - step, source.number, second, kwh, end - step < self.end)
 
     def _move_states(self, end: int) -> None:
         """Starts anew at `end`, which may be earlier or zero, with only the states that stand."""
@@ -287,28 +323,28 @@ class Timeline:
             for source in self._states
             if (newest := bucket.newest(source.number))
         }
-        for start in [start for start in self._buckets.by_start if start >= min(end, self.end)]:
-            self._buckets.drop(start)
+        for start in [start for start in self.buckets.by_start if start >= min(end, self.end)]:
+            self.buckets.drop(start)
         self.end, self._changed = end, True
         for number, (second, value) in standing.items():
-            self._buckets.put(end, number, min(second, end - 1) if end else second, value, False)
+            self.buckets.put(end, number, min(second, end - 1) if end else second, value, False)
 
     def _close_next(self, unheard: bool) -> Interval:
-        bucket = self._buckets.bucket(self.end)
+        bucket = self.buckets.bucket(self.end)
         bucket.notes.unheard = unheard
         interval, memory = self._assembly.assemble(bucket, is_new=True)
-        self._buckets.told(bucket, _checksum(interval))
+        self.buckets.told(bucket, _checksum(interval))
         self.end += self._step
         self.silent_seconds = self.silent_seconds + self._step if isnan(interval.value) else 0
         self._changed = True
         self._unsaved[bucket.start] = interval
         self._carry(bucket, memory)
-        self._buckets.drop(bucket.start - self._window)
+        self.buckets.drop(bucket.start - self._window)
         return interval
 
     def repairs(self) -> list[Interval]:
         """They gather until a forecast needs them, so that a burst costs one for each step."""
-        repairs, buckets = [], self._buckets
+        repairs, buckets = [], self.buckets
         reopened = (start for start in buckets.outdated if buckets.by_start[start].notes.stored)
         reopened_until = max(reopened, default=0)
         while buckets.outdated:
@@ -337,7 +373,7 @@ class Timeline:
             lanes = [(lane, following - 1, value) for lane, value in memory]
             lanes += [(source.number, second, value) for source, second, value in standing]
             for lane, second, value in lanes:
-                self._buckets.put(following, lane, second, value, following < self.end)
+                self.buckets.put(following, lane, second, value, following < self.end)
         elif not bucket.notes.stored:
             for source, second, value in standing:
                 if source.hold_seconds:
@@ -348,18 +384,18 @@ class Timeline:
         target = min([last_start, *ahead])
         if target - self.end > self._window:
             self._skip_to(target)
-            self._buckets.drop_before(target - self._window)
+            self.buckets.drop_before(target - self._window)
 
     def _skip_to(self, target: int) -> None:
         """Only states, such as the available capacity, stand past the gap."""
-        bucket = self._buckets.bucket(self.end)
+        bucket = self.buckets.bucket(self.end)
         for source, second, value in self._assembly.still_standing(bucket, target):
             if source.is_state:
-                self._buckets.put(target, source.number, second, value, closed=False)
+                self.buckets.put(target, source.number, second, value, closed=False)
         for source in self._turbines:
             if last := bucket.newest(lane := Lane.LAST + source.number):
-                self._buckets.put(target, lane, *last, closed=False)
-        self._buckets.drop(self.end)
+                self.buckets.put(target, lane, *last, closed=False)
+        self.buckets.drop(self.end)
         self.end, self._changed = target, True
 
 
@@ -373,31 +409,3 @@ def too_late(second: int) -> RejectedError:
 
 def _checksum(interval: Interval) -> int:
     return crc32(repr(interval).encode())
-
-
-def _intervals_ended_by(buckets: Buckets, source: Source, second: int, step: int) -> Iterator[int]:
-    """The starts of those just before a reading that have no earlier one after their end."""
-    end = second - second % step
-    while end > second - SAMPLE_LIFE_STEPS * step:
-        bucket = buckets.by_start.get(end - step)
-        earlier = bucket.before(source.number, second) if bucket else None
-        if earlier is None or earlier[0] < end:
-            yield end - step
-        end -= step
-
-
-def _check_count(buckets: Buckets, source: Source, count: Count, step: int) -> None:
-    """Raises if the energy up to this reading is not known. It still starts the next span."""
-    start = count.second - count.second % step
-    near = filter(None, map(buckets.by_start.get, (start, start - step)))
-    found = next(filter(None, (b.before(source.number, count.second) for b in near)), None)
-    if found is None or isnan((earlier := Count(*found)).kwh + count.kwh):
-        return
-    if isnan(energy_between(earlier, count, source.most_kw)):
-        raise RejectedError(
-            Flaw.IMPLAUSIBLE,
-            f"the counter went from {earlier.kwh:.10g} to {count.kwh:.10g} kWh in "
-            f"{count.second - earlier.second}s, so that time's energy is not known. That is usual "
-            "at a reset. If it keeps happening, check unit and capacity_kw, and that the input "
-            "is a running total",
-        )

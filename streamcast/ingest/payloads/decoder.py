@@ -5,15 +5,13 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 from streamcast.ingest.payloads.documents import read_documents
-from streamcast.ingest.payloads.formats import mapping_for, read_lines
+from streamcast.ingest.payloads.formats import JsonReader, mapping_for, read_lines
 from streamcast.ingest.payloads.signals import Signal, SiteSignal
 from streamcast.ingest.payloads.sparkplug import SparkplugHost
 from streamcast.ingest.readings import Changes, Entry, RejectedError, Rejection
 from streamcast.ingest.settings import FeedSettings
-from streamcast.ingest.syntax.items import MAX_PAYLOAD_BYTES, UNREADABLE, Item, by_tag, check_size
+from streamcast.ingest.syntax.items import UNREADABLE, Item, by_tag, check_size
 from streamcast.ingest.syntax.patterns import Routes
-
-__all__ = ["MAX_PAYLOAD_BYTES", "Decoder"]
 
 Reader = Callable[[bytes], list[Item]]
 Decoded = dict[str, list[Entry]]
@@ -113,6 +111,6 @@ def _by_topic_and_reader(
         mapping = None if feed.format == "line" else mapping_for(feed, listener.signal.measure)
         groups[feed.topic, mapping].append(listener)
     return [
-        (topic, (mapping.read if mapping else read_lines, group))
+        (topic, (JsonReader(mapping).read if mapping else read_lines, group))
         for (topic, mapping), group in groups.items()
     ]

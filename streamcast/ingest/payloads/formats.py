@@ -5,7 +5,6 @@ expressions replace parts: a message holds records, and a record holds items.
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from streamcast.ingest.readings import Flaw, RejectedError, quote
@@ -36,15 +35,8 @@ class JsonMapping:
     ignored: Where | None = None
     """Of a record: true where it is meant to carry no reading."""
 
-    def read(self, payload: bytes) -> list[Item]:
-        return self._reader.read(payload)
 
-    @cached_property
-    def _reader(self) -> "_Reader":
-        return _Reader(self)
-
-
-class _Reader:
+class JsonReader:
     def __init__(self, mapping: JsonMapping) -> None:
         self._mapping = m = mapping
         self._value, self._time, self._quality = map(_lookup, (m.value, m.time, m.quality))

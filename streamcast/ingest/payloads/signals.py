@@ -1,7 +1,9 @@
 """One input of one site: picks its items out of a message, and makes readings of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
+from itertools import repeat
 from math import nan
 from typing import NamedTuple
 
@@ -53,6 +55,15 @@ class OutOfRangeError(RejectedError):
 class RegisterLimitError(OutOfRangeError):
     """The next reading may yet show that it was real."""
 
+    def __init__(self, sent: float, power_kw: float, is_lone: Callable[[float], bool]) -> None:
+        """`is_lone` takes the next power."""
+        super().__init__(
+            power_kw,
+            f"{sent:.10g} is what a register shows when it has no value, "
+            "and the reading before does not lead up to it",
+        )
+        self.is_lone = is_lone
+
 
 class Scale:
     """One input's values: as kW, kWh, m/s or a flag, if they can be real."""
@@ -76,8 +87,6 @@ class Scale:
         }
         self._check = self._energy_kwh if feed.is_counter else checks.get(measure, self._power_kw)
         self._previous: dict[str, float] = {}
-        self._doubted: dict[str, tuple[float, float, float] | None] = {}
-        """By name: a register's limit as sent, in kW, and the power before. None if it repeated."""
 
     def read(self, item: Item, name: str) -> float:
         if item.fault:
@@ -88,13 +97,6 @@ class Scale:
         if sent in self._codes:
             raise _code(sent)
         return self._check(sent, sent * self._factor + 0.0, name)
-
-    def clears_doubt(self, name: str, following_kw: float) -> bool:
-        """Whether the register's limit that came before this power was a real value after all."""
-        if (doubt := self._doubted.pop(name, None)) is None:
-            return False
-        capacity_kw = self._capacities_kw.get(name, self._capacity_kw)
-        return not is_lone_register_limit(*doubt, capacity_kw, following_kw)
 
     def _energy_kwh(self, sent: float, energy_kwh: float, _name: str) -> float:
         """Only the readings before and after can show that one is wrong."""
@@ -125,14 +127,9 @@ class Scale:
                 "If it keeps happening, check unit, flip_sign and capacity_kw",
             )
         if self._measure == "power" and self._is_register_limit(sent, power_kw, name, capacity_kw):
-            doubt = sent, power_kw, self._previous.get(name, nan)
-            if len(self._doubted) < MAX_REMEMBERED_NAMES:
-                self._doubted[name] = None if name in self._doubted else doubt
-            raise RegisterLimitError(
-                power_kw,
-                f"{sent:.10g} is what a register shows when it has no value, "
-                "and the reading before does not lead up to it",
-            )
+            previous_kw = self._previous.get(name, nan)
+            is_lone = partial(is_lone_register_limit, sent, power_kw, previous_kw, capacity_kw)
+            raise RegisterLimitError(sent, power_kw, is_lone)
         return power_kw
 
     def _is_register_limit(self, sent: float, value: float, name: str, capacity: float) -> bool:
@@ -166,7 +163,8 @@ class Signal:
         is_average = site.readings == "averages" and not (self.is_held or feed.is_counter)
         self._delay_seconds = site.period if is_average and feed.stamped == "start" else 0
         self._may_mix_tags = feed.tag is None and feed.format == "hivemq"
-        self._doubted: dict[str, Reading] = {}
+        self._doubted: dict[str, tuple[Reading, Callable[[float], bool]] | None] = {}
+        """By name: a register's limit that awaits the next power. None if it cannot count."""
         self._latest_tags: dict[tuple[str, ...], str] = {}
 
     def read(
@@ -188,12 +186,12 @@ class Signal:
                     self._read_item(item, name, retained, arrival, entries)
         return entries
 
-    def _select(self, items: dict[str, list[Item]]) -> Sequence[tuple[tuple[str, ...], list[Item]]]:
+    def _select(self, items: dict[str, list[Item]]) -> Iterable[tuple[tuple[str, ...], list[Item]]]:
         if self._pattern:
             matches = map(self._pattern.fullmatch, items)
             return [(match.groups(), items[match[0]]) for match in matches if match]
         if self._tag is None:
-            return [((), own) for own in items.values()]
+            return zip(repeat(()), items.values())
         return [((), items.get(self._tag, []))]
 
     def _mixed_tags(self, tags: list[str], matched: tuple[str, ...]) -> Rejection | None:
@@ -223,22 +221,31 @@ class Signal:
                     item.stamp, self._time_unit, self._zone, arrival - self._delay_seconds
                 )
             value = self._scale.read(item, name)
-            if self._doubted and (doubted := self._doubted.pop(name, None)):
-                is_real = self._scale.clears_doubt(name, value)
-                entries += [doubted] * (is_real and doubted.time is not None and not self.is_held)
-            entries.append(kind(self.number, name, time, value))
         except RejectedError as error:
-            if isinstance(error, RegisterLimitError) and len(self._doubted) < MAX_REMEMBERED_NAMES:
-                self._doubted[name] = Reading(self.number, name, time, error.value)
-            rejection = error.rejection
-            if item.tag:
-                rejection = replace(rejection, explanation=f"{quote(item.tag)}: {error}")
-            if self._says_value_is_gone(rejection.reason, time):
-                if self.is_held:
-                    entries.append(kind(self.number, name, time, nan))
-                value = error.value if isinstance(error, OutOfRangeError) else nan
-                rejection = replace(rejection, reading=Reading(self.number, name, time, value))
-            entries.append(rejection)
+            entries += self._refuse(error, item.tag, kind(self.number, name, time, nan))
+            return
+        if self._doubted and (doubt := self._doubted.pop(name, None)):
+            doubted, is_lone = doubt
+            if not is_lone(value):
+                entries.append(doubted)
+        entries.append(kind(self.number, name, time, value))
+
+    def _refuse(self, error: RejectedError, tag: str, blank: Reading) -> list[Entry]:
+        """`blank` is the reading, with NaN for its value."""
+        number, name, time, _ = blank
+        rejection = error.rejection
+        refused = Reading(
+            number, name, time, error.value if isinstance(error, OutOfRangeError) else nan
+        )
+        if isinstance(error, RegisterLimitError) and len(self._doubted) < MAX_REMEMBERED_NAMES:
+            may_count = time is not None and not (self.is_held or name in self._doubted)
+            self._doubted[name] = (refused, error.is_lone) if may_count else None
+        if tag:
+            rejection = replace(rejection, explanation=f"{quote(tag)}: {error}")
+        if not self._says_value_is_gone(rejection.reason, time):
+            return [rejection]
+        rejection = replace(rejection, reading=refused)
+        return [blank, rejection] if self.is_held else [rejection]
 
     def _check_unstamped(self, item: Item, retained: bool) -> None:
         if retained:

@@ -1,7 +1,8 @@
 """What every format finds in a message, and the limits on how much that may be."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import TypeVar
 
 from streamcast.ingest.readings import Flaw, RejectedError
 
@@ -16,7 +17,8 @@ UNREADABLE = "?" * (MAX_TAG_LENGTH + 1)
 """No message has this tag. Its item's value says why a part of a batch was left out."""
 
 
-class Item(NamedTuple):
+@dataclass(slots=True)
+class Item:
     """One tag's value and stamp, as the gateway wrote them."""
 
     tag: str

@@ -3,6 +3,7 @@
 import json
 import re
 from datetime import UTC, datetime, tzinfo
+from functools import lru_cache
 from math import isfinite
 from typing import Any
 
@@ -30,7 +31,9 @@ LATEST = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
 
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _EPOCH = re.compile(r"\d+(\.\d+)?", re.ASCII)
-_DATE_AND_TIME_LENGTHS = range(len("20260101T0000"), 64)
+_SHORTEST_DATE_AND_TIME = len("20260101T0000")
+_LONGEST_STAMP = 64
+_NO_TIME = "is neither an ISO 8601 time nor an epoch number"
 _PROMPT_SECONDS = 25 * MINUTE
 
 
@@ -101,14 +104,18 @@ def read_flag(value: object) -> float:
 
 def read_stamp(stamp: object, unit: str, zone: tzinfo | None, expected: float) -> float:
     """`expected` is the stamp of a reading that arrives without delay."""
-    if isinstance(stamp, (int, float)):
+    if isinstance(stamp, str) and len(stamp) < _LONGEST_STAMP:
+        if ":" in stamp or not _EPOCH.fullmatch(stamp):
+            first, second = _from_text(stamp, zone)
+            seconds: float | None = first
+            if first != second:
+                seconds = _at_clock_change(stamp, zone, first, second, expected)
+        else:
+            seconds = _from_epoch(float(stamp) if "." in stamp else int(stamp), unit)
+    elif isinstance(stamp, (int, float)):
         seconds = _from_epoch(stamp, unit)
-    elif (
-        isinstance(stamp, str) and ":" not in stamp and len(stamp) < 64 and _EPOCH.fullmatch(stamp)
-    ):
-        seconds = _from_epoch(float(stamp) if "." in stamp else int(stamp), unit)
     else:
-        seconds = _from_text(stamp, zone, expected)
+        raise _refusal(stamp, _NO_TIME)
     if seconds is None or not EARLIEST <= seconds < LATEST:
         raise _refusal(stamp, "is not a time in the years 2000 to 2199")
     return seconds
@@ -121,20 +128,26 @@ def _from_epoch(number: float, unit: str) -> float | None:
     return None
 
 
-def _from_text(stamp: object, zone: tzinfo | None, expected: float) -> float | None:
+@lru_cache(maxsize=256)  # A farm's turbines send the same stamps.
+def _from_text(stamp: str, zone: tzinfo | None) -> tuple[float, float]:
+    """The instant twice, or two different ones where the clocks change."""
     try:
-        if not isinstance(stamp, str) or len(stamp) not in _DATE_AND_TIME_LENGTHS:
+        if len(stamp) < _SHORTEST_DATE_AND_TIME:
             raise ValueError
         moment = datetime.fromisoformat(stamp.upper())
     except ValueError:
-        raise _refusal(stamp, "is neither an ISO 8601 time nor an epoch number") from None
+        raise _refusal(stamp, _NO_TIME) from None
     if moment.tzinfo:
-        return moment.timestamp()
+        return (seconds := moment.timestamp()), seconds
     if zone is None:
         raise _refusal(stamp, "names no time zone. Set the site's timezone")
     first, second = (moment.replace(tzinfo=zone, fold=fold).timestamp() for fold in (0, 1))
-    if first == second:
-        return first
+    return first, second
+
+
+def _at_clock_change(
+    stamp: str, zone: tzinfo | None, first: float, second: float, expected: float
+) -> float:
     if first > second:
         raise _refusal(stamp, f"does not exist in {zone}, where the clocks skip it")
     for seconds in (first, second):
