@@ -166,7 +166,7 @@ class Aligner:
         now = int(self._wall.now) if self._wall else self._timeline.end or self._issues.last
         try:
             if self._wall and document.news.issued_at > now + self._max_skew_seconds:
-                raise ahead(document.news.issued_at, "the clock")
+                raise ahead(document.news.issued_at, "the clock, so what came before it stays")
             if news := self._news.admit(document, now):
                 aligned.events += self._issues.with_document(news)
         except RejectedError as error:

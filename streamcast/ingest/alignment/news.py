@@ -7,6 +7,7 @@ themselves. Where a document does not say when it was issued, what has been seen
 import json
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 from math import inf, isnan, nan
 from typing import Any, NamedTuple
 from zlib import crc32
@@ -164,19 +165,36 @@ class _Prices(_Filter):
         self._spans = [_PricedSpan(*row) for row in saved.get("spans", [])]
 
     def admit(self, prices: PriceList, retained: bool, now: int) -> PriceList | None:
-        if self._has_seen(prices):
-            return None
-        self._remember(prices)
         age = prices.issued_at or (0 if retained else inf)
         newer = [span for span in self._spans if span.issued_at > age]
         rows = [row for price in prices.prices if (row := _not_given(price, newer))]
-        if not rows:
+        news = replace(prices, prices=tuple(rows))
+        if not rows or self._has_seen(prices) or self._has_seen(news):
             return None
+        self._remember(news)
         issued_at = prices.issued_at or now or rows[0].start
         has_field = [not all(map(isnan, column)) for column in [*zip(*rows, strict=True)][2:]]
-        span = _PricedSpan(issued_at, rows[0].start, rows[-1].end, has_field)
-        self._spans = [*self._spans, span][-REMEMBERED_PRICE_LISTS:]
-        return PriceList(issued_at, tuple(rows))
+        self._spans.append(_PricedSpan(issued_at, rows[0].start, rows[-1].end, has_field))
+        if len(self._spans) > REMEMBERED_PRICE_LISTS:
+            self._shorten()
+        return replace(news, issued_at=issued_at)
+
+    def _shorten(self) -> None:
+        """The oldest two that adjoin become one. A span that is forgotten lets old prices in."""
+        spans = self._spans
+        in_order = sorted(spans, key=lambda span: (span.has_field, span.start))
+        adjoining = [
+            (max(first.issued_at, second.issued_at), first, second)
+            for first, second in pairwise(in_order)
+            if first.has_field == second.has_field and second.start <= first.end
+        ]
+        if not adjoining:
+            del spans[0]
+            return
+        issued_at, first, second = min(adjoining)
+        spans.remove(first)
+        joined = first._replace(issued_at=issued_at, end=max(first.end, second.end))
+        spans[spans.index(second)] = joined
 
     def _memory(self) -> dict[str, Any]:
         return {"spans": self._spans}
@@ -203,25 +221,30 @@ class _Plans(_Filter):
         if self._plan and plan.outages == self._plan.outages:
             self._note(plan)
             return None
+        # With no stamp it may have been sent anew, so the doubt is told.
+        if retained and self._has_seen(plan) and (plan.issued_at or not self._plan):
+            return None
         if plan.issued_at:
             # One that came unstamped is dated by its arrival, which a queue may have delayed.
             stands_since = self._plan.issued_at if self._plan and retained else 0
             is_old = plan.issued_at < max(self._stated_at, stands_since)
         else:
-            is_old = retained and not self._has_missed_it(now)
-        if retained and self._has_seen(plan):
-            return None
+            is_old = retained and not self._has_missed(plan, now)
         if is_old:
             raise RejectedError(Flaw.OUTDATED, _why_old(plan))
         self._note(plan)
         self._plan = replace(plan, issued_at=plan.issued_at or now)
         return self._plan
 
-    def _has_missed_it(self, now: int) -> bool:
-        """Whether a retained list that was never seen must have been sent while nobody listened."""
+    def _has_missed(self, plan: OutagePlan, now: int) -> bool:
+        """Whether a retained list with no stamp must have been sent while nobody listened."""
         if self._plan is None:
             return True
-        return self._has_seen_all and now - self._plan.issued_at > QUEUED_WITHIN_SECONDS
+        if self._has_seen(plan) or not self._has_seen_all:
+            return False
+        # A list's own stamp does not say how recently it came from a queue.
+        is_stamped = self._stated_at and self._plan.issued_at <= self._stated_at
+        return not is_stamped and now - self._plan.issued_at > QUEUED_WITHIN_SECONDS
 
     def _note(self, plan: OutagePlan) -> None:
         if not self._has_seen(plan):

@@ -61,9 +61,9 @@ class Decoder:
                     _merge(decoded, [(site, entries)])
         if self._host.topics and self._host.routes.match(topic):
             _merge(decoded, self._host.decode(topic, payload, retained, arrival))
-        for (site, settings, kind), _ in self._documents.match(topic):
+        for (site, settings, kind), matched in self._documents.match(topic):
             try:
-                documents = read_documents(kind, check_size(payload), settings)
+                documents = read_documents(kind, check_size(payload), settings, "/".join(matched))
                 _merge(decoded, [(site, [replace(each, retained=retained) for each in documents])])
             except RejectedError as error:
                 _merge(decoded, [(site, [error.rejection])])

@@ -1,8 +1,10 @@
 """Messages that are read whole: weather runs, providers' runs, prices and lists of outages."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable
 from datetime import tzinfo
+from functools import partial
 from typing import Any
 
 from streamcast.engine.events import DEFAULT_SOURCE, MOST_SOURCES, PriceList
@@ -26,17 +28,38 @@ from streamcast.ingest.weather.points import (
     read_time,
     read_times,
     read_values,
+    spelled,
     usable_points,
 )
 
 DEFAULT_PROVIDER = "provider"
 
+_OTHER_UNITS = {
+    "in m/s": re.compile(r"km_?h|kph|kn|kts?|knots|mp_?h"),
+    "in kW": re.compile(r"[mg]?w|[kmg]?wh"),
+    "per MWh": re.compile(r".*kwh"),
+}
+"""By the unit that is wanted: the others that a message may state, as `spelled` gives them."""
+
 Body = dict[str, Any]
+Reader = Callable[[bytes, FeedSettings], list[Document]]
 
 
-def read_documents(kind: str, payload: bytes, site: FeedSettings) -> list[Document]:
-    """All that the message holds, or RejectedError. `kind` is a key of `site.document_topics`."""
-    read, flaw, consequence = _READERS[kind]
+def read_documents(
+    kind: str, payload: bytes, site: FeedSettings, matched: str = ""
+) -> list[Document]:
+    """All that the message holds, or RejectedError. `kind` is a key of `site.document_topics`.
+
+    `matched` is what the topic's wildcards matched. It names a provider that gives no source.
+    """
+    providers = partial(_providers, default_source=matched or DEFAULT_PROVIDER)
+    readers: dict[str, tuple[Reader, Flaw | None, str]] = {
+        "weather": (_weather, None, "The runs before it stay"),
+        "providers": (providers, Flaw.BAD_PROVIDER, "The runs before it stay"),
+        "prices": (_prices, Flaw.BAD_PRICES, "The prices before it stay"),
+        "outages": (_outages, Flaw.BAD_OUTAGES, "The list before it stays"),
+    }
+    read, flaw, consequence = readers[kind]
     try:
         return read(payload, site)
     except (InputError, RejectedError) as error:
@@ -58,6 +81,7 @@ def _weather(payload: bytes, site: FeedSettings) -> list[Document]:
 
 
 def _plain_run(body: Body, site: FeedSettings) -> Document:
+    _check_unit(body, "in m/s")
     valid_at = read_times("valid_at", body["valid_at"], site.zone)
     given = {
         name: read_values(name, body[name], len(valid_at))
@@ -81,12 +105,13 @@ def _open_meteo_runs(body: Body, number: int, site: FeedSettings) -> list[Docume
     return documents
 
 
-def _providers(payload: bytes, site: FeedSettings) -> list[Document]:
+def _providers(payload: bytes, site: FeedSettings, default_source: str) -> list[Document]:
     documents = []
     for body in _bodies(payload, MOST_SOURCES):
+        _check_unit(body, "in kW")
         start = read_times("start", body.get("start"), site.zone)
         power_kw = read_values("power_kw", body.get("power_kw"), len(start))
-        source, issued_at = _source(body) or DEFAULT_PROVIDER, _issued_at(body, site.zone)
+        source, issued_at = _source(body) or default_source, _issued_at(body, site.zone)
         run = provider_run(issued_at, source, start.tolist(), power_kw, site.capacity)
         documents.append(Document(run))
     return _distinct_runs(documents)
@@ -117,6 +142,7 @@ def _prices(payload: bytes, site: FeedSettings) -> list[Document]:
 def _price_rows(body: Body) -> list[Body]:
     if "start" not in body:
         raise InputError('it has no start; it must look like {"start": [...], "price": [...]}')
+    _check_unit(body, "per MWh")
     body = {"issued_at": body.get("known_at")} | body
     if not isinstance(starts := body["start"], list):
         return [body]
@@ -145,6 +171,13 @@ def _distinct_runs(documents: list[Document]) -> list[Document]:
     return documents
 
 
+def _check_unit(body: Body, wanted: str) -> None:
+    for key in ("unit", "units"):
+        stated = body.get(key)
+        if isinstance(stated, str) and _OTHER_UNITS[wanted].fullmatch(spelled(stated[:100])):
+            raise InputError(f"its {key} is {quote(stated)}, but its values must be {wanted}")
+
+
 def _source(body: Body) -> str | None:
     if (name := body.get("source")) in (None, ""):
         return None
@@ -155,11 +188,3 @@ def _source(body: Body) -> str | None:
 
 def _issued_at(body: Body, zone: tzinfo | None) -> int:
     return 0 if body.get("issued_at") is None else read_time(body["issued_at"], zone)
-
-
-_READERS: dict[str, tuple[Callable[[bytes, FeedSettings], list[Document]], Flaw | None, str]] = {
-    "weather": (_weather, None, "The runs before it stay"),
-    "providers": (_providers, Flaw.BAD_PROVIDER, "The runs before it stay"),
-    "prices": (_prices, Flaw.BAD_PRICES, "The prices before it stay"),
-    "outages": (_outages, Flaw.BAD_OUTAGES, "The list before it stays"),
-}

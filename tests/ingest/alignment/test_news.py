@@ -5,7 +5,7 @@ from math import isnan
 import pytest
 
 from streamcast.engine.events import Issue, ProviderRun, time_known
-from tests.support.feed import STEP, T0, Feed, site
+from tests.support.feed import STEP, T0, Feed, encode, site
 
 HOUR, DAY = 3600, 86400
 TOPICS = {kind: {"topic": kind} for kind in ("weather", "providers", "prices", "outages")}
@@ -143,3 +143,79 @@ def test_runs_move_the_event_clock_of_a_site_with_no_inputs():
         feed.send("providers", RUN | {"issued_at": issued_at})
     kinds = [isinstance(event, Issue) for event in feed.journal]
     assert (kinds, feed.issues[-1]) == ([False, True, True, True, False, True], T0)
+
+
+def test_a_retained_list_with_no_stamp_never_replaces_a_stamped_one_from_the_queue():
+    feed = listening()
+    assert feed.send("outages", plan(0, issued_at=T0 - HOUR))
+    assert feed.send("outages", plan(8000), retained=True) == []
+    assert feed.rejected == ["outdated"]
+
+
+def test_a_retained_list_that_may_have_been_reinstated_is_not_ignored_in_silence():
+    feed = listening()
+    feed.send("outages", {"outages": []})
+    feed.send("outages", plan(0))
+    feed.reconnect(DAY)
+    assert (feed.send("outages", {"outages": []}, retained=True), feed.rejected) == (
+        [],
+        ["outdated"],
+    )
+    assert feed.send("outages", {"outages": []})
+
+
+def blocks(first, count, **columns):
+    starts = [T0 + 900 * block for block in range(first, first + count)]
+    lists = {name: [value] * count for name, value in columns.items()}
+    return {"start": starts, "end": [start + 900 for start in starts], **lists}
+
+
+def test_corrected_prices_stand_however_many_lists_follow():
+    feed = listening()
+    feed.send("prices", blocks(0, 4, price=1))
+    feed.send("prices", blocks(0, 4, price=2))
+    for block in range(500):
+        feed.now += 900
+        feed.send("prices", blocks(block, 1, imbalance_price=block))
+    feed.reconnect()
+    assert feed.send("prices", blocks(0, 4, price=1), retained=True) == []
+    assert feed.send("prices", blocks(7, 1, imbalance_price=1, known_at=T0)) == []
+    assert feed.send("prices", blocks(4, 4, price=3), retained=True)
+
+
+def test_a_week_of_prices_with_a_stamp_for_each_block_is_stored_once():
+    feed, week = listening(), blocks(-672, 672, imbalance_price=5)
+    week["known_at"] = week["end"]
+    assert (len(feed.send("prices", week)), feed.send("prices", week)) == (672, [])
+
+
+@pytest.mark.parametrize("count", [4, 8])
+def test_prices_that_were_doubted_while_retained_count_when_they_are_sent_again(count):
+    feed = listening()
+    feed.send("prices", blocks(0, 4, price=1))
+    feed.reconnect(HOUR)
+    feed.send("prices", blocks(0, count, price=2), retained=True)
+    (again,) = feed.send("prices", blocks(0, count, price=2))
+    assert [each.price for each in again.prices] == [2] * count
+
+
+@pytest.mark.parametrize(
+    ("topic", "message", "wrong", "right"),
+    [
+        ("prices", blocks(0, 2, price=9), "ct/kWh", "EUR / MWh"),
+        ("providers", RUN, "MW", "kW"),
+        ("weather", {"valid_at": [T0], "wind_ms": [30]}, "km/h", "metric"),
+    ],
+)
+@pytest.mark.parametrize("key", ["unit", "units"])
+def test_a_message_that_states_another_unit_is_refused(topic, message, wrong, right, key):
+    feed = listening()
+    (refusal,) = feed.decoder.decode(topic, encode(message | {key: wrong}), False, T0)["s"]
+    assert f"its {key} is {wrong!r}, but" in refusal.explanation
+    assert feed.send(topic, message | {key: right})
+
+
+def test_providers_that_give_no_source_are_told_apart_by_their_topics():
+    feed, unnamed = Feed(clock="wall", providers={"topic": "f/+"}), RUN | {"source": None}
+    runs = feed.send("f/One", unnamed) + feed.send("f/two", unnamed) + feed.send("f/two", RUN)
+    assert [run.source for run in runs] == ["one", "two", "acme"]
