@@ -92,8 +92,9 @@ def execute_report(args: argparse.Namespace) -> int:
     if args.html:
         check_target(args.html, REPORT, inputs)
     with Store(settings.state_dir, shared=True) as store:
-        finish_upgrade(Journal(store, args.site, site), site)
-        scores = scores_over(store, args.site, site, start, end)
+        journal = Journal(store, args.site, site)
+        finish_upgrade(journal)
+        scores = scores_over(journal, start, end)
         money = {
             schedule.id: settled_blocks(store, site, schedule.id, start, end)[1].summary()
             for schedule in site.schedules
@@ -105,8 +106,8 @@ def execute_report(args: argparse.Namespace) -> int:
         )
     report = LiveReport(args.site, site, scores, money)
     if args.html:
-        with replacing(args.html) as draft:
-            draft.write_text(report.as_page(), encoding="utf-8", errors="replace")
+        with replacing(args.html) as temporary:
+            temporary.write_text(report.as_page(), encoding="utf-8", errors="replace")
     print(json.dumps(report.data, indent=2) if args.json else report.as_text())
     return 0
 
@@ -123,7 +124,7 @@ def configure_backup(parser: argparse.ArgumentParser) -> None:
 
 def execute_backup(args: argparse.Namespace) -> int:
     from streamcast.settings.config import load_settings
-    from streamcast.store.backup import back_up
+    from streamcast.store.database import back_up
 
     path = existing_database(load_settings(args.config))
     # back_up knows its own copies, and looks at the target while no other backup can.
@@ -154,7 +155,7 @@ def execute_prune(args: argparse.Namespace) -> int:
     existing_database(settings)
     in_settings = {site.id for site in settings.sites} | {p.id for p in settings.portfolios}
     with Store(settings.state_dir, shared=True) as store:
-        removed = {s.id: s.removed_at for s in stored_sites(store) if s.id not in in_settings}
+        removed = {site: at for site, at in stored_sites(store).items() if site not in in_settings}
         listed = ", ".join(map(repr, removed)) or "none"
         for site in args.sites:
             if site in in_settings:

@@ -70,9 +70,9 @@ def execute_import(args: argparse.Namespace) -> int:
     from streamcast.evaluation.schedules import filed_track
     from streamcast.ingest.series import FILED_COLUMN
     from streamcast.settings.config import SiteSettings, load_settings
-    from streamcast.store.history import note_capacity
+    from streamcast.store.capacities import note_capacity
     from streamcast.store.importing import add_history, count_unused
-    from streamcast.store.record import store_filed
+    from streamcast.store.schedules import store_filed
 
     settings = load_settings(args.config)
     is_of_a_site = args.files or args.weather_files or args.provider_files
@@ -91,7 +91,7 @@ def execute_import(args: argparse.Namespace) -> int:
     events = _read_news(args, settings, site, series)
     with _changing(settings, site) as journal:
         if isinstance(site, SiteSettings):
-            note_capacity(journal, site)
+            note_capacity(journal)
         dropped = add_history(journal, events, args.replace, args.overwrite)
         print(_imported(events, site))
         if series and (filed := filed_track(series)):
@@ -206,9 +206,8 @@ def configure_capacity(parser: argparse.ArgumentParser) -> None:
 
 def execute_capacity(args: argparse.Namespace) -> int:
     from streamcast.settings.config import load_settings
-    from streamcast.store.capacities import Capacity
-    from streamcast.store.history import note_capacity
-    from streamcast.store.store import ALWAYS, FOREVER
+    from streamcast.store.capacities import Capacity, capacities_of, correct_capacity
+    from streamcast.store.store import ALWAYS
 
     start, end = period_of(args)
     settings = load_settings(args.config)
@@ -222,16 +221,8 @@ def execute_capacity(args: argparse.Namespace) -> int:
         raise InputError("--kw must be above 0")
     with _changing(settings, site) as journal:
         if args.kw is not None:
-            # From the end of the history on, the settings say what the capacity is.
-            end = min(journal.newest_end() or ALWAYS, FOREVER if end is None else end)
-            start = ALWAYS if start is None else start
-            if start >= end:
-                raise InputError(f"{site.id} has no history in that period; import it first")
-            with journal.store.transaction():
-                note_capacity(journal, site)
-                journal.set_capacities(journal.capacities().with_period(start, end, args.kw))
-                journal.revise("its past capacity was corrected")
-        for since, kw in journal.capacities().changes or [Capacity(ALWAYS, site.capacity)]:
+            correct_capacity(journal, start, end, args.kw)
+        for since, kw in capacities_of(journal).changes or [Capacity(ALWAYS, site.capacity)]:
             print(f"{kw:,.10g} kW from {'the start' if since == ALWAYS else format_time(since)}")
         if args.kw is not None:
             _retrain(journal, site, settings)
@@ -256,7 +247,7 @@ def _changing(settings: "Settings", site: "Published") -> Iterator["Journal"]:
     with Store(settings.state_dir, shared=True) as store:
         journal = Journal(store, site.id, site)
         with lease(journal):
-            finish_upgrade(journal, site)
+            finish_upgrade(journal)
             yield journal
 
 
@@ -266,10 +257,10 @@ def _retrain(journal: "Journal", site: "SiteSettings", settings: "Settings") -> 
 
     from streamcast.daemon.sites.rebuild import Rebuild
     from streamcast.engine.events import Interval
-    from streamcast.store.history import note_capacity
+    from streamcast.store.capacities import note_capacity
 
     sys.stdout.flush()
-    note_capacity(journal, site)
+    note_capacity(journal)
     rebuild = Rebuild(journal, site, settings, journal.revision().cause)
     learned, shape = 0, "training {percentage:3.0f}%|{bar}| {remaining} left"
     try:

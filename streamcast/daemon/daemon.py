@@ -11,26 +11,28 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Self
 
 from streamcast import __version__
-from streamcast.daemon.fleet import AnyWorker, Fleet, Site
-from streamcast.daemon.housekeeper import Housekeeper
+from streamcast.daemon.fleet import AnyWorker, Fleet
 from streamcast.daemon.intake import Intake, load_decoder
 from streamcast.daemon.mqtt.inbox import Inbox
 from streamcast.daemon.mqtt.link import Link, load_identity
 from streamcast.daemon.pool import THREADS, Pool
 from streamcast.daemon.sites.fingerprint import code_fingerprint
 from streamcast.daemon.sites.rebuild import Rebuilder
+from streamcast.daemon.sites.worker import SiteWorker
 from streamcast.decompose.compilation import precompile
 from streamcast.errors import InputError, OperationError
 from streamcast.ingest.payloads.decoder import Decoder
 from streamcast.ingest.weather.open_meteo.fetcher import Fetcher
 from streamcast.settings.config import Settings
 from streamcast.store.archive import Archive
-from streamcast.store.store import Store
+from streamcast.store.retention import drop_site, stored_sites
+from streamcast.store.store import Store, StoreError
+from streamcast.times import HOUR, format_time
 from streamcast.web import http
 from streamcast.web.snapshot import DaemonSnapshot, RebuildProgress, SiteSnapshot
 
@@ -39,6 +41,7 @@ log = logging.getLogger(__name__)
 _STOP_SECONDS = 4
 """For each stage of stopping. What takes longer is cut off, as safely as by a kill."""
 _SUBSCRIBE_SECONDS = 3
+_SYNC_SECONDS = 1
 _SWITCH_SECONDS = 0.0005
 """How long a thread that wants the interpreter waits for a busy one. Python's default is 5 ms."""
 _NEED_A_RESTART: dict[str, Callable[[Settings], object]] = {
@@ -57,6 +60,7 @@ class Daemon:
         self._reloads = self._refused_reloads = 0
         self._inbox = Inbox()
         self._pool = Pool(THREADS)
+        self._stopping = threading.Event()
         self._working_threads: list[threading.Thread] = []
 
     def __enter__(self) -> Self:
@@ -79,7 +83,7 @@ class Daemon:
             sys.setswitchinterval(_SWITCH_SECONDS)
             self._link_thread = _start("link", self._link.run)
             self._intake_thread = _start("intake", self._intake.run)
-            self._working_threads.append(_start("housekeeper", self._housekeeper.run))
+            self._working_threads.append(_start("housekeeper", self._keep_house))
             self._fetcher.start()
             stack.callback(self._stop_loops)
             precompile()
@@ -138,10 +142,7 @@ class Daemon:
     def snapshot(self) -> DaemonSnapshot:
         """Takes no lock, so that it answers even when a loop is stuck."""
         return DaemonSnapshot(
-            sites=(
-                *map(self._site_snapshot, self._fleet),
-                *map(self._portfolio_snapshot, self._fleet.portfolios),
-            ),
+            sites=tuple(map(self._snapshot_of, self._fleet.workers)),
             stuck_loops=self.stuck_loops(),
             connected=self._link.is_connected,
             subscribed=self._link.is_subscribed,
@@ -166,7 +167,6 @@ class Daemon:
             settings.mqtt, load_identity(settings, decoder.topics, store), inbox
         )
         self._rebuilder = Rebuilder(self._is_forecasting)
-        self._housekeeper = Housekeeper(store, lambda: self.settings.retention_seconds)
         self._fleet = fleet = Fleet(store, link, self._pool, self._rebuilder)
         fleet.apply(settings)
         self._intake = Intake(store, link, inbox, decoder, fleet.feeds, fleet.wake, fleet.keep_up)
@@ -183,6 +183,26 @@ class Daemon:
         self.settings = settings
         return self._link.change(settings.mqtt, identity)
 
+    def _keep_house(self) -> None:
+        """The thread that looks after the database file, so that no forecast waits for that."""
+        tidy_at = 0.0
+        while not self._stopping.wait(_SYNC_SECONDS):
+            with suppress(StoreError):  # which the store counts
+                self._store.sync()
+                if time.monotonic() >= tidy_at:
+                    tidy_at = time.monotonic() + HOUR
+                    self._drop_removed_sites()
+                    self._store.shrink(keep_share=0.2)
+
+    def _drop_removed_sites(self) -> None:
+        for site, removed_at in stored_sites(self._store).items():
+            if removed_at and time.time() - removed_at > self.settings.retention_seconds:
+                drop_site(self._store, site)
+                log.info(
+                    "deleted all that was stored of site %r, which was removed at %s",
+                    *(site, format_time(removed_at)),
+                )
+
     def _stop_loops(self) -> None:
         """The link goes last, because it carries the others' last words."""
         self._fetcher.stop()
@@ -190,7 +210,7 @@ class Daemon:
         _join([self._intake_thread])
         self._pool.stop()
         self._rebuilder.stop()
-        self._housekeeper.stop()
+        self._stopping.set()
         _join(self._working_threads)
         workers = self._fleet.workers
         for worker in workers:
@@ -205,54 +225,45 @@ class Daemon:
         self._link.stop()
         _join([self._link_thread])
 
-    def _site_snapshot(self, site: Site) -> SiteSnapshot:
-        feed, worker, selector = site.feed, site.worker, site.worker.selector
-        model, rebuild = selector.model, selector.rebuild
+    def _snapshot_of(self, worker: AnyWorker) -> SiteSnapshot:
+        forecasts, feed = worker.forecasts, self._fleet.feeds.get(worker.site.id)
+        snapshot = SiteSnapshot(
+            id=worker.site.id,
+            settings=worker.site,
+            forecast=forecasts.current,
+            engine=worker.snapshot,
+            last_reading_at=None,
+            last_forecast_at=forecasts.published_at,
+            last_refit_at=None,
+            refit_duration_seconds=None,
+            readings=0,
+            rejected=dict(feed.rejected) if feed else {},
+            last_rejections=dict(feed.last_rejections) if feed else {},
+            forecasts=forecasts.published,
+            errors=worker.errors,
+            failure=worker.failure,
+            schedules=worker.schedules.snapshots,
+            league=forecasts.record.league if forecasts.record else (),
+        )
+        if not (feed and isinstance(worker, SiteWorker)):
+            return snapshot
+        model, rebuild = worker.selector.model, worker.selector.rebuild
         refitted_at, refit_seconds = (model and model.last_refit) or (None, None)
         return replace(
-            _snapshot_of(worker),
+            snapshot,
             last_reading_at=feed.last_reading_at or worker.newest_stored_reading,
             last_refit_at=refitted_at,
             refit_duration_seconds=refit_seconds,
             readings=feed.readings,
-            rejected=dict(feed.rejected),
             errors=feed.errors + worker.errors,
             rebuild=RebuildProgress(rebuild.share_done, rebuild.cause) if rebuild else None,
-            rebuilds=selector.rebuilds,
+            rebuilds=worker.selector.rebuilds,
             clock_offset_seconds=feed.clock_offset_seconds,
             clock_problem=feed.clock_problem,
             unread=feed.unread,
-            last_rejections=dict(feed.last_rejections),
             feed_problems=feed.problems,
             fetcher=self._fetcher.health(worker.site.id),
         )
-
-    def _portfolio_snapshot(self, worker: AnyWorker) -> SiteSnapshot:
-        if not (prices := self._fleet.feeds.get(worker.site.id)):
-            return _snapshot_of(worker)
-        rejected, last = dict(prices.rejected), dict(prices.last_rejections)
-        return replace(_snapshot_of(worker), rejected=rejected, last_rejections=last)
-
-
-def _snapshot_of(worker: AnyWorker) -> SiteSnapshot:
-    """What a portfolio has too."""
-    return SiteSnapshot(
-        id=worker.site.id,
-        settings=worker.site,
-        forecast=worker.forecasts.current,
-        engine=worker.snapshot,
-        last_reading_at=None,
-        last_forecast_at=worker.forecasts.published_at,
-        last_refit_at=None,
-        refit_duration_seconds=None,
-        readings=0,
-        rejected={},
-        forecasts=worker.forecasts.published,
-        errors=worker.errors,
-        failure=worker.failure,
-        schedules=worker.schedules.snapshots,
-        league=worker.forecasts.record.league if worker.forecasts.record else (),
-    )
 
 
 def _start(name: str, loop: Callable[[], None]) -> threading.Thread:

@@ -2,9 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 
 from streamcast.daemon.mqtt.link import Link
 from streamcast.daemon.pool import Pool
@@ -17,9 +15,9 @@ from streamcast.daemon.sites.worker import SiteWorker
 from streamcast.daemon.worker import Services
 from streamcast.engine.portfolio import PortfolioSite
 from streamcast.settings.config import Published, Settings, SiteSettings
-from streamcast.store.history import note_capacity
+from streamcast.store.capacities import note_capacity
 from streamcast.store.journal import Journal
-from streamcast.store.retention import note_sites_in_use
+from streamcast.store.retention import note_sites_in_use, stored_revisions
 from streamcast.store.store import Store, StoreError
 from streamcast.times import DAY, MINUTE, format_time
 
@@ -32,26 +30,18 @@ _MOST_AHEAD_SECONDS = 17 * DAY
 """No site issues further past its news. A clock that goes back by more is itself wrong."""
 
 
-@dataclass(frozen=True, slots=True)
-class Site:
-    settings: SiteSettings
-    journal: Journal
-    feed: Feed
-    worker: SiteWorker
-
-
 class Fleet:
-    """Any thread may iterate over it. Only the intake's changes it, between two batches."""
+    """Any thread may look at it. Only the intake's changes it, between two batches."""
 
     def __init__(self, store: Store, link: Link, pool: Pool, rebuilder: Rebuilder) -> None:
         self.feeds: dict[str, Feed] = {}
-        self.portfolios: tuple[PortfolioWorker, ...] = ()
+        """By id, those of the sites, and of the portfolios that read prices."""
+        self.workers: tuple[AnyWorker, ...] = ()
+        self._portfolios: tuple[PortfolioWorker, ...] = ()
         self._store, self._rebuilder = store, rebuilder
         self._services = Services(store, link, pool, self._wake_portfolios_of)
         self._settings: Settings | None = None
-        self._sites: dict[str, Site] = {}
-        self._price_feeds: dict[str, Feed] = {}
-        """Those of the portfolios."""
+        self._sites: dict[str, SiteSettings] = {}
         self._workers_ever: dict[str, AnyWorker] = {}
         """Removed ones too, so that a site that comes back never has two workers."""
         self._leaving: tuple[AnyWorker, ...] = ()
@@ -59,15 +49,8 @@ class Fleet:
         self._neighbours = Neighbours()
         self._topics = RetainedTopics(store, link)
         self._others_version = store.others_version()
-        self._revisions = self._stored_revisions()
+        self._revisions = stored_revisions(store)
         self._latest_time = time.time()
-
-    def __iter__(self) -> Iterator[Site]:
-        return iter(self._sites.values())
-
-    @property
-    def workers(self) -> list[AnyWorker]:
-        return [*(site.worker for site in self), *self.portfolios]
 
     def wake(self, site: str) -> None:
         """Its journal has grown."""
@@ -81,32 +64,42 @@ class Fleet:
         published: list[Published] = [*settings.sites, *pools]
         wanted = {each.id for each in published}
         leaving = tuple(w for w in (*self._leaving, *self.workers) if w.site.id not in wanted)
-        kept = {} if renew_all else self._unchanged(settings)
+        is_alike = self._settings and _shared(self._settings) == _shared(settings) and not renew_all
+        kept = {site.id for site in settings.sites if is_alike and self._sites.get(site.id) == site}
         with self._store.transaction():
             obsolete = self._topics.note(published, settings)
             self._note_in_use(wanted, leaving)
-            sites = {s.id: kept.get(s.id) or self._open(s, settings) for s in settings.sites}
+            for site in (each for each in settings.sites if each.id not in kept):
+                self._prepare_history(site, settings)
+            sites = tuple(self._site_worker(each, settings) for each in settings.sites)
             portfolios = tuple(self._portfolio_worker(each, settings) for each in pools)
-            self._price_feeds = {
-                name: Feed(
-                    feed, settings.clock, Journal(self._store, name, feed), self.feeds.get(name)
-                )
-                for name, feed in settings.feeds().items()
-                if name not in sites
+            feeds = {
+                name: self.feeds[name] if name in kept else self._feed(each, settings)
+                for name, each in settings.feeds().items()
             }
         retained = self._topics.use(published, settings, obsolete)
         self._neighbours.arrange(
-            {name: (s.settings, s.journal, s.worker.wake) for name, s in sites.items()}
+            {
+                site.id: (site, Journal(self._store, site.id, site), worker.wake)
+                for site, worker in zip(settings.sites, sites, strict=True)
+            }
         )
-        for worker in {*self.workers} - {*(site.worker for site in sites.values()), *portfolios}:
-            worker.remove()
-        for name, site in sites.items():
-            if site is not self._sites.get(name):
-                site.worker.change(site.settings, settings, retained)
+        for removed in {*self.workers} - {*sites, *portfolios}:
+            removed.remove()
+        for site, site_worker in zip(settings.sites, sites, strict=True):
+            if site.id not in kept:
+                site_worker.change(site, settings, retained)
         for portfolio, worker in zip(pools, portfolios, strict=True):
             worker.change(portfolio, settings, retained)
-        self._settings, self._leaving, self.portfolios = settings, leaving, portfolios
-        self._replace(sites)
+        self._settings, self._leaving, self._portfolios = settings, leaving, portfolios
+        # In place, since the intake holds it, and no other thread ever misses a feed that stays.
+        self.feeds.update(feeds)
+        self._sites, self.workers = (
+            {site.id: site for site in settings.sites},
+            (*sites, *portfolios),
+        )
+        for name in self.feeds.keys() - feeds.keys():
+            del self.feeds[name]
         self._workers_ever |= {worker.site.id: worker for worker in self.workers}
 
     def keep_up(self) -> None:
@@ -122,24 +115,20 @@ class Fleet:
             self._note_in_use({worker.site.id for worker in self.workers}, leaving)
             self._leaving = leaving
 
-    def _unchanged(self, settings: Settings) -> dict[str, Site]:
-        if not self._settings or _shared(self._settings) != _shared(settings):
-            return {}
-        known = self._sites
-        return {
-            s.id: known[s.id] for s in settings.sites if s.id in known and known[s.id].settings == s
-        }
-
-    def _open(self, site: SiteSettings, settings: Settings) -> Site:
+    def _prepare_history(self, site: SiteSettings, settings: Settings) -> None:
         journal = Journal(self._store, site.id, site)
-        note_capacity(journal, site)
+        note_capacity(journal)
         if settings.clock == "wall":
             _take_back_early_issues(journal, site)
-        if not isinstance(worker := self._workers_ever.get(site.id), SiteWorker):
-            worker = SiteWorker(site, settings, self._services, self._rebuilder, self._neighbours)
-        return Site(
-            site, journal, Feed(site, settings.clock, journal, self.feeds.get(site.id)), worker
-        )
+
+    def _feed(self, site: SiteSettings, settings: Settings) -> Feed:
+        journal = Journal(self._store, site.id, site)
+        return Feed(site, settings.clock, journal, former=self.feeds.get(site.id))
+
+    def _site_worker(self, site: SiteSettings, settings: Settings) -> SiteWorker:
+        if isinstance(worker := self._workers_ever.get(site.id), SiteWorker):
+            return worker
+        return SiteWorker(site, settings, self._services, self._rebuilder, self._neighbours)
 
     def _portfolio_worker(self, portfolio: PortfolioSite, settings: Settings) -> PortfolioWorker:
         if isinstance(worker := self._workers_ever.get(portfolio.id), PortfolioWorker):
@@ -158,30 +147,18 @@ class Fleet:
         version = self._store.others_version()
         if version == self._others_version or self._settings is None:
             return
-        revisions, sites = self._stored_revisions(), dict(self._sites)
-        for name, site in self._sites.items():
-            if revisions.get(name, 0) != self._revisions.get(name, 0):
-                feed = Feed(site.settings, self._settings.clock, site.journal, site.feed)
-                sites[name] = Site(site.settings, site.journal, feed, site.worker)
-                site.worker.wake()
-        for worker in self.portfolios:
-            if revisions.get(worker.site.id) != self._revisions.get(worker.site.id):
+        revisions = stored_revisions(self._store)
+        for worker in self.workers:
+            if revisions.get(name := worker.site.id) != self._revisions.get(name):
+                if name in self._sites:
+                    self.feeds[name] = self._feed(self._sites[name], self._settings)
                 worker.wake()
         self._others_version, self._revisions = version, revisions
-        self._replace(sites)
 
     def _wake_portfolios_of(self, site: str) -> None:
-        for worker in self.portfolios:
+        for worker in self._portfolios:
             if site in worker.site.members_kw:
                 worker.wake()
-
-    def _replace(self, sites: dict[str, Site]) -> None:
-        self._sites = sites
-        self.feeds.clear()
-        self.feeds.update({name: site.feed for name, site in sites.items()} | self._price_feeds)
-
-    def _stored_revisions(self) -> dict[str, int]:
-        return dict(self._store.query("SELECT site, revision FROM sites WHERE revision"))
 
 
 def _take_back_early_issues(journal: Journal, site: SiteSettings) -> None:

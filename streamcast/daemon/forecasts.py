@@ -17,12 +17,16 @@ from typing import NamedTuple
 
 from streamcast.daemon.mqtt.link import Link
 from streamcast.engine.forecast import Forecast, Outcome, Reason, Status
+from streamcast.ingest.alignment.issues import FIRST_FETCH_WAIT_SECONDS
 from streamcast.settings.config import Published, Settings
-from streamcast.store.record import Issued, Record
+from streamcast.store.record import Issued, Record, read_forecast
 from streamcast.store.store import Store, StoreError
 from streamcast.times import format_time
 
 log = logging.getLogger(__name__)
+
+_FIRST_FORECAST_SECONDS = FIRST_FETCH_WAIT_SECONDS + 10
+"""After a start the stored forecast is old, but a new one may follow within this time."""
 
 
 def encode_message(forecast: Forecast, site: Published) -> str:
@@ -69,6 +73,7 @@ class ForecastPublisher:
         """The message of `current`, until it is in the outbox."""
         self._not_before: float = inf
         """The issue time of what the broker retains, which no older forecast replaces."""
+        self._started_at = time.time()
         self._lock = threading.RLock()
 
     @property
@@ -143,8 +148,11 @@ class ForecastPublisher:
         with self._lock:
             if not self._is_live or self._shown is None or self._is_offline:
                 return
-            is_marked = self.current is not None and self.current.status is Status.STALE
-            if not is_marked and time.time() >= self._expiry(self._shown):
+            if self.current:
+                may_mark = self.current.status is not Status.STALE
+            else:
+                may_mark = abs(time.time() - self._started_at) >= _FIRST_FORECAST_SECONDS
+            if may_mark and time.time() >= self._expiry(self._shown):
                 self._mark_stale(self._shown.issued_at, Reason.NO_DATA)
             self._send_due()
 
@@ -152,21 +160,22 @@ class ForecastPublisher:
         """The daemon is stopping. That does not make a replay's forecasts untrue."""
         with self._lock:
             self._is_offline = True
-            if self._is_live and self.current:
-                self._mark_stale(self.current.issued_at, Reason.DAEMON_OFFLINE)
+            if self._is_live and (newest := self.current or self._shown):
+                self._mark_stale(newest.issued_at, Reason.DAEMON_OFFLINE)
                 self._send_due()
 
     def withdraw(self) -> None:
         """The site was removed, and its topic is about to be cleared."""
         with self._lock:
-            self._is_offline, self.current, self._due = True, None, None
+            self._is_offline = True
+            self.current = self._shown = self._due = None
 
     def _as_recorded(self, latest: Forecast) -> tuple[Forecast, str | None]:
         """What was published for a time stands, though a rebuilt model may see it otherwise."""
         newest = self.record and self.record.newest
         if newest and newest.issued_at == latest.issued_at:
-            recorded = Forecast.from_message(json.loads(newest.message))
-            if len(recorded.mean) == len(latest.mean):
+            recorded = read_forecast(newest.message, self._site)
+            if recorded and len(recorded.mean) == len(latest.mean):
                 return recorded, newest.message
         return latest, None
 

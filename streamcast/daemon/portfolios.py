@@ -5,7 +5,6 @@ import time
 from collections import deque
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from itertools import takewhile
 from math import inf, isfinite
 from typing import Self
@@ -15,24 +14,33 @@ import numpy as np
 from streamcast.daemon.sites.fingerprint import fingerprint_of
 from streamcast.daemon.worker import BATCH_SECONDS, Services, Worker
 from streamcast.engine.event_queue import EventQueue
-from streamcast.engine.events import Price, PriceList
+from streamcast.engine.events import Outage, Price, PriceList
 from streamcast.engine.forecast import Forecast, Outcome
 from streamcast.engine.portfolio import PortfolioEngine, PortfolioSite
+from streamcast.engine.schedules.bidder import PlannedStops
 from streamcast.ingest.settings import Clock
 from streamcast.models.interface import LATEST_OUTCOME_SECONDS
 from streamcast.settings.config import Settings
 from streamcast.stateful import Stateful
 from streamcast.store.checkpoints import Checkpoint, decode_checkpoint, encode_checkpoint
 from streamcast.store.journal import Journal, JournalReader
-from streamcast.store.record import outcomes_after, read_forecast, store_forecasts
-from streamcast.store.store import Store, StoreError
+from streamcast.store.record import (
+    has_record,
+    messages_between,
+    newest_published,
+    outcomes_after,
+    read_forecast,
+    store_forecasts,
+)
+from streamcast.store.retention import prune
+from streamcast.store.store import FOREVER, Store, StoreError
 from streamcast.store.upgrade import finish_upgrade
+from streamcast.times import DAY
 
 log = logging.getLogger(__name__)
 
 _UNSAVED_STEPS = 24
 _OUTCOMES_AT_ONCE = 500
-_MESSAGES_AT_ONCE = 200
 # A replay has no clock to be late by. There a member is missing once it has stood still so long.
 _SILENT_SECONDS = 5
 _STALLED_SECONDS = 60
@@ -47,23 +55,19 @@ class _Member:
         self.read_until = after
         self.read_at = -inf
         self.journal = JournalReader(store, name, portfolio)
-        self._store, self._portfolio = store, portfolio
+        self._store = store
         self._progress: tuple[int, int] | None = None
         self._still_since = 0.0
 
-    def read(self, after: int, now: float) -> None:
+    def read(self, after: int, now: int) -> None:
         """A forecast that was issued by `after` has come too late."""
         # Later ones are left from a clock that was ahead.
         until = max(now, self.journal.newest_issue() or 0)
-        while rows := self._store.query(
-            "SELECT issued_at, message FROM forecasts WHERE site = ? AND issued_at > ? "
-            "AND issued_at <= ? ORDER BY issued_at LIMIT ?",
-            *(self.name, self.read_until, until, _MESSAGES_AT_ONCE),
-        ):
-            for text in (text for issued_at, text in rows if issued_at > after):
-                if forecast := read_forecast(text, self._portfolio):
-                    self.forecasts.append(forecast)
-            self.read_until, self.read_at = rows[-1][0], time.monotonic()
+        period = self.read_until + 1, until + 1
+        for issued_at, text in messages_between(self._store, self.name, *period):
+            if issued_at > after and (forecast := read_forecast(text, self.journal.settings)):
+                self.forecasts.append(forecast)
+            self.read_until, self.read_at = issued_at, time.monotonic()
 
     def patience_in_replay(self, issued_at: int) -> float:
         """How many more seconds to wait for its forecast."""
@@ -87,9 +91,10 @@ class Members:
 
     def read(self) -> None:
         """At once in a replay, where the record of a member that runs ahead is soon pruned."""
+        now = int(time.time()) if self._clock == "wall" else FOREVER
         for member in self._members:
             if self._clock == "event" or not member.forecasts:
-                member.read(self._taken_until, time.time() if self._clock == "wall" else inf)
+                member.read(self._taken_until, now)
 
     def take(self) -> tuple[int, dict[str, Forecast]] | None:
         """The next issue time with its forecasts, once no more of them are to be expected."""
@@ -137,6 +142,8 @@ class _PortfolioModel(Stateful):
         self.unsaved_steps = 0
         self.members = Members(journal.store, site, settings.clock, after=0)
         self._journal, self._site, self._settings = journal, site, settings
+        self._member_journals = [JournalReader(journal.store, n, site) for n in site.members_kw]
+        self._schedules = {s.id: s.schedules for s in settings.sites if s.id in site.members_kw}
         self._fingerprint = fingerprint_of(self.engine)
 
     @classmethod
@@ -162,24 +169,32 @@ class _PortfolioModel(Stateful):
             return None
         issued_at, given = gathered
         forecasts, plans = {}, {}
-        for number, name in enumerate(self._site.members_kw):
-            forecast = given.get(name) or Forecast.stale(issued_at)
-            forecasts[name] = replace(forecast, outcomes=self._outcomes(number, name, forecast))
+        for number, member in enumerate(self._member_journals):
+            forecast = given.get(member.site) or Forecast.stale(issued_at)
+            forecasts[member.site] = replace(forecast, outcomes=self._outcomes(number, forecast))
             if not len(forecast.mean):
-                journal = JournalReader(self._journal.store, name, self._site)
-                plan = journal.newest_plan(known_by=issued_at - 1)
-                plans[name] = plan.outages if plan else ()
+                plans[member.site] = self._planned_stops(member, issued_at)
         self.latest = self.engine.apply(issued_at, forecasts, self._prices(issued_at), plans)
         self.unsaved_steps += 1
         return self.latest
 
-    def _outcomes(self, number: int, member: str, forecast: Forecast) -> tuple[Outcome, ...]:
+    def _planned_stops(self, member: JournalReader, issued_at: int) -> tuple[Outage, ...]:
+        """What a member that gives no forecast knew of its outages and its stops for low prices."""
+        plan = member.newest_plan(known_by=issued_at - 1)
+        outages = plan.outages if plan else ()
+        schedules = self._schedules[member.site]
+        if not (limits := [s.stops_below for s in schedules if s.stops_below is not None]):
+            return outages
+        stops = PlannedStops(max(limits))
+        stops.take(member.market_prices(since=issued_at - DAY, known_by=issued_at - 1))
+        return *outages, *stops.outages
+
+    def _outcomes(self, number: int, forecast: Forecast) -> tuple[Outcome, ...]:
         """All of a member's that were known by the issue, late and imported ones too."""
         now, step, outcomes = forecast.issued_at, self._site.step_seconds, {}
-        read = partial(outcomes_after, self._journal.store, member, step)
         most, has_more = 4, True
         while has_more:
-            rows = read(int(self.serials[number]), most)
+            rows = outcomes_after(self._member_journals[number], int(self.serials[number]), most)
             known = list(takewhile(lambda row: max(row[1], row[2].start + step) <= now, rows))
             for serial, _, outcome in known:
                 self.serials[number] = serial
@@ -205,7 +220,7 @@ class _PortfolioModel(Stateful):
             end, revision = self.engine.end or 0, journal.revision().number
             journal.checkpoints.save(Checkpoint(self._fingerprint, end, arrays, revision))
             settings = self._settings
-            journal.prune(settings.retention_seconds, settings.forecast_retention_seconds)
+            prune(journal, settings.retention_seconds, settings.forecast_retention_seconds)
 
 
 class PortfolioWorker(Worker[PortfolioSite]):
@@ -213,15 +228,14 @@ class PortfolioWorker(Worker[PortfolioSite]):
         super().__init__(site, settings, services)
         self._model: _PortfolioModel | None = None
         self._journal = Journal(services.store, site.id, site)
-        store, newest = services.store, "SELECT max(issued_at) FROM forecasts WHERE site = ?"
-        if not store.query("SELECT 1 FROM records WHERE site = ?", site.id):
+        if not has_record(self._store, site.id):
             # A new portfolio learns from its members' past, but publishes none of it.
-            past = max(store.query(newest, member)[0][0] or 0 for member in site.members_kw)
-            store_forecasts(store, site.id, (), position=past)
+            past = max(newest_published(self._store, member) or 0 for member in site.members_kw)
+            store_forecasts(self._journal, (), position=past)
 
     def _open(self) -> None:
         self._journal = Journal(self._store, self.site.id, self.site)
-        finish_upgrade(self._journal, self.site)
+        finish_upgrade(self._journal)
         self.forecasts.open(self.site, self.settings, self._store)
         if self.forecasts.answered > _latest(self.site, self.settings):
             self.forecasts.answered = int(time.time()) - self.site.step_seconds

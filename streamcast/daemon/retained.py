@@ -15,6 +15,7 @@ from typing import Any
 
 from streamcast.daemon.mqtt.link import Link
 from streamcast.settings.config import Published, Settings
+from streamcast.store.record import has_record, newest_published
 from streamcast.store.retention import stored_sites
 from streamcast.store.store import Store, StoreError
 from streamcast.times import parse_time
@@ -27,7 +28,7 @@ _OWNER = "topics"
 """Its notes name each topic that may hold a message of ours, with the id of its site."""
 
 
-def topics_of(site: Published, settings: Settings) -> Iterator[str]:
+def _topics_of(site: Published, settings: Settings) -> Iterator[str]:
     yield settings.forecast_topic(site.id)
     for schedule in site.schedules:
         yield settings.schedule_topic(site.id, schedule.id)
@@ -56,7 +57,7 @@ class RetainedTopics:
     def note(self, sites: Collection[Published], settings: Settings) -> dict[str, str]:
         """Stores the topics in use. Gives all others that were ever used, each with its site."""
         stored = {topic: site.decode() for topic, site in self._store.notes(_OWNER).items()}
-        wanted = {topic: site.id for site in sites for topic in topics_of(site, settings)}
+        wanted = {topic: site.id for site in sites for topic in _topics_of(site, settings)}
         known = stored or dict(self._of_an_earlier_release(settings))
         new = {t: site.encode() for t, site in (known | wanted).items() if t not in stored}
         self._store.change_notes(_OWNER, new)
@@ -67,7 +68,7 @@ class RetainedTopics:
     ) -> Retained:
         """Gives what the broker retains on the topics that are new to this process."""
         former, link = self._in_use, self._link
-        self._in_use = {topic for site in sites for topic in topics_of(site, settings)}
+        self._in_use = {topic for site in sites for topic in _topics_of(site, settings)}
         self._obsolete = [(obsolete, settings, link.fetch_retained(obsolete))] if obsolete else []
         new = {topic for topic in self._in_use if topic not in former}
         if settings.clock == "event":  # A replay publishes every forecast, however old.
@@ -91,10 +92,8 @@ class RetainedTopics:
                     self._store.change_notes(_OWNER, {topic: None})
 
     def _clear(self, topic: str, site: str, retained: dict[str, Any] | None) -> None:
-        ((newest,),) = self._store.query(
-            "SELECT max(issued_at) FROM forecasts WHERE site = ?", site
-        )
-        if retained and retained["points"] and parse_time(retained["issued_at"]) > (newest or 0):
+        newest = newest_published(self._store, site) or 0
+        if retained and retained["points"] and parse_time(retained["issued_at"]) > newest:
             log.info("left %s as it is, because another daemon now publishes there", topic)
             self._link.outbox.forget(topic)
             self._cleared.append(topic)
@@ -108,8 +107,8 @@ class RetainedTopics:
 
     def _of_an_earlier_release(self, settings: Settings) -> Iterator[tuple[str, str]]:
         """Format 2 noted no topics."""
-        for site, _ in stored_sites(self._store):
-            if self._store.query("SELECT 1 FROM records WHERE site = ?", site):
+        for site in stored_sites(self._store):
+            if has_record(self._store, site):
                 yield settings.forecast_topic(site), site
             for schedule in self._store.notes(f"schedules/{site}"):
                 yield settings.schedule_topic(site, schedule), site

@@ -14,16 +14,20 @@ from streamcast.daemon.retained import read_message
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.market.blocks import Block
 from streamcast.engine.schedules.book import News, ScheduleBook, ScheduleSnapshot
+from streamcast.ingest.alignment.issues import BACKLOG_WAIT_SECONDS
 from streamcast.settings.config import Published, Settings
-from streamcast.store.record import outcomes_between, published_before
+from streamcast.store.record import outcomes_between, published_by, read_forecast
 from streamcast.store.schedules import Saved, ScheduleRecord, has_prices, settled_blocks
-from streamcast.store.store import FOREVER, Store, StoreError
-from streamcast.times import DAY, MINUTE, WEEK, format_time, parse_time
+from streamcast.store.store import FOREVER, SiteReader, Store, StoreError
+from streamcast.times import DAY, WEEK, format_time, parse_time
 
 log = logging.getLogger(__name__)
 
-LATE_SECONDS = MINUTE
-"""A gate has shut once it is this much more than the site's grace in the past."""
+_LATE_SECONDS = BACKLOG_WAIT_SECONDS + 30
+"""A gate has shut once it is this much more than the site's grace in the past.
+
+It is longer than an issue waits for a broker that is away.
+"""
 _LOOK_SECONDS = 10
 """How often a site that gives no forecasts looks for gates that have shut."""
 _SCORED_SECONDS = 70 * DAY
@@ -39,6 +43,9 @@ class _Schedule:
         self.book = book
         self.topic = settings.schedule_topic(book.site_id, book.schedule.id)
         self.draft_topic = settings.draft_topic(book.site_id, book.schedule.id)
+        self.is_active = False
+        """Nothing is fixed or published while the broker may retain blocks that the book lacks."""
+        self.opened_at = int(time.time())
         self.fixed: list[Block] = []
         self.messages = saved.messages
         """To go out once they are stored."""
@@ -76,6 +83,14 @@ class _Schedule:
             self.newest = _encode(message)
             self.messages = [self.newest]
 
+    def has_missed_no_gate(self) -> bool:
+        """Then no earlier run of the daemon has fixed more than the book holds."""
+        book, step = self.book, self.book.step_seconds
+        # A forecast fixes the gates of the step that follows it.
+        until = self.opened_at - self.opened_at % step + step
+        since = book.gates_until if book.gates_until > 0 else until - 2 * step
+        return since >= until or book.calendar.next_gate(since)[0].gate >= until
+
     def snapshot(self) -> ScheduleSnapshot:
         snapshot = self.book.snapshot(json.loads(self.newest) if self.newest else None, self.draft)
         total = _sum(self.money_week, self.money_before[1])
@@ -92,20 +107,19 @@ class SchedulePublisher:
         self._started_at = time.time()
         self._looked_until = 0.0
         self._schedules: list[_Schedule] = []
-        self._is_active = False
         self._published: Forecast | None = None
         """The record may not have it yet."""
 
     @property
     def is_overdue(self) -> bool:
         """No forecast has come for gates that may have shut. `catch_up` deals with that."""
-        if not (open_from := self._is_active and self._schedules and self._open_from()):
+        if not ((active := self._active) and (open_from := self._open_from())):
             return False
-        dealt_with = min((each.book.gates_until for each in self._schedules), default=open_from)
+        dealt_with = min(each.book.gates_until for each in active)
         return open_from > dealt_with and abs(open_from - self._looked_until) > _LOOK_SECONDS
 
     def open(self, site: Published, settings: Settings) -> None:
-        """Nothing is fixed or published until `adopt` has been told what the broker retains."""
+        """A new schedule then waits for `adopt` or `go_on_without_broker`."""
         record, former = ScheduleRecord(self._store, site.id), self._schedules
         books = [ScheduleBook(site.id, schedule, site) for schedule in site.schedules]
         schedules = [_Schedule(book, settings, record.load(book)) for book in books]
@@ -113,10 +127,9 @@ class SchedulePublisher:
             if settings.clock == "wall":
                 record.reopen_future_gates(schedule.book, int(time.time()))
             for old in (each for each in former if each.topic == schedule.topic):
-                schedule.draft = old.draft
-                schedule.messages = [] if self._is_active else schedule.messages
-        self._site, self._settings = site, settings
-        self._schedules, self._is_active = schedules, False
+                schedule.draft, schedule.is_active = old.draft, old.is_active
+                schedule.messages = [] if old.is_active else schedule.messages
+        self._site, self._settings, self._schedules = site, settings, schedules
         self._look()
 
     def adopt(self, retained: Mapping[str, bytes]) -> None:
@@ -131,26 +144,30 @@ class SchedulePublisher:
                     schedule.adopt(message)
                 draft = read_message(retained.get(schedule.draft_topic), settings)
                 schedule.draft = schedule.draft or draft
-        self._is_active = True
+            schedule.is_active = True
         self._save()
+
+    def go_on_without_broker(self) -> None:
+        """Only with the schedules of which it can retain nothing newer than the state."""
+        for schedule in self._schedules:
+            schedule.is_active = schedule.is_active or schedule.has_missed_no_gate()
 
     def withdraw(self) -> None:
         """The site was removed, and its topics are about to be cleared."""
-        self._schedules, self.snapshots, self._is_active, self._published = [], (), False, None
+        self._schedules, self.snapshots, self._published = [], (), None
 
     def take(self, forecasts: Sequence[Forecast]) -> None:
-        if not (self._is_active and self._schedules and forecasts):
+        if not ((active := self._active) and forecasts):
             return
         open_from = self._open_from()
         for forecast in forecasts:
-            for schedule in self._schedules:
-                schedule.add(
-                    schedule.book.take(forecast, open_from, self._earlier), bool(open_from)
-                )
-            is_in_time = forecast.issued_at + schedule.book.step_seconds > open_from
+            for schedule in active:
+                news = schedule.book.take(forecast, open_from, self._earlier)
+                schedule.add(news, is_live=bool(open_from))
+            is_in_time = forecast.issued_at + self._site.step_seconds > open_from
             if is_in_time and len(forecast.mean):
                 self._published = forecast
-        for schedule in self._schedules if is_in_time else ():
+        for schedule in active if is_in_time else ():
             self._publish_draft(schedule, forecasts[-1])
         self._save()
 
@@ -178,16 +195,21 @@ class SchedulePublisher:
         """A site that has long been stale issues nothing, and its gates pass all the same."""
         if self.is_overdue:
             self._looked_until = open_from = self._open_from()
-            for schedule in self._schedules:
+            for schedule in self._active:
                 schedule.add(schedule.book.shut(int(open_from), self._earlier), is_live=True)
-        if self._is_active and (not self.is_saved or any(s.messages for s in self._schedules)):
+        if not self.is_saved or any(schedule.messages for schedule in self._active):
             self._save()
+
+    @property
+    def _active(self) -> list[_Schedule]:
+        return [schedule for schedule in self._schedules if schedule.is_active]
 
     def _earlier(self, gate: int) -> Forecast | None:
         """The last forecast with points that had gone out by a gate."""
         if self._published and self._published.issued_at <= gate:
             return self._published
-        return published_before(self._store, self._site.id, self._site, gate)
+        issued = published_by(SiteReader(self._store, self._site.id, self._site), gate)
+        return read_forecast(issued.message, self._site) if issued else None
 
     def _publish_draft(self, schedule: _Schedule, forecast: Forecast) -> None:
         old, new = schedule.draft, schedule.book.draft(forecast)
@@ -196,7 +218,7 @@ class SchedulePublisher:
         if is_outlived or (old and _substance(old) == _substance(new)):
             return
         schedule.draft = new
-        expires_at = parse_time(new["gate"]) + LATE_SECONDS if self._open_from() else None
+        expires_at = parse_time(new["gate"]) + _LATE_SECONDS if self._open_from() else None
         self._outbox.put(
             schedule.draft_topic, _encode(new), replaceable=True, expires_at=expires_at
         )
@@ -205,15 +227,15 @@ class SchedulePublisher:
         """Earlier gates have shut. Zero in a replay, which has no clock to be late by."""
         if self._settings.clock != "wall":
             return 0
-        return max(self._started_at, time.time() - LATE_SECONDS) - self._site.grace
+        return max(self._started_at, time.time() - _LATE_SECONDS) - self._site.grace
 
     def _save(self) -> None:
-        site, settings = self._site, self._settings
+        site, settings, active = self._site, self._settings, self._active
         record, self.is_saved = ScheduleRecord(self._store, site.id), False
         with suppress(StoreError):  # which the store counts and logs
             # What goes out must outlast a power cut, or it could be fixed again, and differently.
-            with self._store.transaction(synced=any(s.fixed for s in self._schedules)):
-                for schedule in self._schedules:
+            with self._store.transaction(synced=any(s.fixed for s in active)):
+                for schedule in active:
                     owed = [*self._outbox.unanswered(schedule.topic), *schedule.messages]
                     newest = [schedule.newest] if schedule.newest else []
                     saved = Saved(owed or newest, schedule.revision)
@@ -222,7 +244,7 @@ class SchedulePublisher:
                         oldest = schedule.fixed[0].start - settings.retention_seconds
                         record.prune(schedule.book.schedule.id, oldest)
             self.is_saved = True
-            for schedule in self._schedules:
+            for schedule in active:
                 for message in schedule.messages:
                     self._outbox.put(schedule.topic, message)
                 schedule.fixed, schedule.messages = [], []

@@ -192,9 +192,11 @@ class Worker(ABC, Generic[Site]):
         if not (unread and self.site.schedules):
             return True
         is_new = time.monotonic() - self._changed_at < _CONNECT_SECONDS
-        if is_awaited := is_new or self._link.is_connected or self.settings.clock == "event":
+        if is_new or self._link.is_connected or self.settings.clock == "event":
             self._pool.wake(self, _CONNECT_SECONDS)
-        return not is_awaited
+            return False
+        self.schedules.go_on_without_broker()
+        return True
 
     def _guarded(self, turn: Callable[[], None]) -> None:
         if time.monotonic() < self._paused_until:

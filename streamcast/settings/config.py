@@ -219,16 +219,18 @@ def load_mqtt_settings(path: Path | None, url: str | None) -> MqttSettings:
 def describe_mistakes(error: ValidationError, *, is_in_a_file: bool = False) -> str:
     """Each mistake as its key and what is wrong with it. No value is shown: it may be a secret."""
     lines = []
-    for mistake in _causes(error.errors(include_input=False))[:_MISTAKES_SHOWN]:
+    for mistake in _causes(error.errors())[:_MISTAKES_SHOWN]:
         key = "".join(
             f"[{part}]" if isinstance(part, int) else f".{part}" for part in mistake["loc"]
         )
         problem = {
             "missing": "is required",
             "model_type": "must be a table",
-            "tuple_type": "must be a list; a list of tables is written in [[double brackets]]",
+            "tuple_type": "must be a list, in [square brackets]",
         }.get(mistake["type"], mistake["msg"].removeprefix("Value error, "))
         problem = problem.replace("Input should", "must", 1)
+        if mistake["type"] == "tuple_type" and isinstance(mistake["input"], dict):
+            problem = "must be a list; a list of tables is written in [[double brackets]]"
         cause = mistake.get("ctx", {}).get("error")
         if is_in_a_file and isinstance(cause, UnknownKeyError):
             problem = _misplaced(cause.key) or problem

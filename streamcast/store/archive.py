@@ -25,8 +25,9 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.store.database import connect_read_only, known_version
 from streamcast.store.history import intervals_between
-from streamcast.store.journal import JournalReader
+from streamcast.store.journal import BY_TIME, JournalReader
 from streamcast.store.points import Points, points_at_lead
+from streamcast.store.record import messages_between
 from streamcast.store.schedules import fixed_blocks
 from streamcast.store.scores import scores_over
 from streamcast.store.store import ALWAYS, FOREVER, StoreError
@@ -34,7 +35,6 @@ from streamcast.times import DAY, format_time
 
 Cell = str | float | None
 
-_MESSAGES_AT_ONCE = 20
 _LONGEST_FILLED_GAP_SECONDS = 400 * DAY
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 _OPTIONAL_COLUMNS = {
@@ -68,11 +68,11 @@ class Archive:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def query(self, statement: str, *parameters: object) -> Sequence[Any]:
+    def query(self, statement: str, /, *values: object, **named: object) -> Sequence[Any]:
         try:
             with closing(connect_read_only(self.path)) as database:
                 known_version(database, self.path)
-                return database.execute(statement, parameters).fetchall()
+                return database.execute(statement, named or values).fetchall()
         except sqlite3.Error as error:
             raise StoreError(f"cannot read {self.path}: {error}") from None
 
@@ -85,13 +85,13 @@ class Archive:
         if isinstance(site, PortfolioSite):
             totals = _totals([JournalReader(self, m, site) for m in site.members_kw], start, end)
             return Listing(("timestamp", "power_kw"), (_history_row(t, ()) for t in totals))
-        journal = JournalReader(self, _id(site), site)
-        (present,) = self.query(
+        journal = self._journal(site)
+        query = (
             f"SELECT {', '.join(f'max({test})' for test in _OPTIONAL_COLUMNS.values())} "
-            "FROM events WHERE site = ? AND kind = ? AND known_at > ? "
-            "AND known_at - step_seconds < ?",
-            *(journal.site, site.quantity, start, end),
+            f"{BY_TIME} AND kind = :quantity "
+            "AND known_at > :start AND known_at - step_seconds < :end"
         )
+        (present,) = journal.query(query, start=start, end=end)
         main = "power_kw" if site.quantity == "power" else "wind_speed_ms"
         extras = [
             name
@@ -103,35 +103,35 @@ class Archive:
 
     def stored_period(self, site: ForecastSettings) -> tuple[int, int] | None:
         """From the first target that was measured or forecast, to the end of the last."""
-        ((*bounds,),) = self.query(
-            "SELECT (SELECT min(start) FROM outcomes WHERE site = ?1 AND step_seconds = ?2), "
-            "(SELECT max(start) + ?2 FROM outcomes WHERE site = ?1 AND step_seconds = ?2), "
-            "(SELECT start FROM points WHERE site = ?1 ORDER BY period_start, issued_at), "
-            "(SELECT end FROM points WHERE site = ?1 ORDER BY period_start DESC, issued_at DESC)",
-            *(_id(site), site.step_seconds),
+        outcomes = "FROM outcomes WHERE site = :site AND step_seconds = :step"
+        points = "FROM points WHERE site = :site ORDER BY"
+        (bounds,) = self._journal(site).query(
+            f"SELECT (SELECT min(start) {outcomes}), (SELECT max(start) + :step {outcomes}), "
+            f"(SELECT start {points} period_start, issued_at), "
+            f"(SELECT end {points} period_start DESC, issued_at DESC)"
         )
         times = [time for time in bounds if time is not None]
         return (min(times), max(times)) if times else None
 
     def measured(self, site: ForecastSettings, start: int, end: int) -> Measured:
         """At the present step, and before its first interval at any earlier step."""
-        rows = self.query(
-            "SELECT start, start + step_seconds, value, is_sound FROM outcomes WHERE site = ?1 "
-            "AND start >= ?3 AND start < ?4 AND value IS NOT NULL AND (step_seconds = ?2 OR "
-            "start < (SELECT coalesce(min(start), ?4) FROM outcomes "
-            "WHERE site = ?1 AND step_seconds = ?2)) ORDER BY start",
-            *(_id(site), site.step_seconds, start, end),
+        query = (
+            "SELECT start, start + step_seconds, value, is_sound FROM outcomes WHERE site = :site "
+            "AND start >= :start AND start < :end AND value IS NOT NULL AND (step_seconds = :step "
+            "OR start < (SELECT coalesce(min(start), :end) FROM outcomes "
+            "WHERE site = :site AND step_seconds = :step)) ORDER BY start"
         )
+        rows = self._journal(site).query(query, start=start, end=end)
         starts, ends, values, is_sound = np.array(rows, float).reshape(-1, 4).T
         return Measured(starts.astype(np.int64), ends.astype(np.int64), values, is_sound > 0)
 
     def at_lead(self, site: ForecastSettings, start: int, end: int, lead_seconds: int) -> Points:
-        return points_at_lead(self, _id(site), site, start, end, lead_seconds)
+        return points_at_lead(self._journal(site), start, end, lead_seconds)
 
     def scores(
         self, site: ForecastSettings, start: int | None, end: int | None
     ) -> PeriodScores | None:
-        return scores_over(self, _id(site), site, start, end)
+        return scores_over(self._journal(site), start, end)
 
     def forecasts(self, site: str, start: int | None, end: int | None) -> Listing:
         """A row for each lead of each forecast that was issued in the period."""
@@ -151,16 +151,12 @@ class Archive:
 
     def messages(self, site: str, start: int | None, end: int | None) -> Iterator[dict[str, Any]]:
         """As they were published, oldest first."""
-        start, end = _bounds(start, end)
-        while rows := self.query(
-            "SELECT issued_at, message FROM forecasts WHERE site = ? AND issued_at >= ? "
-            f"AND issued_at < ? ORDER BY issued_at LIMIT {_MESSAGES_AT_ONCE}",
-            *(site, start, end),
-        ):
-            for _, text in rows:
-                with suppress(json.JSONDecodeError):  # a damaged row
-                    yield json.loads(text)
-            start = rows[-1][0] + 1
+        for _, text in messages_between(self, site, *_bounds(start, end)):
+            with suppress(json.JSONDecodeError):  # a damaged row
+                yield json.loads(text)
+
+    def _journal(self, site: ForecastSettings) -> JournalReader:
+        return JournalReader(self, cast(_Named, site).id, site)
 
 
 def csv_lines(table: Listing) -> Iterator[str]:
@@ -181,10 +177,6 @@ def _text_cell(text: str) -> str:
     """A spreadsheet must not take it for a formula."""
     text = f"'{text}" if text.startswith(_FORMULA_SIGNS) else text
     return '"' + text.replace('"', '""') + '"' if any(sign in text for sign in ',"\r\n') else text
-
-
-def _id(site: ForecastSettings) -> str:
-    return cast(_Named, site).id
 
 
 def _bounds(start: int | None, end: int | None) -> tuple[int, int]:

@@ -22,7 +22,7 @@ from streamcast.engine.forecast import (
 )
 from streamcast.models.interface import LEVELS
 from streamcast.stateful import State
-from streamcast.store.store import Store
+from streamcast.store.store import SiteWriter
 
 _NOT_KEPT: dict[str, Any] = {
     "blocks": (),
@@ -32,6 +32,8 @@ _NOT_KEPT: dict[str, Any] = {
     "providers": {},
 }
 _FORECAST, _LAYOUT, _BYTES = "<latest forecast>", "<layout>", "<bytes>"
+_COLUMNS = "fingerprint, position, arrays, revision"
+_FITS = "(site, fingerprint, revision) = (:site, :fingerprint, :revision)"
 
 
 class Checkpoint(NamedTuple):
@@ -41,81 +43,55 @@ class Checkpoint(NamedTuple):
     arrays: bytes
     revision: int = 0
     """Of the history that it has learned."""
+    learned_until: int = 0
+    """Only of an unfinished rebuild: how far into the history it has come."""
 
 
-class Draft(NamedTuple):
-    """A rebuild that is under way."""
+class Checkpoints(SiteWriter):
+    """The daemon and a command may both write. Neither replaces a later revision's work.
 
-    checkpoint: Checkpoint
-    learned_until: int
-
-
-class Checkpoints:
-    """The daemon and a command may both write. Neither replaces a later revision's work."""
-
-    def __init__(self, store: Store, site: str) -> None:
-        self._store = store
-        self._site = site
+    An unfinished rebuild is kept apart from the model in use, in the table `drafts`.
+    """
 
     def load(self) -> Checkpoint | None:
-        rows = self._store.query(
-            "SELECT fingerprint, position, arrays, revision FROM checkpoints WHERE site = ?",
-            self._site,
-        )
+        rows = self.query(f"SELECT {_COLUMNS} FROM checkpoints WHERE site = :site")
         return Checkpoint(*rows[0]) if rows else None
 
     def holds(self, fingerprint: str, revision: int) -> bool:
-        query = "SELECT 1 FROM checkpoints WHERE (site, fingerprint, revision) = (?, ?, ?)"
-        return bool(self._store.query(query, self._site, fingerprint, revision))
+        query = f"SELECT 1 FROM checkpoints WHERE {_FITS}"
+        return bool(self.query(query, fingerprint=fingerprint, revision=revision))
 
     def save(self, checkpoint: Checkpoint) -> None:
-        fingerprint, position, arrays, revision = checkpoint
-        with self._store.transaction(synced=False) as database:
-            if not self._is_overtaken("checkpoints", revision):
-                database.execute(
-                    "INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?)",
-                    (self._site, fingerprint, position, revision, arrays),
-                )
+        """It takes the place of any unfinished rebuild that it has caught up with."""
+        with self.store.transaction(synced=False):
+            self._save("checkpoints", ":arrays", checkpoint)
+            query = "DELETE FROM drafts WHERE site = :site AND revision <= :revision"
+            self.write(query, revision=checkpoint.revision)
 
     def drop(self) -> None:
-        with self._store.transaction() as database:
-            for table in ("checkpoints", "drafts"):
-                database.execute(f"DELETE FROM {table} WHERE site = ?", (self._site,))
+        with self.store.transaction():
+            self.write("DELETE FROM checkpoints WHERE site = :site")
+            self.write("DELETE FROM drafts WHERE site = :site")
 
-    def load_draft(self, fingerprint: str, revision: int) -> Draft | None:
-        for position, arrays, learned_until in self._store.query(
-            "SELECT position, arrays, learned_until FROM drafts "
-            "WHERE (site, fingerprint, revision) = (?, ?, ?)",
-            *(self._site, fingerprint, revision),
-        ):
-            return Draft(Checkpoint(fingerprint, position, arrays, revision), learned_until)
-        return None
+    def load_unfinished(self, fingerprint: str, revision: int) -> Checkpoint | None:
+        query = f"SELECT {_COLUMNS}, learned_until FROM drafts WHERE {_FITS}"
+        rows = self.query(query, fingerprint=fingerprint, revision=revision)
+        return Checkpoint(*rows[0]) if rows else None
 
-    def drafted_until(self, revision: int) -> int | None:
-        query = "SELECT learned_until FROM drafts WHERE (site, revision) = (?, ?)"
-        rows = self._store.query(query, self._site, revision)
-        return rows[0][0] if rows else None
+    def save_unfinished(self, checkpoint: Checkpoint) -> None:
+        with self.store.transaction(synced=False):
+            self._save("drafts", ":learned_until, :arrays", checkpoint)
 
-    def save_draft(self, draft: Draft) -> None:
-        fingerprint, position, arrays, revision = draft.checkpoint
-        with self._store.transaction(synced=False) as database:
-            if not self._is_overtaken("drafts", revision):
-                database.execute(
-                    "INSERT OR REPLACE INTO drafts VALUES (?, ?, ?, ?, ?, ?)",
-                    (self._site, fingerprint, position, revision, draft.learned_until, arrays),
-                )
+    def rebuilt_until(self, revision: int) -> int:
+        """How far an unfinished rebuild has come, or zero."""
+        query = "SELECT learned_until FROM drafts WHERE (site, revision) = (:site, :revision)"
+        return self.value(query, revision=revision) or 0
 
-    def finish_draft(self, checkpoint: Checkpoint) -> None:
-        with self._store.transaction(synced=False) as database:
-            self.save(checkpoint)
-            database.execute(
-                "DELETE FROM drafts WHERE site = ? AND revision <= ?",
-                (self._site, checkpoint.revision),
-            )
-
-    def _is_overtaken(self, table: str, revision: int) -> bool:
-        query = f"SELECT 1 FROM {table} WHERE site = ? AND revision > ?"
-        return bool(self._store.query(query, self._site, revision))
+    def _save(self, table: str, last_values: str, checkpoint: Checkpoint) -> None:
+        later = f"SELECT 1 FROM {table} WHERE site = :site AND revision > :revision"
+        if not self.query(later, revision=checkpoint.revision):
+            values = f":site, :fingerprint, :position, :revision, {last_values}"
+            self.write(f"INSERT OR REPLACE INTO {table} VALUES ({values})", **checkpoint._asdict())
 
 
 def encode_checkpoint(state: State, latest: Forecast | None) -> bytes:

@@ -1,4 +1,4 @@
-"""Opening the database: one daemon at a time, a known format, no damage, and private."""
+"""The database's file: its locks and permissions, and opening, salvaging and copying it."""
 
 import fcntl
 import logging
@@ -10,7 +10,8 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from streamcast.errors import OperationError
+from streamcast.errors import InputError, OperationError
+from streamcast.outputs import holds_data
 from streamcast.store import schema
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ _PAGE_BYTES = 4096
 _OWN_FILES = (f"{FILE_NAME}*", "damaged-*", "*lock", "locks", "locks/*")
 _NOT_SALVAGED = ("sqlite_sequence", "receipts", "drafts")
 _LAST_ROW = 2**40
+_ID = "SELECT value FROM notes WHERE (owner, name) = ('state', 'id')"
 
 _MEND = """
     -- A model may have learned from events that are lost.
@@ -133,9 +135,8 @@ def open_database(path: Path) -> sqlite3.Connection:
     """Create, repair or migrate it as needed. The caller holds the lock."""
     with _opening(path), closing(WriteLock(path)) as writing, writing:
         _make_private(path.parent)
-        if is_backup(path):  # just restored, so any log is that of the file that it has replaced
-            for suffix in ("-wal", "-shm"):
-                Path(f"{path}{suffix}").unlink(missing_ok=True)
+        if _is_backup(path):  # just restored, so any log is that of the file that it has replaced
+            _remove(path, ("-wal", "-shm"))
         if damage := _inspect(path):
             with closing(connect_read_only(path)) as source:
                 _salvage(path, source, damage)
@@ -150,7 +151,7 @@ def open_database(path: Path) -> sqlite3.Connection:
 def join_database(path: Path) -> sqlite3.Connection:
     """Open it for a command, beside a daemon or without one."""
     with suppress(sqlite3.Error):
-        if not is_backup(path) and _version_at(path) == schema.VERSION:
+        if not _is_backup(path) and _version_at(path) == schema.VERSION:
             return _connect(path)
     with suppress(StateInUseError), lock(path.parent, wait_seconds=0):
         return open_database(path)
@@ -166,7 +167,7 @@ def join_database(path: Path) -> sqlite3.Connection:
         return _connect(path)
 
 
-def is_backup(path: Path) -> bool:
+def _is_backup(path: Path) -> bool:
     """By its header, it is a database without a write-ahead log, which a state in use has."""
     with suppress(OSError), path.open("rb") as file:
         header = file.read(20)
@@ -258,8 +259,7 @@ def _salvage(path: Path, source: sqlite3.Connection, damage: str) -> None:
     """Copy what can be read to a new database, and keep the damaged one. `source` is closed."""
     kept = path.with_name(f"damaged-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}.db")
     fresh = path.with_name("salvage.db")
-    for suffix in ("", "-journal", "-wal", "-shm"):  # left by a salvage that was interrupted
-        Path(f"{fresh}{suffix}").unlink(missing_ok=True)
+    _remove(fresh)  # left by a salvage that was interrupted
     open_private(fresh).close()
     with closing(source), closing(sqlite3.connect(fresh)) as target:
         source.execute("PRAGMA writable_schema = ON")  # which also forgives a file cut short
@@ -308,3 +308,68 @@ def _copy_readable_rows(source: sqlite3.Connection, target: sqlite3.Connection, 
             target.execute(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row)
             copied += 1
     return copied
+
+
+def back_up(path: Path, copy: Path) -> None:
+    """An earlier `copy` stays whole until the new one is on disk. The format is left as it is."""
+    copy = Path(os.path.realpath(copy))
+    unfinished = copy.with_name(f".{copy.name}.unfinished")
+    directory = os.open(copy.parent, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # some network disks cannot lock
+            fcntl.flock(directory, fcntl.LOCK_EX)  # two backups must not share the unfinished file
+        with closing(connect_read_only(path)) as state:
+            _check_backup(state, path, copy)
+            _remove(unfinished)  # left by a backup that was killed
+            unfinished.touch(mode=0o600, exist_ok=False)
+            state.execute("VACUUM INTO ?", (str(unfinished),))
+        with unfinished.open("rb") as file:
+            os.fsync(file.fileno())
+        unfinished.replace(copy)
+        os.fsync(directory)
+    except (sqlite3.Error, OSError) as error:
+        _remove(unfinished)
+        raise OperationError(f"cannot copy {path} to {copy}: {error}") from None
+    finally:
+        os.close(directory)
+
+
+def _check_backup(state: sqlite3.Connection, path: Path, copy: Path) -> None:
+    is_empty = not schema.version_of(state) or not _newest_events(state, 1)
+    if is_empty and (holds_data(copy) or not schema.version_of(state)):
+        raise InputError(
+            f"{path} holds no history, so nothing was copied. Give the daemon's --config, and "
+            "STREAMCAST_STATE_DIR if the daemon has that set"
+        )
+    # A daemon's lock and log can be empty, and a log beside the copy would be applied to it.
+    is_of_a_state = copy.name.endswith(("-wal", "-shm")) or copy.name in ("lock", "write.lock")
+    is_special = copy.exists() and not copy.is_file()
+    if is_special or is_of_a_state or (holds_data(copy) and not _is_backup_of(state, copy)):
+        raise InputError(
+            f"{copy} is not an earlier backup of this state, so it is not replaced. "
+            "Give another name"
+        )
+    if holds_data(log := Path(f"{copy}-wal")):
+        raise InputError(f"{log} belongs to another database. Give another name")
+
+
+def _is_backup_of(state: sqlite3.Connection, copy: Path) -> bool:
+    if not _is_backup(copy):
+        return False
+    with suppress(sqlite3.DatabaseError), closing(connect_read_only(copy)) as backup:
+        if ids := backup.execute(_ID).fetchall():
+            return ids == state.execute(_ID).fetchall()
+        # Before format 3 a state had no id, but no other state has the same event in its place.
+        query = "SELECT 1 FROM events WHERE (position, site, known_at, body) = (?, ?, ?, ?)"
+        return any(state.execute(query, row).fetchone() for row in _newest_events(backup, 1000))
+    return False
+
+
+def _newest_events(database: sqlite3.Connection, most: int) -> list[tuple[object, ...]]:
+    query = "SELECT position, site, known_at, body FROM events ORDER BY position DESC LIMIT ?"
+    return database.execute(query, (most,)).fetchall()
+
+
+def _remove(path: Path, suffixes: tuple[str, ...] = ("", "-journal", "-wal", "-shm")) -> None:
+    for suffix in suffixes:
+        Path(f"{path}{suffix}").unlink(missing_ok=True)

@@ -1,6 +1,5 @@
-"""A site's history in order of time, at its present step and capacity, to rebuild or export."""
+"""A site's history in order of time, at its present step, to rebuild or export."""
 
-import logging
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -13,30 +12,22 @@ import numpy as np
 from streamcast.engine.events import Event, Interval, Issue, Outage, OutagePlan
 from streamcast.ingest.resample import intervals
 from streamcast.ingest.series import Series
-from streamcast.settings.config import SiteSettings
-from streamcast.store.capacities import Capacities
-from streamcast.store.journal import Entry, Journal, JournalReader, announced_late
-from streamcast.store.store import ALWAYS, FOREVER
-from streamcast.times import DAY, format_time
-
-log = logging.getLogger(__name__)
+from streamcast.store.journal import Entry, JournalReader, Origin, announced_late
+from streamcast.store.store import FOREVER
+from streamcast.times import DAY
 
 _LONGEST_ISSUED_GAP_SECONDS = 16 * DAY
 """No run reaches further, so later issues in a gap would all be stale."""
-_OVERSHOOT = 1.05
-"""A farm may briefly deliver a little more than its rated power."""
 
 
-def history(
-    journal: JournalReader, through_position: int, since: int, weather: bool = True
-) -> Iterator[Event]:
+def history(journal: JournalReader, through_position: int, since: int) -> Iterator[Event]:
     """The best version of each interval and all other news, with an issue at every step."""
-    for _, events in history_by_day(journal, through_position, since, weather):
+    for _, events in history_by_day(journal, through_position, since):
         yield from events
 
 
 def history_by_day(
-    journal: JournalReader, through_position: int, since: int, weather: bool = True
+    journal: JournalReader, through_position: int, since: int
 ) -> Iterator[tuple[int, list[Event]]]:
     """The end of each day that has news, and the events up to then."""
     step, issue_times = journal.step_seconds, journal.issue_times(through_position)
@@ -50,14 +41,14 @@ def history_by_day(
         first, last = (bisect_right(plans, t, key=itemgetter(0)) for t in (after, through))
         return [(time + 1, plan) for time, plan in plans[first:last]]
 
-    for day_end, entries in journal.days(through_position, since, weather):
+    for day_end, entries in journal.days(through_position, since):
         timed: list[tuple[int, Event]] = [
             (entry.known_at + 1, entry.event)
             for entry in entries
             if not isinstance(entry.event, Interval | OutagePlan)
         ]
         timed += plans_between(since, day_end)
-        timed += [(interval.start + step, interval) for interval in best_intervals(entries, step)]
+        timed += [(interval.start + step, interval) for interval in _best_intervals(entries, step)]
         day_start = max(since, day_end - DAY)
         timed += issues(since, min(since + _LONGEST_ISSUED_GAP_SECONDS, day_start))
         timed += issues(day_start, day_end)
@@ -72,21 +63,22 @@ def history_by_day(
 
 def intervals_between(journal: JournalReader, start: int, end: int) -> Iterator[Interval]:
     """The best version of each stored interval that starts in the period, in order."""
-    for day_end, entries in journal.days(FOREVER, start - start % DAY, weather=False):
-        day = sorted(best_intervals(entries, journal.step_seconds), key=lambda each: each.start)
+    for day_end, entries in journal.days(FOREVER, start - start % DAY, intervals_only=True):
+        day = sorted(_best_intervals(entries, journal.step_seconds), key=lambda each: each.start)
         yield from (interval for interval in day if start <= interval.start < end)
         if day_end >= end:
             return
 
 
-def best_intervals(entries: Sequence[Entry], step: int) -> list[Interval]:
+def _best_intervals(entries: Sequence[Entry], step: int) -> list[Interval]:
     """Of one day. Each is known at its end, however late it came.
 
     An import that was told to overwrite wins. Otherwise the most complete version does; among
     equals the live one, and then the one from the finer step.
     """
     stored = [(e, e.event) for e in entries if isinstance(e.event, Interval)]
-    overwritten = {i.start - i.start % step for e, i in stored if e.overwrites and _has_value(i)}
+    overwriting = (i for e, i in stored if e.origin == Origin.OVERWRITING and _has_value(i))
+    overwritten = {i.start - i.start % step for i in overwriting}
     candidates = defaultdict(list)
     for (imported, own_step), versions in _latest_versions(stored).items():
         for interval in _at_step(versions, own_step, step):
@@ -107,8 +99,9 @@ def _latest_versions(
     """For each origin and step. A gap in a later import leaves what an earlier one had."""
     latest: defaultdict[tuple[bool, int], dict[int, Interval]] = defaultdict(dict)
     for entry, interval in stored:
-        versions = latest[entry.imported, entry.step_seconds]
-        if _has_value(interval) or not entry.imported or interval.start not in versions:
+        imported = entry.origin != Origin.LIVE
+        versions = latest[imported, entry.step_seconds]
+        if _has_value(interval) or not imported or interval.start not in versions:
             versions[interval.start] = interval
     return {origin: list(versions.values()) for origin, versions in latest.items()}
 
@@ -159,31 +152,3 @@ def plans_in_hindsight(plans: Sequence[tuple[int, OutagePlan]]) -> list[tuple[in
         late = [outage for outage in (*late, *begun.get(time, ())) if outage.end > time]
         changes.append((time, replace(in_force, outages=(*in_force.outages, *late), known_at=time)))
     return changes
-
-
-def note_capacity(journal: Journal, site: SiteSettings) -> None:
-    """Notes a change of `capacity_kw`, and tells a repowering from the correction of a mistake."""
-    if site.quantity != "power":
-        return
-    capacities, end, kw = journal.capacities(), journal.newest_end(), site.capacity
-    if capacities.changes and capacities.changes[-1].kw == kw and end is not None:
-        return
-    if not capacities.changes or end is None:
-        if (only := Capacities([]).with_period(ALWAYS, None, kw)) != capacities:
-            journal.set_capacities(only)
-        return
-    since, former_kw = capacities.changes[-1]
-    peak_kw = journal.peak(since)
-    fits_former = kw * _OVERSHOOT < peak_kw if kw < former_kw else peak_kw <= former_kw * _OVERSHOOT
-    since = max(since, end) if fits_former else since
-    journal.set_capacities(capacities.with_period(since, None, kw))
-    reading = (
-        f"a change of the farm at {format_time(since)}, and its earlier history is scaled to match"
-        if fits_former
-        else f"a correction, because its history peaks at {peak_kw:,.0f} kW"
-    )
-    log.warning(
-        "site %r: capacity_kw went from %s to %s. That is taken as %s. "
-        "If this is wrong, see `streamcast capacity --help`",
-        *(site.id, f"{former_kw:,.10g}", f"{kw:,.10g}", reading),
-    )

@@ -15,10 +15,11 @@ from streamcast.ingest.resample import intervals
 from streamcast.ingest.series import Series
 from streamcast.ingest.weather.archive import NO_WEATHER, WeatherArchive
 from streamcast.settings.config import Settings, SiteSettings
+from streamcast.store.capacities import capacities_of
 from streamcast.store.history import intervals_between, plans_in_hindsight
-from streamcast.store.journal import Journal, Origin
+from streamcast.store.journal import BY_TIME, Journal, Origin
 from streamcast.store.record import SOUND_FROM_REPORTING, outcomes_between, store_outcomes
-from streamcast.store.retention import plan_in_force
+from streamcast.store.retention import PLAN_IN_FORCE
 from streamcast.store.store import ALWAYS, FOREVER
 from streamcast.times import DAY, format_time
 
@@ -108,14 +109,9 @@ def count_unused(journal: Journal, events: Sequence[Event]) -> int:
 
 def _restate_outcomes(journal: Journal, start: int, end: int, imported: Collection[int]) -> None:
     """Bring the record into line with the history, which scores and settles what was published."""
-    store, site, settings, step = (
-        journal.store,
-        journal.site,
-        journal.settings,
-        journal.step_seconds,
-    )
-    stored = {outcome.start: outcome for outcome in outcomes_between(store, site, step, start, end)}
-    plans, capacities = plans_in_hindsight(journal.plans(FOREVER)), journal.capacities()
+    before = outcomes_between(journal.store, journal.site, journal.step_seconds, start, end)
+    stored = {outcome.start: outcome for outcome in before}
+    plans, capacities = plans_in_hindsight(journal.plans(FOREVER)), capacities_of(journal)
     outcomes = []
     for interval in intervals_between(journal, start, end):
         at, value = interval.start, interval.value
@@ -125,7 +121,7 @@ def _restate_outcomes(journal: Journal, start: int, end: int, imported: Collecti
         # An engine has judged a live value, and knows more of it.
         if abs(former.value - value) <= _SAME_WITHIN if former else at not in imported:
             continue
-        limits = [capacities.at(at) if capacities.changes else settings.capacity]
+        limits = [capacities.at(at) if capacities.changes else journal.settings.capacity]
         limits += [interval.available] if isfinite(interval.available) else []
         if in_force := bisect_right(plans, at, key=itemgetter(0)):
             outages = (o for o in plans[in_force - 1][1].outages if o.start <= at < o.end)
@@ -133,7 +129,7 @@ def _restate_outcomes(journal: Journal, start: int, end: int, imported: Collecti
         is_sound = interval.reporting >= SOUND_FROM_REPORTING and not interval.curtailed
         outcomes.append(Outcome(at, value, min(limits), is_sound))
     outcomes += [gone._replace(value=nan, is_sound=False) for gone in stored.values()]
-    store_outcomes(store, site, settings, [(0, outcome) for outcome in outcomes], imported=True)
+    store_outcomes(journal, [(0, outcome) for outcome in outcomes], imported=True)
 
 
 def _drop_news(journal: Journal, kind: str, start: int, end: int) -> int:
@@ -143,17 +139,13 @@ def _drop_news(journal: Journal, kind: str, start: int, end: int) -> int:
     """
     is_interval = kind == journal.quantity
     moment = "known_at - step_seconds" if is_interval else "known_at + 1"
-    where = (
-        f"FROM events WHERE site = ?1 AND kind = ?2 AND {moment} >= ?3 AND {moment} < ?4 "
-        f"AND position IS NOT {plan_in_force('?4')}"
+    news = (
+        f"{BY_TIME} AND kind = :kind AND {moment} >= :start AND {moment} < :end "
+        f"AND position IS NOT {PLAN_IN_FORCE}"
     )
-    counted, parameters = (
-        "DISTINCT known_at" if is_interval else "*",
-        (journal.site, kind, start, end),
-    )
-    with journal.store.transaction() as database:
-        ((count,),) = database.execute(f"SELECT count({counted}) {where}", parameters)
-        database.execute(f"DELETE {where}", parameters)
+    counted = "DISTINCT known_at" if is_interval else "*"
+    count = journal.value(f"SELECT count({counted}) {news}", kind=kind, start=start, end=end)
+    journal.write(f"DELETE {news}", kind=kind, start=start, end=end)
     return int(count)
 
 
@@ -174,29 +166,28 @@ def _drop_imports(journal: Journal, events: Sequence[Event]) -> Counter[str]:
             continue
         # An interval's time is its end, and one of a finer step can end sooner.
         first -= (journal.step_seconds - 1) * (kind == journal.quantity)
-        with journal.store.transaction() as database:
-            counts[kind] += database.execute(
-                "DELETE FROM events WHERE site = ? AND kind = ? AND imported "
-                "AND known_at BETWEEN ? AND ? AND json_valid(body) "
-                "AND json_extract(body, '$.source') IS ?",
-                (journal.site, kind, first, last, source),
-            ).rowcount
+        query = (
+            f"DELETE {BY_TIME} AND kind = :kind AND imported AND known_at BETWEEN :first AND :last "
+            "AND json_valid(body) AND json_extract(body, '$.source') IS :source"
+        )
+        counts[kind] += journal.write(query, kind=kind, first=first, last=last, source=source)
     return +counts
 
 
 def _drop_imported_prices(journal: Journal, first: int, last: int) -> int:
     """The lists that lie within the period. Its prices are then what the other lists said."""
-    lists = f"FROM events WHERE site = ?1 AND kind = '{PRICES}' AND json_valid(body)"
+    lists = f"{BY_TIME} AND kind = '{PRICES}' AND json_valid(body)"
     dropped = (
         f"{lists} AND imported AND NOT EXISTS (SELECT 1 FROM json_each(body, '$.prices') "
-        "WHERE json_extract(value, '$[0]') NOT BETWEEN ?2 AND ?3)"
+        "WHERE json_extract(value, '$[0]') NOT BETWEEN :first AND :last)"
     )
-    store, period = journal.store, (journal.site, first, last)
-    with store.transaction() as database:
-        query = f"SELECT total(json_array_length(body, '$.prices')) {dropped}"
-        ((count,),) = database.execute(query, period)
-        database.execute(f"DELETE {dropped}", period)
-        database.execute("DELETE FROM prices WHERE site = ? AND start BETWEEN ? AND ?", period)
-        others = store.query(f"SELECT body {lists} ORDER BY position", journal.site)
-        journal.add_prices([body for (body,) in others])
+    period = {"first": first, "last": last}
+    count = journal.value(f"SELECT total(json_array_length(body, '$.prices')) {dropped}", **period)
+    journal.write(f"DELETE {dropped}", **period)
+    journal.write(
+        "DELETE FROM prices WHERE site = :site AND start BETWEEN :first AND :last", **period
+    )
+    journal.add_prices(
+        [body for (body,) in journal.query(f"SELECT body {lists} ORDER BY position")]
+    )
     return int(count)

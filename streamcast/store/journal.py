@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from enum import IntEnum
 from math import isfinite
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from streamcast.engine.event_codec import (
     ISSUE,
@@ -23,21 +23,22 @@ from streamcast.engine.events import (
     Issue,
     Outage,
     OutagePlan,
+    Price,
     PriceList,
     ProviderRun,
     WeatherRun,
 )
 from streamcast.engine.settings import ForecastSettings
-from streamcast.store import retention
-from streamcast.store.capacities import Capacities, Capacity
 from streamcast.store.checkpoints import Checkpoints
-from streamcast.store.store import ALWAYS, FOREVER, Queryable, Store
+from streamcast.store.store import ALWAYS, FOREVER, SiteReader, SiteWriter, Store
 from streamcast.times import DAY, HOUR
 
 log = logging.getLogger(__name__)
 
-DOCUMENTS = f"'{WEATHER}', '{PROVIDER}', '{PRICES}', '{OUTAGES}'"
+_DOCUMENTS = f"'{WEATHER}', '{PROVIDER}', '{PRICES}', '{OUTAGES}'"
 """For SQL, the kinds of news that hold at any step."""
+_PRICES_AHEAD_SECONDS = 16 * DAY
+"""No price is known longer before its period than a forecast reaches."""
 _MENDED_LIVE_SECONDS = 6 * HOUR
 """An outage that is announced later than this after its start is worth a rebuild."""
 
@@ -56,9 +57,9 @@ class Entry(NamedTuple):
     step_seconds: int
     known_at: int
     """An interval's end, or an issue's time. Other news arrived just after this time."""
-    imported: bool
+    origin: int
+    """An Origin."""
     event: Event
-    overwrites: bool = False
 
 
 class Revision(NamedTuple):
@@ -85,7 +86,10 @@ _ADD_PRICES = """
         shortfall_price = coalesce(excluded.shortfall_price, shortfall_price)
 """
 _COLUMNS = "position, step_seconds, known_at, imported, kind, body"
-_ENTRIES = f"SELECT {_COLUMNS} FROM events"
+BY_TIME = "FROM events INDEXED BY events_by_time WHERE site = :site"
+"""For SQL, the site's events, to be narrowed by kind and time."""
+BEST_FIRST = f"imported = {Origin.OVERWRITING:d} DESC, imported, position DESC"
+"""For SQL, an interval's versions: of an overwriting import, live, and imported; newest first."""
 
 
 def announced_late(plan: OutagePlan, time: int, before: OutagePlan) -> list[Outage]:
@@ -103,183 +107,150 @@ def announced_late(plan: OutagePlan, time: int, before: OutagePlan) -> list[Outa
     ]
 
 
-class JournalReader:
+class JournalReader(SiteReader):
     """Events of another quantity or step stay in the store, and `after` passes over them."""
 
-    def __init__(self, source: Queryable, site: str, settings: ForecastSettings) -> None:
-        self.site = site
-        self.step_seconds = settings.step_seconds
-        self.quantity = settings.quantity
-        self._query = source.query
-
     def newest_end(self, at_most: int = FOREVER) -> int | None:
-        condition = "kind = ? AND known_at <= ? ORDER BY known_at DESC"
-        return self._time_of(condition, self.quantity, at_most)
-
-    def oldest_end(self, at_least: int = ALWAYS) -> int | None:
-        return self._time_of(
-            "kind = ? AND known_at >= ? ORDER BY known_at", self.quantity, at_least
-        )
+        return self._newest_time("kind = :quantity AND known_at <= :time", time=at_most)
 
     def newest_value_end(self) -> int | None:
         """The end of the newest interval that has a value."""
-        condition = "kind = ? AND body LIKE '%\"value\"%' ORDER BY known_at DESC"
-        return self._time_of(condition, self.quantity)
+        return self._newest_time("kind = :quantity AND body LIKE '%\"value\"%'")
 
-    def newest_issue(self, through_position: int = FOREVER) -> int | None:
-        condition = "kind = ? AND position <= ? ORDER BY known_at DESC"
-        return self._time_of(condition, ISSUE, through_position)
+    def newest_issue(self) -> int | None:
+        return self._newest_time(f"kind = '{ISSUE}'")
 
     def newest_run(self) -> int | None:
         """When the newest weather or provider run arrived."""
-        return self._time_of("kind IN (?, ?) ORDER BY known_at DESC", WEATHER, PROVIDER)
+        return self._newest_time(f"kind IN ('{WEATHER}', '{PROVIDER}')")
 
     def interval_at(self, start: int) -> Interval | None:
-        """The newest version with a value: of an overwriting import, live, or imported."""
-        versions = self._query(
-            f"{_ENTRIES} WHERE site = ? AND kind = ? AND known_at = ? AND step_seconds = ? "
-            f"ORDER BY imported = {Origin.OVERWRITING:d} DESC, imported, position DESC",
-            *(self.site, self.quantity, start + self.step_seconds, self.step_seconds),
+        """The best version that has a value, or else the best one."""
+        versions = self._entries(
+            "kind = :quantity AND known_at = :start + :step AND step_seconds = :step "
+            f"ORDER BY {BEST_FIRST}",
+            start=start,
         )
-        stored = [e.event for e in self._decode(versions) if isinstance(e.event, Interval)]
+        stored = [entry.event for entry in versions if isinstance(entry.event, Interval)]
         return next((i for i in stored if isfinite(i.value)), stored[0] if stored else None)
+
+    def interval_ending_by(self, time: int) -> Interval | None:
+        """The latest version of the newest interval that was over by then."""
+        entry = self._newest("kind = :quantity AND step_seconds = :step", time)
+        return entry.event if entry and isinstance(entry.event, Interval) else None
+
+    def newest_plan(self, known_by: int = FOREVER) -> OutagePlan | None:
+        entry = self._newest(f"kind = '{OUTAGES}'", known_by)
+        return entry.event if entry and isinstance(entry.event, OutagePlan) else None
+
+    def market_prices(self, since: int, known_by: int) -> list[Price]:
+        """The `price` of each period that ends after `since`, in the order of their arrival."""
+        query = (
+            "SELECT json_extract(value, '$[0]'), json_extract(value, '$[1]') AS end, "
+            "json_extract(value, '$[2]') AS price FROM events, json_each(body, '$.prices') "
+            f"WHERE site = :site AND kind = '{PRICES}' AND json_valid(body) "
+            f"AND known_at BETWEEN :since - {_PRICES_AHEAD_SECONDS} AND :known_by "
+            "AND coalesce(json_extract(body, '$.known_at'), json_extract(body, '$.issued_at')) "
+            "<= :known_by + 1 AND end > :since AND price IS NOT NULL ORDER BY known_at, position"
+        )
+        return [Price(*row) for row in self.query(query, since=since, known_by=known_by)]
 
     def issue_times(self, through_position: int) -> range:
         """Those of a rebuild: none that the events after `through_position` will still ask for."""
-        step, issue = self.step_seconds, f"kind = '{ISSUE}' AND step_seconds = ?"
-        first = self.oldest_end() or self._time_of(f"kind IN ({DOCUMENTS}) ORDER BY known_at")
+        first = self._oldest_time("kind = :quantity") or self._oldest_time(
+            f"kind IN ({_DOCUMENTS})"
+        )
         if first is None:
             return range(0)
-        newest = "ORDER BY known_at DESC"
-        answered = self._time_of(f"{issue} AND position <= ? {newest}", step, through_position)
+        issue = f"kind = '{ISSUE}' AND step_seconds = :step"
+        answered = self._newest_time(f"{issue} AND position <= :last", last=through_position)
         # Once a site has issues, a live interval's own issue is among them, or is yet to come.
-        measured = self._time_of(
-            f"kind = ? AND (imported OR step_seconds != ? OR position <= ?) {newest}",
-            *(self.quantity, step, through_position if answered is None else 0),
+        measured = self._newest_time(
+            "kind = :quantity AND (imported OR step_seconds != :step OR position <= :last)",
+            last=through_position if answered is None else 0,
         )
-        owed = self._time_of(
-            f"{issue} AND position > ? AND known_at > ? ORDER BY known_at",
-            *(step, through_position, answered or ALWAYS),
+        owed = self._oldest_time(
+            f"{issue} AND position > :last AND known_at > :answered",
+            last=through_position,
+            answered=answered or ALWAYS,
         )
         return range(first, min(max(answered or 0, measured or 0) + 1, owed or FOREVER))
 
     def plans(self, through_position: int) -> list[tuple[int, OutagePlan]]:
         """Each outage plan with its time, in order, but for those that only repeat the last."""
-        rows = self._query(
+        rows = self.query(
             "WITH plans AS (SELECT *, iif(json_valid(body), json_extract(body, '$.outages'), '') "
-            "AS outages FROM events WHERE site = ? AND kind = ? AND (position <= ? OR imported)) "
+            f"AS outages {BY_TIME} AND kind = '{OUTAGES}' AND (position <= :last OR imported)) "
             f"SELECT {_COLUMNS} FROM (SELECT *, lag(outages, 1, '') "
             "OVER (ORDER BY known_at, position) AS former FROM plans) "
             "WHERE outages IS NOT former ORDER BY known_at, position",
-            *(self.site, OUTAGES, through_position),
+            last=through_position,
         )
         entries = self._decode(rows)
         return [(e.known_at, e.event) for e in entries if isinstance(e.event, OutagePlan)]
 
     def after(self, position: int, most: int, live_only: bool = False) -> list[Entry]:
         """The next entries. Fewer than `most` does not mean that there are no more; none does."""
-        while rows := self._query(
-            f"{_ENTRIES} INDEXED BY events_in_order WHERE site = ? AND position > ? "
-            f"AND (kind IN ({DOCUMENTS}) OR kind IN (?, ?) AND step_seconds = ?) "
-            "AND NOT (imported AND ?) ORDER BY position LIMIT ?",
-            *(self.site, position, self.quantity, ISSUE, self.step_seconds, live_only, most),
-        ):
+        query = (
+            f"SELECT {_COLUMNS} FROM events INDEXED BY events_in_order "
+            f"WHERE site = :site AND position > :position AND (kind IN ({_DOCUMENTS}) "
+            f"OR kind IN (:quantity, '{ISSUE}') AND step_seconds = :step) "
+            "AND NOT (imported AND :live_only) ORDER BY position LIMIT :most"
+        )
+        while rows := self.query(query, position=position, live_only=live_only, most=most):
             if entries := self._decode(rows):
                 return entries
             position = rows[-1][0]
         return []
 
     def days(
-        self, through_position: int, since: int = 0, weather: bool = True
+        self, through_position: int, since: int, intervals_only: bool = False
     ) -> Iterator[tuple[int, list[Entry]]]:
         """The end of each day that has news, and that news, of all steps.
 
-        It leaves out only what `after(through_position, live_only=True)` gives. Without `weather`
-        it has only intervals and outage plans.
+        It leaves out only what `after(through_position, live_only=True)` gives.
         """
-        others = DOCUMENTS if weather else f"'{OUTAGES}'"
-        where = (
-            "INDEXED BY events_by_time WHERE site = ?1 AND known_at > ?2 "
-            f"AND kind IN (?3, {others}) "
-            "AND (position <= ?4 OR imported OR kind = ?3 AND step_seconds != ?5)"
+        kinds = ":quantity" if intervals_only else f":quantity, {_DOCUMENTS}"
+        later = (
+            f"known_at > :since AND kind IN ({kinds}) "
+            "AND (position <= :last OR imported OR kind = :quantity AND step_seconds != :step)"
         )
-        rest = self.quantity, through_position, self.step_seconds
-        while first := self._query(
-            f"SELECT known_at FROM events {where} ORDER BY known_at LIMIT 1",
-            self.site,
-            since,
-            *rest,
-        ):
-            end = -(-first[0][0] // DAY) * DAY
-            query = f"{_ENTRIES} {where} AND known_at <= ?6 ORDER BY position"
-            yield end, self._decode(self._query(query, self.site, since, *rest, end))
+        while (first := self._oldest_time(later, since=since, last=through_position)) is not None:
+            end = -(-first // DAY) * DAY
+            that_day = f"{later} AND known_at <= :end ORDER BY position"
+            yield end, self._entries(that_day, since=since, end=end, last=through_position)
             since = end
-
-    def interval_ending_by(self, time: int) -> Interval | None:
-        """The latest version of the newest interval that was over by then."""
-        for entry in self._newest(
-            "kind = ? AND known_at <= ? AND step_seconds = ?",
-            self.quantity,
-            time,
-            self.step_seconds,
-        ):
-            if isinstance(entry.event, Interval):
-                return entry.event
-        return None
-
-    def newest_plan(self, known_by: int = FOREVER) -> OutagePlan | None:
-        for entry in self._newest("kind = ? AND known_at <= ?", OUTAGES, known_by):
-            if isinstance(entry.event, OutagePlan):
-                return entry.event
-        return None
 
     def count_history(self, most: int) -> int:
         """The events that a rebuild would begin with, counted up to `most`."""
-        ((count,),) = self._query(
-            f"SELECT count(*) FROM (SELECT 1 FROM events WHERE site = ? AND kind != '{ISSUE}' "
-            "AND (position <= ? OR imported OR step_seconds != ?) LIMIT ?)",
-            *(self.site, self.issued_position(), self.step_seconds, most),
+        query = (
+            f"SELECT count(*) FROM (SELECT 1 FROM events WHERE site = :site AND kind != '{ISSUE}' "
+            "AND (position <= :last OR imported OR step_seconds != :step) LIMIT :most)"
         )
-        return int(count)
-
-    def peak(self, since: int) -> float:
-        ((value,),) = self._query(
-            "SELECT max(json_extract(body, '$.value')) FROM events "
-            "WHERE site = ? AND kind = ? AND known_at > ? AND json_valid(body)",
-            *(self.site, self.quantity, since),
-        )
-        return float(value or 0)
+        return int(self.value(query, last=self.answered_position(), most=most))
 
     def revision(self) -> Revision:
-        rows = self._query("SELECT revision, revised_because FROM sites WHERE site = ?", self.site)
+        rows = self.query("SELECT revision, revised_because FROM sites WHERE site = :site")
         return Revision(*rows[0]) if rows else Revision()
 
-    def capacities(self) -> Capacities:
-        query = "SELECT since, capacity_kw FROM capacities WHERE site = ? ORDER BY since"
-        rows = self._query(query, self.site) if self.quantity == "power" else ()
-        return Capacities([Capacity(*row) for row in rows])
-
-    def issued_position(self) -> int:
+    def answered_position(self) -> int:
         """No live event up to here is owed a forecast."""
-        rows = self._query("SELECT position FROM records WHERE site = ?", self.site)
-        return rows[0][0] if rows else 0
+        return self.value("SELECT position FROM records WHERE site = :site") or 0
 
-    def _time_of(self, condition: str, *parameters: object) -> int | None:
-        rows = self._query(
-            "SELECT known_at FROM events INDEXED BY events_by_time "
-            f"WHERE site = ? AND {condition} LIMIT 1",
-            *(self.site, *parameters),
-        )
-        return rows[0][0] if rows else None
+    def _oldest_time(self, condition: str, **named: object) -> int | None:
+        query = f"SELECT known_at {BY_TIME} AND {condition} ORDER BY known_at LIMIT 1"
+        return cast(int | None, self.value(query, **named))
 
-    def _newest(self, condition: str, *parameters: object) -> list[Entry]:
-        return self._decode(
-            self._query(
-                f"{_ENTRIES} INDEXED BY events_by_time WHERE site = ? AND {condition} "
-                "ORDER BY known_at DESC, position DESC LIMIT 1",
-                *(self.site, *parameters),
-            )
-        )
+    def _newest_time(self, condition: str, **named: object) -> int | None:
+        query = f"SELECT known_at {BY_TIME} AND {condition} ORDER BY known_at DESC LIMIT 1"
+        return cast(int | None, self.value(query, **named))
+
+    def _newest(self, condition: str, known_by: int) -> Entry | None:
+        newest = "known_at <= :time ORDER BY known_at DESC, position DESC LIMIT 1"
+        return next(iter(self._entries(f"{condition} AND {newest}", time=known_by)), None)
+
+    def _entries(self, condition: str, **named: object) -> list[Entry]:
+        return self._decode(self.query(f"SELECT {_COLUMNS} {BY_TIME} AND {condition}", **named))
 
     def _decode(self, rows: Sequence[Any]) -> list[Entry]:
         entries = []
@@ -294,32 +265,16 @@ class JournalReader:
             else:
                 if isinstance(event, OutagePlan) and event.known_at is None:
                     event = replace(event, known_at=known_at)
-                overwrites = origin == Origin.OVERWRITING
-                entries.append(
-                    Entry(position, step_seconds, known_at, bool(origin), event, overwrites)
-                )
+                entries.append(Entry(position, step_seconds, known_at, origin, event))
         return entries
 
 
-class Journal(JournalReader):
+class Journal(JournalReader, SiteWriter):
     def __init__(self, store: Store, site: str, settings: ForecastSettings) -> None:
         super().__init__(store, site, settings)
-        self.store = store
-        self.checkpoints = Checkpoints(store, site)
+        self.checkpoints = Checkpoints(store, site, settings)
         self.notes_owner = f"site/{site}"
         """Names the notes of the site's aligner."""
-        self.settings = settings
-        self._last_plan: list[Entry] | None = None
-        """Empty if there is none. Only `append` adds a plan, and nothing deletes the last."""
-
-    def newest_plan(self, known_by: int = FOREVER) -> OutagePlan | None:
-        """Neighbours ask at every step, and a search passes all the history since the plan."""
-        if (last := self._last_plan) is None:
-            with self.store.transaction(synced=False):  # so that no plan comes in between
-                last = self._last_plan = self._newest("kind = ?", OUTAGES)
-        if last and last[0].known_at > known_by:
-            return super().newest_plan(known_by)
-        return next((e.event for e in last if isinstance(e.event, OutagePlan)), None)
 
     def append(self, events: Iterable[Event], now: int | None, queued: bool = False) -> None:
         """News that states no `known_at` arrives `now`, or without a clock at the newest issue.
@@ -354,45 +309,25 @@ class Journal(JournalReader):
     def add_prices(self, encoded_lists: Sequence[str]) -> None:
         """They are also kept by their periods, where each list adds to what is known."""
         if encoded_lists:
-            with self.store.transaction() as database:
-                database.executemany(_ADD_PRICES, ((self.site, body) for body in encoded_lists))
+            self.store.write_each(_ADD_PRICES, ((self.site, body) for body in encoded_lists))
 
     def amend(self, position: int, event: Event) -> None:
         """Complete an event that no engine has been told yet."""
-        with self.store.transaction(synced=False) as database:
-            query = "UPDATE events SET body = ? WHERE position = ?"
-            database.execute(query, (encode_event(event), position))
+        with self.store.transaction(synced=False):
+            query = "UPDATE events SET body = :body WHERE position = :position"
+            self.write(query, body=encode_event(event), position=position)
 
     def revise(self, cause: str) -> None:
         """The past has changed. `cause` completes "The model is rebuilt because ..."."""
-        with self.store.transaction() as database:
-            database.execute(
-                "INSERT INTO sites VALUES (?1, 1, ?2, NULL) "
-                "ON CONFLICT (site) DO UPDATE SET revision = revision + 1, revised_because = ?2",
-                (self.site, cause),
-            )
-
-    def set_capacities(self, capacities: Capacities) -> None:
-        with self.store.transaction() as database:
-            database.execute("DELETE FROM capacities WHERE site = ?", (self.site,))
-            database.executemany(
-                "INSERT INTO capacities VALUES (?, ?, ?)",
-                ((self.site, *change) for change in capacities.changes),
-            )
+        self.write(
+            "INSERT INTO sites VALUES (:site, 1, :cause, NULL) "
+            "ON CONFLICT (site) DO UPDATE SET revision = revision + 1, revised_because = :cause",
+            cause=cause,
+        )
 
     def drop_issues_after(self, time: int) -> None:
         """The clock was ahead."""
-        with self.store.transaction() as database:
-            query = "DELETE FROM events WHERE site = ? AND kind = ? AND known_at > ?"
-            database.execute(query, (self.site, ISSUE, time))
-
-    def prune(self, retention_seconds: int, forecast_retention_seconds: int) -> None:
-        site, settings = self.site, self.settings
-        with self.store.transaction(synced=False):
-            retention.prune_history(self.store, site, settings, retention_seconds)
-            retention.prune_record(
-                self.store, site, settings, retention_seconds, forecast_retention_seconds
-            )
+        self.write(f"DELETE {BY_TIME} AND kind = '{ISSUE}' AND known_at > :time", time=time)
 
     def stated_time(self, event: Event) -> int:
         if isinstance(event, Interval):
@@ -404,7 +339,7 @@ class Journal(JournalReader):
 
     def _clock(self) -> int | None:
         """How far the journal has come."""
-        return self._time_of("kind IN (?, ?) ORDER BY known_at DESC", self.quantity, ISSUE)
+        return self._newest_time(f"kind IN (:quantity, '{ISSUE}')")
 
     def _time_of_arrival(self, news: WeatherRun | ProviderRun | PriceList, now: int | None) -> int:
         """Ahead of the first forecast that uses it, which may be long past after a downtime."""
@@ -419,14 +354,12 @@ class Journal(JournalReader):
         Its `issued_at` is the wall clock's, which is not its place in a replay.
         """
         time = self.stated_time(plan) if plan.known_at else now or self._clock() or 1
-        before = OutagePlan(0)
-        for entry in self._newest("kind = ?", OUTAGES):
-            if isinstance(entry.event, OutagePlan):
-                time, before = max(time, entry.known_at), entry.event
+        before, entry = OutagePlan(0), self._newest(f"kind = '{OUTAGES}'", FOREVER)
+        if entry and isinstance(entry.event, OutagePlan):
+            time, before = max(time, entry.known_at), entry.event
         for outage in announced_late(plan, time, before):
             is_learned = (self.newest_end(outage.end) or ALWAYS) > outage.start
             if is_learned and outage.start < time - _MENDED_LIVE_SECONDS:
                 self.revise("an outage was announced after it began")
                 break
-        self._last_plan = None
         return time

@@ -16,7 +16,7 @@ from streamcast.engine.forecast import Forecast
 from streamcast.engine.scores import PERIOD_SECONDS
 from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import FINE_SECONDS, LATEST_OUTCOME_SECONDS, LEVELS
-from streamcast.store.store import Queryable, Store
+from streamcast.store.store import SiteReader, SiteWriter
 from streamcast.times import DAY, HOUR
 
 _OWN_COLUMNS = 1 + len(LEVELS)
@@ -52,17 +52,15 @@ def period_of(time: int) -> int:
     return time - time % PERIOD_SECONDS
 
 
-def store_points(
-    store: Store, site: str, settings: ForecastSettings, forecast: Forecast, persistence: float
-) -> None:
+def store_points(site: SiteWriter, forecast: Forecast, persistence: float) -> None:
     """A point belongs to the period of its last interval."""
-    step, issued_at, edges = settings.step_seconds, forecast.issued_at, forecast.edges
+    step, issued_at, edges = site.step_seconds, forecast.issued_at, forecast.edges
     count = len(forecast.mean)
     if issued_at % HOUR >= step:
         count = min(count, _MOST_POINTS_OFF_THE_HOUR, FINE_SECONDS // step)
     columns = [forecast.mean, forecast.quantiles, *forecast.providers.values()]
     table = np.column_stack(columns).astype(_FLOAT)
-    same = site, issued_at, settings.quantity, step, persistence, "\n".join(forecast.providers)
+    same = site.site, issued_at, site.quantity, step, persistence, "\n".join(forecast.providers)
     ramps = (forecast.ramps.rise, forecast.ramps.fall) if forecast.ramps else (None, None)
     periods, lengths = (edges[1:] - step) // PERIOD_SECONDS, edges[1:] - edges[:-1]
     is_break = (periods[1:] != periods[:-1]) | (lengths[1:] != lengths[:-1])
@@ -73,68 +71,61 @@ def store_points(
         content = table[first:last].tobytes()
         rows.append((*same, period_of(end - step), start, end, seconds, *ramps, content))
         ramps = None, None
-    with store.transaction() as database:
-        database.executemany(
-            "INSERT OR IGNORE INTO points (site, issued_at, quantity, step_seconds, persistence, "
-            "providers, period_start, start, end, point_seconds, rise, fall, numbers) "
-            "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            rows,
-        )
+    site.store.write_each(
+        "INSERT OR IGNORE INTO points (site, issued_at, quantity, step_seconds, persistence, "
+        "providers, period_start, start, end, point_seconds, rise, fall, numbers) "
+        "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        rows,
+    )
 
 
-def points_over(
-    source: Queryable, site: str, settings: ForecastSettings, start: int, end: int
-) -> Points:
+def points_over(site: SiteReader, start: int, end: int) -> Points:
     """Those that overlap a period, of forecasts at the present step."""
-    return _load(source, site, settings, start, end, "step_seconds = ?", settings.step_seconds)
+    return _load(site, start, end, "step_seconds = :step")
 
 
-def points_at_lead(
-    source: Queryable, site: str, settings: ForecastSettings, start: int, end: int, lead: int
-) -> Points:
+def points_at_lead(site: SiteReader, start: int, end: int, lead: int) -> Points:
     """For each target in order, the newest that was issued `lead` seconds or more before its end.
 
     That is somewhat earlier where the forecasts have been thinned out.
     """
-    longest = lead + _thinned_seconds(settings) - 1
+    longest = lead + _thinned_seconds(site.settings) - 1
     if lead <= FINE_SECONDS:
         longest = min(longest, FINE_SECONDS)  # an hourly point would overlap its neighbours
-    condition = "end - issued_at >= ? AND start - issued_at < ?"
-    points = _load(source, site, settings, start, end, condition, lead, longest)
+    condition = "end - issued_at >= :lead AND start - issued_at < :longest"
+    points = _load(site, start, end, condition, lead=lead, longest=longest)
     points = points.select((points.lead_seconds >= lead) & (points.lead_seconds <= longest))
     points = points.select(np.lexsort((points.lead_seconds, points.end)))
     return points.select(np.unique(points.end, return_index=True)[1])
 
 
-def ramp_chances(
-    source: Queryable, site: str, settings: ForecastSettings, start: int, end: int
-) -> Array:
+def ramp_chances(site: SiteReader, start: int, end: int) -> Array:
     """Rows of issue time, persistence, rise and fall, for the issue times in a period."""
-    rows = source.query(
-        "SELECT issued_at, persistence, rise, fall FROM points WHERE site = ?1 "
-        "AND period_start BETWEEN ?2 AND ?4 AND issued_at >= ?3 AND issued_at < ?4 "
+    query = (
+        "SELECT issued_at, persistence, rise, fall FROM points WHERE site = :site "
+        "AND period_start BETWEEN :period AND :end AND issued_at >= :start AND issued_at < :end "
         "AND start = issued_at AND rise + persistence IS NOT NULL "
-        "AND step_seconds = ?5 AND quantity = ?6",
-        *(site, period_of(start), start, end, settings.step_seconds, settings.quantity),
+        "AND step_seconds = :step AND quantity = :quantity"
     )
+    rows = site.query(query, period=period_of(start), start=start, end=end)
     return np.array(rows, float).reshape(-1, 4)
 
 
-def thin_points(
-    store: Store, site: str, settings: ForecastSettings, before: int, newest: int
-) -> None:
+def thin_points(site: SiteWriter, before: int, newest: int) -> None:
     """Of the periods `before` a time that await no outcome, keep about four forecasts a target."""
-    awaited_from, step = period_of(newest - LATEST_OUTCOME_SECONDS), settings.step_seconds
-    thin = "DELETE FROM points WHERE site = ?1 AND issued_at % ?2 >= ?3 AND period_start"
-    same = site, _thinned_seconds(settings), step, period_of(before)
-    with store.transaction(synced=False) as database:
-        database.execute(f"{thin} < min(?4, ?5)", (*same, awaited_from))
-        database.execute(
-            f"{thin} IN (SELECT start - start % ?6 FROM outcomes WHERE site = ?1 "
-            "AND step_seconds = ?3 AND start >= ?5 AND start < ?4 AND is_final "
-            "GROUP BY 1 HAVING count(*) >= ?6 / ?3)",
-            (*same, awaited_from, PERIOD_SECONDS),
-        )
+    thin = "DELETE FROM points WHERE site = :site AND issued_at % :kept_every >= :step"
+    times = {
+        "kept_every": _thinned_seconds(site.settings),
+        "before": period_of(before),
+        "awaited_from": period_of(newest - LATEST_OUTCOME_SECONDS),
+    }
+    site.write(f"{thin} AND period_start < min(:before, :awaited_from)", **times)
+    site.write(
+        f"{thin} AND period_start IN (SELECT start - start % {PERIOD_SECONDS} FROM outcomes "
+        "WHERE site = :site AND step_seconds = :step AND start >= :awaited_from "
+        f"AND start < :before AND is_final GROUP BY 1 HAVING count(*) >= {PERIOD_SECONDS} / :step)",
+        **times,
+    )
 
 
 def _thinned_seconds(settings: ForecastSettings) -> int:
@@ -143,26 +134,18 @@ def _thinned_seconds(settings: ForecastSettings) -> int:
     return next(fitting, HOUR)
 
 
-def _load(
-    source: Queryable,
-    site: str,
-    settings: ForecastSettings,
-    start: int,
-    end: int,
-    condition: str,
-    *parameters: object,
-) -> Points:
-    rows = source.query(
+def _load(site: SiteReader, start: int, end: int, condition: str, **named: int) -> Points:
+    query = (
         "SELECT CAST(providers AS BLOB), numbers, issued_at, start, end, point_seconds, "
-        "persistence FROM points WHERE site = ? AND period_start BETWEEN ? AND ? "
-        f"AND start < ? AND end > ? AND quantity = ? AND {condition}",
-        *(site, period_of(start), end + HOUR, end, start, settings.quantity, *parameters),
+        f"persistence FROM points WHERE site = :site AND quantity = :quantity AND {condition} "
+        f"AND period_start BETWEEN :period AND :end + {HOUR} AND start < :end AND end > :start"
     )
+    rows = site.query(query, period=period_of(start), start=start, end=end, **named)
     rows = sorted(rows, key=itemgetter(0))
     groups = [_decode(list(group), start, end) for _, group in groupby(rows, itemgetter(0))]
     points = groups[0] if len(groups) == 1 else _joined(groups)
     # Single precision holds the digits that were published, and rounding gives them back exactly.
-    return points._replace(values=settings.rounded(points.values))
+    return points._replace(values=site.settings.rounded(points.values))
 
 
 def _decode(rows: Sequence[Any], start: int, end: int) -> Points:

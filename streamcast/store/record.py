@@ -1,8 +1,8 @@
-"""What a site has published, and what came of it: outcomes, prices and what was really filed."""
+"""The forecasts that a site has published, and their outcomes."""
 
 import json
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 from math import isfinite, nan
@@ -10,16 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcast.engine.events import Price
 from streamcast.engine.forecast import Forecast, Outcome
-from streamcast.engine.schedules.settlement import Track
 from streamcast.engine.scores import PERIOD_SECONDS, ErrorSums, LeagueRow, RampSums
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.snapshot import EngineSnapshot
 from streamcast.models.interface import LATEST_OUTCOME_SECONDS
 from streamcast.store.points import Points, period_of, points_over, store_points
 from streamcast.store.scores import Scored, Sums, league_of, period_sums, score, total_sums
-from streamcast.store.store import ALWAYS, FOREVER, Queryable, Store
+from streamcast.store.store import ALWAYS, FOREVER, Queryable, SiteReader, SiteWriter, Store
 from streamcast.times import DAY, HOUR, WEEK
 
 log = logging.getLogger(__name__)
@@ -27,6 +25,7 @@ log = logging.getLogger(__name__)
 SOUND_FROM_REPORTING = 0.9
 """The share of a farm that must report for an interval to count, where no engine judges it."""
 
+_MESSAGES_AT_ONCE = 20
 _OUTCOME = "start, value, available, is_sound"
 
 
@@ -48,27 +47,25 @@ class _Week(NamedTuple):
     open: dict[int, Sums]
 
     @classmethod
-    def read(cls, store: Store, site: str, settings: ForecastSettings, open_from: int) -> "_Week":
-        closed = period_sums(store, site, settings, open_from - WEEK + PERIOD_SECONDS, open_from)
+    def read(cls, site: SiteReader, open_from: int) -> "_Week":
+        closed = period_sums(site, open_from - WEEK + PERIOD_SECONDS, open_from)
         return cls(
             open_from,
-            sum(closed.values(), Sums.empty(settings, settings.capacity)),
+            sum(closed.values(), Sums.empty(site.settings, site.settings.capacity)),
             {start: sums for start, sums in closed.items() if sums.league},
-            period_sums(store, site, settings, open_from, FOREVER),
+            period_sums(site, open_from, FOREVER),
         )
 
 
-class Record:
+class Record(SiteWriter):
     """One site's, as the daemon keeps it. A forecast that is added again is ignored."""
 
     def __init__(self, store: Store, site: str, settings: ForecastSettings) -> None:
-        self._store, self._site, self._settings = store, site, settings
-        rows = store.query("SELECT position FROM records WHERE site = ?", site)
-        self.position: int = rows[0][0] if rows else 0
+        super().__init__(store, site, settings)
+        self.position: int = self.value("SELECT position FROM records WHERE site = :site") or 0
         """Live events up to here have been answered and scored."""
-        self.newest: Issued | None = None
-        if found := _newest_with_points(store, site, settings, FOREVER):
-            self.newest = found[0]
+        self.newest = published_by(self, FOREVER)
+        """The newest forecast with points."""
         self.league: list[LeagueRow] = []
         """The past week's, as of the last call of `scored`."""
         self._saved_position = self.position
@@ -76,7 +73,7 @@ class Record:
         self._unsaved_outcomes: list[tuple[int, Outcome]] = []
         self._scores: dict[str, Any] = {}
         self._scores_end: int | None = None
-        self._total = total_sums(store, site, settings)
+        self._total = total_sums(self)
         self._week: _Week | None = None
         self._points: Points | None = None
         """Those that were last scored, which usually hold all for the newest interval."""
@@ -93,16 +90,14 @@ class Record:
 
     def save(self) -> None:
         """Raises StoreError, and then keeps all for the next try."""
-        store, site, settings = self._store, self._site, self._settings
         has_news = self._unsaved_forecasts or self._unsaved_outcomes
         if not has_news and self.position == self._saved_position:
             return
-        with store.transaction(synced=False):
-            forecasts = [issued for issued, _ in self._unsaved_forecasts]
-            store_forecasts(store, site, forecasts, self.position)
+        with self.store.transaction(synced=False):
+            store_forecasts(self, [issued for issued, _ in self._unsaved_forecasts], self.position)
             for issued, forecast in self._unsaved_forecasts:
-                store_points(store, site, settings, forecast, issued.persistence)
-            scored = store_outcomes(store, site, settings, self._unsaved_outcomes)
+                store_points(self, forecast, issued.persistence)
+            scored = store_outcomes(self, self._unsaved_outcomes)
         for points, periods, total in scored:
             self._points, self._total = points, total or self._total
             if self._week and min(periods, default=FOREVER) >= self._week.open_from:
@@ -119,15 +114,14 @@ class Record:
         return replace(snapshot, **self._scores)
 
     def _read_scores(self, end: int) -> dict[str, Any]:
-        store, site, settings = self._store, self._site, self._settings
-        grid, step, capacity = settings.grid, settings.step_seconds, settings.capacity
+        grid, step, capacity = self.settings.grid, self.step_seconds, self.settings.capacity
         if not self._week or self._week.open_from != period_of(end - step):
-            self._week = _Week.read(store, site, settings, period_of(end - step))
+            self._week = _Week.read(self, period_of(end - step))
         week, total = sum(self._week.open.values(), self._week.closed), self._total
         self.league = league_of((self._week.with_league | self._week.open).items(), capacity)
         points, self._points, means = self._points, None, np.full(grid.leads, nan)
         if points is None or end not in points.end:
-            points = points_over(store, site, settings, end - step, end)
+            points = points_over(self, end - step, end)
         leads = points.lead_seconds
         newest = (points.end == end) & (leads <= grid.edges[-1])
         means[grid.edges[1:].searchsorted(leads[newest])] = points.values[newest, 0]
@@ -141,26 +135,56 @@ class Record:
 
     def _has_forecast(self, issued_at: int) -> bool:
         """Older times come again when a forgotten end of the history is sent anew."""
-        query = "SELECT 1 FROM forecasts WHERE site = ? AND issued_at = ?"
-        return any(issued.issued_at == issued_at for issued, _ in self._unsaved_forecasts) or bool(
-            self._store.query(query, self._site, issued_at)
-        )
+        query = "SELECT 1 FROM forecasts WHERE site = :site AND issued_at = :time"
+        is_unsaved = any(issued.issued_at == issued_at for issued, _ in self._unsaved_forecasts)
+        return is_unsaved or bool(self.query(query, time=issued_at))
 
 
-def store_forecasts(
-    store: Store, site: str, forecasts: Sequence[Issued], position: int = 0
-) -> None:
+def store_forecasts(site: SiteWriter, forecasts: Sequence[Issued], position: int = 0) -> None:
     """Of two for one time, the first stands. Events up to `position` count as answered."""
-    with store.transaction() as database:
+    with site.store.transaction() as database:
         database.executemany(
             "INSERT OR IGNORE INTO forecasts VALUES (?, ?, ?, ?, ?)",
-            ((site, *forecast) for forecast in forecasts),
+            ((site.site, *forecast) for forecast in forecasts),
         )
-        database.execute(
-            "INSERT INTO records VALUES (?1, ?2, NULL) "
-            "ON CONFLICT (site) DO UPDATE SET position = max(position, ?2)",
-            (site, max([position, *(forecast.position for forecast in forecasts)])),
+        site.write(
+            "INSERT INTO records VALUES (:site, :position, NULL) "
+            "ON CONFLICT (site) DO UPDATE SET position = max(position, :position)",
+            position=max([position, *(forecast.position for forecast in forecasts)]),
         )
+
+
+def has_record(source: Queryable, site: str) -> bool:
+    return bool(source.query("SELECT 1 FROM records WHERE site = ?", site))
+
+
+def newest_published(source: Queryable, site: str) -> int | None:
+    """The issue time of the newest forecast in the record."""
+    ((issued_at,),) = source.query("SELECT max(issued_at) FROM forecasts WHERE site = ?", site)
+    return None if issued_at is None else int(issued_at)
+
+
+def published_by(site: SiteReader, time: int) -> Issued | None:
+    """The newest forecast with points that was issued by then."""
+    rows = site.query(
+        "SELECT issued_at, position, message FROM forecasts WHERE site = :site AND issued_at <= "
+        ":time AND message NOT LIKE '%\"points\":[]%' ORDER BY issued_at DESC LIMIT 1",
+        time=time,
+    )
+    return Issued(*rows[0]) if rows else None
+
+
+def messages_between(
+    source: Queryable, site: str, start: int, end: int
+) -> Iterator[tuple[int, str]]:
+    """The issue time and the message of each forecast that was issued in a period, in order."""
+    while rows := source.query(
+        "SELECT issued_at, message FROM forecasts WHERE site = ? AND issued_at >= ? "
+        "AND issued_at < ? ORDER BY issued_at LIMIT ?",
+        *(site, start, end, _MESSAGES_AT_ONCE),
+    ):
+        yield from rows
+        start = rows[-1][0] + 1
 
 
 def read_forecast(message: str, settings: ForecastSettings) -> Forecast | None:
@@ -171,27 +195,6 @@ def read_forecast(message: str, settings: ForecastSettings) -> Forecast | None:
             return Forecast.from_message(body)
     except (ValueError, KeyError, TypeError):
         log.warning("a stored forecast is damaged, and is passed over")
-    return None
-
-
-def published_before(
-    source: Queryable, site: str, settings: ForecastSettings, time: int
-) -> Forecast | None:
-    """The newest forecast with points that was issued by then."""
-    found = _newest_with_points(source, site, settings, time)
-    return found and found[1]
-
-
-def _newest_with_points(
-    source: Queryable, site: str, settings: ForecastSettings, time: int
-) -> tuple[Issued, Forecast] | None:
-    for issued_at, position, message, persistence in source.query(
-        "SELECT issued_at, position, message, persistence FROM forecasts WHERE site = ? AND "
-        "issued_at <= ? AND message NOT LIKE '%\"points\":[]%' ORDER BY issued_at DESC LIMIT 1",
-        *(site, time),
-    ):
-        if forecast := read_forecast(message, settings):
-            return Issued(issued_at, position, message, _number(persistence)), forecast
     return None
 
 
@@ -214,26 +217,22 @@ class _Stored(NamedTuple):
 
 
 def store_outcomes(
-    store: Store,
-    site: str,
-    settings: ForecastSettings,
-    outcomes: Iterable[tuple[int, Outcome]],
-    imported: bool = False,
+    site: SiteWriter, outcomes: Iterable[tuple[int, Outcome]], imported: bool = False
 ) -> list[Scored]:
     """Keep the newest version of each, with the time when it became known.
 
     A forecast is scored against the first sound value. Only an import corrects an import's.
     """
-    step, scored = settings.step_seconds, []
-    in_order = sorted(outcomes, key=lambda pair: pair[1].start)
-    with store.transaction() as database:
-        correctable_from = _correctable_from(store, site) if imported else FOREVER
+    in_order, scored = sorted(outcomes, key=lambda pair: pair[1].start), []
+    with site.store.transaction() as database:
+        correctable_from = _correctable_from(site) if imported else FOREVER
         for _, same_day in groupby(in_order, lambda pair: pair[1].start // DAY):
             day = list(same_day)
-            rows = store.query(
+            rows = site.query(
                 f"SELECT {_OUTCOME}, scored, is_final FROM outcomes "
-                "WHERE site = ? AND step_seconds = ? AND start BETWEEN ? AND ?",
-                *(site, step, day[0][1].start, day[-1][1].start),
+                "WHERE site = :site AND step_seconds = :step AND start BETWEEN :first AND :last",
+                first=day[0][1].start,
+                last=day[-1][1].start,
             )
             before = {start: _Stored(*row) for start, *row in rows}
             after, times, to_score = dict(before), {}, {}
@@ -245,18 +244,19 @@ def store_outcomes(
                     to_score[start] = outcome.value
             if to_score:
                 corrects = any(before.get(t, _Stored()).scored is not None for t in to_score)
-                scored.append(score(store, site, settings, to_score, corrects))
+                scored.append(score(site, to_score, corrects))
+            changed = (t for t in times if after[t] != before.get(t))
             database.executemany(
                 "INSERT OR REPLACE INTO outcomes VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                [(site, step, t, *after[t], times[t]) for t in times if after[t] != before.get(t)],
+                [(site.site, site.step_seconds, t, *after[t], times[t]) for t in changed],
             )
     return scored
 
 
-def _correctable_from(source: Queryable, site: str) -> int:
+def _correctable_from(site: SiteWriter) -> int:
     """Earlier forecasts may have been thinned out, so their scores cannot be taken back."""
-    ((newest,),) = source.query("SELECT max(issued_at) FROM forecasts WHERE site = ?", site)
-    return ALWAYS if newest is None else int(newest - LATEST_OUTCOME_SECONDS + HOUR)
+    newest = newest_published(site.store, site.site)
+    return ALWAYS if newest is None else newest - LATEST_OUTCOME_SECONDS + HOUR
 
 
 def outcomes_between(
@@ -271,51 +271,22 @@ def outcomes_between(
     return [_outcome(*row) for row in rows]
 
 
-def outcomes_after(
-    source: Queryable, site: str, step: int, serial: int, most: int
-) -> list[tuple[int, int, Outcome]]:
+def outcomes_after(site: SiteReader, serial: int, most: int) -> list[tuple[int, int, Outcome]]:
     """Those that were stored or restated since `serial`, each after its serial and `known_at`."""
-    rows = source.query(
+    query = (
         f"SELECT serial, known_at, {_OUTCOME} FROM outcomes INDEXED BY outcomes_in_order "
-        "WHERE site = ? AND serial > ? AND step_seconds = ? ORDER BY serial LIMIT ?",
-        *(site, serial, step, most),
+        "WHERE site = :site AND serial > :serial AND step_seconds = :step "
+        "ORDER BY serial LIMIT :most"
     )
+    rows = site.query(query, serial=serial, most=most)
     return [(number, known_at, _outcome(*row)) for number, known_at, *row in rows]
 
 
-def prices_between(source: Queryable, site: str, start: int, end: int) -> list[Price]:
-    """All that is known of the prices that overlap a period, in order."""
-    rows = source.query(
-        "SELECT start, end, price, surplus_price, shortfall_price FROM prices "
-        "WHERE site = ? AND start > ? AND start < ? AND end > ? ORDER BY start, end",
-        *(site, start - WEEK, end, start),
-    )
-    return [Price(first, last, *map(_number, prices)) for first, last, *prices in rows]
-
-
-def store_filed(store: Store, site: str, filed: Track) -> None:
-    """In place of what was stored for its period."""
-    edges = filed.edges.tolist()
-    rows = zip(edges, edges[1:], filed.values.tolist(), strict=False)
-    with store.transaction() as database:
-        query = "DELETE FROM filed WHERE site = ? AND start >= ? AND start < ?"
-        database.execute(query, (site, edges[0], edges[-1]))
-        query = "INSERT INTO filed VALUES (?, ?, ?, ?)"
-        database.executemany(query, ((site, *row) for row in rows if isfinite(row[2])))
-
-
-def filed_between(source: Queryable, site: str, start: int, end: int) -> Track | None:
-    """What the farm really filed in a period, where that was imported."""
-    query = "SELECT start, end, kw FROM filed WHERE site = ? AND start > ? AND start < ?"
-    rows = source.query(query, site, start - DAY, end)
-    return Track.of(*zip(*rows, strict=True)) if rows else None
-
-
 def _outcome(start: int, value: float | None, available: float | None, is_sound: int) -> Outcome:
-    return Outcome(start, _number(value), _number(available), bool(is_sound))
+    return Outcome(start, nan_if_null(value), nan_if_null(available), bool(is_sound))
 
 
-def _number(stored: float | None) -> float:
+def nan_if_null(stored: float | None) -> float:
     return nan if stored is None else stored
 
 

@@ -4,13 +4,13 @@ import json
 from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
-from typing import NamedTuple
 
 from streamcast.engine.event_codec import ISSUE, OUTAGES, PRICES, PROVIDER, WEATHER
 from streamcast.engine.scores import PERIOD_SECONDS
-from streamcast.engine.settings import ForecastSettings
+from streamcast.store.journal import BY_TIME
 from streamcast.store.points import period_of, thin_points
-from streamcast.store.store import Store
+from streamcast.store.record import newest_published
+from streamcast.store.store import SiteWriter, Store
 from streamcast.times import DAY, HOUR
 
 _RUNS_THAT_TELL_THE_TIME = 8
@@ -25,67 +25,38 @@ _TIMES_OF_THE_RECORD = {
 _QUANTITIES = "'power', 'wind_speed'"
 
 _IS_LEARNED = (
-    "EXISTS (SELECT 1 FROM checkpoints c WHERE c.site = ?1 "
+    "EXISTS (SELECT 1 FROM checkpoints c WHERE c.site = :site "
     "AND (events.imported OR events.position <= c.position) "
-    "AND c.revision = coalesce((SELECT revision FROM sites WHERE site = ?1), 0))"
+    "AND c.revision = coalesce((SELECT revision FROM sites WHERE site = :site), 0))"
 )
+PLAN_IN_FORCE = (
+    f"(SELECT position {BY_TIME} AND kind = '{OUTAGES}' AND known_at <= :end "
+    "ORDER BY known_at DESC, position DESC)"
+)
+"""For SQL, the position of the newest outage plan by :end, which still holds afterwards."""
 
 
-class StoredSite(NamedTuple):
-    id: str
-    removed_at: int | None
-
-
-def prune_history(store: Store, site: str, settings: ForecastSettings, seconds: int) -> None:
+def prune(site: SiteWriter, seconds: int, forecast_seconds: int) -> None:
     """An event goes only once the checkpoint covers it and enough newer ones are there.
 
-    Age alone would let one jump of the clock wipe out the history.
+    Age alone would let one jump of the clock wipe out the history, or the record.
     """
-    ends = "SELECT known_at FROM events WHERE site = ? AND kind = ? ORDER BY known_at DESC LIMIT 1"
-    with store.transaction(synced=False) as database:
-        _prune_issues(store, site)
+    with site.store.transaction(synced=False):
+        _prune_issues(site)
         for kind in (WEATHER, PROVIDER, PRICES):
-            _prune_runs(store, site, kind, seconds)
-        by_count = store.query(
-            f"{ends} OFFSET ?", site, settings.quantity, seconds // settings.step_seconds
-        )
-        if by_count:
-            cut = min(by_count[0][0], store.query(ends, site, settings.quantity)[0][0] - seconds)
-            database.execute(
-                "DELETE FROM events INDEXED BY events_by_time WHERE site = ?1 AND known_at <= ?2 "
-                f"AND kind IN ({_QUANTITIES}, '{OUTAGES}') AND {_IS_LEARNED} "
-                f"AND position IS NOT {plan_in_force('?2')}",
-                (site, cut),
-            )
+            _prune_runs(site, kind, seconds)
+        _prune_intervals(site, seconds)
+        _prune_record(site, seconds, forecast_seconds)
 
 
-def prune_record(
-    store: Store, site: str, settings: ForecastSettings, seconds: int, forecast_seconds: int
-) -> None:
-    ((newest,),) = store.query("SELECT max(issued_at) FROM forecasts WHERE site = ?", site)
-    if newest is None:
-        return
-    # Portfolios and missed gates read the messages of the last horizon.
-    cut = newest - max(forecast_seconds, min(settings.horizon_seconds, 2 * DAY) + 2 * HOUR)
-    # As with the history, age alone would let one jump of the clock wipe out the record.
-    kept = store.query(
-        "SELECT DISTINCT period_start FROM points WHERE site = ? "
-        "ORDER BY period_start DESC LIMIT 1 OFFSET ?",
-        *(site, seconds // PERIOD_SECONDS),
-    )
-    with store.transaction(synced=False) as database:
-        database.execute("DELETE FROM forecasts WHERE site = ? AND issued_at < ?", (site, cut))
-        thin_points(store, site, settings, cut, newest)
-        for (oldest,) in kept:
-            for table, time in _TIMES_OF_THE_RECORD.items():
-                query = f"DELETE FROM {table} WHERE site = ? AND {time} < ?"
-                database.execute(query, (site, min(oldest, period_of(newest - seconds))))
+def stored_sites(store: Store) -> dict[str, int | None]:
+    """By id, when each was removed from the settings. None while it is in use."""
+    return dict(store.query("SELECT site, removed_at FROM sites ORDER BY 1"))
 
 
-def stored_sites(store: Store) -> list[StoredSite]:
-    return [
-        StoredSite(*row) for row in store.query("SELECT site, removed_at FROM sites ORDER BY 1")
-    ]
+def stored_revisions(store: Store) -> dict[str, int]:
+    """By id, that of each history which has ever been changed."""
+    return dict(store.query("SELECT site, revision FROM sites WHERE revision"))
 
 
 def note_sites_in_use(store: Store, sites: Collection[str], now: int) -> None:
@@ -96,7 +67,7 @@ def note_sites_in_use(store: Store, sites: Collection[str], now: int) -> None:
             "UPDATE sites SET removed_at = ? WHERE site = ?",
             [
                 (None if site in sites else now, site)
-                for site, removed_at in stored_sites(store)
+                for site, removed_at in stored_sites(store).items()
                 if (site in sites) != (removed_at is None)
             ],
         )
@@ -112,70 +83,71 @@ def drop_site(store: Store, site: str) -> Counter[str]:
         "SELECT t.name FROM sqlite_master t, pragma_table_info(t.name) c "
         "WHERE t.type = 'table' AND c.name = 'site' ORDER BY t.name = 'sites', t.name = 'records'"
     )
-    with store.transaction() as database:
+    with store.transaction():
         # Should the site come back before the end, its model must not outlive its history.
-        database.execute("UPDATE sites SET revision = revision + 1 WHERE site = ?", (site,))
+        store.write("UPDATE sites SET revision = revision + 1 WHERE site = ?", site)
         # An owner is a kind of note, a slash and the site, whose id has no slash.
-        database.execute(
-            "DELETE FROM notes WHERE instr(owner, '/') "
-            "AND substr(owner, instr(owner, '/') + 1) = ?",
-            (site,),
-        )
+        is_own = "instr(owner, '/') AND substr(owner, instr(owner, '/') + 1) = ?"
+        store.write(f"DELETE FROM notes WHERE {is_own}", site)
     for (table,) in tables:
-        deleted = _ROWS_AT_ONCE
-        while deleted == _ROWS_AT_ONCE:
-            with store.transaction() as database:
-                deleted = database.execute(
-                    f"DELETE FROM {table} WHERE rowid IN "
-                    f"(SELECT rowid FROM {table} WHERE site = ? LIMIT {_ROWS_AT_ONCE})",
-                    (site,),
-                ).rowcount
+        some = f"SELECT rowid FROM {table} WHERE site = ? LIMIT {_ROWS_AT_ONCE}"
+        while deleted := store.write(f"DELETE FROM {table} WHERE rowid IN ({some})", site):
             counts[table] += deleted
     return counts
 
 
-def plan_in_force(time: str) -> str:
-    """SQL for the position of the newest outage plan by then, which still holds afterwards."""
-    return (
-        "(SELECT position FROM events INDEXED BY events_by_time WHERE site = ?1 "
-        f"AND kind = '{OUTAGES}' AND known_at <= {time} ORDER BY known_at DESC, position DESC)"
-    )
-
-
-def _prune_issues(store: Store, site: str) -> None:
+def _prune_issues(site: SiteWriter) -> None:
     """A rebuild makes its own. The newest that every model has passed says where those end."""
-    with store.transaction() as database:
-        database.execute(
-            "DELETE FROM events INDEXED BY events_by_time WHERE site = ?1 AND kind = ?2 "
-            "AND known_at < (SELECT known_at FROM events INDEXED BY events_by_time "
-            f"WHERE site = ?1 AND kind = ?2 AND {_IS_LEARNED} "
-            "AND NOT EXISTS (SELECT 1 FROM drafts d WHERE d.site = ?1 "
-            "AND d.position < events.position) "
-            f"ORDER BY known_at DESC) AND {_IS_LEARNED}",
-            (site, ISSUE),
-        )
+    learned = f"{BY_TIME} AND kind = '{ISSUE}' AND {_IS_LEARNED}"
+    site.write(
+        f"DELETE {learned} AND known_at < (SELECT known_at {learned} AND NOT EXISTS "
+        "(SELECT 1 FROM drafts d WHERE d.site = :site AND d.position < events.position) "
+        "ORDER BY known_at DESC)"
+    )
 
 
-def _prune_runs(store: Store, site: str, kind: str, seconds: int) -> None:
+def _prune_runs(site: SiteWriter, kind: str, seconds: int) -> None:
     """Runs age by their own time, since the intervals stand still while the power feed is dead."""
-    runs = (
-        "SELECT position, known_at, body FROM events INDEXED BY events_by_time "
-        f"WHERE site = ?1 AND kind = '{kind}'"
+    runs = f"SELECT position, known_at, body {BY_TIME} AND kind = '{kind}'"
+    newest = site.query(
+        f"{runs} ORDER BY known_at DESC, position DESC LIMIT {_RUNS_THAT_TELL_THE_TIME}"
     )
-    newest = store.query(
-        f"{runs} ORDER BY known_at DESC, position DESC LIMIT {_RUNS_THAT_TELL_THE_TIME}", site
-    )
-    cut = min((_time_of_run(*run[1:]) for run in newest), default=0) - seconds
-    while newest:
-        oldest = store.query(
-            f"{runs} AND known_at <= ?2 AND {_IS_LEARNED} ORDER BY known_at, position LIMIT 50",
-            *(site, cut),
+    if not newest:
+        return
+    cut = min(_time_of_run(*run[1:]) for run in newest) - seconds
+    oldest = f"{runs} AND known_at <= :cut AND {_IS_LEARNED} ORDER BY known_at, position LIMIT 50"
+    while expired := [r[:1] for r in site.query(oldest, cut=cut) if _time_of_run(*r[1:]) <= cut]:
+        site.store.write_each("DELETE FROM events WHERE position = ?", expired)
+
+
+def _prune_intervals(site: SiteWriter, seconds: int) -> None:
+    """The outage plans of their time go with them."""
+    end = f"SELECT known_at {BY_TIME} AND kind = :quantity ORDER BY known_at DESC LIMIT 1"
+    by_count = site.value(f"{end} OFFSET :kept", kept=seconds // site.step_seconds)
+    if by_count is not None:
+        site.write(
+            f"DELETE {BY_TIME} AND known_at <= :end AND kind IN ({_QUANTITIES}, '{OUTAGES}') "
+            f"AND {_IS_LEARNED} AND position IS NOT {PLAN_IN_FORCE}",
+            end=min(by_count, site.value(end) - seconds),
         )
-        expired = [(run[0],) for run in oldest if _time_of_run(*run[1:]) <= cut]
-        if not expired:
-            return
-        with store.transaction() as database:
-            database.executemany("DELETE FROM events WHERE position = ?", expired)
+
+
+def _prune_record(site: SiteWriter, seconds: int, forecast_seconds: int) -> None:
+    if (newest := newest_published(site.store, site.site)) is None:
+        return
+    by_count = site.value(
+        "SELECT DISTINCT period_start FROM points WHERE site = :site "
+        "ORDER BY period_start DESC LIMIT 1 OFFSET :kept",
+        kept=seconds // PERIOD_SECONDS,
+    )
+    # Portfolios and missed gates read the messages of the last horizon.
+    cut = newest - max(forecast_seconds, min(site.settings.horizon_seconds, 2 * DAY) + 2 * HOUR)
+    site.write("DELETE FROM forecasts WHERE site = :site AND issued_at < :cut", cut=cut)
+    thin_points(site, cut, newest)
+    if by_count is not None:
+        cut = min(by_count, period_of(newest - seconds))
+        for table, time in _TIMES_OF_THE_RECORD.items():
+            site.write(f"DELETE FROM {table} WHERE site = :site AND {time} < :cut", cut=cut)
 
 
 def _time_of_run(known_at: int, body: str) -> int:

@@ -1,17 +1,20 @@
-"""The record of a site's schedules: every fixed block, and each book as it stands."""
+"""The record of a site's schedules: the fixed blocks, each book, and what settles them."""
 
 import json
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from math import isfinite
 from typing import NamedTuple
 
+from streamcast.engine.events import Price
 from streamcast.engine.market.blocks import Block
 from streamcast.engine.schedules.book import ScheduleBook
 from streamcast.engine.schedules.settlement import Prices, Settlement, Track, settle
 from streamcast.settings.config import Published
-from streamcast.store.record import filed_between, outcomes_between, prices_between
+from streamcast.store.record import nan_if_null, outcomes_between
 from streamcast.store.store import Queryable, Store
+from streamcast.times import DAY, WEEK
 
 log = logging.getLogger(__name__)
 
@@ -29,12 +32,12 @@ class Saved(NamedTuple):
 
 class ScheduleRecord:
     def __init__(self, store: Store, site: str) -> None:
-        self.store, self._site, self._owner = store, site, f"schedules/{site}"
+        self._store, self._site, self._owner = store, site, f"schedules/{site}"
 
     def load(self, book: ScheduleBook) -> Saved:
         """Restores a new book."""
         name = book.schedule.id
-        if (note := self.store.notes(self._owner).get(name)) is not None:
+        if (note := self._store.notes(self._owner).get(name)) is not None:
             try:
                 saved = json.loads(note)
                 book.load(saved["book"])
@@ -57,28 +60,25 @@ class ScheduleRecord:
 
     def save(self, book: ScheduleBook, fixed: Iterable[Block], saved: Saved) -> None:
         note = json.dumps({"book": book.dump(), **saved._asdict()}, separators=(",", ":"))
-        with self.store.transaction() as database:
+        with self._store.transaction() as database:
             database.executemany(
                 "INSERT OR IGNORE INTO schedule_blocks VALUES (?, ?, ?, ?)",
                 [(self._site, b.schedule, b.start, json.dumps(b._asdict())) for b in fixed],
             )
-            self.store.change_notes(self._owner, {book.schedule.id: note.encode()})
+            self._store.change_notes(self._owner, {book.schedule.id: note.encode()})
 
     def prune(self, schedule: str, before: int) -> None:
-        with self.store.transaction() as database:
-            database.execute(
-                "DELETE FROM schedule_blocks WHERE site = ? AND schedule = ? AND start < ?",
-                (self._site, schedule, before),
-            )
+        query = "DELETE FROM schedule_blocks WHERE site = ? AND schedule = ? AND start < ?"
+        self._store.write(query, self._site, schedule, before)
 
     def _fixed_until(self, schedule: str) -> int:
-        ((newest,),) = self.store.query(
+        ((newest,),) = self._store.query(
             "SELECT max(start) FROM schedule_blocks WHERE site = ? AND schedule = ?",
             *(self._site, schedule),
         )
         if newest is None:
             return 0
-        blocks = fixed_blocks(self.store, self._site, schedule, newest, None)
+        blocks = fixed_blocks(self._store, self._site, schedule, newest, None)
         return next((block.end for block in blocks), int(newest) + 1)
 
 
@@ -105,9 +105,36 @@ def settled_blocks(
     first, last = (blocks[0].start, blocks[-1].end) if blocks else (0, 0)
     outcomes = outcomes_between(source, site.id, step, first - first % step, last)
     prices = Prices.of(prices_between(source, site.id, first, last))
-    filed = filed_between(source, site.id, first, last)
+    filed = _filed_between(source, site.id, first, last)
     return blocks, settle(blocks, Track.metered(outcomes, step), prices, filed)
 
 
 def has_prices(source: Queryable, site: str) -> bool:
     return bool(source.query("SELECT 1 FROM prices WHERE site = ? LIMIT 1", site))
+
+
+def prices_between(source: Queryable, site: str, start: int, end: int) -> list[Price]:
+    """All that is known of the prices that overlap a period, in order."""
+    rows = source.query(
+        "SELECT start, end, price, surplus_price, shortfall_price FROM prices "
+        "WHERE site = ? AND start > ? AND start < ? AND end > ? ORDER BY start, end",
+        *(site, start - WEEK, end, start),
+    )
+    return [Price(first, last, *map(nan_if_null, prices)) for first, last, *prices in rows]
+
+
+def store_filed(store: Store, site: str, filed: Track) -> None:
+    """What the farm really filed, in place of what was stored for that period."""
+    edges = filed.edges.tolist()
+    rows = zip(edges, edges[1:], filed.values.tolist(), strict=False)
+    with store.transaction():
+        query = "DELETE FROM filed WHERE site = ? AND start >= ? AND start < ?"
+        store.write(query, site, edges[0], edges[-1])
+        query = "INSERT INTO filed VALUES (?, ?, ?, ?)"
+        store.write_each(query, ((site, *row) for row in rows if isfinite(row[2])))
+
+
+def _filed_between(source: Queryable, site: str, start: int, end: int) -> Track | None:
+    query = "SELECT start, end, kw FROM filed WHERE site = ? AND start > ? AND start < ?"
+    rows = source.query(query, site, start - DAY, end)
+    return Track.of(*zip(*rows, strict=True)) if rows else None

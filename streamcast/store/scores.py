@@ -29,7 +29,7 @@ from streamcast.engine.scores import (
 from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import Grid
 from streamcast.store.points import Points, period_of, points_over, ramp_chances
-from streamcast.store.store import ALWAYS, FOREVER, Queryable, Store
+from streamcast.store.store import ALWAYS, FOREVER, SiteReader, SiteWriter
 from streamcast.times import HOUR, format_time
 
 log = logging.getLogger(__name__)
@@ -106,7 +106,7 @@ class Sums:
         return Sums(np.array(list(rows)), errors, ramps, capacity, league)
 
 
-def decoded(settings: ForecastSettings, content: bytes | None, league: str | None = None) -> Sums:
+def _decoded(settings: ForecastSettings, content: bytes | None, league: str | None = None) -> Sums:
     """With the site's present leads in the first rows."""
     try:
         if content:
@@ -123,27 +123,25 @@ def _lead_seconds(grid: Grid) -> Array:
     return grid.edges[1:].astype(float)
 
 
-class Targets:
+class _Targets:
     """All that was forecast for the intervals that start in a period, with their outcomes."""
 
-    def __init__(
-        self, source: Queryable, site: str, settings: ForecastSettings, start: int, end: int
-    ) -> None:
-        self._settings, step = settings, settings.step_seconds
-        self._ramp_steps = ramp_steps(settings.grid)
+    def __init__(self, site: SiteReader, start: int, end: int) -> None:
+        self._settings, step = site.settings, site.step_seconds
+        self._ramp_steps = ramp_steps(site.settings.grid)
         ramp_seconds = (self._ramp_steps - 1) * step
-        self._ramps = ramp_chances(source, site, settings, start - ramp_seconds, end)
-        self.points = points_over(source, site, settings, start, end)
+        self._ramps = ramp_chances(site, start - ramp_seconds, end)
+        self.points = points_over(site, start, end)
         # An hourly point or a ramp reaches this far to either side.
         reach = max(ramp_seconds, HOUR // step * step)
         self._first = start - start % step - reach
         self.outcomes = np.full(-((self._first - end - reach) // step), np.nan)
         """The value that each interval is scored against."""
-        for time, value in source.query(
-            "SELECT start, scored FROM outcomes WHERE site = ? AND step_seconds = ? "
-            "AND start >= ? AND start < ? AND scored IS NOT NULL",
-            *(site, step, self._first, end + reach),
-        ):
+        query = (
+            "SELECT start, scored FROM outcomes WHERE site = :site AND step_seconds = :step "
+            "AND start >= :start AND start < :end AND scored IS NOT NULL"
+        )
+        for time, value in site.query(query, start=self._first, end=end + reach):
             self.set_outcome(time, value)
 
     def set_outcome(self, start: int, value: float) -> None:
@@ -204,16 +202,10 @@ class Scored(NamedTuple):
     total: Sums | None
 
 
-def score(
-    store: Store,
-    site: str,
-    settings: ForecastSettings,
-    outcomes: Mapping[int, float],
-    corrects: bool,
-) -> Scored:
+def score(site: SiteWriter, outcomes: Mapping[int, float], corrects: bool) -> Scored:
     """Count these values, by their starts. If it `corrects`, some take the place of stored ones."""
-    capacity, start, last = settings.capacity, min(outcomes), max(outcomes)
-    targets = Targets(store, site, settings, start, last + settings.step_seconds)
+    capacity, start, last = site.settings.capacity, min(outcomes), max(outcomes)
+    targets = _Targets(site, start, last + site.step_seconds)
     # Every target of a lone new outcome has been waiting for it.
     counted = targets.sums(capacity) if corrects or start < last else {}
     changes = {period: -sums for period, sums in counted.items()}
@@ -222,41 +214,46 @@ def score(
     for period, sums in targets.sums(capacity).items():
         changes[period] = changes[period] + sums if period in changes else sums
     periods, total = {}, None
-    with store.transaction() as database:
-        for period, change in changes.items():
-            query = "SELECT sums, league FROM scores WHERE site = ? AND period_start = ?"
-            rows = store.query(query, site, period)
-            periods[period] = sums = change + decoded(settings, *rows[0]) if rows else change
-            league = {name: table.tolist() for name, table in sums.league.items()}
-            database.execute(
-                "INSERT INTO scores VALUES (?1, ?2, ?3, ?4) "
-                "ON CONFLICT (site, period_start) DO UPDATE SET sums = ?3, league = ?4",
-                (site, period, sums.encode(), json.dumps(league) if league else None),
-            )
-            total = total_sums(store, site, settings) + replace(change, capacity=None)
-            database.execute(
-                "INSERT INTO records VALUES (?1, 0, ?2) "
-                "ON CONFLICT (site) DO UPDATE SET total_sums = ?2",
-                (site, total.encode()),
-            )
+    for period, change in changes.items():
+        stored = period_sums(site, period, period + 1).get(period)
+        periods[period] = change + stored if stored else change
+        store_period_sums(site, period, periods[period])
+        total = total_sums(site) + replace(change, capacity=None)
+        store_total_sums(site, total)
     return Scored(targets.points, periods, total)
 
 
-def total_sums(source: Queryable, site: str, settings: ForecastSettings) -> Sums:
-    rows = source.query("SELECT total_sums FROM records WHERE site = ?", site)
-    return decoded(settings, rows[0][0] if rows else None)
+def total_sums(site: SiteReader) -> Sums:
+    return _decoded(site.settings, site.value("SELECT total_sums FROM records WHERE site = :site"))
 
 
-def period_sums(
-    source: Queryable, site: str, settings: ForecastSettings, start: int, end: int
-) -> dict[int, Sums]:
-    """For each period that has scores and overlaps the given one, in order."""
-    rows = source.query(
-        "SELECT period_start, sums, league FROM scores WHERE site = ? AND period_start > ? "
-        "AND period_start < ? ORDER BY period_start",
-        *(site, start - PERIOD_SECONDS, end),
+def store_total_sums(site: SiteWriter, total: Sums) -> None:
+    site.write(
+        "INSERT INTO records VALUES (:site, 0, :sums) "
+        "ON CONFLICT (site) DO UPDATE SET total_sums = :sums",
+        sums=total.encode(),
     )
-    return {period: decoded(settings, sums, league) for period, sums, league in rows}
+
+
+def period_sums(site: SiteReader, start: int, end: int) -> dict[int, Sums]:
+    """For each period that has scores and overlaps the given one, in order."""
+    query = (
+        "SELECT period_start, sums, league FROM scores WHERE site = :site "
+        "AND period_start > :after AND period_start < :end ORDER BY period_start"
+    )
+    rows = site.query(query, after=start - PERIOD_SECONDS, end=end)
+    return {period: _decoded(site.settings, sums, league) for period, sums, league in rows}
+
+
+def store_period_sums(site: SiteWriter, period: int, sums: Sums) -> None:
+    league = {name: table.tolist() for name, table in sums.league.items()}
+    site.write(
+        "INSERT INTO scores VALUES (:site, :period, :sums, :league) "
+        "ON CONFLICT (site, period_start) DO UPDATE SET sums = :sums, league = :league",
+        period=period,
+        sums=sums.encode(),
+        league=json.dumps(league) if league else None,
+    )
 
 
 def league_of(periods: Iterable[tuple[int, Sums]], capacity: float) -> list[LeagueRow]:
@@ -273,12 +270,10 @@ class _Part(NamedTuple):
     sums: Sums
 
 
-def scores_over(
-    source: Queryable, site: str, settings: ForecastSettings, start: int | None, end: int | None
-) -> PeriodScores | None:
+def scores_over(site: SiteReader, start: int | None, end: int | None) -> PeriodScores | None:
     """None if nothing was scored. The period is widened where its forecasts were thinned out."""
     start, end = ALWAYS if start is None else start, FOREVER if end is None else end
-    parts = _parts(source, site, settings, start, end)
+    settings, parts = site.settings, _parts(site, start, end)
     if not any(part.sums.errors.any() for part in parts):
         return None
     first, last, leads = parts[0].start, parts[-1].end, settings.grid.leads
@@ -307,28 +302,25 @@ def scores_over(
     )
 
 
-def _parts(
-    source: Queryable, site: str, settings: ForecastSettings, start: int, end: int
-) -> list[_Part]:
-    newest = source.query(
-        "SELECT start + step_seconds FROM outcomes WHERE site = ? AND step_seconds = ? "
-        "AND scored IS NOT NULL ORDER BY start DESC LIMIT 1",
-        *(site, settings.step_seconds),
+def _parts(site: SiteReader, start: int, end: int) -> list[_Part]:
+    newest = (
+        "SELECT start + :step FROM outcomes WHERE site = :site AND step_seconds = :step "
+        "AND scored IS NOT NULL ORDER BY start DESC LIMIT 1"
     )
-    scored_until, parts = newest[0][0] if newest else 0, []
-    for period, sums in period_sums(source, site, settings, start, end).items():
+    scored_until, parts = site.value(newest) or 0, []
+    for period, sums in period_sums(site, start, end).items():
         is_open = period < scored_until < period + PERIOD_SECONDS
         whole = _Part(period, scored_until if is_open else period + PERIOD_SECONDS, sums)
         cut = max(start, whole.start), min(end, whole.end)
         if cut == whole[:2]:
             parts.append(whole)
         elif cut[0] < cut[1]:
-            targets = Targets(source, site, settings, whole.start, whole.end)
-            parts.append(_cut(whole, *cut, targets, Sums.empty(settings, sums.capacity)))
+            targets = _Targets(site, whole.start, whole.end)
+            parts.append(_cut(whole, *cut, targets, Sums.empty(site.settings, sums.capacity)))
     return parts
 
 
-def _cut(whole: _Part, start: int, end: int, targets: Targets, none: Sums) -> _Part:
+def _cut(whole: _Part, start: int, end: int, targets: _Targets, none: Sums) -> _Part:
     """Only if scoring its targets again gives the sums that were stored."""
     capacity = none.capacity or 1
     again = targets.sums(capacity, whole.start, whole.end).get(whole.start, none)

@@ -1,14 +1,15 @@
-"""The connection that all threads share, its transactions, and its health."""
+"""The connection that all threads share, its transactions, and one site's rows in it."""
 
 import logging
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol, Self
 
+from streamcast.engine.settings import ForecastSettings
 from streamcast.errors import OperationError
 from streamcast.store.database import (
     FILE_NAME,
@@ -33,7 +34,7 @@ class StoreError(OperationError):
 
 
 class Queryable(Protocol):
-    def query(self, statement: str, *parameters: object) -> Sequence[Any]: ...
+    def query(self, statement: str, /, *values: object, **named: object) -> Sequence[Any]: ...
 
 
 class Store:
@@ -99,12 +100,21 @@ class Store:
                 log.info("%s can be written again", self.path)
                 self.is_writable = True
 
-    def query(self, statement: str, *parameters: object) -> Sequence[Any]:
+    def query(self, statement: str, /, *values: object, **named: object) -> Sequence[Any]:
         with self._turn:
             try:
-                return self._database.execute(statement, parameters).fetchall()
+                return self._database.execute(statement, named or values).fetchall()
             except sqlite3.Error as error:
                 raise self._failure(error) from None
+
+    def write(self, statement: str, /, *values: object, **named: object) -> int:
+        """Gives the number of rows that it has changed."""
+        with self.transaction() as database:
+            return database.execute(statement, named or values).rowcount
+
+    def write_each(self, statement: str, rows: Iterable[Sequence[object]]) -> None:
+        with self.transaction() as database:
+            database.executemany(statement, rows)
 
     def notes(self, owner: str) -> dict[str, bytes]:
         return dict(self.query("SELECT name, value FROM notes WHERE owner = ?", owner))
@@ -161,3 +171,31 @@ class Store:
         self.errors += 1
         self.is_damaged |= is_damage(error)
         return StoreError(f"cannot use {self.path}: {error}")
+
+
+class SiteReader:
+    """One site's or portfolio's rows. Any statement may use :site, :step and :quantity."""
+
+    def __init__(self, source: Queryable, site: str, settings: ForecastSettings) -> None:
+        self.site, self.settings = site, settings
+        self.step_seconds, self.quantity = settings.step_seconds, settings.quantity
+        self._source = source
+        self._own = {"site": site, "step": self.step_seconds, "quantity": self.quantity}
+
+    def query(self, statement: str, /, **named: object) -> Sequence[Any]:
+        return self._source.query(statement, **self._own, **named)
+
+    def value(self, statement: str, /, **named: object) -> Any:
+        """The first column of the first row, or None."""
+        rows = self.query(statement, **named)
+        return rows[0][0] if rows else None
+
+
+class SiteWriter(SiteReader):
+    def __init__(self, store: Store, site: str, settings: ForecastSettings) -> None:
+        super().__init__(store, site, settings)
+        self.store = store
+
+    def write(self, statement: str, /, **named: object) -> int:
+        """Gives the number of rows that it has changed."""
+        return self.store.write(statement, **self._own, **named)

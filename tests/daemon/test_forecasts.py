@@ -84,7 +84,19 @@ def test_a_backlog_of_old_forecasts_gives_one_stale_message(store, clock):
     for forecast in FORECASTS[:-3]:
         rig.publisher.show(forecast, SITE)
         sent += rig.deliver()
+        clock.now += 1
     assert sent == [("stale", None)]
+
+
+@pytest.mark.parametrize("is_stopped", [False, True])
+def test_a_start_shows_no_stale_while_its_first_forecast_is_on_the_way(store, clock, is_stopped):
+    rig = Rig(store, "wall")
+    rig.publisher.show(FIRST, SITE)
+    clock.now += 20
+    rig.publisher.refresh()
+    assert (rig.publisher.current, rig.deliver()) == (None, [])
+    rig.publisher.mark_offline() if is_stopped else rig.publisher.show(LAST, SITE)
+    assert [status for status, _ in rig.deliver()] == ["stale" if is_stopped else LAST.status]
 
 
 def test_no_forecast_replaces_a_newer_one_that_the_broker_retains(store, clock):

@@ -9,7 +9,7 @@ from streamcast.daemon.forecasts import encode_message
 from streamcast.engine.site import SiteEngine
 from streamcast.settings.config import Settings
 from streamcast.store.record import Issued, store_forecasts
-from streamcast.store.store import Store
+from streamcast.store.store import SiteWriter, Store
 from tests.support.daemon import site
 from tests.support.engines import as_intervals, feed
 
@@ -31,7 +31,7 @@ def test_members_that_are_all_late_get_a_moment_from_the_first(tmp_path, monkeyp
 
         def publish(member):
             issued = Issued(forecast.issued_at, 1, encode_message(forecast, member))
-            store_forecasts(store, member.id, [issued])
+            store_forecasts(SiteWriter(store, member.id, member), [issued])
             gathering.read()
 
         publish(SETTINGS.sites[0])

@@ -1,5 +1,6 @@
 """The schedules' record and the neighbours' sightings, on a real store."""
 
+import time
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -14,6 +15,7 @@ from streamcast.settings.config import Settings
 from streamcast.store.journal import Journal
 from streamcast.store.schedules import fixed_blocks
 from streamcast.store.store import Store
+from streamcast.times import HOUR
 from tests.support import farm
 from tests.support.daemon import site
 from tests.support.engines import as_intervals, feed
@@ -154,3 +156,32 @@ def test_a_draft_goes_out_only_when_its_figures_have_changed(store):
         publisher.take([forecast])
         sent.append(len(delivered(outbox, "draft")))
     assert sent == [1, 0, 1]
+
+
+@pytest.mark.parametrize(("back_at_hour", "is_fixed"), [(8.5, True), (9.5, False)])
+def test_without_a_broker_only_a_schedule_that_has_missed_no_gate_goes_on(
+    store, monkeypatch, back_at_hour, is_fixed
+):
+    """After a missed gate the state may be a backup, and the broker may retain that gate."""
+    schedules = [{"id": "d", "interval": "1h", "gate": "09:00"}]
+    settings = Settings(sites=[site(horizon="48h", step="1h", schedules=schedules)])
+    [north], clock = settings.sites, SimpleNamespace(now=farm.START + 7 * HOUR)
+    monkeypatch.setattr(time, "time", lambda: clock.now)
+    forecasts = feed(SiteEngine(north), [Interval(farm.START + n * HOUR, 9.0) for n in range(9)])
+    publisher = SchedulePublisher(north, settings, store, Outbox())
+    publisher.open(north, settings)
+    publisher.adopt({})
+    publisher.take([forecasts[6]])
+
+    clock.now = farm.START + back_at_hour * HOUR
+    publisher = SchedulePublisher(north, settings, store, Outbox())
+    publisher.open(north, settings)
+    publisher.go_on_without_broker()
+    # The issue has waited a minute for readings that the broker may have queued.
+    clock.now = max(clock.now, farm.START + 9 * HOUR + north.grace + 62)
+    publisher.open(north, settings)  # as at a reload
+    publisher.catch_up()
+    publisher.take([forecasts[8]])
+    message = publisher.snapshots[0].message
+    assert bool(message) == is_fixed
+    assert not message or (len(message["points"]), message["late"]) == (24, False)

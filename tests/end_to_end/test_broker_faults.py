@@ -4,9 +4,10 @@ import signal
 
 import pytest
 
+from tests.end_to_end.forked import ForkedDaemon
 from tests.support import farm
 from tests.support.broker import Mosquitto, Peer, acl
-from tests.support.daemon import TOPIC, DaemonProcess, issue_time, readings, site
+from tests.support.daemon import TOPIC, issue_time, readings, site
 from tests.support.waiting import wait_for
 
 READINGS = readings(farm.power_kw(days=1))
@@ -22,7 +23,7 @@ def assert_readings_flow(daemon, url, row):
 
 def test_a_broker_that_is_absent_then_forgetful_then_frozen(tmp_path, mosquitto):
     mosquitto.stop()
-    daemon = DaemonProcess(tmp_path, mosquitto.url, mqtt={"keepalive": "2s"})
+    daemon = ForkedDaemon(tmp_path, mosquitto.url, mqtt={"keepalive": "2s"})
     with daemon.start(ready=False):
         daemon.wait_for_log("Connection refused; trying again")
         assert (daemon.get("/healthz")[0], daemon.get("/readyz")[0]) == (200, 503)
@@ -45,7 +46,7 @@ def test_a_broker_that_is_absent_then_forgetful_then_frozen(tmp_path, mosquitto)
 
 @pytest.mark.parametrize("protocol", ["5", "3.1.1"])
 def test_the_will_tells_of_a_kill_and_the_session_keeps_the_readings(tmp_path, mosquitto, protocol):
-    daemon = DaemonProcess(tmp_path, mosquitto.url, mqtt={"protocol": protocol})
+    daemon = ForkedDaemon(tmp_path, mosquitto.url, mqtt={"protocol": protocol})
     with Peer(mosquitto.url) as peer, daemon:
         assert f"with MQTT {protocol}" in daemon.log()
         wait_for(lambda: peer.messages(STATUS))
@@ -68,7 +69,7 @@ def test_a_backlog_that_a_stock_broker_cut_short_is_reported(tmp_path):
     with (
         Mosquitto(tmp_path) as broker,
         Peer(broker.url) as peer,
-        DaemonProcess(tmp_path, broker.url, sites=[site(readings="samples")]) as daemon,
+        ForkedDaemon(tmp_path, broker.url, sites=[site(readings="samples")]) as daemon,
     ):
         daemon.stop()
         peer.publish(TOPIC, *readings([1500] * 1301, step=1))
@@ -78,7 +79,7 @@ def test_a_backlog_that_a_stock_broker_cut_short_is_reported(tmp_path):
 
 
 def test_a_flood_of_unreadable_messages_harms_nothing(tmp_path, broker, peer):
-    with DaemonProcess(tmp_path, broker.url, mqtt={"protocol": "3.1.1"}) as daemon:
+    with ForkedDaemon(tmp_path, broker.url, mqtt={"protocol": "3.1.1"}) as daemon:
         peer.publish(TOPIC, *[b"\xff{not json"] * 1100, b"1" * 3_000_000, READINGS[0])
         peer.wait_for_forecast(issued_at=issue_time(1))
         assert daemon.metric("rejected_messages_total") == 1101
@@ -89,8 +90,8 @@ def test_two_processes_split_a_fleet_on_one_broker(tmp_path, broker, peer):
     name = 'süd "50%"'
     (other_directory := tmp_path / "other").mkdir()
     with (
-        DaemonProcess(tmp_path, broker.url),
-        DaemonProcess(other_directory, broker.url, sites=[site(name)]) as other,
+        ForkedDaemon(tmp_path, broker.url),
+        ForkedDaemon(other_directory, broker.url, sites=[site(name)]) as other,
     ):
         peer.publish(f"scada/{name}/power", READINGS[0])
         assert peer.wait_for_forecast(name)["site"] == name
@@ -106,7 +107,7 @@ def test_changed_settings_leave_no_subscription_or_status_behind(tmp_path):
     with (
         Mosquitto(tmp_path, "log_type unsubscribe") as broker,
         Peer(broker.url) as peer,
-        DaemonProcess(tmp_path, broker.url) as daemon,
+        ForkedDaemon(tmp_path, broker.url) as daemon,
     ):
         daemon.stop()
         daemon.configure(sites=[site("south"), site(inputs=[{"topic": "elsewhere"}])])
@@ -116,10 +117,10 @@ def test_changed_settings_leave_no_subscription_or_status_behind(tmp_path):
 
 
 def test_a_site_that_moves_to_another_process_keeps_its_status(tmp_path, broker, peer):
-    with DaemonProcess(tmp_path, broker.url, sites=[site(), site("south")]) as old:
+    with ForkedDaemon(tmp_path, broker.url, sites=[site(), site("south")]) as old:
         old.stop()
         (tmp_path / "new").mkdir()
-        with DaemonProcess(tmp_path / "new", broker.url):
+        with ForkedDaemon(tmp_path / "new", broker.url):
             old.configure(sites=[site("south")])
             old.start()
             wait_for(lambda: peer.messages(STATUS.replace("north", "south")), "the new status")
@@ -132,7 +133,7 @@ def test_forecasts_that_the_acl_refuses_are_reported_and_not_counted(tmp_path, p
     with (
         Mosquitto(tmp_path, acl(tmp_path, *rights)) as broker,
         Peer(broker.url) as peer,
-        DaemonProcess(tmp_path, broker.url, mqtt={"protocol": protocol}) as daemon,
+        ForkedDaemon(tmp_path, broker.url, mqtt={"protocol": protocol}) as daemon,
     ):
         peer.publish(TOPIC, READINGS[0])
         daemon.wait_for_metric("broker_fault", 1, kind="publish_refused")

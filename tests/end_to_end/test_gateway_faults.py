@@ -5,9 +5,10 @@ import time
 import pytest
 
 from streamcast.times import format_time
+from tests.end_to_end.forked import ForkedDaemon
 from tests.end_to_end.test_wall_clock import NOW
 from tests.support.broker import Peer
-from tests.support.daemon import TOPIC, DaemonProcess, clock_at, patched, site
+from tests.support.daemon import TOPIC, clock_at, patched, site
 from tests.support.gateways import sparkplug
 
 EDGE = {"format": "sparkplug", "topic": "spBv1.0/g/+/n", "tag": "P", "request_rebirth": True}
@@ -28,7 +29,7 @@ def test_after_a_restart_a_sparkplug_value_counts_only_if_its_node_answers(
 
     keys = {"clock": "wall", "sites": [site(inputs=[EDGE], readings="samples", grace="20s")]}
     with Peer(mosquitto.url) as peer:
-        with DaemonProcess(tmp_path, mosquitto.url, command=clock_at(NOW + 30), **keys):
+        with ForkedDaemon(tmp_path, mosquitto.url, command=clock_at(NOW + 30), **keys):
             peer.publish("spBv1.0/g/NBIRTH/n", birth(NOW - 600))
             peer.wait_for_forecast(issued_at=format_time(NOW))
         topic = "spBv1.0/g/NCMD/n" if answers else "nothing"
@@ -42,7 +43,7 @@ def test_after_a_restart_a_sparkplug_value_counts_only_if_its_node_answers(
         """)
         with (
             Peer(mosquitto.url, topic, answer_rebirths),
-            DaemonProcess(tmp_path, mosquitto.url, command=clock, **keys) as daemon,
+            ForkedDaemon(tmp_path, mosquitto.url, command=clock, **keys) as daemon,
         ):
             daemon.wait_for(lambda: not answers or daemon.metric("readings_total"), "the birth")
             later.touch()
@@ -52,7 +53,7 @@ def test_after_a_restart_a_sparkplug_value_counts_only_if_its_node_answers(
 
 def test_an_unread_tag_and_a_slow_clock_are_in_the_log_and_the_metrics(tmp_path, broker, peer):
     sites = [site(inputs=[{"topic": TOPIC, "format": "hivemq", "tag": "P"}], readings="samples")]
-    with DaemonProcess(tmp_path, broker.url, clock="wall", sites=sites) as daemon:
+    with ForkedDaemon(tmp_path, broker.url, clock="wall", sites=sites) as daemon:
         peer.publish(TOPIC, {"tagName": "Q", "value": 1})
         daemon.wait_for_log("has none of the tags")
         daemon.wait_for_metric("messages_unread_total", 1)

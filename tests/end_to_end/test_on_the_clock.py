@@ -11,8 +11,9 @@ from streamcast.engine.site import SiteEngine
 from streamcast.evaluation.runner import run
 from streamcast.settings.config import SiteSettings
 from streamcast.times import HOUR, MINUTE, format_time
+from tests.end_to_end.forked import ForkedDaemon
 from tests.support import plant, weather_runs
-from tests.support.daemon import TOPIC, DaemonProcess, clock_at, readings, site
+from tests.support.daemon import TOPIC, clock_at, readings, site
 from tests.support.fleet import hour
 from tests.support.tools import require
 from tests.support.waiting import wait_for
@@ -90,7 +91,7 @@ def test_live_equals_the_backtest_through_a_dead_feed_late_readings_and_kills(
     require("mosquitto")  # The embedded broker drops what comes while the daemon is away.
     portfolios = [{"id": "coast", "sites": ["north"], "schedules": [ROLLING]}]
     portfolios[0] |= {"prices": DOCUMENTS["prices"]}
-    with DaemonProcess(tmp_path, broker.url, sites=[NORTH], portfolios=portfolios) as daemon:
+    with ForkedDaemon(tmp_path, broker.url, sites=[NORTH], portfolios=portfolios) as daemon:
         for event in news():
             sent = peer.send(*message_of(event))
             if isinstance(event, Interval) and event.start in (hour(DEAD.stop), hour(LATE.start)):
@@ -125,7 +126,7 @@ def test_live_equals_the_backtest_through_a_dead_feed_late_readings_and_kills(
 def test_a_portfolio_killed_before_its_first_forecast_skips_none(tmp_path, broker, peer):
     sites = [site(name, step="1h", horizon="4h", model="persistence") for name in ("north", "mute")]
     portfolios = [{"id": "coast", "sites": ["north", "mute"]}]
-    with DaemonProcess(tmp_path, broker.url, sites=sites, portfolios=portfolios) as daemon:
+    with ForkedDaemon(tmp_path, broker.url, sites=sites, portfolios=portfolios) as daemon:
         peer.publish(TOPIC, *readings(POWER[:6], step=HOUR))
         stored = f"/api/v1/sites/north/forecasts?from={format_time(hour(6))}"
         daemon.wait_for(lambda: '"points"' in daemon.get(stored)[1])
@@ -139,7 +140,7 @@ def test_a_portfolio_killed_before_its_first_forecast_skips_none(tmp_path, broke
 def test_a_new_site_without_inputs_has_a_forecast_in_its_first_minute(tmp_path, broker, peer):
     now, sites = hour(12) + 20 * MINUTE, [NORTH | {"inputs": []}]
     weather = [e for e in news() if isinstance(e, WeatherRun) and e.issued_at == hour(12)]
-    with DaemonProcess(tmp_path, broker.url, clock="wall", sites=sites, command=clock_at(now)):
+    with ForkedDaemon(tmp_path, broker.url, clock="wall", sites=sites, command=clock_at(now)):
         peer.publish(*message_of(replace(weather[0], issued_at=now)))
         first = peer.wait_for_forecast()
     assert (first["issued_at"], len(first["points"])) == (format_time(hour(12)), 12)
@@ -208,7 +209,7 @@ def test_a_clock_that_was_a_day_ahead_holds_nothing_back(tmp_path, broker, peer)
     keys["portfolios"] = [{"id": "coast", "sites": ["north"], "schedules": [ROLLING]}]
     weather = next(event for event in news() if isinstance(event, WeatherRun))
     for now in (hour(20), hour(2)):
-        with DaemonProcess(tmp_path, broker.url, command=clock_at(now), **keys) as daemon:
+        with ForkedDaemon(tmp_path, broker.url, command=clock_at(now), **keys) as daemon:
             peer.publish(*message_of(weather))
             for name in ("north", "coast"):
                 assert peer.wait_for_forecast(name, issued_at=format_time(now))["points"]

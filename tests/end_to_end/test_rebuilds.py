@@ -91,7 +91,7 @@ def test_no_gate_is_missed_while_the_model_is_rebuilt_for_other_settings(here):
 
 def test_a_rebuild_goes_on_from_where_it_was_stopped(here, monkeypatch):
     here.configure(sites=[CHEAP])
-    monkeypatch.setattr(model, "_DRAFT_SECONDS", 0)
+    monkeypatch.setattr(model, "_UNSAVED_REBUILD_SECONDS", 0)
     apply, learned = SiteEngine.apply, []
 
     def interrupted(engine, event):

@@ -30,9 +30,10 @@ from streamcast.store.store import Store
 from streamcast.store.upgrade import finish_upgrade
 from streamcast.times import DAY, MINUTE
 from streamcast.web.metrics import exposition
+from tests.end_to_end.forked import ForkedDaemon
 from tests.support import farm, plant
 from tests.support.broker import Peer, any_broker
-from tests.support.daemon import DaemonProcess, issue_time, site
+from tests.support.daemon import issue_time, site
 from tests.support.engines import feed, run_backtest
 
 SERIES, SITE = plant.series(days=4), SiteSettings(**plant.SITE)
@@ -72,7 +73,7 @@ def send(peer, lines):
 
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_daemon_goes_on_from_a_released_state(tmp_path, broker, peer, version):
-    daemon = DaemonProcess(tmp_path, broker.url, sites=[plant.SITE])
+    daemon = ForkedDaemon(tmp_path, broker.url, sites=[plant.SITE])
     unpack(version, daemon.state_dir)
     stored = news_in(daemon.state_dir)
     backtest = run_backtest(SERIES, SITE, score_from=0)
@@ -169,7 +170,7 @@ def test_a_kill_at_any_statement_of_the_migration_loses_nothing(tmp_path):
 
         settings = SiteSettings(**KILLED_SITE)
         with mock.patch("sqlite3.connect", connect_and_count), Store(state_dir) as store:
-            finish_upgrade(Journal(store, "north", settings), settings)
+            finish_upgrade(Journal(store, "north", settings))
         return next(statements)
 
     def content(state_dir):
@@ -201,7 +202,7 @@ def write_sample():
         tempfile.TemporaryDirectory() as directory,
         any_broker(Path(directory), "max_queued_messages 0") as broker,
         Peer(broker.url) as peer,
-        DaemonProcess(Path(directory), broker.url, sites=[plant.SITE]) as daemon,
+        ForkedDaemon(Path(directory), broker.url, sites=[plant.SITE]) as daemon,
     ):
         send(peer, LINES[:STORED_LINES])
         readings = sum(line.topic != SITE.weather.topic for line in LINES[:STORED_LINES])

@@ -1,15 +1,19 @@
 """SIGHUP adds, removes and changes sites, and loses no reading."""
 
 import signal
+import socket
 import threading
+import uuid
 
 import psutil
 
 from streamcast.ingest.series import Series
 from streamcast.settings.config import SiteSettings
+from tests.end_to_end.forked import ForkedDaemon
 from tests.support import farm, plant
-from tests.support.daemon import TOPIC, DaemonProcess, issue_time, patched, readings, site
+from tests.support.daemon import TOPIC, issue_time, patched, readings, site
 from tests.support.tools import require
+from tests.support.waiting import DEADLINE_SECONDS
 
 VALUES = farm.power_kw(days=2)
 NORTH, SOUTH = (site(name, model="new-reference") for name in ("north", "south"))
@@ -18,7 +22,7 @@ NORTH, SOUTH = (site(name, model="new-reference") for name in ("north", "south")
 def test_sighup_changes_a_large_fleet_and_a_mistake_changes_nothing(tmp_path, broker, peer):
     fleet = [site(f"farm{number}", model="persistence") for number in range(100)]
     patient = patched("from streamcast.daemon import daemon; daemon._SUBSCRIBE_SECONDS = 600")
-    with DaemonProcess(tmp_path, broker.url, sites=[NORTH], command=patient) as daemon:
+    with ForkedDaemon(tmp_path, broker.url, sites=[NORTH], command=patient) as daemon:
         daemon.configure(sites=[NORTH | {"capacity_kw": -1}])
         daemon.process.send_signal(signal.SIGHUP)
         daemon.wait_for_log("refused, and the old ones stay")
@@ -33,6 +37,19 @@ def test_sighup_changes_a_large_fleet_and_a_mistake_changes_nothing(tmp_path, br
             peer.wait_for_forecast(name)
         assert psutil.Process(daemon.process.pid).num_threads() < 40
         assert daemon.stop() == 0
+
+
+def test_the_service_manager_is_told_all_mistakes_on_one_line(tmp_path, broker):
+    name = f"streamcast-test-{uuid.uuid4()}"
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(f"\0{name}")
+        manager.settimeout(DEADLINE_SECONDS)
+        with ForkedDaemon(tmp_path, broker.url, env={"NOTIFY_SOCKET": f"@{name}"}) as daemon:
+            daemon.configure(retention="long", stuck_after="soon")
+            daemon.process.send_signal(signal.SIGHUP)
+            *_, status = (manager.recv(999).decode() for _ in range(3))
+    assert status.startswith("STATUS=The new settings were refused")
+    assert ("retention" in status, "stuck_after" in status, "\n" in status) == (True, True, False)
 
 
 def test_reloads_amid_readings_change_no_forecast(here):

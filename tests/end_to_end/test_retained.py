@@ -62,7 +62,7 @@ def test_removed_topics_are_cleared_at_a_reload_and_at_a_start(here):
 
 
 def test_a_site_that_has_moved_to_another_daemon_keeps_its_topics(here, caplog):
-    caplog.set_level("INFO")
+    caplog.set_level("INFO", "streamcast")
     here.start(sites=[NORTH, SOUTH])
     *_, last = here.feed(VALUES, 0, 5, "south")
     here.stop()

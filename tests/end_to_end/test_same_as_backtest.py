@@ -13,9 +13,10 @@ from streamcast.evaluation.runner import Farm, run
 from streamcast.ingest.series import Series
 from streamcast.settings.config import SiteSettings
 from streamcast.times import format_time
+from tests.end_to_end.forked import ForkedDaemon
 from tests.support import farm, plant
 from tests.support.broker import Peer
-from tests.support.daemon import TOPIC, DaemonProcess, issue_time, readings, site, streamcast
+from tests.support.daemon import TOPIC, issue_time, readings, site, streamcast
 from tests.support.tools import require
 
 
@@ -29,7 +30,7 @@ def test_a_replay_at_full_speed_gives_what_the_backtest_command_writes(tmp_path,
     values = farm.power_kw(days=9)  # more readings than Mosquitto would queue
     values[400:403] = values[500:524] = np.nan
     history = write_history(tmp_path / "history.csv", values)
-    with Peer(mosquitto.url) as peer, DaemonProcess(tmp_path, mosquitto.url) as daemon:
+    with Peer(mosquitto.url) as peer, ForkedDaemon(tmp_path, mosquitto.url) as daemon:
         replay = streamcast("replay", history, "--config", daemon.config, "--wait", "60s")
         assert (replay.returncode, "warning" in replay.stderr) == (0, False), replay.stderr
         peer.wait_for_forecast(issued_at=issue_time(len(values)))
@@ -53,7 +54,7 @@ def test_a_replay_at_full_speed_gives_what_the_backtest_command_writes(tmp_path,
 
 def test_a_clean_restart_goes_on_where_it_stopped(tmp_path, broker, peer):
     values = farm.power_kw(days=4)
-    with DaemonProcess(tmp_path, broker.url) as daemon:
+    with ForkedDaemon(tmp_path, broker.url) as daemon:
         peer.publish(TOPIC, *readings(values)[:500])
         peer.wait_for_forecast(issued_at=issue_time(500))
         assert daemon.stop() == 0
@@ -71,7 +72,7 @@ def test_kills_change_no_forecast_of_a_plant_with_every_input(tmp_path, mosquitt
     chance = random.Random(0)
     with (
         Peer(mosquitto.url) as peer,
-        DaemonProcess(tmp_path, mosquitto.url, sites=[plant.SITE]) as daemon,
+        ForkedDaemon(tmp_path, mosquitto.url, sites=[plant.SITE]) as daemon,
     ):
         for number, first in enumerate(range(0, len(lines), 700)):
             part = lines[first : first + 700]
@@ -100,7 +101,7 @@ def test_imported_history_and_weather_train_the_first_live_forecast(tmp_path, br
         )
     ]
     history.write_text("timestamp,power_kw,forecast_ms\n" + "".join(rows))
-    daemon = DaemonProcess(tmp_path, broker.url)
+    daemon = ForkedDaemon(tmp_path, broker.url)
     result = streamcast(
         "import", "north", history, "--weather-column", "forecast_ms", "--config", daemon.config
     )
@@ -125,7 +126,7 @@ def test_imported_history_and_weather_train_the_first_live_forecast(tmp_path, br
 def test_spot_samples_survive_a_kill_within_their_interval(tmp_path, mosquitto):
     samples = readings(np.repeat([1000, 2000, 4000], [5, 5, 2]) + np.arange(12), step=60)
     sites = [site(readings="samples", model="persistence")]
-    with Peer(mosquitto.url) as peer, DaemonProcess(tmp_path, mosquitto.url, sites=sites) as daemon:
+    with Peer(mosquitto.url) as peer, ForkedDaemon(tmp_path, mosquitto.url, sites=sites) as daemon:
         peer.publish(TOPIC, *samples[:5])
         daemon.wait_for(lambda: daemon.metric("readings_total") == 5)
         daemon.kill()

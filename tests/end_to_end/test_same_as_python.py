@@ -3,8 +3,9 @@
 import json
 
 from streamcast import Forecaster
+from tests.end_to_end.forked import ForkedDaemon
 from tests.support import frames
-from tests.support.daemon import TOPIC, DaemonProcess, site
+from tests.support.daemon import TOPIC, site
 from tests.support.frames import HOUR, SITE
 from tests.support.waiting import wait_for
 
@@ -17,7 +18,7 @@ def test_forecasts_and_schedules_equal_those_on_mqtt(tmp_path, broker, peer):
     def send(topic, body):
         peer.send(topic, json.dumps(body, default=lambda time: time.isoformat()))
 
-    with DaemonProcess(tmp_path, broker.url, sites=[table]):
+    with ForkedDaemon(tmp_path, broker.url, sites=[table]):
         for row, (start, kw) in enumerate(frames.faulty_power().dropna().items()):
             for issued_at in [time for time in runs if time <= start + HOUR]:
                 run = runs.pop(issued_at)[["valid_at", "wind_ms"]].to_dict("list")

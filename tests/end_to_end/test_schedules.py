@@ -1,6 +1,8 @@
 """Outages, neighbours, schedules and portfolios, through a real broker and a real daemon."""
 
 import csv
+import json
+import os
 import signal
 import sqlite3
 import tomllib
@@ -10,8 +12,10 @@ from functools import partial
 from streamcast.cli.main import main
 from streamcast.store.database import FILE_NAME
 from streamcast.times import HOUR, MINUTE, format_time
+from tests.end_to_end.forked import ForkedDaemon
 from tests.support import farm, fleet
-from tests.support.daemon import TOPIC, DaemonProcess, clock_at, patched, readings, site
+from tests.support.broker import Peer
+from tests.support.daemon import TOPIC, clock_at, patched, readings, site
 from tests.support.fleet import hour
 from tests.support.tools import require
 from tests.support.waiting import wait_for
@@ -74,7 +78,7 @@ def test_a_fleet_publishes_its_backtest_through_kills_and_a_rebuild(tmp_path, br
     written, power = fleet.read_results(out), fleet.power_kw()
 
     settings = tomllib.loads(fleet.settings_text(live=True))
-    with DaemonProcess(tmp_path, broker.url, command=PATIENT, **settings) as daemon:
+    with ForkedDaemon(tmp_path, broker.url, command=PATIENT, **settings) as daemon:
         peer.send("plan/north", {"outages": []})
         for number in range(fleet.HOURS):
             if hour(number + 1) in fleet.ANNOUNCED:
@@ -112,7 +116,7 @@ def test_a_dead_site_holds_up_neither_its_neighbour_nor_its_portfolio(tmp_path, 
     sites = [site(neighbours=["south"], model="persistence"), site("south", model="persistence")]
     portfolios = [{"id": "coast", "sites": ["north", "south"]}]
     messages = readings(farm.power_kw(0.25))
-    with DaemonProcess(tmp_path, broker.url, sites=sites, portfolios=portfolios):
+    with ForkedDaemon(tmp_path, broker.url, sites=sites, portfolios=portfolios):
         for message in messages[:20]:
             peer.send("scada/south/power", message)
             peer.send(TOPIC, message)
@@ -131,7 +135,7 @@ def test_gates_that_pass_while_the_daemon_is_down_are_fixed_late_from_what_was_p
 
     def daemon_at(moment, **keys):
         sites = [site(schedules=[ROLLING], **keys)]
-        return DaemonProcess(
+        return ForkedDaemon(
             tmp_path, broker.url, clock="wall", command=clock_at(moment), sites=sites
         )
 
@@ -164,11 +168,11 @@ def test_while_the_feed_is_still_dead_a_gate_gets_what_the_last_forecast_covers(
         "sites": [site(step="1h", horizon="39h", model="persistence", schedules=schedules)],
         "portfolios": [{"id": "coast", "sites": ["north"], "schedules": schedules}],
     }
-    with DaemonProcess(tmp_path, broker.url, command=clock_at(hour(2)), **keys) as daemon:
+    with ForkedDaemon(tmp_path, broker.url, command=clock_at(hour(2)), **keys) as daemon:
         peer.publish(TOPIC, *readings([1500], start=hour(1)))
         peer.wait_for_forecast("coast", issued_at=format_time(hour(2)))
         assert daemon.stop() == 0
-    with DaemonProcess(tmp_path, broker.url, command=clock_at(hour(9.5)), **keys) as daemon:
+    with ForkedDaemon(tmp_path, broker.url, command=clock_at(hour(9.5)), **keys) as daemon:
         for name in ("north", "coast"):
             [message, *_] = wait_for(partial(peer.messages, topic_of(f"{name}.day-ahead")))
             assert (message["status"], message["late"]) == ("degraded", True)
@@ -182,11 +186,64 @@ def test_while_the_feed_is_still_dead_a_gate_gets_what_the_last_forecast_covers(
         assert daemon.metric("schedule_missed_gates_total") == 2
 
 
+def test_a_daemon_that_starts_without_a_broker_fixes_its_gate_on_time(tmp_path, mosquitto):
+    schedules = [{"id": "d", "interval": "1h", "gate": "09:00"}]
+    sites = [site(step="1h", horizon="48h", inputs=[], grace="5s", schedules=schedules)]
+    (dial := tmp_path / "clock").touch()
+    clock = patched(f"""
+        import os, time
+        from streamcast.daemon import worker
+        worker._CONNECT_SECONDS, time.time = 0, lambda: os.stat({str(dial)!r}).st_mtime
+    """)
+
+    def has_a_forecast():
+        now = min(dial.stat().st_mtime + 0.1, hour(9) - 1)
+        os.utime(dial, (now, now))
+        return '"mean"' in daemon.get("/api/v1/sites/north/forecast")[1]
+
+    os.utime(dial, (0, hour(9) - 40))
+    mosquitto.stop()
+    daemon = ForkedDaemon(tmp_path, mosquitto.url, clock="wall", sites=sites, command=clock)
+    rows = (f"{format_time(hour(0))},{format_time(hour(n))},9\n" for n in range(60))
+    (runs := tmp_path / "runs.csv").write_text("issued_at,valid_at,wind_ms\n" + "".join(rows))
+    assert main(["import", "north", "--weather", str(runs), "--config", str(daemon.config)]) == 0
+    with daemon.start(ready=False):
+        daemon.wait_for(has_a_forecast)
+        os.utime(dial, (0, hour(9) + 6))
+        route = "/api/v1/sites/north/schedules/d"
+        daemon.wait_for(lambda: '"late"' in daemon.get(route)[1], "the schedule")
+        fixed = json.loads(daemon.get(route)[1])
+        mosquitto.start()
+        with Peer(mosquitto.url) as peer:
+            assert wait_for(partial(peer.messages, topic_of("north.d")))[0] == fixed
+    assert (fixed["issued_at"], fixed["late"]) == (format_time(hour(9)), False)
+    assert len(fixed["points"]) == 24
+    assert "is stale" not in daemon.log()
+
+
+def test_a_portfolio_allows_for_a_silent_sites_stop_for_a_negative_price(here, monkeypatch):
+    monkeypatch.setattr("streamcast.daemon.portfolios._SILENT_SECONDS", 0)
+    keys = {"step": "1h", "model": "persistence"}
+    stopping = {"schedules": [ROLLING | {"stops_below": 0}], "prices": {"topic": "prices"}}
+    here.start(
+        sites=[site(**keys), site("south", **keys, **stopping)],
+        portfolios=[{"id": "coast", "sites": ["north", "south"]}],
+    )
+    prices = {"start": [hour(n) for n in (2, 3, 4)], "price": [9, -5, 9]}
+    here.peer.publish("prices", prices | {"known_at": [hour(2)] * 3})
+    here.peer.publish(TOPIC, *readings([1000, 1000], step=HOUR))
+    before, after = (
+        here.peer.wait_for_forecast("coast", issued_at=format_time(hour(n))) for n in (1, 2)
+    )
+    assert [point["mean"] for point in before["points"]] == [2000] * 4
+    assert [point["mean"] for point in after["points"]] == [2000, 1000, 2000, 2000]
+
+
 def test_a_portfolio_is_published_on_the_wall_clock(tmp_path, broker, peer):
     end = hour(2)
     sites = [site(name, step="1h") for name in ("north", "south")]
     portfolios = [{"id": "coast", "sites": ["north", "south"]}]
-    with DaemonProcess(
+    with ForkedDaemon(
         tmp_path,
         broker.url,
         clock="wall",
@@ -206,7 +263,7 @@ def test_a_reload_adds_a_schedule_and_a_portfolio_that_publish_none_of_the_past(
     tmp_path, broker, peer
 ):
     messages, north = readings(farm.power_kw(0.25)), site(model="persistence")
-    with DaemonProcess(tmp_path, broker.url, sites=[north]) as daemon:
+    with ForkedDaemon(tmp_path, broker.url, sites=[north]) as daemon:
         peer.publish(TOPIC, *messages[:30])
         daemon.wait_for_metric("scored_forecasts_total", 29, lead="10min")
         portfolios = [{"id": "coast", "sites": ["north"]}]

@@ -1,7 +1,8 @@
 """One site's trouble leaves the others running."""
 
+from tests.end_to_end.forked import ForkedDaemon
 from tests.support import farm
-from tests.support.daemon import DaemonProcess, issue_time, patched, readings, site
+from tests.support.daemon import issue_time, patched, readings, site
 
 READINGS = readings(farm.power_kw(days=1))
 
@@ -34,7 +35,7 @@ def test_a_stop_does_not_wait_for_every_sites_checkpoint(tmp_path, broker, peer)
         SiteModel.save = save
     """)
     sites = [site(f"farm{number}") for number in range(6)]
-    with DaemonProcess(tmp_path, broker.url, sites=sites, command=slow_disk) as daemon:
+    with ForkedDaemon(tmp_path, broker.url, sites=sites, command=slow_disk) as daemon:
         for farm_site in sites:
             peer.publish(farm_site["inputs"][0]["topic"], *readings([100]))
             peer.wait_for_forecast(farm_site["id"])
@@ -45,7 +46,7 @@ def test_a_stop_does_not_wait_for_every_sites_checkpoint(tmp_path, broker, peer)
 def test_a_spinning_and_a_failing_site_delay_no_other(tmp_path, broker, peer):
     names = ["spinning", "failing", "north"]
     sites = [site(name) for name in names]
-    daemon = DaemonProcess(tmp_path, broker.url, sites=sites, stuck_after="3s", command=TROUBLE)
+    daemon = ForkedDaemon(tmp_path, broker.url, sites=sites, stuck_after="3s", command=TROUBLE)
     with daemon:
         for name in names:
             peer.publish(f"scada/{name}/power", *READINGS[:10])

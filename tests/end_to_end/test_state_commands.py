@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from streamcast.cli.main import main
-from streamcast.daemon import housekeeper
+from streamcast.daemon import daemon
 from streamcast.daemon.portfolios import PortfolioWorker
 from streamcast.daemon.sites import selector
 from streamcast.daemon.sites.rebuild import Rebuild
@@ -237,7 +237,7 @@ def test_nothing_is_pruned_that_the_daemon_may_yet_write_to(here, monkeypatch, n
 
 
 def test_a_removed_site_goes_by_itself_after_the_retention(here, monkeypatch):
-    monkeypatch.setattr(housekeeper, "_SYNC_SECONDS", 0.01)
+    monkeypatch.setattr(daemon, "_SYNC_SECONDS", 0.01)
     here.start(sites=[CHEAP, SOUTH, site("west")])
     here.feed(VALUES, 0, 10, "south")
     here.restart(sites=[CHEAP])

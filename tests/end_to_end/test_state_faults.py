@@ -9,8 +9,9 @@ import pytest
 
 from streamcast.ingest.series import Series
 from streamcast.settings.config import SiteSettings
+from tests.end_to_end.forked import ForkedDaemon
 from tests.support import farm, plant
-from tests.support.daemon import TOPIC, DaemonProcess, issue_time, readings, site, streamcast
+from tests.support.daemon import TOPIC, issue_time, readings, site, streamcast
 
 VALUES = farm.power_kw(days=4)
 READINGS = readings(VALUES)
@@ -24,7 +25,7 @@ def feed(peer, first, end):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="limits another process's files")
 def test_a_full_disk_holds_readings_back_until_there_is_room(tmp_path, broker, peer):
-    with DaemonProcess(tmp_path, broker.url) as daemon:
+    with ForkedDaemon(tmp_path, broker.url) as daemon:
         feed(peer, 0, 100)
         unlimited = resource.RLIM_INFINITY
         resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (20_000, unlimited))
@@ -41,7 +42,7 @@ def test_a_full_disk_holds_readings_back_until_there_is_room(tmp_path, broker, p
 
 
 def test_a_second_daemon_is_turned_away(tmp_path, broker, peer):
-    with DaemonProcess(tmp_path, broker.url) as daemon:
+    with ForkedDaemon(tmp_path, broker.url) as daemon:
         result = streamcast("run", "--config", daemon.config)
         assert result.returncode == 1
         assert "in use by another streamcast" in result.stderr
@@ -51,7 +52,7 @@ def test_a_second_daemon_is_turned_away(tmp_path, broker, peer):
 
 
 def test_a_damaged_checkpoint_is_rebuilt_to_the_same_forecasts(tmp_path, broker, peer):
-    with DaemonProcess(tmp_path, broker.url) as daemon:
+    with ForkedDaemon(tmp_path, broker.url) as daemon:
         feed(peer, 0, 400)
         daemon.wait_for_metric("scored_forecasts_total", 399, lead="10min")
         daemon.stop()
@@ -64,7 +65,7 @@ def test_a_damaged_checkpoint_is_rebuilt_to_the_same_forecasts(tmp_path, broker,
 
 
 def test_a_changed_step_and_model_start_trained_and_can_be_undone(tmp_path, broker, peer):
-    with DaemonProcess(tmp_path, broker.url, sites=[site(model="persistence")]) as daemon:
+    with ForkedDaemon(tmp_path, broker.url, sites=[site(model="persistence")]) as daemon:
         feed(peer, 0, 450)
         daemon.wait_for_metric("scored_forecasts_total", 449, lead="10min")
         daemon.stop()

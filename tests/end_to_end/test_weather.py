@@ -11,9 +11,10 @@ from streamcast.store.history import history
 from streamcast.store.journal import Journal
 from streamcast.store.store import FOREVER, Store
 from streamcast.times import DAY, HOUR, format_time
+from tests.end_to_end.forked import ForkedDaemon
 from tests.support import farm, plant
 from tests.support.broker import Peer
-from tests.support.daemon import TOPIC, DaemonProcess, readings, site
+from tests.support.daemon import TOPIC, readings, site
 from tests.support.open_meteo import OpenMeteo
 from tests.support.weather_runs import hourly_power_kw, messages, write_power, write_runs
 
@@ -42,7 +43,7 @@ def published_rows(peer):
 def test_imported_and_live_runs_give_the_backtests_forecasts_through_kills(tmp_path, mosquitto):
     power_kw, runs = hourly_power_kw(DAYS), messages(DAYS)
     live_from = farm.START + 8 * DAY
-    daemon = DaemonProcess(tmp_path, mosquitto.url, sites=[SITE])
+    daemon = ForkedDaemon(tmp_path, mosquitto.url, sites=[SITE])
     past = write_runs(tmp_path / "runs.csv", [r for r in runs if r["issued_at"] <= live_from])
     power = write_power(tmp_path / "history.csv", power_kw[: 8 * 24])
     assert main(["import", "north", power, "--weather", past, "--config", str(daemon.config)]) == 0
@@ -75,7 +76,7 @@ def test_imported_and_live_runs_give_the_backtests_forecasts_through_kills(tmp_p
 def test_a_new_site_with_no_input_has_a_week_ahead_at_once(tmp_path, broker, peer):
     with OpenMeteo() as server:
         keys = {"horizon": "7d", "inputs": [], "weather": {"open_meteo": server.table()}}
-        with DaemonProcess(tmp_path, broker.url, sites=[site(**keys)], clock="wall"):
+        with ForkedDaemon(tmp_path, broker.url, sites=[site(**keys)], clock="wall"):
             forecast = peer.wait_for_forecast()
     assert {query["forecast_days"] for query in server.queries} == {"9"}
     assert forecast["points"]
@@ -90,7 +91,7 @@ def test_a_hanging_weather_service_delays_no_forecast_and_its_runs_then_arrive(
     with OpenMeteo() as server:
         server.fault = lambda _: release.wait(120) and None
         sites = [site(weather={"open_meteo": server.table(api_key="s3cr3t")})]
-        with DaemonProcess(tmp_path, broker.url, sites=sites, clock="wall") as daemon:
+        with ForkedDaemon(tmp_path, broker.url, sites=sites, clock="wall") as daemon:
             daemon.wait_for(lambda: server.queries)
             start = int(time.time()) // farm.STEP * farm.STEP - 2 * farm.STEP
             peer.publish(TOPIC, *readings([1000, 1100], start))

@@ -82,6 +82,8 @@ def test_a_bad_file_is_explained(tmp_path, content, message):
         ({"state_dir": "~nobody-at-all/state"}, "state_dir"),
         ({"state_dir": "a\0b"}, "state_dir"),
         ({"metrics": {"listen": "9464"}}, "metrics.listen"),
+        ({"metrics": {"hosts": "name"}}, "metrics.hosts: must be a list, in [square brackets]"),
+        ({"sites": site()}, "sites: must be a list; a list of tables is written in [[double"),
         ({"mqtt": {"topic_prefix": "a/#"}}, "mqtt.topic_prefix"),
         ({"mqtt": {"ca_file": "ca.crt"}}, "need a url that starts with mqtts://"),
         ({"mqtt": {"password": "x"}}, "needs a username"),

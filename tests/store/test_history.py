@@ -24,7 +24,7 @@ from streamcast.settings.config import Settings, SiteSettings
 from streamcast.store.history import history, intervals_between
 from streamcast.store.importing import add_history, count_unused, events_to_import, forget
 from streamcast.store.journal import Journal
-from streamcast.store.record import prices_between
+from streamcast.store.schedules import prices_between
 from streamcast.store.store import Store
 from streamcast.times import DAY, HOUR
 from tests.support.daemon import site
@@ -175,17 +175,27 @@ def test_a_rebuild_meets_a_plan_that_the_broker_had_queued_before_its_outage(sto
     assert is_plan == [False, True, False, False, True]
 
 
-def test_the_plan_in_force_is_searched_for_only_after_a_new_one(store, monkeypatch):
-    journal, searches = journal_of(store), []
-    query = journal._query
-    monkeypatch.setattr(journal, "_query", lambda *each: searches.append(each) or query(*each))
+def test_the_plan_in_force_is_found_without_passing_the_history_since(store):
+    journal, operations = journal_of(store), []
     assert journal.newest_plan() is None
     for time_sent in (START, START + DAY):
         journal.append([OutagePlan(time_sent)], now=time_sent)
         assert journal.newest_plan() == OutagePlan(time_sent)
-    searches.clear()
-    assert (journal.newest_plan(START + 9 * DAY), searches) == (OutagePlan(START + DAY), [])
+    add(journal, [1] * 2000)
+    with store.transaction() as database:
+        database.set_progress_handler(lambda: operations.append(1), 1)
+    assert journal.newest_plan(START + 99 * DAY) == OutagePlan(START + DAY)
     assert journal.newest_plan(START + DAY - 1) == OutagePlan(START)
+    assert 0 < len(operations) < 200
+
+
+def test_only_the_market_prices_that_had_arrived_are_given(store):
+    journal, hour = journal_of(store), (START + DAY, START + DAY + HOUR)
+    for sent, price in enumerate([Price(START, START + HOUR, 1), Price(*hour, -5), Price(*hour)]):
+        journal.append([PriceList(START, (price,), known_at=START + sent + 1)], now=None)
+    journal.append([PriceList(START, (Price(*hour, 7),), known_at=START + 9)], now=None)
+    for known_by, prices in ((START, []), (START + 5, [-5]), (START + 9, [-5, 7])):
+        assert [p.price for p in journal.market_prices(START + HOUR, known_by)] == prices
 
 
 def test_finer_history_is_averaged_and_other_history_is_kept_aside(store):

@@ -9,7 +9,7 @@ from streamcast.engine.snapshot import EngineSnapshot
 from streamcast.settings.config import SiteSettings
 from streamcast.store.archive import Archive
 from streamcast.store.record import Issued, Record, outcomes_after, store_outcomes
-from streamcast.store.retention import prune_record
+from streamcast.store.retention import prune
 from streamcast.store.store import Store
 from streamcast.times import DAY, HOUR, WEEK
 from tests.support.daemon import site
@@ -54,10 +54,10 @@ class Published:
 
     def measure(self, rows, factor=1, imported=False):
         outcomes = [(0, self.outcome(row, factor)) for row in rows]
-        store_outcomes(self.store, "north", self.settings, outcomes, imported)
+        store_outcomes(self.record, outcomes, imported)
 
     def prune(self):
-        prune_record(self.store, "north", self.settings, 400 * DAY, WEEK)
+        prune(self.record, 400 * DAY, WEEK)
 
     def scores(self, start=None, end=None):
         return self.archive.scores(self.settings, start, end)
@@ -114,7 +114,7 @@ def test_only_an_import_corrects_the_scores_of_an_import(store):
     for errors in (north.scores().errors, north.snapshot(48).total):
         assert (errors.count[0], errors.nrmse[0]) == (48, pytest.approx(north.nrmse(0, range(48))))
     assert north.scores().league[0].samples == 48
-    *_, (_, _, newest) = outcomes_after(store, "north", HOUR, 0, 999)
+    *_, (_, _, newest) = outcomes_after(north.record, 0, 999)
     assert newest == north.outcome(47, factor=2), "settlement follows the newest version"
 
 

@@ -25,12 +25,13 @@ from streamcast.errors import OperationError
 from streamcast.settings.config import SiteSettings
 from streamcast.store import database as database_module
 from streamcast.store import schema
-from streamcast.store.backup import back_up
 from streamcast.store.capacities import Capacities
 from streamcast.store.checkpoints import Checkpoint
+from streamcast.store.database import back_up
 from streamcast.store.importing import add_history, forget
 from streamcast.store.journal import Journal
 from streamcast.store.record import Issued, store_forecasts
+from streamcast.store.retention import prune
 from streamcast.store.store import ALWAYS, Store, StoreError
 from streamcast.times import DAY, WEEK
 from tests.support.daemon import site
@@ -164,9 +165,9 @@ def test_retention_bounds_the_size(tmp_path):
         for week in range(12):
             events = intervals(7 * STEPS_PER_DAY, START + week * WEEK)
             journal.append([n for e in events for n in (e, Issue(e.start + STEP))], now=None)
-            store_forecasts(store, "north", [Issued(e.start, 1, "m" * 100) for e in events])
+            store_forecasts(journal_of(store), [Issued(e.start, 1, "m" * 100) for e in events])
             journal.checkpoints.save(Checkpoint("f", 2 * (week + 1) * len(events), b"a" * 50_000))
-            journal.prune(retention_seconds=WEEK, forecast_retention_seconds=DAY)
+            prune(journal, seconds=WEEK, forecast_seconds=DAY)
             pages += store.query("PRAGMA page_count")[0]
         assert repr(stored(journal)) == repr([*events, Issue(START + 12 * WEEK)])
     assert pages[-1] <= 1.05 * pages[3]
@@ -177,11 +178,11 @@ def test_neither_a_jump_of_time_nor_a_lagging_engine_loses_history(tmp_path):
         journal = journal_of(store)
         journal.append([*intervals(100), Interval(START + 5000 * DAY, 1)], now=None)
         journal.checkpoints.save(Checkpoint("f", 101, b""))
-        journal.prune(WEEK, WEEK)
+        prune(journal, WEEK, WEEK)
         assert len(stored(journal)) == 101
 
         journal.append(intervals(3000, START + 5001 * DAY), now=None)
-        journal.prune(WEEK, WEEK)
+        prune(journal, WEEK, WEEK)
         assert len(stored(journal)) == 3000
 
 
@@ -194,7 +195,7 @@ def test_weather_is_pruned_while_the_power_feed_is_dead(tmp_path, clock):
         for at in times:
             journal.append([WeatherRun(at, (at,), (5.0,))], now=at if clock == "wall" else None)
         journal.checkpoints.save(Checkpoint("f", 100 + len(times), b""))
-        journal.prune(WEEK, WEEK)
+        prune(journal, WEEK, WEEK)
         kept = [event.issued_at for event in stored(journal)[100:]]
         assert len(stored(journal)) - len(kept) == 100
     assert kept == times[-len(kept) :]
@@ -210,7 +211,7 @@ def test_the_outage_plan_in_force_outlives_pruning_and_forgetting(tmp_path):
         dropped = forget(journal, START, START + DAY + STEP, ["outages", "power"], is_replay=True)
         assert dropped == {"outages": 1, "power": 3}
         journal.checkpoints.save(Checkpoint("f", 4000, b"", revision=1))
-        journal.prune(WEEK, WEEK)
+        prune(journal, WEEK, WEEK)
         assert stored(journal)[0] == OutagePlan(START + 1)
         assert len(stored(journal)) == 1 + 7 * STEPS_PER_DAY
 
@@ -221,7 +222,7 @@ def test_nothing_is_pruned_or_replaced_by_the_model_of_an_earlier_revision(tmp_p
         add_history(journal, intervals(3000))
         journal.checkpoints.save(Checkpoint("f", 3000, b"old", revision=1))
         journal.revise("history was imported")
-        journal.prune(WEEK, WEEK)
+        prune(journal, WEEK, WEEK)
         assert len(stored(journal)) == 3000
         journal.checkpoints.save(Checkpoint("f", 0, b"new", revision=2))
         journal.checkpoints.save(Checkpoint("f", 3000, b"old", revision=1))
@@ -243,7 +244,7 @@ def test_capacities_agree_with_a_plain_list():
 def test_a_salvage_keeps_the_record_and_gives_out_no_position_twice(tmp_path):
     path = tmp_path / "streamcast.db"
     with Store(tmp_path) as store:
-        store_forecasts(store, "north", [Issued(START, 3000, "published")])
+        store_forecasts(journal_of(store), [Issued(START, 3000, "published")])
         journal_of(store).append(intervals(3000), now=None)
     path.write_bytes(path.read_bytes()[: -40 * PAGE_BYTES])
     with Store(tmp_path) as store:

@@ -14,9 +14,11 @@ from streamcast.engine.forecast import Forecast
 from streamcast.engine.site import SiteEngine
 from streamcast.errors import InputError
 from streamcast.settings.config import Settings, SiteSettings
-from streamcast.store.checkpoints import Checkpoint, Draft, decode_checkpoint, encode_checkpoint
+from streamcast.store.capacities import capacities_of
+from streamcast.store.checkpoints import Checkpoint, decode_checkpoint, encode_checkpoint
 from streamcast.store.history import history, history_by_day
-from streamcast.store.journal import Entry, Journal, JournalReader
+from streamcast.store.journal import Entry, Journal
+from streamcast.store.retention import prune
 from streamcast.times import DAY
 
 log = logging.getLogger(__name__)
@@ -28,7 +30,7 @@ _WITH_RUNS, _WITH_RUNS_STEPS = "online", 12
 """The models that stand in, without and with weather or providers, and the issues they practise."""
 _RUNS_SECONDS = 3 * DAY
 _REFIT = "<last refit>"
-_DRAFT_SECONDS = 1.0
+_UNSAVED_REBUILD_SECONDS = 1.0
 """The most work of a rebuild that a stop loses, beside that of one day."""
 _ENTRIES_AT_ONCE = 200
 
@@ -56,14 +58,14 @@ class SiteModel:
         self.journal = journal
         self._settings = settings
         self._skip = skip
-        self._capacities = journal.capacities().ending_in(site.capacity)
+        self._capacities = capacities_of(journal).ending_in(site.capacity)
 
     @classmethod
     def stand_in(
         cls, journal: Journal, site: SiteSettings, settings: Settings, skip: Set[str]
     ) -> Self:
         """One that can answer at once, because it learns from the last few days only."""
-        position, step = journal.issued_position(), site.step_seconds
+        position, step = journal.answered_position(), site.step_seconds
         issue_times, newest_run = journal.issue_times(position), journal.newest_run() or 0
         end = issue_times.stop if issue_times else newest_run
         has_runs = newest_run > max(0, end - _RUNS_SECONDS)
@@ -72,7 +74,7 @@ class SiteModel:
         model = cls(journal, simpler, settings, skip)
         model.position, first_issue = position, end - steps * step
         since = max(0, min(first_issue, end - _RUNS_SECONDS) if has_runs else first_issue)
-        if plan := JournalReader(journal.store, site.id, site).newest_plan(known_by=since):
+        if plan := journal.newest_plan(known_by=since):
             model._apply(plan)
         for event in history(journal, position, since):
             if not isinstance(event, Issue) or event.issued_at >= first_issue:
@@ -92,21 +94,21 @@ class SiteModel:
     def rebuild(self) -> Iterator[Event]:
         """Walk through the history, and yield each event once it is applied.
 
-        It goes on from the draft that an earlier walk has left, and leaves drafts itself.
+        It saves its progress, and goes on from where an unfinished rebuild has stopped.
         """
         journal, self.revision = self.journal, self.journal.revision().number
-        self._capacities = journal.capacities().ending_in(self.site.capacity)
-        draft = journal.checkpoints.load_draft(self.fingerprint, self.revision)
-        if draft and self._load(draft.checkpoint):
-            since = draft.learned_until
+        self._capacities = capacities_of(journal).ending_in(self.site.capacity)
+        unfinished = journal.checkpoints.load_unfinished(self.fingerprint, self.revision)
+        if unfinished and self._load(unfinished):
+            since = unfinished.learned_until
         else:
-            since, self.position = 0, journal.issued_position()
+            since, self.position = 0, journal.answered_position()
         for day_end, events in history_by_day(journal, self.position, since):
             for event in events:
                 self._apply(event)
                 yield event
-            if self.unsaved_seconds > _DRAFT_SECONDS:
-                journal.checkpoints.save_draft(Draft(self._checkpoint(), day_end))
+            if self.unsaved_seconds > _UNSAVED_REBUILD_SECONDS:
+                journal.checkpoints.save_unfinished(self._checkpoint(learned_until=day_end))
         yield from self._catch_up()
 
     def follow(self, entry: Entry) -> Forecast | None:
@@ -124,8 +126,8 @@ class SiteModel:
     def save(self) -> None:
         """Write a checkpoint, and let go of what has outlived its retention."""
         settings = self._settings
-        self.journal.checkpoints.finish_draft(self._checkpoint())
-        self.journal.prune(settings.retention_seconds, settings.forecast_retention_seconds)
+        self.journal.checkpoints.save(self._checkpoint())
+        prune(self.journal, settings.retention_seconds, settings.forecast_retention_seconds)
 
     def mark_saved(self) -> None:
         self.unsaved_seconds, self.unsaved_events = 0.0, 0
@@ -133,20 +135,20 @@ class SiteModel:
     def _catch_up(self) -> Iterator[Event]:
         """With the events that another engine has answered since the rebuild began."""
         while entries := self.journal.after(self.position, _ENTRIES_AT_ONCE, live_only=True):
-            answered = self.journal.issued_position()
+            answered = self.journal.answered_position()
             for entry in entries:
                 if entry.position > answered:
                     return
                 self.follow(entry)
                 yield entry.event
 
-    def _checkpoint(self) -> Checkpoint:
+    def _checkpoint(self, learned_until: int = 0) -> Checkpoint:
         is_new = not self.position and not self.unsaved_events and self.engine.end is None
         own = {_REFIT: np.array(self.last_refit, float)}
         arrays = b"" if is_new else encode_checkpoint(self.engine.state() | own, self.latest)
         # Even if the disk is full: trying again at once would leave no time for forecasts.
         self.mark_saved()
-        return Checkpoint(self.fingerprint, self.position, arrays, self.revision)
+        return Checkpoint(self.fingerprint, self.position, arrays, self.revision, learned_until)
 
     def _load(self, checkpoint: Checkpoint) -> bool:
         if checkpoint.arrays or checkpoint.position:

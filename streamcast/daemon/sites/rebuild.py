@@ -1,7 +1,7 @@
 """The one way in which a model is made anew: from the history, into a checkpoint.
 
 The daemon does it in the background, and `import` and `forget` in their own process. Either goes
-on from the other's draft, and the site's worker takes up the checkpoint whoever has made it.
+on where the other has stopped, and the site's worker takes up the checkpoint whoever has made it.
 """
 
 import fcntl
@@ -52,7 +52,7 @@ class Rebuild:
         self.is_cancelled = False
         self.journal = journal
         self.settings = settings
-        times = journal.issue_times(journal.issued_position())
+        times = journal.issue_times(journal.answered_position())
         self._span = times.start, times.stop
 
     def steps(self) -> Iterator[Event]:
@@ -85,13 +85,13 @@ class Rebuild:
                 return
 
     def is_with_a_command(self) -> bool:
-        """Whether `import` or `forget` is doing it. Its progress is then read from the draft."""
+        """Whether `import` or `forget` is doing it. Its progress is then read from the store."""
         try:
             with _lease_path(self.journal).open("rb") as file:
                 fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except BlockingIOError:
             revision = self.journal.revision().number
-            self._note_progress(self.journal.checkpoints.drafted_until(revision))
+            self._note_progress(self.journal.checkpoints.rebuilt_until(revision))
             return True
         except OSError:
             pass
@@ -99,7 +99,7 @@ class Rebuild:
 
     def _note_progress(self, learned_until: int | None) -> None:
         first, last = self._span
-        if learned_until is not None and last > first:
+        if learned_until and last > first:
             self.share_done = min(max((learned_until - first) / (last - first), 0), 1)
 
 

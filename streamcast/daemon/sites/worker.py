@@ -63,7 +63,7 @@ class SiteWorker(Worker[SiteSettings]):
 
     def _open(self) -> None:
         self._journal = Journal(self._store, self.site.id, self.site)
-        finish_upgrade(self._journal, self.site)
+        finish_upgrade(self._journal)
         self.selector.reconsider()
         self._revision = self._journal.revision().number
         self._open_record()

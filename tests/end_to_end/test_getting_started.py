@@ -17,7 +17,6 @@ from streamcast.demo.embedded_broker import HOST
 from streamcast.times import DAY, format_time
 from tests.manual.pages import Page
 from tests.support import farm
-from tests.support.broker import Peer, any_broker
 from tests.support.daemon import TOPIC
 from tests.support.open_meteo import OpenMeteo, wind_ms
 from tests.support.ports import free_port
@@ -88,18 +87,6 @@ def weather():
     with OpenMeteo() as server:
         server.today = int(GATE.timestamp()) // DAY * DAY
         yield server
-
-
-@pytest.fixture
-def broker(tmp_path):
-    with any_broker(tmp_path) as broker:
-        yield broker
-
-
-@pytest.fixture
-def peer(broker):
-    with Peer(broker.url) as peer:
-        yield peer
 
 
 @pytest.fixture

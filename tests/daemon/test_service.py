@@ -4,7 +4,7 @@ import uuid
 
 import pytest
 
-from streamcast.daemon import notify
+from streamcast.daemon.service import notify, watchdog_period_seconds
 
 
 def test_messages_reach_an_abstract_socket(monkeypatch):
@@ -12,14 +12,13 @@ def test_messages_reach_an_abstract_socket(monkeypatch):
     monkeypatch.setenv("NOTIFY_SOCKET", f"@{name}")
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(f"\0{name}")
-        notify.ready()
-        notify.status("two\nlines")
-        assert [manager.recv(99), manager.recv(99)] == [b"READY=1", b"STATUS=two lines"]
+        notify("READY=1")
+        assert manager.recv(99) == b"READY=1"
 
 
 def test_a_missing_socket_is_only_a_warning(monkeypatch, tmp_path, caplog):
     monkeypatch.setenv("NOTIFY_SOCKET", str(tmp_path / "gone"))
-    notify.watchdog()
+    notify("WATCHDOG=1")
     assert "cannot notify" in caplog.text
 
 
@@ -30,4 +29,4 @@ def test_a_missing_socket_is_only_a_warning(monkeypatch, tmp_path, caplog):
 def test_watchdog_period(monkeypatch, limit, ours, period):
     monkeypatch.setenv("WATCHDOG_USEC", limit)
     monkeypatch.setenv("WATCHDOG_PID", str(os.getpid() if ours else os.getppid()))
-    assert notify.watchdog_period_seconds() == period
+    assert watchdog_period_seconds() == period
