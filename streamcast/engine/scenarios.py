@@ -162,9 +162,10 @@ def averages(
     possible = forecast.potential.possible if forecast.potential else forecast.mean
     delivered = (forecast.mean[leads] + 1e-9) / (possible[leads] + 1e-9)
     if (seconds < ends - starts).any():
-        # Within a point the output follows the wind. The edge of an outage is no slope.
+        # Output and wind must agree on a slope: an outage's edge is none, and a limit holds flat.
+        slopes = _gentler(_slopes(forecast.mean)[leads], _slopes(possible)[leads] * delivered)
         into_point = (cuts[:-1] + seconds / 2 - starts) / (ends - starts)
-        pieces += (_slopes(possible)[leads] * delivered * (into_point - 0.5))[:, None]
+        pieces += (slopes * (into_point - 0.5))[:, None]
         pieces = pieces.clip(0, ceiling[:, None])
     if restrictions:
         held = restrictions(cuts)
@@ -200,8 +201,12 @@ def cut_at_points(forecast: Forecast, edges: Indices) -> Indices:
 def _slopes(mean: Array) -> Array:
     """The gentler of the changes on either side, and none at a turn, overshoots no other point."""
     changes = np.diff(np.concatenate([mean[:1], mean, mean[-1:]]))
-    before, after = changes[:-1], changes[1:]
-    return np.asarray(np.maximum(np.minimum(before, after), np.maximum(before, after).clip(max=0)))
+    return _gentler(changes[:-1], changes[1:])
+
+
+def _gentler(one: Array, other: Array) -> Array:
+    """Whichever is nearer to zero, and zero where their signs differ."""
+    return np.asarray(np.maximum(np.minimum(one, other), np.maximum(one, other).clip(max=0)))
 
 
 def _limits(forecast: Forecast, capacity: float) -> tuple[Array, Array]:

@@ -252,3 +252,14 @@ def test_blocks_beside_a_stop_that_begins_within_a_step_keep_the_full_output():
         forecast, lambda edges: Restrictions.planned(stop, edges, CAPACITY_KW)
     ).blocks
     assert [block.value for block in blocks] == [4000, 4000, 0, 0]
+
+
+def test_blocks_stay_at_an_export_limit_while_the_wind_rises_above_it():
+    trader, at_limit = Trader(ROLLING | {"interval": "15min"}), np.full(4, 3000.0)
+    limit = [Outage(START, START + DAY, limit_kw=3000)]
+    told = Potential(np.array([5000.0, 6000, 7000, 8000]), np.full(4, CAPACITY_KW), at_limit)
+    forecast = normal_forecast(trader.site, START, at_limit, 0, potential=told)
+    blocks = trader.bidder.complete(
+        forecast, lambda edges: Restrictions.planned(limit, edges, CAPACITY_KW)
+    ).blocks
+    assert [block.value for block in blocks] == [3000] * 4

@@ -294,10 +294,8 @@ class ScheduleBook(Stateful):
         output, available = np.dot(shares, [self._metered[start] for start in starts])
         hours, filed = seconds / HOUR, np.array([block.value, block.mean, block.persistence])
         costs = self.schedule.rule.hourly_cost(output, filed, available) * hours
-        sums, bucket = (
-            Costs(1, float(output) * hours, *costs.tolist()),
-            block.end // _BUCKET_SECONDS,
-        )
+        sums = Costs(1, float(output) * hours, *costs.tolist())
+        bucket = block.end // _BUCKET_SECONDS
         self._total = self._total.plus(sums)
         if bucket not in self._buckets:
             self._buckets = self._past_week()
