@@ -63,7 +63,9 @@ class Observations(Stateful):
         if interval.start + self.grid.step_seconds >= self.judged_until:
             self.availability.take_reading(interval)
         is_sound = has_value and self.history.is_whole(interval.reporting, age, self._day_steps)
-        is_sound = is_sound and not interval.curtailed and not self._is_suspect(age, verdict)
+        # A plant flags its planned stops too. Those were forecast, so they are scored and settled.
+        is_curtailed = interval.curtailed and not (held and held.limit[0] == 0)
+        is_sound = is_sound and not is_curtailed and not self._is_suspect(age, verdict)
         self._write(interval, age, held, is_sound)
         if verdict is not None:
             self._follow(verdict, interval.start, age)

@@ -1,5 +1,6 @@
 """Bids, learned costs, stops for low prices, and settlement."""
 
+from dataclasses import replace
 from math import nan
 
 import numpy as np
@@ -14,7 +15,7 @@ from streamcast.engine.schedules.settlement import Prices, Track, settle, split_
 from streamcast.times import DAY, HOUR
 from tests.market.made_up import Trader
 from tests.support import farm
-from tests.support.engines import as_intervals, feed, new_engine
+from tests.support.engines import as_intervals, feed, new_engine, sound_starts
 from tests.support.farm import START
 
 HOURLY = {"id": "s", "interval": "1h", "notice": "1h"}
@@ -111,12 +112,16 @@ def test_stops_follow_the_newest_word_on_each_price_and_outlast_a_restart():
     assert restarted.stops() == stops
 
 
-def test_a_stop_for_negative_prices_is_filed_and_is_no_fault_or_calm():
+@pytest.mark.parametrize("is_flagged", [False, True])
+def test_a_stop_for_negative_prices_is_filed_and_counts_and_is_no_fault_or_calm(is_flagged):
     values = 6000 + np.random.default_rng(0).normal(0, 200, 8 * 24)
     values[7 * 24 : 7 * 24 + 8] = 0
     auction = PriceList(START + 6 * DAY, tuple(hourly_prices(8, -10, first=7 * 24)))
     engine = new_engine(step="1h", schedules=[HOURLY | {"stops_below": 0}])
-    forecasts = feed(engine, [auction, *as_intervals(values, step=HOUR)])
+    readings = as_intervals(values, step=HOUR)
+    readings = [replace(each, curtailed=is_flagged and not each.value) for each in readings]
+    forecasts = feed(engine, [auction, *readings])
+    assert sound_starts(forecasts) == [each.start for each in readings]
     filed = {b.start: b.value for forecast in forecasts for b in forecast.blocks}
     before, *during, after = (filed[START + 7 * DAY + n * HOUR] for n in range(-1, 9))
     assert (before > 5000, during, after > 5000) == (True, [0] * 8, True)
@@ -156,6 +161,16 @@ def test_settlement_equals_a_separate_calculation(seed):
         assert (money.blocks, money.earned) == (count - 2, pytest.approx(sum(earned)))
         assert money.imbalance_cost == pytest.approx(worth - sum(earned))
         assert money.gain == pytest.approx(settlement.money().earned - sum(earned))
+
+
+def test_an_hours_block_is_settled_by_the_quarter_hours_of_its_imbalance_prices():
+    blocks = [Block("s", t, t + HOUR, 0, 4000, 4000, ()) for t in (START, START + 2 * HOUR)]
+    quarters = range(START, START + 3 * HOUR, 900)
+    prices = hourly_prices(3, 50) + [Price(t, t + 900, nan, 10, 90) for t in quarters]
+    output = np.array([8000, 0, 4000, 4000, *[0] * 4, *[4000] * 4], float)
+    settlement = settle(blocks, Track.regular(START, 900, output), Prices.of(prices))
+    assert settlement.earned["streamcast"].tolist() == pytest.approx([200 + 10 - 90, 200])
+    assert settlement.money().imbalance_cost == pytest.approx(80)
 
 
 def test_nothing_is_settled_without_prices_outcomes_or_blocks():

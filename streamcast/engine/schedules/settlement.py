@@ -131,19 +131,38 @@ def settle(
     blocks: Sequence[Block], output_kw: Track, prices: Prices, filed_kw: Track | None = None
 ) -> Settlement:
     """Each block at its own prices. `filed_kw` is what was really filed."""
-    starts, ends = _periods(blocks)
+    places, starts, ends = _imbalance_periods(blocks, prices)
     output, mwh_per_kw = output_kw.means(starts, ends), (ends - starts) / HOUR / 1000
     price, surplus_price, shortfall_price = prices.over(starts, ends)
-    ways = {OURS: np.array([b.value for b in blocks]), MEAN: np.array([b.mean for b in blocks])}
+
+    def filing(kw: Iterable[float]) -> Array:
+        return np.fromiter(kw, float)[places]
+
+    def by_block(rate: Array) -> Array:
+        return np.asarray(np.bincount(places, rate * mwh_per_kw, len(blocks)), float)
+
+    ways = {OURS: filing(b.value for b in blocks), MEAN: filing(b.mean for b in blocks)}
     if filed_kw:
         ways[FILED] = filed_kw.means(starts, ends)
     for name in sorted({name for block in blocks for name in block.providers or ()}):
-        ways[PROVIDER + name] = np.array([(b.providers or {}).get(name, nan) for b in blocks])
+        ways[PROVIDER + name] = filing((b.providers or {}).get(name, nan) for b in blocks)
     earned = {}
     for way, value in ways.items():
         deviation_price = np.where(output > value, surplus_price, shortfall_price)
-        earned[way] = (value * price + (output - value) * deviation_price) * mwh_per_kw
-    return Settlement(output * mwh_per_kw, output * price * mwh_per_kw, earned)
+        earned[way] = by_block(value * price + (output - value) * deviation_price)
+    return Settlement(by_block(output), by_block(output * price), earned)
+
+
+def _imbalance_periods(blocks: Sequence[Block], prices: Prices) -> tuple[Indices, Indices, Indices]:
+    """The blocks, cut where an imbalance price ends: each piece's block, start and end.
+
+    A market does not net one quarter hour's surplus against the next one's shortfall.
+    """
+    starts, ends = _periods(blocks)
+    edges = np.unique(np.r_[starts, ends, prices.surplus.edges, prices.shortfall.edges])
+    places = Track.of(starts, ends, range(len(blocks))).means(edges[:-1], edges[1:])
+    within = ~np.isnan(places)
+    return places[within].astype(np.int64), edges[:-1][within], edges[1:][within]
 
 
 def split_cost(
