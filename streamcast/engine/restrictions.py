@@ -1,12 +1,12 @@
 """What outages and export limits leave of a farm's output. Values are shares of capacity."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
 
-from streamcast.arrays import Array, Indices
+from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.distribution import MEAN, QUANTILES, likely_outcomes
 from streamcast.engine.events import Outage
 from streamcast.models.interface import LEVELS
@@ -39,6 +39,8 @@ class Restrictions:
     """The share of the period that has a limit."""
     extremes: Array | None = None
     """Where `available` is only expected: its values if a stop lasts, and if it ends."""
+    looser: tuple[Array, Array] | None = None
+    """Where a period has several limits: the highest, and the share that is above the lowest."""
 
     @classmethod
     def none(cls, periods: int) -> "Restrictions":
@@ -61,31 +63,49 @@ class Restrictions:
                 if kw is not None:
                     figures[during] = np.minimum(figures[during], kw / capacity_kw)
         periods, seconds = np.searchsorted(cuts, edges[:-1]), np.diff(cuts)
-        return cls(
-            np.add.reduceat(available * seconds, periods) / np.diff(edges),
-            np.minimum.reduceat(limit, periods),
-            np.add.reduceat(np.isfinite(limit) * seconds, periods) / np.diff(edges),
-        )
+
+        def mean(values: Array | Mask) -> Array:
+            return np.asarray(np.add.reduceat(values * seconds, periods) / np.diff(edges))
+
+        lowest, is_limited = np.minimum.reduceat(limit, periods), np.isfinite(limit)
+        highest, looser = np.maximum.reduceat(np.where(is_limited, limit, 0), periods), None
+        if (highest > lowest).any():
+            is_looser = limit > lowest.repeat(np.diff(periods, append=len(limit)))
+            looser = highest, mean(is_limited & is_looser)
+        return cls(mean(available), lowest, mean(is_limited), looser=looser)
+
+    @property
+    def _limits(self) -> list[tuple[Array, Array]]:
+        """Each with the share of the period in which it holds."""
+        if self.looser is None:
+            return [(self.limit, self.limited)]
+        return [(self.limit, self.limited - self.looser[1]), self.looser]
 
     @property
     def ceiling(self) -> Array:
         """The most that each period can average."""
         most = self.available if self.extremes is None else self.extremes[1]
-        return np.asarray(most - self.limited * np.maximum(most - self.limit, 0))
+        lost = sum(share * np.maximum(most - limit, 0) for limit, share in self._limits)
+        return np.asarray(most - lost)
 
     def apply(self, possible: Array) -> Array:
         """The expected points, from a mean and quantiles of the whole farm for each period."""
         if self.extremes is not None:
             least, most = self.extremes
             lasting, ended = (
-                Restrictions(each, self.limit, self.limited).apply(possible)
+                replace(self, available=each, extremes=None).apply(possible)
                 for each in self.extremes
             )
             return mixture(lasting, ended, (most - self.available) / np.maximum(most - least, 1e-9))
         points = possible * self.available[:, None]
         if not self.limited.any():
             return points
-        limit = self.limit[:, None]
+        return points + sum(
+            share[:, None] * (self._capped(points, limit[:, None]) - points)
+            for limit, share in self._limits
+        )
+
+    def _capped(self, points: Array, limit: Array) -> Array:
         capped = np.minimum(points, limit)
         # A limit lowers the mean by all that might lie above it, even if the mean does not.
         outcomes = likely_outcomes(points[:, QUANTILES], self.available[:, None])
@@ -96,4 +116,4 @@ class Restrictions:
         misfit = (points[:, MEAN] - implied_mean) * (1 - hindered)
         within_limit = np.minimum(outcomes, limit).mean(axis=1)
         capped[:, MEAN] = (within_limit + misfit).clip(0, capped[:, MEAN])
-        return points + self.limited[:, None] * (capped - points)
+        return np.asarray(capped)

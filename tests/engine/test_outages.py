@@ -59,6 +59,16 @@ def test_a_limit_caps_the_quantiles_and_lowers_even_a_mean_below_it(trained):
     assert free.quantiles[3, 1] < forecast.mean[3] < free.mean[3] - 100
 
 
+@pytest.mark.parametrize("limit", [1000, 8000])
+def test_a_short_stop_under_a_standing_limit_takes_only_its_share_of_the_step(trained, limit):
+    standing = hours(2, 7, limit_kw=limit)
+    [running] = feed(trained(standing), upcoming([4000]))
+    [forecast] = feed(trained(standing, hours(3.5, 3.75, limit_kw=0)), upcoming([4000]))
+    shares = np.array([1, 1, 0.75, 1, 1, 1])
+    np.testing.assert_allclose(forecast.mean, running.mean * shares, atol=0.11)
+    np.testing.assert_allclose(forecast.potential.ceiling, running.potential.ceiling * shares)
+
+
 def test_a_farm_at_half_capacity_teaches_and_forecasts_what_the_whole_would(trained):
     free = feed(trained(), upcoming(COMING))
     halved = COMING * np.where(np.arange(48) < 30, 0.5, 1)
