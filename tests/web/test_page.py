@@ -9,6 +9,7 @@ from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 
@@ -298,6 +299,19 @@ def test_the_likelier_ramp_is_the_headline():
     forecast = replace(site.forecast, ramps=replace(site.forecast.ramps, rise=0.01, fall=0.9))
     html = page(daemon_with(replace(site, forecast=forecast)), {})
     assert re.search(r"<dd>90\s% down<small>1\s% up", html)
+
+
+def test_a_draft_says_where_the_providers_end_unless_weather_takes_over():
+    def notes(hours, inputs=("providers",)):
+        site = busy_site()
+        runs = {"acme": np.where(np.arange(48) < hours, 1000.0, np.nan)} if hours else {}
+        forecast = replace(site.forecast, providers=runs, inputs=inputs)
+        html = page(daemon_with(replace(site, forecast=forecast)), {})
+        return re.findall(r"forecast reaches past (.*?) yet", html)
+
+    assert notes(12) == ["6 Jan, 17:30 IST"]
+    assert notes(0) == ["6 Jan, 05:30 IST"] * 2
+    assert notes(48) == notes(12, inputs=("weather", "providers")) == []
 
 
 def test_a_portfolios_estimate_is_not_called_measured():

@@ -50,10 +50,21 @@ def _described(page: SitePage, schedule: ScheduleSnapshot) -> dict[str, Any]:
         "chart": _chart(page, schedule, fixed, draft) if fixed or draft else None,
         "draft": draft,
         "draft_mwh": sum(block.value * (block.end - block.start) for block in draft) / HOUR / 1000,
+        "providers_end": _providers_end(page, draft),
         "newest": blocks_of(schedule.message),
         "days": [found for day in days if (found := _fixed_day(page, schedule, day)).fixed],
         "today": today,
     }
+
+
+def _providers_end(page: SitePage, draft: list[Block]) -> int | None:
+    """Where their runs end before the draft does, at a site with no weather to take over."""
+    forecast, engine = page.site.forecast, page.site.engine
+    if not (draft and forecast and engine and engine.providers) or "weather" in forecast.inputs:
+        return None
+    reached = (forecast.edges[1:][np.isfinite(kw)] for kw in forecast.providers.values())
+    end = max((int(ends[-1]) for ends in reached if len(ends)), default=forecast.issued_at)
+    return end if end < draft[-1].end else None
 
 
 def _stored_blocks(page: SitePage, schedule: str, start: int, end: int | None) -> list[Block]:
