@@ -9,7 +9,6 @@ from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 from playwright.sync_api import expect
 
@@ -304,9 +303,12 @@ def test_the_likelier_ramp_is_the_headline():
 def test_a_draft_says_where_the_providers_end_unless_weather_takes_over():
     def notes(hours, inputs=("providers",)):
         site = busy_site()
-        runs = {"acme": np.where(np.arange(48) < hours, 1000.0, np.nan)} if hours else {}
-        forecast = replace(site.forecast, providers=runs, inputs=inputs)
-        html = page(daemon_with(replace(site, forecast=forecast)), {})
+        now = site.forecast.issued_at
+        acme = replace(site.engine.providers[0], reaches_until=now + hours * 3600)
+        engine = replace(site.engine, providers=(acme,))
+        # As after a restart, when the forecast is read back from its message.
+        forecast = replace(site.forecast, providers={}, inputs=inputs)
+        html = page(daemon_with(replace(site, forecast=forecast, engine=engine)), {})
         return re.findall(r"forecast reaches past (.*?) yet", html)
 
     assert notes(12) == ["6 Jan, 17:30 IST"]

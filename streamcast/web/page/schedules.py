@@ -62,9 +62,9 @@ def _providers_end(page: SitePage, draft: list[Block]) -> int | None:
     forecast, engine = page.site.forecast, page.site.engine
     if not (draft and forecast and engine and engine.providers) or "weather" in forecast.inputs:
         return None
-    reached = (forecast.edges[1:][np.isfinite(kw)] for kw in forecast.providers.values())
-    end = max((int(ends[-1]) for ends in reached if len(ends)), default=forecast.issued_at)
-    return end if end < draft[-1].end else None
+    end = max(provider.reaches_until for provider in engine.providers)
+    # A run that has just come is known to reach only the start of its last hour.
+    return end if end + HOUR < draft[-1].end else None
 
 
 def _stored_blocks(page: SitePage, schedule: str, start: int, end: int | None) -> list[Block]:
