@@ -269,7 +269,7 @@ class FeedSettings(ForecastSettings):
     max_skew_seconds: Duration = Field(2 * MINUTE, alias="max_skew")
     """A reading is refused if its time stamp is further ahead of the clock than this."""
     max_jump_seconds: Duration = Field(12 * HOUR, alias="max_jump")
-    """With the "event" clock, a reading this far after the last waits until others confirm it."""
+    """With the "event" clock, a jump in time this long counts only once more readings agree."""
     kept_readings: int = Field(50_000, ge=1000)
     """How many past readings are kept, so that a late one can still correct its interval."""
     inputs: tuple[InputSettings, ...] = ()

@@ -27,7 +27,7 @@ class MetricsSettings(Section):
     token_file: Path | None = None
     """A file that holds the token instead. It is read again for each request."""
     hosts: tuple[str, ...] = ()
-    """Without a token: the host names that a request may use besides localhost, as a proxy's."""
+    """Without a token: the host names that are answered besides localhost, such as a proxy's."""
 
     @property
     def address(self) -> tuple[str, int]:

@@ -15,11 +15,16 @@ from tests.manual.pages import ROOT
 PATH = ROOT / "docs/settings.md"
 TOP_LEVEL = "## Top level"
 INTRODUCTIONS = {
+    "log": "The log goes to standard error.",
     "mqtt": "[The broker](broker.md) says what rights this user needs.",
     "metrics": "See [the page and the API](http.md), and [Monitoring](monitoring.md).",
-    "sites": "Write these keys above the site's other tables, such as `[[sites.inputs]]`.",
+    "sites": "One for each farm. Write these keys above its other tables, like `[[sites.inputs]]`.",
     "sites.schedules": "[Schedules](schedules.md#schedules) has examples for India and Europe.",
-    "sites.inputs": "[Connecting a plant](connecting.md) has a recipe for each gateway.",
+    "sites.inputs": (
+        "One for each signal from the plant, and none if meter data is only imported.\n"
+        "[Connecting a plant](connecting.md) has a recipe for each gateway."
+    ),
+    "sites.weather.open_meteo": "Without this table, streamcast calls no outside service.",
     "sites.weather": "See [Weather forecasts](weather.md).",
     "sites.outages": (
         "See [Planned outages](schedules.md#planned-outages-and-limits), and\n"
@@ -45,15 +50,21 @@ def _tables(table, path):
     for key, field in _fields(table).items():
         brackets = "[[{}]]" if get_origin(field.annotation) is tuple else "[{}]"
         inner_path = brackets.format(f"{path.strip('[]')}.{key}".lstrip("."))
-        for inner in _parts(field.annotation):
-            if isinstance(inner, type) and issubclass(inner, Section) and inner is not Recipe:
-                yield from _tables(inner, inner_path)
+        for inner in _inner_tables(field):
+            yield from _tables(inner, inner_path)
+
+
+def _inner_tables(field):
+    """Each has a section of its own, and so needs no row."""
+    classes = (part for part in _parts(field.annotation) if isinstance(part, type))
+    return [each for each in classes if issubclass(each, Section) and each is not Recipe]
 
 
 def _section(table, paths):
     first, *others = paths
     fields = _fields(table)
-    rows = [_row(key, fields[key]) for key in sorted(fields, key=lambda key: key != "id")]
+    keys = [key for key, field in fields.items() if not _inner_tables(field)]
+    rows = [_row(key, fields[key]) for key in sorted(keys, key=lambda key: key != "id")]
     paragraphs = [
         f"## `{first}`" if first else TOP_LEVEL,
         INTRODUCTIONS.get(first.strip("[]")),

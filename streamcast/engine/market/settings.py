@@ -40,7 +40,7 @@ class ScheduleSettings(Section):
     notice_seconds: Duration | None = Field(None, alias="notice")
     """For a rolling schedule: how long before its start each block is fixed."""
     every_seconds: Duration | None = Field(None, alias="every")
-    """For a rolling schedule: a gate only this often, which fixes the blocks of that long."""
+    """For a rolling schedule: the time between gates, if that is longer than a block."""
     gate: str | None = None
     """For a day-ahead schedule: the time, such as "09:00", when all of the next day is fixed."""
     timezone: TimeZone | None = None
@@ -56,7 +56,7 @@ class ScheduleSettings(Section):
     With no prices either, the mean is filed.
     """
     band_base: float = Field(1, ge=0, le=1)
-    """Bands are shares of this times the available capacity, plus the rest times the value."""
+    """What bands are shares of: at 1 the available capacity, at 0 the value filed, or a mix."""
     revises: str | None = None
     """The id of the schedule whose blocks these replace, such as a day-ahead one."""
     stops_below: float | None = None
