@@ -15,7 +15,7 @@ from streamcast.engine.events import WeatherRun, on_the_clock, time_known
 from streamcast.engine.forecast import Reason
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
-from streamcast.ingest.resample import intervals
+from streamcast.ingest.series import intervals
 from streamcast.ingest.weather.files import read_weather_files
 from streamcast.models.interface import LEVELS
 from streamcast.times import DAY, HOUR, format_duration

@@ -17,7 +17,7 @@ from streamcast.engine.forecast import Reason
 from streamcast.engine.restrictions import Restrictions
 from streamcast.engine.settings import ForecastSettings
 from streamcast.ingest.plausibility import is_plausible_power
-from streamcast.ingest.resample import intervals
+from streamcast.ingest.series import intervals
 from streamcast.times import DAY, HOUR, format_duration
 
 FAULT_SECONDS = 3 * DAY

@@ -18,7 +18,7 @@ from streamcast.engine.events import Outage, OutagePlan
 from streamcast.engine.restrictions import Restrictions
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
-from streamcast.ingest.resample import intervals
+from streamcast.ingest.series import intervals
 from streamcast.times import DAY, HOUR, WEEK, format_duration
 from tests.support.engines import answer
 

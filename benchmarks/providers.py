@@ -13,7 +13,7 @@ from streamcast.engine.events import ProviderRun, on_the_clock, time_known
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
 from streamcast.ingest.files import read_provider_files
-from streamcast.ingest.resample import intervals
+from streamcast.ingest.series import intervals
 from streamcast.models.power.members import OnlineDesign
 from streamcast.models.weather.inputs import WeatherDesign
 from streamcast.times import DAY, HOUR, format_duration

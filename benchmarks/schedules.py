@@ -11,15 +11,14 @@ import argparse
 import json
 import subprocess
 import sys
-from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.farms import Farm, print_heading, print_row
 from streamcast.engine.market.cost import CostRule
-from streamcast.ingest.files import PlainTable
 
 BANDS = "[[0.10, 0.1], [0.15, 1.0]]"
 INTRADAY = (
@@ -58,16 +57,11 @@ def check_bills(tables):
     """A bill settles the deviation at the contract rate, less what the rule takes."""
     print_heading("Bills", "billed, INR", "by the rule, INR", "blocks within 1 INR, %")
     for name, table in tables.items():
-        power, filed, available, rate, paid, received = map(
-            table.numbers,
-            (
-                "power_kw",
-                "schedule_kw",
-                "available_kw",
-                "ppa_inr_mwh",
-                "payable_inr",
-                "receivable_inr",
-            ),
+        power, filed, available = (
+            table[["power_kw", "schedule_kw", "available_kw"]].to_numpy(float).T
+        )
+        rate, paid, received = (
+            table[["ppa_inr_mwh", "payable_inr", "receivable_inr"]].to_numpy(float).T
         )
         if not rate.any():
             print_row(name, "no contract rate in the file", "", "")
@@ -82,12 +76,12 @@ def check_bills(tables):
 
 def india(folder):
     tables = {
-        path.name.partition(".")[0]: PlainTable(path) for path in sorted(folder.glob("*.csv*"))
+        path.name.partition(".")[0]: pd.read_csv(path) for path in sorted(folder.glob("*.csv*"))
     }
     check_bills(tables)
     for title, has_neighbours in (("Alone", False), ("With neighbours", True)):
         settings = "".join(
-            f'[[sites]]\nid = "{name}"\ncapacity_kw = {table.numbers("available_kw").max()}\n'
+            f'[[sites]]\nid = "{name}"\ncapacity_kw = {table["available_kw"].max()}\n'
             f'step = "15min"\nneighbours = {[n for n in tables if n != name and has_neighbours]}\n'
             f"[[sites.schedules]]\n{INTRADAY}"
             for name, table in tables.items()
@@ -133,9 +127,8 @@ def day_ahead(farm, title, warm_up="14d", limit=None):
 
 def under_a_limit(farm, limit):
     """From the start of a real export limit on, with and without announcing it as it begins."""
-    seconds = (
-        datetime.fromisoformat(limit[0]).timestamp() - PlainTable(farm.path).times("timestamp")[0]
-    )
+    first = pd.read_csv(farm.path, nrows=1)["timestamp"][0]
+    seconds = (pd.to_datetime(limit[0], utc=True) - pd.to_datetime(first, utc=True)).total_seconds()
     for title, announced in (("Limit not announced", None), ("Limit announced", limit)):
         day_ahead(farm, title, f"{seconds:.0f}s", announced)
 

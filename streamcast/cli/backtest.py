@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 from streamcast.cli import backtest_options as options
-from streamcast.cli.file_options import add_file_options, read_options
+from streamcast.cli.file_options import add_file_options, duration, read_options
 from streamcast.errors import InputError
 from streamcast.outputs import FORECASTS, REPORT, check_target, holds_data, replacing
 
@@ -84,7 +84,7 @@ def _backtest_file(args: argparse.Namespace) -> None:
 def _run(args: argparse.Namespace, farm: "Farm") -> "Backtest":
     from streamcast.evaluation.backtest import ForecastWriter, backtest_for_report, run_published
 
-    warm_up_seconds = options.duration(args, "warm_up")
+    warm_up_seconds = duration(args, "warm_up")
     if warm_up_seconds is not None and args.protocol == "published":
         raise InputError("--protocol published scores the last 20%; leave out --warm-up")
     with ExitStack() as stack:
@@ -163,10 +163,10 @@ def _fleet(args: argparse.Namespace) -> "Fleet":
         load_fleet_settings(args.config),
         args.min_reporting,
         options=read_options(args),
-        weather_delay_seconds=options.duration(args, "weather_delay"),
-        weather_known_ahead_seconds=options.duration(args, "weather_known_ahead"),
-        feed_delay_seconds=options.duration(args, "feed_delay") or 0,
-        warm_up_seconds=options.duration(args, "warm_up"),
+        weather_delay_seconds=duration(args, "weather_delay"),
+        weather_known_ahead_seconds=duration(args, "weather_known_ahead"),
+        feed_delay_seconds=duration(args, "feed_delay") or 0,
+        warm_up_seconds=duration(args, "warm_up"),
     )
 
 

@@ -1,19 +1,23 @@
 """What backtest, compare and tune share: the flags of a farm and of workers, and their outputs."""
 
 import argparse
-import atexit
-import gc
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from streamcast.cli.file_options import add_provider_option, read_provider_runs, read_series
-from streamcast.cli.weather_options import add_weather_options, read_weather_archive
+from streamcast.cli.file_options import (
+    add_provider_option,
+    add_weather_options,
+    duration,
+    read_provider_runs,
+    read_series,
+    read_weather_archive,
+)
 from streamcast.errors import InputError
 from streamcast.outputs import holds_data, replacing
-from streamcast.times import format_duration, parse_duration
+from streamcast.times import format_duration
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -31,14 +35,6 @@ def count(text: str) -> int:
     if int(text) < 1:
         raise argparse.ArgumentTypeError("must be at least 1")
     return int(text)
-
-
-def duration(args: argparse.Namespace, name: str) -> int | None:
-    """In seconds; None if the flag was not given."""
-    try:
-        return None if (text := getattr(args, name)) is None else parse_duration(text)
-    except InputError as error:
-        raise InputError(f"--{name.replace('_', '-')}: {error}") from None
 
 
 def add_protocol_option(parser: argparse.ArgumentParser) -> None:
@@ -209,8 +205,6 @@ def progress_bar(steps: int | None = None) -> "tqdm[NoReturn]":
 def workers(args: argparse.Namespace, tasks: int, bar: "tqdm[NoReturn]") -> "Workers":
     from streamcast.evaluation.workers import Workers, usable_cores
 
-    # Collecting every loaded module at exit takes a quarter of a second that no worker can share.
-    atexit.register(gc.freeze)
     if args.scheduler:
         from streamcast.evaluation.cluster import Cluster
 

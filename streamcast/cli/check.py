@@ -16,8 +16,8 @@ from functools import partial
 from math import inf
 from typing import TYPE_CHECKING
 
-from streamcast.cli.config_option import add_config_option
-from streamcast.cli.signals import catch_stop_signals
+from streamcast.cli.file_options import add_config_option
+from streamcast.cli.main import catch_stop_signals
 from streamcast.daemon.mqtt.connection import ANSWER_SECONDS, Will, connect_as_guest
 from streamcast.daemon.mqtt.inbox import Inbox, Message, acknowledge_all
 from streamcast.daemon.mqtt.monitor import HANGS_UP, LinkMonitor, refusal_to_publish

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from math import isfinite, nan
 from typing import TYPE_CHECKING
 
-from streamcast.cli.signals import catch_stop_signals
+from streamcast.cli.main import catch_stop_signals
 from streamcast.times import format_time, parse_duration
 
 if TYPE_CHECKING:

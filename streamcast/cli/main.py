@@ -1,10 +1,13 @@
-"""The entry point: finds the command, and turns errors into messages and exit statuses."""
+"""The process: finds the command, catches signals, and turns errors into exit statuses."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
+import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from streamcast import __version__
@@ -40,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The matrices are small: more BLAS threads only fight each other. Must precede numpy's import.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    atexit.register(gc.freeze)  # Collecting every loaded module at exit takes a quarter second.
     if isinstance(sys.stdout, io.TextIOWrapper):  # A locale may lack the letters of a site's id.
         sys.stdout.reconfigure(errors="backslashreplace")
     args = _parser(chosen=arguments[0] if arguments else "").parse_args(arguments)
@@ -72,3 +76,25 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
             getattr(module, f"configure{suffix}")(command)
             command.set_defaults(execute=getattr(module, f"execute{suffix}"))
     return parser
+
+
+def catch_stop_signals() -> Callable[[], bool]:
+    """From now on SIGTERM, SIGHUP and Ctrl-C only make the returned function true."""
+    received: list[int] = []
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
+            signal.signal(number, lambda number, _frame: received.append(number))
+    return lambda: bool(received)
+
+
+def catch_reload_signal() -> Callable[[], bool]:
+    """From now on SIGHUP only makes the returned function true, for one call."""
+    received: list[int] = []
+    signal.signal(signal.SIGHUP, lambda number, _frame: received.append(number))
+
+    def take() -> bool:
+        count = len(received)
+        del received[:count]
+        return count > 0
+
+    return take

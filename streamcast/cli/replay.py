@@ -7,9 +7,8 @@ from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from streamcast.cli.config_option import read_site_series
 from streamcast.cli.file_options import add_file_options, read_series
-from streamcast.cli.signals import catch_stop_signals
+from streamcast.cli.main import catch_stop_signals
 from streamcast.data import LA_HAUTE_BORNE
 from streamcast.errors import InputError
 from streamcast.times import parse_duration
@@ -64,7 +63,14 @@ def execute(args: argparse.Namespace) -> int:
     settings = None if args.topic else load_settings(config)
     site = _choose_site(settings, args.site) if settings else None
     if site:
-        series = read_site_series(args, site)
+        series = read_series(
+            args,
+            quantity=site.quantity,
+            capacity_kw=site.capacity_kw,
+            default_timezone=site.timezone,
+        )
+        if series.weather_ms is not None:
+            print("The weather column is taken as known in advance.", file=sys.stderr)
         lines = script(series, topics_of(site, series), site)
     else:
         series = read_series(args)

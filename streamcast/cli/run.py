@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from streamcast.cli.config_option import add_config_option
-from streamcast.cli.signals import catch_reload_signal, catch_stop_signals
+from streamcast.cli.file_options import add_config_option
+from streamcast.cli.main import catch_reload_signal, catch_stop_signals
 
 if TYPE_CHECKING:
     from streamcast.settings.config import Settings

@@ -9,7 +9,7 @@ from math import ceil
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from streamcast.cli.config_option import add_config_option
+from streamcast.cli.file_options import add_config_option
 from streamcast.errors import InputError, OperationError
 from streamcast.outputs import REPORT, FileKind, check_target, replacing
 

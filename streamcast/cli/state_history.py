@@ -8,14 +8,17 @@ from contextlib import contextmanager
 from math import inf
 from typing import TYPE_CHECKING
 
-from streamcast.cli.config_option import add_config_option
 from streamcast.cli.file_options import (
+    add_config_option,
     add_file_options,
     add_prices_option,
     add_provider_option,
+    add_weather_options,
     read_price_lists,
     read_provider_runs,
     read_series,
+    read_weather_archive,
+    warn_of_sources_not_live,
 )
 from streamcast.cli.state import (
     add_period_options,
@@ -23,11 +26,6 @@ from streamcast.cli.state import (
     existing_database,
     period_of,
     published_under,
-)
-from streamcast.cli.weather_options import (
-    add_weather_options,
-    read_weather_archive,
-    warn_of_sources_not_live,
 )
 from streamcast.errors import InputError
 from streamcast.times import format_time

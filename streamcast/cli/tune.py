@@ -6,7 +6,7 @@ import sys
 from dataclasses import replace
 
 from streamcast.cli import backtest_options as options
-from streamcast.cli.file_options import add_file_options
+from streamcast.cli.file_options import add_file_options, duration
 from streamcast.errors import InputError
 
 
@@ -39,7 +39,7 @@ def execute(args: argparse.Namespace) -> int:
     if not 0 < args.final_share < 1:
         raise InputError("--final-share must be between 0 and 1")
     farm = options.read_farm(args, *options.chosen_options(args))
-    if (last_seconds := options.duration(args, "last")) is not None:
+    if (last_seconds := duration(args, "last")) is not None:
         start = int(farm.series.starts[-1]) - last_seconds
         farm = replace(farm, series=tune.between(farm.series, start))
     keys = [tunable.key for tunable in tune.search_space(farm.settings, farm.recipes).tunables]

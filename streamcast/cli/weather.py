@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from streamcast.cli.config_option import add_config_option
+from streamcast.cli.file_options import add_config_option
 from streamcast.errors import InputError, OperationError
 from streamcast.outputs import FileKind, check_target, marked_by
 

@@ -9,8 +9,13 @@ import numpy as np
 
 from streamcast.arrays import Array
 from streamcast.decompose.compilation import IndexMatrix, IndexVector, Matrix, Vector, kernel
-from streamcast.decompose.interface import Backend, checked_copy, with_remainder
-from streamcast.decompose.reference import emd_signal_modes
+from streamcast.decompose.interface import (
+    SHORTEST_FOR_REFERENCE,
+    Backend,
+    checked_copy,
+    finite_modes,
+    with_remainder,
+)
 
 
 @kernel
@@ -121,7 +126,7 @@ class Emd:
     def decompose(self, signal: Array) -> Array:
         signal = checked_copy(signal)
         if self.backend == "reference":
-            modes = emd_signal_modes(signal, self.components - 1, self.siftings)
+            modes = _emd_signal_modes(signal, self.components - 1, self.siftings)
             return with_remainder(modes, signal)
         return sift(signal, self.components, self.siftings)
 
@@ -180,3 +185,19 @@ class Ceemdan:
     def _first_modes(self, signals: Array) -> Array:
         emd = Emd(components=2, siftings=self.siftings)
         return np.array([emd.decompose(signal)[0] for signal in signals])
+
+
+def _emd_signal_modes(signal: Array, count: int, siftings: int) -> Array:
+    """Exactly `count` modes of a finite signal, of which EMD-signal may find fewer or none."""
+    from PyEMD import EMD
+
+    modes = np.zeros((count, len(signal)))
+    spread = np.ptp(signal)
+    if count and spread and len(signal) >= SHORTEST_FOR_REFERENCE:
+        emd = EMD(FIXE=siftings)
+        with np.errstate(all="ignore"):
+            # Its thresholds are absolute, and would end a calm week's decomposition early.
+            emd.emd(signal / spread, max_imf=count)
+        found = emd.get_imfs_and_residue()[0]
+        modes[: len(found)] = found * spread
+    return finite_modes(modes, "EMD-signal")

@@ -1,5 +1,6 @@
-"""What every decomposer offers, and the steps that they share."""
+"""What every decomposer offers, the steps that they share, and the two plainest of them."""
 
+from dataclasses import dataclass
 from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
@@ -8,6 +9,8 @@ from streamcast.arrays import Array
 from streamcast.errors import NumericalError
 
 Backend = Literal["compiled", "reference"]
+"""The reference is vmdpy or EMD-signal, guarded against its faults. Both are slow to import."""
+SHORTEST_FOR_REFERENCE = 4
 
 
 class Decomposer(Protocol):
@@ -42,6 +45,12 @@ def checked_copy(signal: Array) -> Array:
     return copy
 
 
+def finite_modes(values: Array, library: str) -> Array:
+    if not np.isfinite(values).all():
+        raise NumericalError(f"{library} found no finite modes")
+    return values
+
+
 def with_remainder(parts: Array, whole: Array) -> Array:
     """`parts` and, last, whatever they leave of `whole`."""
     return np.concatenate([parts, [whole - parts.sum(axis=0)]])
@@ -50,3 +59,31 @@ def with_remainder(parts: Array, whole: Array) -> Array:
 def passing_filter(taps: int, newest: int) -> Array:
     """The edge filter that returns the signal's own newest values."""
     return np.eye(newest, taps, k=taps - newest)
+
+
+@dataclass(frozen=True, slots=True)
+class Whole:
+    """No decomposition: the signal is its own single component."""
+
+    @property
+    def components(self) -> int:
+        return 1
+
+    def decompose(self, signal: Array) -> Array:
+        return checked_copy(signal)[None]
+
+
+@dataclass(frozen=True, slots=True)
+class SplitFirst:
+    """The components of `outer`, with the first of them split again by `inner`."""
+
+    outer: Decomposer
+    inner: Decomposer
+
+    @property
+    def components(self) -> int:
+        return self.outer.components - 1 + self.inner.components
+
+    def decompose(self, signal: Array) -> Array:
+        rows = self.outer.decompose(signal)
+        return np.concatenate([self.inner.decompose(rows[0]), rows[1:]])

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamcast.arrays import Array
-from streamcast.decompose.interface import checked_copy, passing_filter, with_remainder
+from streamcast.decompose.interface import Decomposer, checked_copy, passing_filter, with_remainder
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,3 +46,23 @@ class Ssa:
         basis = np.zeros((self.components - 1, length))
         basis[: len(strongest)] = strongest
         return basis
+
+
+@dataclass(frozen=True, slots=True)
+class DominantParts:
+    """Each mode's `rank` strongest SSA eigentriples. All the rest joins the last component."""
+
+    outer: Decomposer
+    embedding: int
+    rank: int
+
+    @property
+    def components(self) -> int:
+        return self.outer.components
+
+    def decompose(self, signal: Array) -> Array:
+        modes = self.outer.decompose(signal)[:-1]
+        ssa = Ssa(self.rank + 1, self.embedding)
+        for mode in modes:
+            mode -= ssa.decompose(mode)[-1]
+        return with_remainder(modes, signal)

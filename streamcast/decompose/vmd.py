@@ -6,8 +6,19 @@ import numpy as np
 
 from streamcast.arrays import Array
 from streamcast.decompose.compilation import Matrix, Vector, long_kernel
-from streamcast.decompose.interface import Backend, checked_copy, passing_filter, with_remainder
-from streamcast.decompose.reference import vmdpy_modes
+from streamcast.decompose.interface import (
+    SHORTEST_FOR_REFERENCE,
+    Backend,
+    checked_copy,
+    finite_modes,
+    passing_filter,
+    with_remainder,
+)
+from streamcast.errors import NumericalError
+
+# vmdpy keeps 500 complex iterates of the mirrored signal for each mode, and for the multiplier.
+_VMDPY_BYTES_PER_VALUE = 500 * 2 * 16
+_MOST_BYTES = 2e9
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +53,7 @@ class Vmd:
         return with_remainder(modes, passing_filter(taps, newest))
 
     def _modes_and_centres(self, signal: Array) -> tuple[Array, Array]:
-        solve = vmdpy_modes if self.backend == "reference" else _compiled_modes
+        solve = _vmdpy_modes if self.backend == "reference" else _compiled_modes
         spread_evenly = np.linspace(0, 0.5, self.components - 1, endpoint=False)
         modes, centres = solve(signal, spread_evenly, self.alpha, self.tau, self.tolerance)
         order = np.argsort(centres, kind="stable")
@@ -108,3 +119,26 @@ def _iterate(
                 ascent = 0.5 * tau * (unclaimed[i] - multiplier[i])
                 multiplier[i] += ascent
                 unclaimed[i] += ascent
+
+
+def _vmdpy_modes(
+    signal: Array, centres: Array, alpha: float, tau: float, tolerance: float
+) -> tuple[Array, Array]:
+    """The modes of a finite signal and their centres, from evenly spread `centres`."""
+    from vmdpy import VMD
+
+    if len(signal) < SHORTEST_FOR_REFERENCE or np.ptp(signal) < np.sqrt(tolerance):
+        # vmdpy would divide by an empty mode's power, or stop at once and return zeros.
+        modes = np.zeros((len(centres), len(signal)))
+        modes[0] = signal
+        return modes, centres
+    if (needed := _VMDPY_BYTES_PER_VALUE * len(signal) * (len(centres) + 1)) > _MOST_BYTES:
+        raise NumericalError(
+            f"vmdpy needs {needed / 1e9:.1f} GB for {len(signal)} samples; use the compiled backend"
+        )
+    # It drops the newest sample of an odd length, so repeat the oldest.
+    padding = len(signal) % 2
+    even = np.pad(signal, (padding, 0), mode="edge")
+    with np.errstate(all="ignore"):
+        modes, _, history = VMD(even, alpha, tau, len(centres), DC=False, init=1, tol=tolerance)
+    return finite_modes(modes[:, padding:], "vmdpy"), finite_modes(history[-1], "vmdpy")

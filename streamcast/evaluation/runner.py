@@ -27,8 +27,7 @@ from streamcast.engine.forecast import Forecast
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
 from streamcast.errors import InputError
-from streamcast.ingest.resample import intervals
-from streamcast.ingest.series import Series
+from streamcast.ingest.series import Series, intervals
 from streamcast.ingest.summary import MIN_REPORTING
 from streamcast.ingest.weather.archive import NO_WEATHER, WeatherArchive
 from streamcast.models.interface import LATEST_OUTCOME_SECONDS

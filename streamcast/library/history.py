@@ -11,7 +11,7 @@ import numpy as np
 from streamcast.arrays import Array, Indices
 from streamcast.errors import InputError
 from streamcast.ingest import files
-from streamcast.ingest.files import ReadOptions, grid, plausibility
+from streamcast.ingest.files import ReadOptions, farm, grid
 from streamcast.ingest.files.notes import Notes
 from streamcast.ingest.plausibility import REGISTER_LIMITS
 from streamcast.ingest.series import Series
@@ -176,9 +176,9 @@ def checked(series: Series, site: StandaloneSite) -> Series:
         return series
     notes, as_given = Notes(), series.values[:, None]
     limits = {limit: limit for limit in REGISTER_LIMITS}
-    kept = plausibility.without_register_limits(as_given, limits, site.capacity, notes)
+    kept = farm.without_register_limits(as_given, limits, site.capacity, notes)
     try:
-        plausibility.without_spikes(kept, site.capacity, notes)
+        farm.without_spikes(kept, site.capacity, notes)
     except InputError as error:
         mismatch = str(error).partition(";")[0]
         raise InputError(f"{mismatch}; check capacity_kw, and that the power is in kW") from None

@@ -12,12 +12,10 @@ from streamcast.ingest.files.cells import Distinct
 from streamcast.ingest.files.notes import Notes
 from streamcast.ingest.files.outages import plans_from, read_outage_file
 from streamcast.ingest.files.schemas import number_sources, price_lists, provider_runs
-from streamcast.ingest.outages import OUTAGE_FIGURES
-from streamcast.ingest.providers_and_prices import PRICE_COLUMNS
+from streamcast.ingest.validation import OUTAGE_FIGURES, PRICE_COLUMNS
 from streamcast.ingest.weather.archive import WeatherArchive
-from streamcast.ingest.weather.files import archive_of, read_weather_files
+from streamcast.ingest.weather.files import FileRows, archive_of, read_weather_files
 from streamcast.ingest.weather.points import VARIABLES, Points
-from streamcast.ingest.weather.schema import FileRows
 from streamcast.library.arguments import (
     FilePath,
     NamedValues,

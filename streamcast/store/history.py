@@ -10,8 +10,7 @@ from operator import itemgetter
 import numpy as np
 
 from streamcast.engine.events import Event, Interval, Issue, Outage, OutagePlan
-from streamcast.ingest.resample import intervals
-from streamcast.ingest.series import Series
+from streamcast.ingest.series import Series, intervals
 from streamcast.store.journal import Entry, JournalReader, Origin, announced_late
 from streamcast.store.store import FOREVER
 from streamcast.times import DAY

@@ -11,8 +11,7 @@ from streamcast.engine.event_codec import PRICES, kind_of
 from streamcast.engine.events import Event, Interval, News, PriceList
 from streamcast.engine.forecast import Outcome
 from streamcast.errors import InputError
-from streamcast.ingest.resample import intervals
-from streamcast.ingest.series import Series
+from streamcast.ingest.series import Series, intervals
 from streamcast.ingest.weather.archive import NO_WEATHER, WeatherArchive
 from streamcast.settings.config import Settings, SiteSettings
 from streamcast.store.capacities import capacities_of

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
+from streamcast.cli.file_options import warn_of_sources_not_live
 from streamcast.cli.main import main
-from streamcast.cli.weather_options import warn_of_sources_not_live
 from streamcast.engine.events import WeatherRun
 from streamcast.ingest.settings import WeatherSettings
 from streamcast.ingest.weather.archive import WeatherArchive

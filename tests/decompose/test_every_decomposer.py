@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from streamcast.decompose.emd import Ceemdan, Emd, Feemd
-from streamcast.decompose.interface import LinearDecomposer
-from streamcast.decompose.ssa import Ssa
-from streamcast.decompose.stages import DominantParts, SplitFirst, Whole
+from streamcast.decompose.interface import LinearDecomposer, SplitFirst, Whole
+from streamcast.decompose.ssa import DominantParts, Ssa
 from streamcast.decompose.vmd import Vmd
 from streamcast.decompose.wavelets import Dwt, Wpd
 from streamcast.errors import NumericalError

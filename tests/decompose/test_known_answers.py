@@ -9,8 +9,8 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import find_peaks
 
 from streamcast.decompose.emd import Ceemdan, Emd, Feemd
-from streamcast.decompose.ssa import Ssa
-from streamcast.decompose.stages import DominantParts, SplitFirst
+from streamcast.decompose.interface import SplitFirst
+from streamcast.decompose.ssa import DominantParts, Ssa
 from streamcast.decompose.vmd import Vmd
 from streamcast.decompose.wavelets import Dwt, Wpd
 from streamcast.errors import NumericalError

@@ -21,7 +21,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from streamcast.demo.replay import script, topics_of
 from streamcast.engine.event_codec import ISSUE, WEATHER, decode_event
 from streamcast.engine.site import SiteEngine
-from streamcast.ingest import resample
+from streamcast.ingest.series import intervals
 from streamcast.settings.config import SiteSettings
 from streamcast.store import schema
 from streamcast.store.database import FILE_NAME
@@ -89,8 +89,8 @@ def test_the_daemon_goes_on_from_a_released_state(tmp_path, broker, peer, versio
     events = news_in(daemon.state_dir)
     assert events[: len(stored)] == stored
     # The new intervals are a backtest's. The weather is as it was sent, which differs by sample.
-    intervals = resample.intervals(SERIES, SITE.step_seconds, SITE.capacity)
-    new = itertools.islice(intervals, STORED_STEPS, None)
+    measured = intervals(SERIES, SITE.step_seconds, SITE.capacity)
+    new = itertools.islice(measured, STORED_STEPS, None)
     told = [decode_event(*row) for row in stored]
     told += [decode_event(*row) if row[0] == WEATHER else next(new) for row in events[len(told) :]]
     expected = [forecast.mean for forecast in feed(SiteEngine(SITE), told)]

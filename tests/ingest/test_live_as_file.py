@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from streamcast.ingest.resample import intervals
-from streamcast.ingest.series import Series
+from streamcast.ingest.series import Series, intervals
 from tests.support.feed import STEP, T0, Feed
 
 

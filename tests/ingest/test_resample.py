@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from streamcast.errors import InputError
-from streamcast.ingest.resample import intervals
-from streamcast.ingest.series import Series
+from streamcast.ingest.series import Series, intervals
 from tests.support import farm
 from tests.support.feed import STEP, T0, Feed
 

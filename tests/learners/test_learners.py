@@ -6,10 +6,14 @@ from scipy.special import expit
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import Ridge
 
-from streamcast.learners.committees import AdaBoostRt, TrimmedCommittee
-from streamcast.learners.interface import Learner
-from streamcast.learners.kelm import Kelm
-from streamcast.learners.networks import Network, RandomLayer
+from streamcast.learners.networks import (
+    AdaBoostRt,
+    Kelm,
+    Learner,
+    Network,
+    RandomLayer,
+    TrimmedCommittee,
+)
 
 RNG = np.random.default_rng(0)
 INPUTS, UNSEEN = RNG.random((2, 120, 5))

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import streamcast
 from streamcast import Forecaster, InputError, backtest
 from streamcast.engine.events import Interval
-from streamcast.ingest.resample import intervals
+from streamcast.ingest.series import intervals
 from streamcast.library.history import checked, series_of
 from streamcast.library.site import PowerGauge, site_from
 from tests.support import frames

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.errors import InputError
-from streamcast.ingest.files import energy, grid, plausibility, power, source, turbines, vocabulary
+from streamcast.ingest.files import energy, farm, grid, power, source, vocabulary
 from streamcast.ingest.files.notes import NoTableError, Notes, counted, listed, quoted
 from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.files.power import Readings, Side
@@ -80,7 +80,7 @@ def _read_path(
 def _assemble(files: list[Readings], options: ReadOptions, notes: Notes) -> Series:
     if not any(np.isfinite(file.values).any() for file in files):
         raise InputError("every value is missing; check --power-column")
-    names, turbine = turbines.number_turbines(files, notes)
+    names, turbine = farm.number_turbines(files, notes)
     times = np.concatenate([file.times for file in files])
     kept = (turbine >= 0) & ~grid.find_strays(times, notes)
     spacing, lengths = _common_spacing(files, times, np.where(kept, turbine, -1), options, notes)
@@ -107,11 +107,11 @@ def _assemble(files: list[Readings], options: ReadOptions, notes: Notes) -> Seri
         starts[kept], turbine[kept], columns[kept], len(names), spacing, files[0].condition, notes
     )
     beside = {
-        side: _side_of_farm(side, other, side in files[0].farm_sides)
+        side: farm.side_of_farm(side, other, side in files[0].farm_sides)
         for side, other in zip(found, others, strict=True)
     }
     series = replace(
-        _of_farm(Series(start, step, each), files, names, options, notes),
+        farm.from_turbines(Series(start, step, each), files, names, options, notes),
         wind_ms=beside.get(power.WIND),
         weather_ms=beside.get(power.WEATHER),
         available_kw=beside.get(power.AVAILABLE),
@@ -119,61 +119,19 @@ def _assemble(files: list[Readings], options: ReadOptions, notes: Notes) -> Seri
         further={side.role: beside[side] for side in found if side.holds == "number"},
         counted=is_counter,
     )
-    plausibility.check_farm(series, options, notes)
-    farm = series.values
+    farm.check(series, options, notes)
+    count, missing = len(series.values), np.isnan(series.values).sum()
     notes.tell(
-        f"{counted(len(farm), 'interval')} of {format_duration(step)} from {format_time(start)} "
-        f"to {format_time(start + step * len(farm))}, {np.isnan(farm).sum():,} missing"
+        f"{counted(count, 'interval')} of {format_duration(step)} from {format_time(start)} "
+        f"to {format_time(start + step * count)}, {missing:,} missing"
     )
     return replace(series, notes=tuple(notes.lines))
-
-
-def _of_farm(
-    series: Series, files: list[Readings], names: list[str], options: ReadOptions, notes: Notes
-) -> Series:
-    """From a series whose values have a column for each turbine."""
-    each = as_read = series.values
-    is_power, in_columns = options.quantity == "power", files[0].turbines_in_columns
-    if is_power:
-        registers = {kw: sent for file in files for kw, sent in file.register_limits.items()}
-        each = plausibility.without_register_limits(each, registers, options.capacity_kw, notes)
-    if is_power and options.capacity_kw:
-        each = plausibility.without_spikes(each, options.capacity_kw, notes)
-    refused = np.where(np.isnan(each), as_read, np.nan)
-    if is_power and len(names) > 1:
-        each = turbines.without_unsound_estimates(each, in_columns, options.capacity_kw, notes)
-    farm, reporting = turbines.combine(
-        each, is_power, options.min_reporting, notes, options.capacity_kw
-    )
-    if np.isnan(farm).all():
-        raise InputError("no interval has a usable value; check the columns and --min-reporting")
-    series = replace(series, values=farm, refused=None if np.isnan(refused).all() else refused)
-    if len(names) == 1:
-        return series
-    notes.tell(f"{len(names)} turbines {'summed' if is_power else 'averaged'}: {listed(names)}")
-    if not in_columns:
-        turbines.warn_of_latecomers(each, names, series.start, series.step_seconds, notes)
-    return replace(series, turbines=each, reporting=reporting)
 
 
 def _side_of_all(files: list[Readings], side: Side) -> Array:
     return np.concatenate(
         [file.sides.get(side, np.full(len(file.times), np.nan)) for file in files]
     )
-
-
-def _side_of_farm(side: Side, each: Array, is_shared: bool) -> Array:
-    """From shape (intervals, turbines). If `is_shared`, each turbine bears the farm's value."""
-    farm: Array
-    if side.holds == "flag":
-        farm = np.fmax.reduce(each, axis=1)
-    elif side.holds == "capacity" and not is_shared:
-        # As live, a turbine that names no capacity stands at its full one.
-        full = np.where(np.isnan(each), np.fmax.reduce(each, axis=0), each)
-        farm = np.where(np.isnan(each).all(axis=1), np.nan, np.nansum(full, axis=1))
-    else:
-        farm = turbines.mean_of_reporting(each)
-    return farm
 
 
 def _for_rows(files: list[Readings], of_files: list[bool]) -> Mask:

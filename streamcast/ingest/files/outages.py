@@ -17,7 +17,7 @@ from streamcast.ingest.files.schemas import opened
 from streamcast.ingest.files.table import Rows
 from streamcast.ingest.files.times import read_instants
 from streamcast.ingest.files.units import KW, split_off, units_in_name
-from streamcast.ingest.outages import OUTAGE_FIGURES, check_outage, is_like_a_figure
+from streamcast.ingest.validation import OUTAGE_FIGURES, check_outage, is_like_a_figure
 from streamcast.times import DAY, format_time
 
 _HEADER = "announced_at,start,end,available_kw,limit_kw"

@@ -17,9 +17,9 @@ from streamcast.engine.events import Price, PriceList, ProviderRun
 from streamcast.errors import InputError
 from streamcast.ingest.files import source, units, vocabulary
 from streamcast.ingest.files.cells import distinct, is_number
+from streamcast.ingest.files.farm import TINY_PEAK_SHARE
 from streamcast.ingest.files.notes import Notes, as_typed, counted, listed, quoted
 from streamcast.ingest.files.options import ReadOptions
-from streamcast.ingest.files.plausibility import TINY_PEAK_SHARE
 from streamcast.ingest.files.stamps import column_kind
 from streamcast.ingest.files.table import DAY_ROW_VALUES, Rows, Table, table_in
 from streamcast.ingest.files.times import (
@@ -31,7 +31,7 @@ from streamcast.ingest.files.times import (
     read_times,
     time_in,
 )
-from streamcast.ingest.providers_and_prices import (
+from streamcast.ingest.validation import (
     PRICE_COLUMNS,
     block_ends,
     prices_of,
@@ -95,20 +95,6 @@ def _load(path: Path, given: ReadOptions, notes: Notes) -> Table:
     if table.commas_only_separate:
         return replace(table, options=replace(options, decimal=None))
     return table
-
-
-class PlainTable:
-    """Any table's columns by name, each as an array with NaN in empty cells."""
-
-    def __init__(self, path: Path) -> None:
-        table = _load(path, ReadOptions(), Notes())
-        self._rows = table.take(range(len(table.names)))
-
-    def numbers(self, name: str) -> Array:
-        return self._rows.numbers(self._rows.table.find(name))[0]
-
-    def times(self, name: str) -> Array:
-        return read_instants(self._rows, self._rows.table.find(name), is_later=False)
 
 
 def issue_time_in(table: Table, column: int) -> TimeColumns:

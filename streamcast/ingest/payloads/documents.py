@@ -9,17 +9,17 @@ from typing import Any
 
 from streamcast.engine.events import DEFAULT_SOURCE, MOST_SOURCES, PriceList
 from streamcast.errors import InputError
-from streamcast.ingest.outages import parse_outages
-from streamcast.ingest.providers_and_prices import (
+from streamcast.ingest.readings import Document, Flaw, RejectedError, quote
+from streamcast.ingest.settings import FeedSettings
+from streamcast.ingest.syntax.text import read_json, read_text
+from streamcast.ingest.validation import (
     MOST_POINTS,
     PRICE_COLUMNS,
+    parse_outages,
     prices_of,
     provider_run,
     source_name,
 )
-from streamcast.ingest.readings import Document, Flaw, RejectedError, quote
-from streamcast.ingest.settings import FeedSettings
-from streamcast.ingest.syntax.text import read_json, read_text
 from streamcast.ingest.weather.open_meteo.reply import read_place
 from streamcast.ingest.weather.points import (
     COMPONENTS,

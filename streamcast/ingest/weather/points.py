@@ -12,9 +12,9 @@ import numpy as np
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.events import WeatherRun
 from streamcast.ingest.plausibility import MOST_WIND_MS, WIND_UNITS_MS
-from streamcast.ingest.providers_and_prices import MOST_POINTS
 from streamcast.ingest.readings import Flaw, RejectedError, quote
 from streamcast.ingest.syntax.text import read_number, read_stamp
+from streamcast.ingest.validation import MOST_POINTS
 from streamcast.times import format_time
 
 HUB_HEIGHT_M = 100

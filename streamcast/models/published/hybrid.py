@@ -6,11 +6,10 @@ Decomposing is a step of its own because the two protocols differ only in what i
 import numpy as np
 
 from streamcast.arrays import Array, Indices, Mask
-from streamcast.decompose.interface import Backend
-from streamcast.decompose.stages import Whole
+from streamcast.decompose.interface import Backend, Whole
 from streamcast.errors import NumericalError
-from streamcast.learners.interface import Seed
 from streamcast.learners.lags import thinned
+from streamcast.learners.networks import Seed
 from streamcast.models.interface import Grid, Member, Window
 from streamcast.models.published.recipe import Recipe
 from streamcast.stateful import Stateful

@@ -13,16 +13,20 @@ from pydantic import Field, field_validator, model_validator
 
 from streamcast.arrays import Array, Indices
 from streamcast.decompose.emd import Ceemdan, Emd, Feemd
-from streamcast.decompose.interface import Backend, Decomposer
-from streamcast.decompose.ssa import Ssa
-from streamcast.decompose.stages import DominantParts, SplitFirst
+from streamcast.decompose.interface import Backend, Decomposer, SplitFirst
+from streamcast.decompose.ssa import DominantParts, Ssa
 from streamcast.decompose.vmd import Vmd
 from streamcast.decompose.wavelets import Dwt, Wpd
-from streamcast.learners.committees import AdaBoostRt, TrimmedCommittee
-from streamcast.learners.interface import Learner, Seed
-from streamcast.learners.kelm import Kelm
 from streamcast.learners.lags import gram_schmidt_ranking, phase_space, significant_lags, thinned
-from streamcast.learners.networks import Network, NetworkKind
+from streamcast.learners.networks import (
+    AdaBoostRt,
+    Kelm,
+    Learner,
+    Network,
+    NetworkKind,
+    Seed,
+    TrimmedCommittee,
+)
 from streamcast.models.interface import Grid
 from streamcast.section import Duration, Section, suggest
 from streamcast.times import DAY

@@ -6,8 +6,7 @@ from typing import Any, Literal, get_args
 
 from pydantic import Field, model_validator
 
-from streamcast.learners.interface import Learner, Seed
-from streamcast.learners.networks import NetworkKind
+from streamcast.learners.networks import Learner, NetworkKind, Seed
 from streamcast.models.published.parts import CommitteePart, DecomposerPart, LagPart, LearnerPart
 from streamcast.section import Section, suggest
 

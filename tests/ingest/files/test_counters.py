@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from streamcast.errors import InputError
-from streamcast.ingest.resample import intervals
+from streamcast.ingest.series import intervals
 from tests.support import farm
 from tests.support.feed import Feed
 from tests.support.history_files import assert_series, plain, read, warnings

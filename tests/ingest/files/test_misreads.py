@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from streamcast.errors import InputError
-from streamcast.ingest.resample import intervals
+from streamcast.ingest.series import intervals
 from tests.support.history_files import assert_series, moments, plain, read, warnings
 
 MIDNIGHT = datetime(2022, 5, 13, tzinfo=UTC)

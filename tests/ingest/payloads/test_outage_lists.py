@@ -6,7 +6,7 @@ import pytest
 from streamcast.engine.events import Outage, OutagePlan
 from streamcast.errors import InputError
 from streamcast.ingest.files.outages import read_outage_file
-from streamcast.ingest.outages import MOST_OUTAGES, parse_outages
+from streamcast.ingest.validation import MOST_OUTAGES, parse_outages
 from tests.support.engines import as_intervals, feed, new_engine
 from tests.support.fuzzing import spoil
 
@@ -15,15 +15,15 @@ START = 1388538000
 
 
 def parse(*outages):
-    return parse_outages(json.dumps({"outages": outages}).encode(), 8200, arrived_at=5.5)
+    return parse_outages(json.dumps({"outages": outages}).encode(), 8200)
 
 
 def test_a_list_is_read_with_the_senders_own_keys_left_aside():
     limit = GOOD | {"available_kw": None, "limit_kw": 0, "reason": "grid works"}
     assert parse(GOOD, limit) == OutagePlan(
-        5, (Outage(START, START + 7200, 4100), Outage(START, START + 7200, None, 0))
+        0, (Outage(START, START + 7200, 4100), Outage(START, START + 7200, None, 0))
     )
-    assert parse() == OutagePlan(5)
+    assert parse() == OutagePlan(0)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_one_bad_outage_refuses_the_list_and_names_the_cause(change, cause):
 )
 def test_what_is_no_list_is_refused(payload, cause):
     with pytest.raises(InputError, match=cause):
-        parse_outages(payload, 8200, 0)
+        parse_outages(payload, 8200)
 
 
 def test_a_spoilt_list_is_refused_or_gives_a_sound_forecast():
@@ -66,7 +66,7 @@ def test_a_spoilt_list_is_refused_or_gives_a_sound_forecast():
     payload = json.dumps({"outages": [GOOD, GOOD | {"end": "2015-01-01T00:00Z", "limit_kw": 900}]})
     for _ in range(1500):
         try:
-            plan = parse_outages(spoil(payload.encode(), rng), 8200, 0)
+            plan = parse_outages(spoil(payload.encode(), rng), 8200)
         except InputError as error:
             refusal = str(error)
         else:
