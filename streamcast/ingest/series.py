@@ -90,7 +90,7 @@ def intervals(
             f"the data's intervals start {format_duration(phase)} after whole steps of UTC, as "
             "hourly data does in a zone like +05:30. Forecasts are for whole steps, so each value "
             "would be given the wrong time. Export the data at a step that divides "
-            f"{format_duration(phase)}, or check --timezone"
+            f"{format_duration(phase)}, or check the zone of its times"
         )
     return _intervals(series, step_seconds, capacity_kw, min_reporting)
 

@@ -31,6 +31,17 @@ Rows: TypeAlias = "pandas.DataFrame | Mapping[str, Any] | Iterable[Mapping[str, 
 """A DataFrame, a dict of columns, or a dict for each row."""
 
 _FLAG = re.compile(r"(?<![\w'-])--([a-z]+(?:-[a-z]+)*)")
+_REMEDIES_IN_THE_FILE = {
+    "timezone": "write each time with its offset, as 2026-01-31T00:10+01:00",
+    "date-order": "write the dates as 2026-01-31",
+    "decimal": "write the numbers as 1234.5",
+    "encoding": "save the file as UTF-8",
+    "missing": "leave a cell empty where it has no value",
+}
+"""For the flags that only `read_history` takes as keywords."""
+_ADVICE = re.compile(
+    rf"(; (?:if [^,;]*, )?)[^;]*?--({'|'.join(_REMEDIES_IN_THE_FILE)})\b.*?(?= \(in |$)"
+)
 _YEARS = range(1971, 2200)
 _SHOWN_CHARACTERS = 60
 
@@ -187,11 +198,17 @@ def flags_as_keywords() -> Iterator[None]:
 
 @contextmanager
 def reading() -> Iterator[Notes]:
-    """For a reader's notes. Its errors and warnings reach the caller in the caller's words."""
+    """For the notes on any input but a history. Its advice is what the caller can follow."""
+
+    def advised(text: str) -> str:
+        return _ADVICE.sub(lambda advice: advice[1] + _REMEDIES_IN_THE_FILE[advice[2]], text)
+
     notes = Notes()
-    with flags_as_keywords():
+    try:
         yield notes
-    report(notes.lines)
+    except InputError as error:
+        raise InputError(_with_keywords(advised(str(error)))) from None
+    report(map(advised, notes.lines))
 
 
 def report(notes: Iterable[str]) -> tuple[str, ...]:

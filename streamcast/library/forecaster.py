@@ -23,6 +23,7 @@ from streamcast.evaluation.runner import (
     one_blas_thread,
     run,
 )
+from streamcast.ingest.weather.archive import NO_WEATHER
 from streamcast.library import arguments, saved
 from streamcast.library.arguments import FilePath, log
 from streamcast.library.history import Readings, checked, series_of
@@ -147,9 +148,12 @@ class Forecaster:
         series = checked(series_of(history, site.quantity), site)
         farm = Farm(series, site, min_reporting=site.min_reporting)
         ahead_seconds = arguments.optional_seconds("weather_known_ahead", weather_known_ahead)
+        waiting = (event for event in self._backlog.news if isinstance(event, WeatherRun))
+        added = {run.source for run in waiting if run.valid_at[0] < farm.issue_times[-1]}
         with arguments.flags_as_keywords():
             steps = [*farm.intervals()]
-            runs = farm.all_weather.known_ahead(ahead_seconds).runs(site, since=series.start)
+            column = NO_WEATHER.with_column_of(series, added).known_ahead(ahead_seconds)
+            runs = column.runs(site, since=series.start)
         new = [interval for interval in steps if interval.start not in self._measured]
         if repeated := len(steps) - len(new):
             log.warning("%d intervals have their values already, and keep them", repeated)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from streamcast import InputError, backtest, read_history
+from streamcast import Forecaster, InputError, backtest, read_history
 from streamcast.cli.main import main
 from tests.support import farm, frames
 from tests.support.daemon import write_config
@@ -163,3 +163,43 @@ def test_a_bad_keyword_is_named(flags, cause):
 def test_the_lines_of_an_open_file_are_not_taken_for_paths():
     with pytest.raises(InputError, match="needs the path of a file"):
         read_history(io.StringIO("timestamp,power_kw\n"))
+
+
+@pytest.mark.parametrize(
+    ("rows", "remedy"),
+    [
+        (["01/02/2014 00:00Z;5", "01/02/2014 01:00Z;6"], "write the dates as 2026-01-31"),
+        (["2014-01-01 00:00Z;1,234", "2014-01-01 01:00Z;1,250"], "write the numbers as 1234.5"),
+        (["2014-01-01 00:00 IST;5", "2014-01-01 01:00 IST;6"], "write each time with its offset"),
+        ([f"2014-01-01 0{hour}:00Z;tbd" for hour in range(5)], "leave a cell empty"),
+    ],
+)
+def test_advice_on_another_file_names_no_keyword_of_read_history(tmp_path, rows, remedy):
+    (path := tmp_path / "prices.csv").write_text("\n".join(["start;price", *rows]))
+    with pytest.raises(InputError, match=f"prices.csv: [^;]*; {remedy}[^;]*$"):
+        quick(frames.power(), prices=path)
+
+
+def test_advice_on_a_series_names_no_keyword_that_leaves_it_alone():
+    starts = pd.date_range("2014-01-01", periods=48, freq="h", tz="Asia/Kolkata")
+    with pytest.raises(InputError, match="check the zone of its times"):
+        quick(pd.Series(1000.0, starts))
+
+
+@pytest.mark.parametrize("dropped", [[], ["issued_at"]], ids=["dated", "undated"])
+def test_a_weather_column_and_a_file_named_weather_are_two_sources(tmp_path, dropped):
+    power = frames.power()[: 5 * 24]
+    history = pd.DataFrame({"power_kw": power, "forecast_wind_ms": 3 + power / 1000})
+    valid_at = power.index
+    runs = pd.DataFrame({"issued_at": valid_at.floor("D") - HOUR, "valid_at": valid_at})
+    runs = runs.assign(wind_ms=5 + valid_at.hour / 4).drop(columns=dropped)
+    means = []
+    for name in ("weather", "vendor"):
+        runs.to_csv(path := tmp_path / f"{name}.csv", index=False)
+        result = backtest(history, 8200, weather=path, window="2d")
+        means.append(result.forecasts["mean"])
+    np.testing.assert_allclose(*means, atol=1)
+    if not dropped:
+        live = Forecaster(8200, step="1h", window="2d")
+        live.add_weather(tmp_path / "weather.csv")
+        np.testing.assert_allclose(live.learn(history).mean, means[0][-4:], atol=0.1)

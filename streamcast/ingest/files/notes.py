@@ -13,7 +13,7 @@ class NoTableError(InputError):
     """A file holds no rows to read. Among those of a zip, it is passed over."""
 
     header: Sequence[str] = ()
-    """The cells of its last line, if no line has a number."""
+    """The cells of its last line with several, if no line has a number."""
 
 
 class Notes:

@@ -21,6 +21,7 @@ from streamcast.ingest.validation import OUTAGE_FIGURES, check_outage, is_like_a
 from streamcast.times import DAY, format_time
 
 _HEADER = "announced_at,start,end,available_kw,limit_kw"
+_TIMES = ("announced_at", "start", "end")
 _NOT_GIVEN = ("-", "n/a")
 
 
@@ -34,7 +35,8 @@ def read_outage_file(
     """
     try:
         with opened(path, _HEADER, options, notes) as table:
-            rows = table.take(range(len(table.names)))
+            times = [table.find(name) for name in _TIMES]
+            rows = table.take(range(len(table.names)), times)
             lines = (f"line {line}" for line in rows.lines)
             return plans_from(lines, _columns(rows), capacity_kw, table.notes)
     except NoTableError as error:
@@ -80,9 +82,7 @@ def _columns(rows: Rows) -> list[Array]:
         is_empty = np.equal(cells, "") | has_figure & np.isin(cells, _NOT_GIVEN)
         _refuse(rows, at, np.isnan(figures[name]) & ~is_empty)
     return [
-        read_instants(rows, table.find("announced_at"), is_later=True),
-        read_instants(rows, table.find("start"), is_later=False),
-        read_instants(rows, table.find("end"), is_later=True),
+        *(read_instants(rows, table.find(name), is_later=name != "start") for name in _TIMES),
         *(figures.get(name, np.full(len(rows), np.nan)) for name in OUTAGE_FIGURES),
     ]
 

@@ -185,10 +185,12 @@ def comparable(text: str) -> str | float:
 
 
 def _footer_rows(time_cells: list[Cells]) -> int:
-    """How many of the last rows have nothing like a time. One that was cut short still has."""
+    """How many of the last rows neither begin like a time, even one cut short, nor have two."""
     for back in range(min([_FOOTER_ROWS + 1, *map(len, time_cells)])):
-        cell = next(filter(str.strip, (cells[len(cells) - 1 - back] for cells in time_cells)), "")
-        if stamps.stamp_kind(cell) or _PART_OF_TIME.match(cell):
+        row = [cells[len(cells) - 1 - back] for cells in time_cells]
+        first = next(filter(str.strip, row), "")
+        dated = sum(stamps.stamp_kind(cell) in ("stamp", "date") for cell in row)
+        if stamps.stamp_kind(first) or _PART_OF_TIME.match(first) or dated > 1:
             return back
     return 0
 
@@ -444,5 +446,6 @@ def _refusal(lines: list[str]) -> InputError:
     error = NoTableError(
         f"found no rows with a time and a value, like '2026-01-01 00:10,1520.5'{found}"
     )
-    error.header = filled[-1][1] if filled and not numeric else []
+    wide = [cells for _, cells in filled if any(cells[1:])]
+    error.header = wide[-1] if wide and not numeric else []
     return error

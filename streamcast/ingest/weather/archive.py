@@ -1,6 +1,6 @@
 """Past weather, and when each part of it reaches the engine."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from heapq import merge
 from itertools import pairwise
@@ -59,13 +59,19 @@ class WeatherArchive:
                 "or give a weather file with a column issued_at"
             )
 
-    def with_column_of(self, series: Series) -> "WeatherArchive":
-        """The history's own weather column is one more source, valid in mid-interval."""
+    def with_column_of(self, series: Series, others: Collection[str] = ()) -> "WeatherArchive":
+        """The history's own weather column is one more source, valid in mid-interval.
+
+        Its name gives way to that of a source here, or among `others`.
+        """
         if series.weather_ms is None:
             return self
         middles = series.starts + series.step_seconds // 2
         column = Points.from_given(middles, {"wind_ms": series.weather_ms})
-        return replace(self, undated={DEFAULT_SOURCE: column[column.has_wind], **self.undated})
+        name = DEFAULT_SOURCE
+        while name in (*self.sources, *others):
+            name += " column"
+        return replace(self, undated={name: column[column.has_wind], **self.undated})
 
     def runs(self, settings: ForecastSettings, since: int) -> Iterator[WeatherRun]:
         """In order of issue time, without those that were over a day before `since`."""

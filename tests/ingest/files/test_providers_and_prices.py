@@ -215,6 +215,24 @@ def test_an_outages_figure_in_another_unit_is_refused(tmp_path, lines):
         read_outage_file(write(tmp_path / "a.csv", lines), 8200)
 
 
+@pytest.mark.parametrize("footer", ["End of report", "Total,,,4100", f"Exported,{D}", "Rows,1"])
+def test_an_outage_file_may_have_a_footer(tmp_path, footer):
+    lines = ["announced_at,start,end,available_kw", f"{A},{B},{C},4100", "", footer]
+    plans = read_outage_file(write(tmp_path / "a.csv", lines), 8200)
+    assert plans == [OutagePlan(T0, (Outage(*RUN.start, 4100),))]
+
+
+def test_an_outage_file_with_only_a_header_and_a_footer_is_empty(tmp_path):
+    lines = ["announced_at,start,end,available_kw", "No outages are planned."]
+    assert read_outage_file(write(tmp_path / "a.csv", lines), 8200) == []
+
+
+def test_a_last_outage_with_a_wrong_time_is_no_footer(tmp_path):
+    lines = ["announced_at,start,end,available_kw", f"{A},{B},{C},4100", f"today,{C},{D},0"]
+    with pytest.raises(InputError, match="line 3: 'today' in 'announced_at' is not a time"):
+        read_outage_file(write(tmp_path / "a.csv", lines), 8200)
+
+
 def test_an_outage_file_in_local_forms(tmp_path):
     header = "Announced at;Start;End;Limit (kW);Limit set by"
     path = write(
