@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamcast.arrays import Array, Indices
+from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.diagnosis import interface as diagnosis
 from streamcast.engine.diagnosis.shapes import FROZEN_AFTER_SECONDS, FROZEN_AFTER_STEPS
 from streamcast.errors import InputError
@@ -32,6 +32,10 @@ _SPIKE_SHARE = 0.05
 TINY_PEAK_SHARE = 0.002
 """Of the capacity. Power that never passes it may be in MW."""
 _TELLING_INTERVALS = 24
+_TELLING_SHARE = 0.1
+"""Of the peak. Below it, a farm's own consumption sets its meter apart from its turbines."""
+_LOSS_SHARE = 0.04
+"""What cables and transformers take, at most, on the way to the meter."""
 
 
 def number_turbines(files: list[Readings], notes: Notes) -> tuple[list[str], Indices]:
@@ -54,22 +58,47 @@ def number_turbines(files: list[Readings], notes: Notes) -> tuple[list[str], Ind
     kept &= [bool(name) and not vocabulary.names_total(name) for name in names]
     if not kept.any():
         kept = rows == rows.max()
+    times = np.concatenate([file.times for file in files])
+    values = np.concatenate([file.values for file in files])
+    if kept.sum() > 2:
+        kept &= ~_is_sum_of_others(np.where(kept[turbine], values, 0), turbine, times, len(keys))
     if not kept.all():
         notes.warn(
             f"left out the rows of {listed(list(names[~kept]))}: "
             "that is a total, or has too few rows to be a turbine"
         )
     if files[0].turbines_in_columns:
-        is_known = ~np.isnan(np.concatenate([file.values for file in files]))
-        empty = kept & ~np.isin(np.arange(len(keys)), turbine[is_known])
+        empty = kept & ~np.isin(np.arange(len(keys)), turbine[~np.isnan(values)])
         if empty.any() and (kept & ~empty).any():
             notes.warn(
                 f"left out of the sum, for having no value at all: {listed(list(names[empty]))}"
             )
             kept &= ~empty
     turbine = np.where(kept, np.cumsum(kept) - 1, -1)[turbine]
-    times = np.concatenate([file.times for file in files])
     return _with_successors_joined(list(names[kept]), turbine, times, notes)
+
+
+def _is_sum_of_others(values: Array, turbine: Indices, times: Indices, count: int) -> Mask:
+    """For each name. The farm's meter may stand among its turbines, under any name.
+
+    A feeder as large as all the others follows their sum too, but far less closely.
+    """
+    found = np.zeros(count, bool)
+    sums = np.abs(np.bincount(turbine, np.nan_to_num(values), count))
+    *_, second, largest = np.argsort(sums)
+    if sums[largest] <= max(sums.sum() / 3, _SIZE_TOLERANCE * sums[second]):
+        return found
+    slots = np.unique(times, return_inverse=True)[1]
+    own, others = (
+        np.abs(np.bincount(slots, np.where(rows, values, 0)))
+        for rows in (turbine == largest, turbine != largest)
+    )
+    is_telling = ~np.isnan(others) & (own > _TELLING_SHARE * np.fmax.reduce(own))
+    own, others = own[is_telling], others[is_telling]
+    # Counters, and feeders at full power, keep a steady ratio too.
+    varies = 4 * np.count_nonzero(np.diff(own) < 0) > max(len(own), _TELLING_INTERVALS)
+    found[largest] = varies and np.isclose(own, others, rtol=_LOSS_SHARE).mean() > 0.9
+    return found
 
 
 def _with_successors_joined(

@@ -31,7 +31,9 @@ _FLAG_WORDS = {
 }
 _GOOD = re.compile(r"\s*(good|gut|valid)", re.IGNORECASE)
 _BAD = re.compile(
-    r"\s*(bad|uncertain|questionable|doubtful|invalid|suspect|schlecht|ungültig)", re.IGNORECASE
+    r"\s*(bad|uncertain|questionable|doubtful|invalid|suspect|schlecht|ungültig|missing"
+    r"|no[ _]?(data|comm|conn)|not[ _]?connected|comm\w*[ _.]*(fail|los|err|fault))",
+    re.IGNORECASE,
 )
 _OPC_GOOD = 192
 
@@ -236,7 +238,8 @@ def _value_column(table: Table, taken: list[int]) -> int:
         others = [at for at in numeric if not vocabulary.names_quality_alone(table.names[at])]
         if len(others) == 1 and _measures(table.names[others[0]]) is None:
             return others[0]
-    if len(candidates) == 1:
+    is_one_direction = len(numeric) > 1 and {*candidates} & {*table.named(vocabulary.names_import)}
+    if len(candidates) == 1 and not is_one_direction:
         return candidates[0]
     if not numeric:
         raise InputError(f"none of the columns {listed(table.names)} holds numbers")
@@ -346,24 +349,39 @@ def _factor(table: Table, column: int, unit: Unit) -> float:
 
 
 def _is_bad(rows: Rows, column: int) -> Mask:
-    """By the words that historians use, or by OPC's codes, which are good from 192 on."""
     texts, places = distinct(rows.cells[column])
-    codes = [float(text) if text.strip().isdecimal() else np.nan for text in texts]
-    is_opc, name, notes = _OPC_GOOD in codes, rows.table.names[column], rows.table.notes
-    pairs = zip(texts, codes, strict=True)
-    is_bad: Mask = np.array(
-        [bool(_BAD.match(text)) or (is_opc and code < _OPC_GOOD) for text, code in pairs]
-    )[places]
+    name, notes = rows.table.names[column], rows.table.notes
+    verdicts = _verdicts(name, [text.strip() for text in texts])
+    is_bad: Mask = np.array([verdict is False for verdict in verdicts])[places]
     if is_bad.any():
         first = rows.cite(is_bad.argmax(), column)
         notes.warn(f"{counted(is_bad.sum(), 'value')} of bad quality read as missing; {first}")
-    is_known = is_opc or all(_GOOD.match(text) or _BAD.match(text) or not text for text in texts)
-    if vocabulary.names_validity(name) and len(texts) > 1 and not is_known:
+    if vocabulary.names_validity(name) and len(texts) > 1 and None in verdicts:
         notes.warn(
             f"{quoted(name)} has the codes {listed(texts)}, and unknown ones count as good; "
             f"to read only one, give --where {quoted(name + '=CODE')}"
         )
     return is_bad
+
+
+def _verdicts(name: str, marks: list[str]) -> list[bool | None]:
+    """Whether each mark of quality means good. None for one that is not known.
+
+    Historians use words, OPC's codes, which are good from 192 on, or a yes and a no.
+    """
+    codes = [float(mark) if mark.isdecimal() else np.nan for mark in marks]
+    is_opc, flags = _OPC_GOOD in codes, {}
+    if (true_if_good := vocabulary.names_true_if_good(name)) or vocabulary.names_true_if_bad(name):
+        flags = {"1": true_if_good, "0": not true_if_good}
+
+    def verdict(mark: str, code: float) -> bool | None:
+        if _BAD.match(mark) or (is_opc and code < _OPC_GOOD):
+            return False
+        if is_opc or not mark or _GOOD.match(mark):
+            return True
+        return flags.get(_FLAG_WORDS.get(mark.casefold(), mark))
+
+    return list(map(verdict, marks, codes))
 
 
 def _read_speed(rows: Rows, column: int, role: str, given: str | None = None) -> Array:

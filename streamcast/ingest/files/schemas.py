@@ -47,8 +47,10 @@ _names_hour_of_run = vocabulary.is_wholly(r"(.* )?((issued?|run|init) ?(hour|hr|
 
 _PROVIDER_HEADER = "issued_at,start,source,power_kw"
 _PRICE_HEADERS = "start,price,imbalance_price or start,price,surplus_price,shortfall_price"
+_HUNDREDTHS = ("c", "ct", "cts", "cent", "cents", "p", "pence", "gbx", "ore", "øre", "rp", "snt")
+_CURRENCY_SIGNS = {"€": "EUR", "£": "GBP", "₹": "INR"}
 _PRICE_NAMES = {
-    name: vocabulary.is_wholly(words + r"( (?!price)\w{2,3})?( per)?( [km]wh)?")
+    name: vocabulary.is_wholly(rf"{words}( (\w{{2,3}}|{'|'.join(_HUNDREDTHS)}))?( per)?( [km]wh)?")
     for name, words in {
         "price": "((day ahead|spot|market|da) )?price",
         "imbalance_price": "imbalance price",
@@ -56,9 +58,8 @@ _PRICE_NAMES = {
         "shortfall_price": "shortfall price",
     }.items()
 }
-_PRICE_UNIT = re.compile(r"price(?: (?!per)(\w+))?(?: per)? ([km]wh)")
+_PRICE_UNIT = re.compile(r"price(?: (?!per\b|[km]wh)(\w+))?(?: per)?(?: ([km]wh))?$")
 _PER_KWH = re.compile(r"(/|\bper ) ?kWh", re.IGNORECASE)
-_HUNDREDTHS = ("ct", "cts", "ore", "øre")
 _names_other_price = vocabulary.has_any("long short", "price imbal surplus shortfall")
 
 
@@ -158,9 +159,10 @@ def _start_columns(table: Table, taken: list[int]) -> TimeColumns:
 
 
 def _starts(written: Times, group: Indices) -> Array:
-    """A column that is named for the end is moved back, within each group, by each row's length."""
-    is_end = vocabulary.names_end(written.name) and not written.is_start
-    times = written.in_utc(group, is_end=is_end)
+    """Times that end their intervals are moved back, within each group, by each row's length."""
+    runs_to_24 = written.has_24 and not written.is_start
+    is_end = (written.says_end or runs_to_24) and not vocabulary.names_start(written.name)
+    times = written.in_utc(group, is_end=is_end) + is_end * written.shortfall_seconds
     for rows in _rows_by(np.where(np.isnan(times), -1, group)) if is_end else ():
         if not np.isnan(times[rows[0]]):
             times[rows] = -block_ends(-times[rows])
@@ -210,6 +212,9 @@ def _forecast_columns(table: Table, free: list[int]) -> list[int]:
     """The one named as in our header, or else any with a unit of power, or with numbers."""
     own = vocabulary.is_wholly(f"power [km]w|{DAY_ROW_VALUES}.*")
     numeric = [at for at in free if any(map(is_number, table.sample[at][:30]))]
+    numeric = [
+        at for at in numeric if not vocabulary.is_beside_a_forecast(table.names[at])
+    ] or numeric
     with_unit = [
         at
         for at in numeric
@@ -324,6 +329,7 @@ def _read_prices(table: Table) -> list[PriceList]:
         # At a clock change the starts tell the length better.
         is_clear = (first == later) & (ends.wall - first == start.wall - columns["start"])
         columns["end"] = np.where(is_clear | ~np.isnan(ends.offset), first, np.nan)
+        columns["end"] += ends.shortfall_seconds
     placed = ~np.isnan(columns["start"])
     lists = price_lists({name: column[placed] for name, column in columns.items()})
     prices = [price for one in lists for price in one.prices]
@@ -350,15 +356,17 @@ def _factors_to_mwh(table: Table, columns: list[int]) -> dict[int, float]:
     factors, currencies = {}, set()
     elsewhere = "\n".join([table.titles, *(cells[0] for cells in table.sample if cells)])
     for at in columns:
-        unit = _PRICE_UNIT.search(vocabulary.folded(table.names[at]))
-        if not unit and _PER_KWH.search(elsewhere):
+        name = table.names[at]
+        unit = _PRICE_UNIT.search(vocabulary.folded(re.sub("¢|GBp", " ct ", name)))
+        money, energy = unit.groups("") if unit else ("", "")
+        if not energy and (money in _HUNDREDTHS or _PER_KWH.search(elsewhere)):
             raise InputError(
-                f"the file speaks of prices per kWh, but {quoted(table.names[at])} has no unit; "
-                "put it in the column's name, as in 'price (EUR/kWh)'"
+                f"the file speaks of cents or of prices per kWh, but {quoted(name)} has no whole "
+                "unit; put it in the column's name, as in 'price (ct/kWh)'"
             )
-        money, energy = unit.groups("") if unit else ("", "mwh")
         factors[at] = (1000 if energy == "kwh" else 1) / (100 if money in _HUNDREDTHS else 1)
-        if len(money) == 3 and money not in _HUNDREDTHS:
+        currencies |= {code for sign, code in _CURRENCY_SIGNS.items() if sign in name}
+        if energy and len(money) == 3 and money not in _HUNDREDTHS:
             currencies.add(money.upper())
     if len(currencies) > 1:
         raise InputError(f"the prices are in {' and '.join(sorted(currencies))}; give them in one")

@@ -29,7 +29,11 @@ _DATE_IN_TITLE = re.compile(
 _WHEN_MADE = re.compile(
     r"export|creat|print|updat|generat(ed|e)\b|issue|revis|download|erstellt", re.I
 )
-_ENDS_IN_TITLE = re.compile(r"^TOA5\b|\btime ?stamps?\b[^.\n]{0,40}\bend(ing)?\b", re.IGNORECASE)
+_ENDS_IN_TITLE = re.compile(
+    r"^TOA5\b|\btime ?stamps?\b[^.\n]{0,40}\bend(ing)?\b"
+    r"|\b(period|interval|hour)[ -]ending\b(?!\W*(on )?(\w+ )?\d)",  # Not "period ending 31 May".
+    re.IGNORECASE,
+)
 
 
 class TimeColumns(NamedTuple):
@@ -179,11 +183,33 @@ class Times:
     def only(self, rows: Mask) -> Self:
         return replace(self, wall=self.wall[rows], offset=self.offset[rows])
 
+    @property
+    def says_end(self) -> bool:
+        """Whether the name, a title or the times themselves show that each ends its interval."""
+        if self.is_start:
+            return False
+        if vocabulary.names_end(self.name) or _ENDS_IN_TITLE.search(self.table.titles):
+            return True
+        return bool(self.shortfall_seconds) and not vocabulary.names_start(self.name)
+
+    @property
+    def shortfall_seconds(self) -> int:
+        """An end may be written as its interval's last second or minute: 00:09:59, or 00:29."""
+        wall = self.wall[~np.isnan(self.wall)]
+        for short, step in ((1, 5 * MINUTE), (MINUTE, 30 * MINUTE)):
+            if (
+                len(wall) > 1
+                and (wall[0] + short) % step == 0
+                and not ((wall + short) % step).any()
+            ):
+                return short
+        return 0
+
     def is_stamped_end(self) -> bool:
         given, notes = self.table.options.stamped, self.table.notes
         if self.is_start or given:
             stamped, doubt = "start" if self.is_start else given, ""
-        elif vocabulary.names_end(self.name) or _ENDS_IN_TITLE.search(self.table.titles):
+        elif self.says_end:
             stamped, doubt = "end", " (if not, give --stamped start)"
         else:
             stamped, doubt = "start", " (if not, give --stamped end)"

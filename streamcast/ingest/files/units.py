@@ -30,9 +30,9 @@ _BY_SPELLING |= {
     spelling: _BY_SPELLING[name]
     for name, spellings in {
         "w": "watt watts вт",
-        "kw": "kilowatt kilowatts kwh/h квт 千瓦",
+        "kw": "kilowatt kilowatts kwe kwh/h квт 千瓦",
         "kwh": "千瓦时",
-        "mw": "megawatt megawatts mwh/h мвт 兆瓦",
+        "mw": "megawatt megawatts mwe mwh/h мвт 兆瓦",
         "mwh": "兆瓦时",
         "m/s": "ms mps m_s",
         "km/h": "kmh kph km_h",
@@ -47,7 +47,9 @@ METRES_PER_SECOND = _BY_SPELLING["m/s"]
 
 _ANY = "|".join(sorted(_BY_SPELLING, key=len, reverse=True))
 _IN_NAME = re.compile(
-    rf"(?:(?<![^\W\d_])|(?<=power)|(?<=energy))(?!w[ _-]*[^\W_])({_ANY})(?![^\W_])", re.IGNORECASE
+    rf"(?:(?<![^\W\d_])|(?<=power)|(?<=energy)|(?-i:(?<=[a-z])(?=[MG]W)))"
+    rf"(?!w[ _-]*[^\W_])({_ANY})(?![^\W_])",
+    re.IGNORECASE,
 )
 _MULTIPLIERS = {"万": 1e4, "千": 1e3, "thousand": 1e3, "thousands of": 1e3, "'000": 1e3, "000": 1e3}
 _MULTIPLIER = r"万|千(?!瓦)|thousand(?:s of)?|'?000|10\^\d|1,000|10+|0[.,]0*1"

@@ -35,7 +35,10 @@ names_time = has_any(
     "time date datum zeit fecha heure stamp tijd czas 时间 日期 время дата",
 )
 _has_start = has_any("from von ab desde de van", "start begin anfang debut inicio")
-_has_end = has_any("to bis end ende ending until till fin hasta tot", "endtime enddate")
+_has_end = has_any(
+    "to bis end ende ending until till stop fin fine fim hasta tot eind einde slut slutt koniec",
+    "endtime enddate stoptime endzeit eindtijd sluttid 结束",
+)
 names_parts_of_date = (
     is_wholly("year|yr|jahr|annee|ano"),
     is_wholly("month|mo|monat|mois|mes"),
@@ -62,19 +65,31 @@ names_wind_speed = has_any(
 )
 is_look_alike = has_any(
     "max min std sd dev stdev stddev var kvar mvar kva mva q cos pf sp set ref cap lost loss "
-    "count dir rpm temp gust ti solar pv",
+    "count dir rpm temp gust ti solar pv plan planned",
     "maxim minim deviation reactiv blind apparent schein factor faktor setpoint sollwert limit "
     "avail possible potential theoret expected forecast predict prognos prevision curve rated "
     "nominal capacity install curtail consum direction richtung rotor temperat turbulence "
-    "status quality price 无功 预测",
+    "status quality price schedul fahrplan budget target 无功 预测",
 )
 """A maximum, a set-point, a forecast: something beside the measured mean."""
+names_import = has_any("import imported", "bezug")
+"""One direction of a meter. Markets differ in which of the two is production."""
 is_plain = is_wholly(r"((power|active|avg|average|mean|kw|mw|w|wind|speed|ms|m|s)\b ?)*")
 """The name says no more than the quantity and its unit."""
 
-names_validity = has_any("valid validity", "qualit calidad")
-names_quality = has_any("q status valid validity", "qualit calidad")
-names_quality_alone = is_wholly(r"(opc ?|data )?(qualit\w*|calidad|q|status|valid|validity)")
+is_beside_a_forecast = has_any(
+    r"[pq](?!50)\d\d? min max low high cap real",
+    "minim maxim lower upper actual measur meter observ capacity avail install error",
+)
+"""In a provider's file: a bound, the outcome or the capacity."""
+
+names_validity = has_any("valid validity invalid questionable", "qualit calidad")
+names_quality = has_any("q status valid validity invalid questionable", "qualit calidad")
+names_quality_alone = is_wholly(
+    r"(opc ?|data |is )?(qualit\w*|calidad|q|status|valid|validity|invalid|questionable)"
+)
+names_true_if_good = has_any("valid")
+names_true_if_bad = has_any("invalid questionable")
 names_signal = is_wholly(f"(tag|field|signal|variable|point|metric|channel|parameter){_ID}")
 names_turbine = is_wholly(
     "(wind ?)?(turbine|turb|wtg|wec|wea|wt|anlage|asset|device|unit|eolienne|aerogenerador)" + _ID
@@ -83,7 +98,10 @@ names_plant = is_wholly(
     "(wind ?)?(plant|site|farm|park|station|facility|project|resource|duid|bmu|bm unit|zone|area)"
     + _ID
 )
-names_total = is_wholly("(farm |park |grand )?total|sum|summe|gesamt|all|(wind ?)?(farm|park)")
+names_total = is_wholly(
+    "((wind ?)?farm |park |site |plant |grand )?(total|average|avg|mean)|totale|totaal|sum|summe"
+    "|gesamt|mittelwert|合计|总计|all|(wind ?)?(farm|park)"
+)
 names_source = is_wholly(f"(weather )?(source|model|provider|vendor){_ID}")
 names_issue_time = is_wholly("(forecast |model )?(issue|publish|publica|created|received).*")
 names_model_start = is_wholly("(forecast |model )?(run|init|ref|base ?time|cycle|analysis).*")

@@ -318,3 +318,58 @@ def test_plants_whose_times_never_clash_are_pointed_out(tmp_path, plants):
 
 def test_a_farms_total_is_no_name_of_a_plant(tmp_path):
     assert "one farm" not in warnings(read(tmp_path, columns("Farm,kW", range(9), range(9))))
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Import kW,Export",
+        "Bezug [kW],Lieferung [kWh]",
+        "Scheduled generation (MW),Actual",
+        "Budget (MWh),Metered",
+    ],
+)
+def test_a_unit_does_not_make_an_import_or_a_plan_the_farms_power(tmp_path, header):
+    with pytest.raises(InputError, match="give --power-column"):
+        read(tmp_path, columns(header, [1, 2], [500, 600]))
+
+
+@pytest.mark.parametrize("header", ["NetMW", "Output (MWe)"])
+def test_megawatts_in_other_spellings(tmp_path, header):
+    assert_series(read(tmp_path, columns(header, [1, 2])), [1000, 2000])
+
+
+def turbine_rows(**power_kw):
+    rows = (f"{name},{row}" for name, kw in power_kw.items() for row in plain(kw)[1:])
+    return ["turbine,time,kW", *rows]
+
+
+@pytest.mark.parametrize(("name", "share"), [("Site total", 1), ("Average", 0.5), ("POC", 0.98)])
+def test_a_row_for_the_whole_farm_is_no_turbine(tmp_path, name, share):
+    a, b = np.random.default_rng(0).uniform(500, 1000, (2, 48))
+    series = read(tmp_path, turbine_rows(A=a, B=b, **{name: share * (a + b)}))
+    assert_series(series, a + b)
+    assert f"left out the rows of {name!r}" in warnings(series)
+
+
+def test_a_feeder_as_large_as_all_others_is_no_total(tmp_path):
+    rng = np.random.default_rng(0)
+    a, b, c = rng.uniform(500, 1000, 48) * rng.normal(1, 0.08, (3, 48))
+    assert_series(read(tmp_path, turbine_rows(A=a, B=b, C=2 * c)), a + b + 2 * c)
+
+
+@pytest.mark.parametrize(
+    ("top", "first_seconds"),
+    [
+        (["Stop time,kW"], 1800),
+        (["Eindtijd,kW"], 1800),
+        (["Half-hourly data, period ending", "Time,kW"], 1800),
+        (["Report for the period ending 31 May 2022", "Time,kW"], 0),
+        (["Time,kW"], 1799),
+        (["Time,kW"], 1740),
+    ],
+)
+def test_what_shows_that_times_are_ends(tmp_path, top, first_seconds):
+    times = moments(3, MIDNIGHT + timedelta(seconds=first_seconds), 30)
+    series = read(tmp_path, [*top, *(f"{time},{kw}" for kw, time in enumerate(times))])
+    assert_series(series, range(3), MIDNIGHT, 1800)

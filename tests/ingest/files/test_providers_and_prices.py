@@ -55,6 +55,9 @@ def local(first, count, minutes=60):
         ["Issue time,From,To,Forecast (MW)", f"{A},{B},{C},4.21", f"{A},{C},{D},1.5"],
         ["issued_at,Period end,power_kw,p90_kw", f"{A},{C},4210,1", f"{A},{D},1500,1"],
         ["issued_at,date,time,power", f"{A},{B[:10]},01:00,4.21 MW", f"{A},,02:00,1500 kW"],
+        ["issued_at,start,P10 MW,P50 MW,Actual MW", f"{A},{B},1,4.21,4", f"{A},{C},1,1.5,2"],
+        ["Time stamps end each hour", "issued_at,time,kW", f"{A},{C},4210", f"{A},{D},1500"],
+        ["issued_at,time,kW", f"{A},{B[:14]}59:59Z,4210", f"{A},{C[:14]}59:59Z,1500"],
         ["issued_at,start,power,unit", f"{A},{B},4.21,MW", f"{A},{C},1500,kW"],
     ],
 )
@@ -72,6 +75,18 @@ def test_runs_in_local_time_on_a_day_of_23_or_25_hours(tmp_path, first, hours):
     for lines in (["issued_at;start;MW", *by_clock], ["issued_at;date;period;MW", *by_number]):
         read = runs(tmp_path, lines, timezone="Europe/Berlin")
         assert [(run.start, run.power_kw) for run in read] == [(starts, (1500,) * hours)] * 2
+
+
+@pytest.mark.parametrize("other", ["Available capacity (MW)", "Actual (MW)", "P90 MW"])
+def test_a_unit_does_not_make_another_column_the_forecast(tmp_path, other):
+    with pytest.raises(InputError, match="'Forecast' has no unit"):
+        runs(tmp_path, [f"issued_at,start,Forecast,{other}", f"{A},{B},4.2,8", f"{A},{C},1.5,8"])
+
+
+def test_a_day_that_runs_to_24_has_the_ends_of_its_hours(tmp_path):
+    rows = [f"{A[:10]},{hour:02}:00,{hour}" for hour in range(1, 25)]
+    _, first = prices(tmp_path, ["date,time,price", *rows])[0]
+    assert (first.start, first.end, first.price) == (T0, T0 + HOUR, 1)
 
 
 def test_a_wrong_run_is_left_out_and_the_others_stay(tmp_path):
@@ -115,6 +130,15 @@ def test_a_wrong_providers_file_is_refused_with_its_cause(tmp_path, lines, cause
         ],
         ["end,price,imbalance_price (EUR/kWh)", f"{B},71.5,-0.999", f"{C},-5,9.999"],
         ["start,price (ct/kWh),imbalance_price_eur_mwh", f"{A},7.15,-999", f"{B},-0.5,9999"],
+        ["start,price (¢/kWh),imbalance_price", f"{A},7.15,-999", f"{B},-0.5,9999"],
+        ["start,price (GBp/kWh),imbalance price (p/kWh)", f"{A},7.15,-99.9", f"{B},-0.5,999.9"],
+        ["start,price (Rp./kWh),imbalance_price", f"{A},7.15,-999", f"{B},-0.5,9999"],
+        ["Period ending", "time,price,imbalance_price", f"{B},71.5,-999", f"{C},-5,9999"],
+        [
+            "start,end,price,imbalance_price",
+            f"{A},{A[:14]}59Z,71.5,-999",
+            f"{B},{B[:14]}59Z,-5,9999",
+        ],
         ["start,price,imbalance_price", ",ct/kWh,€/MWh", f"{A},7.15,-999", f"{B},-0.5,9999"],
     ],
 )
@@ -183,6 +207,8 @@ def test_prices_in_local_time_on_a_day_of_23_or_25_hours(tmp_path, first, hours)
         (["start,price (EUR/MWh),imbalance price (DKK/MWh)", f"{A},5,6"], "in DKK and EUR"),
         (["Prices in ct/kWh", "start,price", f"{A},5", f"{B},5"], "prices per kWh"),
         (["start,price,unit", f"{A},5,EUR/kWh", f"{B},5,EUR/kWh"], "prices per kWh"),
+        (["start,price_ct", f"{A},5", f"{B},5"], "no whole unit"),
+        (["start,price (€/MWh),imbalance price (£/MWh)", f"{A},5,5", f"{B},5,5"], "EUR and GBP"),
     ],
 )
 def test_a_wrong_price_file_is_refused_with_its_cause(tmp_path, lines, cause):

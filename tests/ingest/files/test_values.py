@@ -126,6 +126,9 @@ def test_a_unit_that_changes_from_row_to_row(tmp_path):
         ("Quality", ["Good", "Bad: comm failure", "good", "Uncertain"]),
         ("OPCQuality", [192, 0, 216, 64]),
         ("Status", ["OK", "Bad", "OK", "Bad"]),
+        ("Status", ["OK", "No communication", "Stopped", "Comm Failure"]),
+        ("Valid", [True, False, 1, 0]),
+        ("Questionable", ["no", "yes", "FALSE", "TRUE"]),
     ],
 )
 def test_a_value_of_bad_quality_is_no_calm(tmp_path, name, marks):
