@@ -5,7 +5,6 @@ import argparse
 import numpy as np
 
 from streamcast.cli.file_options import add_file_options, read_series
-from streamcast.ingest.series import FILED_COLUMN
 
 _BLOCK_ROWS = 2**13
 
@@ -27,6 +26,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    from streamcast.ingest.series import FILED_COLUMN
+
     series = read_series(args, further_columns=(FILED_COLUMN,))
     columns = {"power_kw" if args.quantity == "power" else "wind_speed_ms": series.values}
     beside = {

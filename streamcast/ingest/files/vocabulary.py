@@ -65,15 +65,15 @@ names_wind_speed = has_any(
 )
 is_look_alike = has_any(
     "max min std sd dev stdev stddev var kvar mvar kva mva q cos pf sp set ref cap lost loss "
-    "count dir rpm temp gust ti solar pv plan planned",
+    "count dir rpm temp gust ti solar pv plan planned losses aux bess",
     "maxim minim deviation reactiv blind apparent schein factor faktor setpoint sollwert limit "
     "avail possible potential theoret expected forecast predict prognos prevision curve rated "
     "nominal capacity install curtail consum direction richtung rotor temperat turbulence "
-    "status quality price schedul fahrplan budget target 无功 预测",
+    "status quality price schedul fahrplan budget target estimat batter 无功 预测",
 )
 """A maximum, a set-point, a forecast: something beside the measured mean."""
-names_import = has_any("import imported", "bezug")
-"""One direction of a meter. Markets differ in which of the two is production."""
+names_import = has_any("import imported load demand", "bezug")
+"""What is drawn, on most meters. On some, it is the production."""
 is_plain = is_wholly(r"((power|active|avg|average|mean|kw|mw|w|wind|speed|ms|m|s)\b ?)*")
 """The name says no more than the quantity and its unit."""
 

@@ -327,6 +327,10 @@ def test_a_farms_total_is_no_name_of_a_plant(tmp_path):
         "Bezug [kW],Lieferung [kWh]",
         "Scheduled generation (MW),Actual",
         "Budget (MWh),Metered",
+        "Estimated power (kW),Meter",
+        "Energy losses (kWh),Net",
+        "Battery power (MW),North",
+        "Load (MW),North",
     ],
 )
 def test_a_unit_does_not_make_an_import_or_a_plan_the_farms_power(tmp_path, header):
