@@ -113,7 +113,7 @@ class Aligner:
         end = timeline.end
         self._admission.settle(closer.wall.now)
         events = [*issues.with_intervals(closer.tick(now, listening), end)]
-        if issues.is_due(closer.awaits_readings, has_repairs=bool(timeline.buckets.outdated)):
+        if issues.is_due(closer.awaits_messages, has_repairs=bool(timeline.buckets.outdated)):
             events += issues.with_intervals(timeline.repairs(), timeline.end)
             events.append(issues.issue())
         return events

@@ -184,6 +184,7 @@ class WallCloser(Closer):
         self.wall = wall
         self.state = State.AWAY if timeline.end else State.LIVE
         self._has_inputs = bool(settings.inputs)
+        self._reads_broker = bool(settings.inputs or settings.document_topics)
         self._patience = settings.stale_after_seconds
         self._close_due = inf
         """When to close what the main inputs have completed, without waiting for anything more."""
@@ -195,11 +196,12 @@ class WallCloser(Closer):
         return self.state is State.AWAY
 
     @property
-    def awaits_readings(self) -> bool:
+    def awaits_messages(self) -> bool:
+        """An interval's last readings, or what the broker may have queued, such as outages."""
         end = self._timeline.end
         is_closing = self.state is State.LIVE and 0 < end <= self.wall.now - self._step
         is_expecting = self.state in (State.AWAY, State.CATCHING_UP)
-        return self._has_inputs and (is_closing or is_expecting)
+        return (self._has_inputs and is_closing) or (self._reads_broker and is_expecting)
 
     def observe(self, time: float) -> None:
         self.wall.observe(time)

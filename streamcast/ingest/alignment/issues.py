@@ -122,7 +122,7 @@ class WallIssueClock(IssueClock):
         self._has_news = True
         yield self._dated(news)
 
-    def is_due(self, awaits_readings: bool, has_repairs: bool) -> bool:
+    def is_due(self, awaits_messages: bool, has_repairs: bool) -> bool:
         """Whether to issue now, though no interval has closed. Asked at each tick."""
         has_news = self.last and (self._has_news or has_repairs)
         can_answer = self._wall.now <= self._answers_until or has_news
@@ -130,7 +130,7 @@ class WallIssueClock(IssueClock):
             self._due_since = inf
             return False
         self._due_since = min(self._due_since, self._wall.now)
-        if awaits_readings and self._wall.now < self._due_since + BACKLOG_WAIT_SECONDS:
+        if awaits_messages and self._wall.now < self._due_since + BACKLOG_WAIT_SECONDS:
             return False
         if self.last:
             return True

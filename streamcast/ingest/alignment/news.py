@@ -155,6 +155,8 @@ class _PricedSpan(NamedTuple):
     start: int
     end: int
     has_field: list[bool]
+    checksum: int = 0
+    """Of the list that gave it. Zero once it stands for several."""
 
 
 class _Prices(_Filter):
@@ -169,15 +171,25 @@ class _Prices(_Filter):
         newer = [span for span in self._spans if span.issued_at > age]
         rows = [row for price in prices.prices if (row := _not_given(price, newer))]
         news = replace(prices, prices=tuple(rows))
-        if not rows or self._has_seen(prices) or self._has_seen(news):
+        if not rows:
             return None
-        self._remember(news)
         issued_at = prices.issued_at or now or rows[0].start
         has_field = [not all(map(isnan, column)) for column in [*zip(*rows, strict=True)][2:]]
-        self._spans.append(_PricedSpan(issued_at, rows[0].start, rows[-1].end, has_field))
+        span = _PricedSpan(issued_at, rows[0].start, rows[-1].end, has_field, _checksum(news))
+        is_seen = self._has_seen(prices) or self._has_seen(news)
+        if is_seen and (retained or not self._was_replaced(span)):
+            return None
+        self._remember(news)
+        self._spans.append(span)
         if len(self._spans) > REMEMBERED_PRICE_LISTS:
             self._shorten()
         return replace(news, issued_at=issued_at)
+
+    def _was_replaced(self, span: _PricedSpan) -> bool:
+        """By other prices for the same blocks. To send it again is then to take those back."""
+        extent = span.start, span.end, span.has_field
+        alike = (s for s in reversed(self._spans) if (s.start, s.end, s.has_field) == extent)
+        return next(alike, span).checksum not in (0, span.checksum)
 
     def _shorten(self) -> None:
         """The oldest two that adjoin become one. A span that is forgotten lets old prices in."""
@@ -193,7 +205,7 @@ class _Prices(_Filter):
             return
         issued_at, first, second = min(adjoining)
         spans.remove(first)
-        joined = first._replace(issued_at=issued_at, end=max(first.end, second.end))
+        joined = first._replace(issued_at=issued_at, end=max(first.end, second.end), checksum=0)
         spans[spans.index(second)] = joined
 
     def _memory(self) -> dict[str, Any]:

@@ -219,3 +219,24 @@ def test_providers_that_give_no_source_are_told_apart_by_their_topics():
     feed, unnamed = Feed(clock="wall", providers={"topic": "f/+"}), RUN | {"source": None}
     runs = feed.send("f/One", unnamed) + feed.send("f/two", unnamed) + feed.send("f/two", RUN)
     assert [run.source for run in runs] == ["one", "two", "acme"]
+
+
+def test_prices_that_are_sent_again_to_undo_a_wrong_list_count():
+    feed = listening()
+    for price in (1, 1, 999, 1, 1):
+        feed.send("prices", blocks(0, 4, price=price))
+        feed.send("prices", blocks(3, 1, price=1, imbalance_price=5))
+        feed.reconnect(60)
+    assert feed.send("prices", blocks(0, 4, price=999), retained=True) == []
+    assert [each.prices[0].price for each in feed.events] == [1, 1, 999, 1]
+
+
+def test_a_site_with_no_inputs_waits_for_the_outages_that_the_broker_has_queued():
+    feed = listening(has_inputs=False)
+    feed.send("providers", RUN)
+    feed.run_until(T0 + 10)
+    feed.reconnect(HOUR + 200)
+    feed.run_until(feed.now + 10, listening=False)
+    (stop,) = feed.send("outages", plan(0))
+    feed.run_until(feed.now + 5)
+    assert feed.issues == [T0, T0 + HOUR] == [T0, stop.known_at]
