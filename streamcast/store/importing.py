@@ -19,9 +19,11 @@ from streamcast.store.history import intervals_between, plans_in_hindsight
 from streamcast.store.journal import BY_TIME, Journal, Origin
 from streamcast.store.record import SOUND_FROM_REPORTING, outcomes_between, store_outcomes
 from streamcast.store.retention import PLAN_IN_FORCE
+from streamcast.store.schedules import prices_between
 from streamcast.store.store import ALWAYS, FOREVER
 from streamcast.times import DAY, format_time
 
+_PRICE_LISTS = f"{BY_TIME} AND kind = '{PRICES}' AND json_valid(body)"
 _SAME_WITHIN = 1e-3
 _SETTLED_SECONDS = 800 * DAY
 """How much of an import's end is also kept as outcomes. A running daemon waits meanwhile."""
@@ -76,6 +78,8 @@ def add_history(
             ((journal.site, *row, journal.step_seconds) for row in rows),
         )
         journal.insert(rows, Origin.OVERWRITING if overwrite else Origin.IMPORTED)
+        if any(row.kind == PRICES for row in rows):
+            _restate_prices(journal)
         if imported := {event.start for event in events if isinstance(event, Interval)}:
             end = max(imported) + journal.step_seconds
             start = max(min(imported), end - _SETTLED_SECONDS)
@@ -100,10 +104,33 @@ def forget(
 
 
 def count_unused(journal: Journal, events: Sequence[Event]) -> int:
-    """The imported intervals that have given way to a stored one with another value."""
+    """The imported intervals and prices that have given way to stored ones with other values."""
+    return _count_unused_intervals(journal, events) + _count_unused_prices(journal, events)
+
+
+def _count_unused_intervals(journal: Journal, events: Sequence[Event]) -> int:
     imported = {e.start: e.value for e in events if isinstance(e, Interval) and isfinite(e.value)}
     best = intervals_between(journal, min(imported), max(imported) + 1) if imported else ()
     return sum(abs(imported.get(i.start, i.value) - i.value) > _SAME_WITHIN for i in best)
+
+
+def _count_unused_prices(journal: Journal, events: Sequence[Event]) -> int:
+    imported = defaultdict[tuple[int, int], dict[int, float]](dict)
+    for price in (price for e in events if isinstance(e, PriceList) for price in e.prices):
+        imported[price[:2]] |= {n: value for n, value in enumerate(price) if isfinite(value)}
+    if not imported:
+        return 0
+    stored = prices_between(journal.store, journal.site, min(imported)[0], max(imported)[1])
+    return sum(
+        any(abs(price[n] - value) > _SAME_WITHIN for n, value in imported[price[:2]].items())
+        for price in stored
+    )
+
+
+def _restate_prices(journal: Journal) -> None:
+    """From all lists. A live price wins over an imported one, unless that was told to overwrite."""
+    query = f"SELECT body {_PRICE_LISTS} ORDER BY imported != {Origin.IMPORTED:d}, position"
+    journal.add_prices([body for (body,) in journal.query(query)])
 
 
 def _restate_outcomes(journal: Journal, start: int, end: int, imported: Collection[int]) -> None:
@@ -174,10 +201,9 @@ def _drop_imports(journal: Journal, events: Sequence[Event]) -> Counter[str]:
 
 
 def _drop_imported_prices(journal: Journal, first: int, last: int) -> int:
-    """The lists that lie within the period. Its prices are then what the other lists said."""
-    lists = f"{BY_TIME} AND kind = '{PRICES}' AND json_valid(body)"
+    """The lists that lie within the period. Its prices must then be restated."""
     dropped = (
-        f"{lists} AND imported AND NOT EXISTS (SELECT 1 FROM json_each(body, '$.prices') "
+        f"{_PRICE_LISTS} AND imported AND NOT EXISTS (SELECT 1 FROM json_each(body, '$.prices') "
         "WHERE json_extract(value, '$[0]') NOT BETWEEN :first AND :last)"
     )
     period = {"first": first, "last": last}
@@ -185,8 +211,5 @@ def _drop_imported_prices(journal: Journal, first: int, last: int) -> int:
     journal.write(f"DELETE {dropped}", **period)
     journal.write(
         "DELETE FROM prices WHERE site = :site AND start BETWEEN :first AND :last", **period
-    )
-    journal.add_prices(
-        [body for (body,) in journal.query(f"SELECT body {lists} ORDER BY position")]
     )
     return int(count)

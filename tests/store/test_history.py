@@ -94,6 +94,16 @@ def test_prices_add_to_each_other_and_an_import_replaces_only_its_own(store):
     np.testing.assert_array_equal(kept, [(50, nan, 70), (nan, 9, 9)])
 
 
+def test_a_live_price_stays_unless_an_import_overwrites_it(store):
+    journal, hour = journal_of(store), (START, START + HOUR)
+    journal.append([PriceList(START, (Price(*hour, 50.0),))], now=START)
+    lists = [PriceList(START, (Price(*hour, 1.0, shortfall, shortfall),)) for shortfall in (8, 9)]
+    for flags, price in (({}, 50), ({"overwrite": True}, 1), ({"replace": True}, 50)):
+        add_history(journal, lists, **flags)
+        assert prices_between(store, "north", *hour) == [Price(*hour, price, 9, 9)]
+        assert count_unused(journal, lists) == (price == 50)
+
+
 def test_an_overwriting_import_wins_until_it_is_replaced(store):
     journal = journal_of(store)
     add(journal, [1, 2, 3])
