@@ -13,6 +13,8 @@ from pathlib import Path
 import yaml
 
 from streamcast.demo.embedded_broker import HOST
+from streamcast.settings.config import load_settings
+from streamcast.web.access import Access
 from tests.deploy.paths import DEPLOY
 from tests.support.broker import Peer
 from tests.support.ports import free_port
@@ -48,6 +50,19 @@ def test_ports_are_on_loopback_and_mounted_files_exist():
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
         sources = [volume.partition(":")[0] for volume in service["volumes"]]
         assert all((DEPLOY / source).exists() for source in sources if source.startswith("."))
+
+
+def test_the_daemon_answers_prometheus_but_no_foreign_host_name():
+    """In its container it listens on every address, so it cannot tell that the port is local."""
+    metrics = load_settings(DEPLOY / "container/config.toml").metrics
+    (job,) = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())["scrape_configs"]
+    access = Access(lambda: metrics, "0.0.0.0", is_local=False)
+
+    def is_answered(host):
+        return access.refusal({"method": "GET", "headers": [(b"host", host.encode())]}) is None
+
+    assert all(map(is_answered, [*job["static_configs"][0]["targets"], "localhost:9464"]))
+    assert not is_answered("other.example:9464")
 
 
 def test_broker_daemon_and_replay_work_together_as_compose_starts_them(tmp_path):
