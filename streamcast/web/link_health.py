@@ -31,8 +31,6 @@ class LinkHealth:
     """Those that hold at present, each with a sentence that gives its cause and its remedy."""
     limits: Mapping[BrokerLimit, str] = field(default_factory=dict)
     """Likewise."""
-    refused_topics: tuple[str, ...] = ()
-    refused_filters: tuple[str, ...] = ()
     refused_publishes: int = 0
     unmatched_messages: int = 0
     """Those on a topic that no input reads."""

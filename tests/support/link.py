@@ -12,6 +12,7 @@ from streamcast.cli.main import main
 from streamcast.daemon.mqtt.inbox import Inbox, acknowledge_all
 from streamcast.daemon.mqtt.link import Identity, Link
 from streamcast.settings.mqtt import MqttSettings
+from streamcast.web.link_health import BrokerFault
 from tests.support.daemon import TOPIC, site, write_config
 from tests.support.waiting import DEADLINE_SECONDS, wait_for
 
@@ -57,7 +58,14 @@ class RunningLink:
         self.subscribed()
         self.link.outbox.send_once(topic, payload)
         wait_for(lambda: self.link.outbox.is_empty, "an answer")
-        return topic not in self.health().refused_topics
+        return not self.refusal()
+
+    def refusal(self):
+        """The sentence that names the first topic which the broker refuses, and counts the rest."""
+        return self.health().faults.get(BrokerFault.PUBLISH_REFUSED, "")
+
+    def refuses_only(self, topic):
+        return repr(topic) in self.refusal() and "more topics" not in self.refusal()
 
     def fault(self, kind):
         return wait_for(lambda: self.health().faults.get(kind), self.health)

@@ -72,19 +72,16 @@ class LinkMonitor:
     def health(self) -> LinkHealth:
         now = time.monotonic()
         topics = {topic: refusal_to_publish(topic, why) for topic, why in self.refusals().items()}
-        filters = self._filters.copy()
         faults = {
             BrokerFault.UNREACHABLE: self.unreachable,
             BrokerFault.PUBLISH_REFUSED: _first_of(topics),
-            BrokerFault.SUBSCRIPTION_REFUSED: _first_of(filters),
+            BrokerFault.SUBSCRIPTION_REFUSED: _first_of(self._filters.copy()),
             BrokerFault.CLIENT_ID_SHARED: self._shared_id.why_at(now),
             BrokerFault.TOPIC_UNMATCHED: self._unmatched.why_at(now),
         }
         return LinkHealth(
             faults={fault: sentence for fault, sentence in faults.items() if sentence},
             limits=self._limits,
-            refused_topics=tuple(topics),
-            refused_filters=tuple(filters),
             refused_publishes=self._refused_publishes,
             lost_connections=self.lost_connections,
             lost_sessions=self._lost_sessions,

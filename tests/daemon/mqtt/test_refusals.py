@@ -44,9 +44,10 @@ def test_a_denied_topic_is_named(tmp_path, caplog, protocol, manner, denied, all
             with Peer(broker.url) as plant:
                 plant.publish(TOPIC, "1")
             wait_for(running.received, "a reading in spite of it")
+            assert running.refuses_only(denied)
             health = running.health()
         result = check(tmp_path, broker.url, mqtt={"protocol": protocol})
-    assert (health.refused_topics, health.takeovers) == ((denied,), 0)
+    assert health.takeovers == 0
     assert health.refused_publishes > 0
     assert f"refuses to publish to '{denied}'" in caplog.text
     assert result.status == 1
@@ -66,8 +67,10 @@ def test_a_right_that_goes_and_comes_back_is_followed(tmp_path, monkeypatch, pro
             acl(tmp_path, f"topic readwrite {STATUS}", f"topic {right} {FORECAST}")
             broker.reload()
             assert running.publish(right) == is_accepted
-            refused = () if is_accepted else (FORECAST,)
-            wait_for(lambda: running.health().refused_topics == refused, running.health)  # noqa: B023
+            if is_accepted:
+                wait_for(lambda: not running.refusal(), running.health)
+            else:
+                wait_for(lambda: running.refuses_only(FORECAST), running.health)
         assert running.health().lost_connections == 0
 
 
@@ -98,7 +101,7 @@ def test_a_denied_rebirth_request_is_named(tmp_path, protocol, may_write):
         known_as = identity(filters=["spBv1.0/g/+/n"])
         with RunningLink(broker.url, known_as, protocol=protocol) as running:
             assert running.request(NCMD, b"rebirth") == may_write
-            assert running.health().refused_topics == (() if may_write else (NCMD,))
+            assert running.refuses_only(NCMD) != may_write
             assert len(running.received()) == may_write
         sites = [site(readings="samples", inputs=[edge])]
         result = check(tmp_path, broker.url, mqtt={"protocol": protocol}, sites=sites)
@@ -129,7 +132,7 @@ def test_a_refused_subscription_is_named_once(tmp_path, monkeypatch, caplog, pro
             sentence = running.fault(BrokerFault.SUBSCRIPTION_REFUSED)
             wait_for(lambda: broker.log().count(f"{TOPIC} (QoS 1)") > 2, "further attempts")
             assert not running.link.is_subscribed
-            assert running.health().refused_filters == (TOPIC,)
+            assert "more topics" not in sentence
         assert caplog.text.count(sentence) == 1
         result = check(tmp_path, broker.url, mqtt={"protocol": protocol})
     assert (result.status, TOPIC in sentence, sentence in result.text) == (1, True, True)

@@ -65,7 +65,7 @@ def test_a_shared_client_id_is_named(broker, caplog, protocol):
     ):
         sentences = [each.fault(BrokerFault.CLIENT_ID_SHARED) for each in (one, other)]
         assert min(one.health().takeovers, other.health().takeovers) > 0
-        assert one.health().refused_topics == other.health().refused_topics == ()
+        assert one.refusal() == other.refusal() == ""
     assert all("same client_id 'one'" in each and each in caplog.text for each in sentences)
 
 
