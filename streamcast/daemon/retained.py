@@ -15,8 +15,8 @@ from typing import Any
 
 from streamcast.daemon.mqtt.link import Link
 from streamcast.settings.config import Published, Settings
-from streamcast.store.record import has_record, newest_published
-from streamcast.store.retention import stored_sites
+from streamcast.store.record import has_record
+from streamcast.store.retention import published_until, stored_sites
 from streamcast.store.store import Store, StoreError
 from streamcast.times import parse_time
 
@@ -92,7 +92,7 @@ class RetainedTopics:
                     self._store.change_notes(_OWNER, {topic: None})
 
     def _clear(self, topic: str, site: str, retained: dict[str, Any] | None) -> None:
-        newest = newest_published(self._store, site) or 0
+        newest = published_until(self._store, site)
         if retained and retained["points"] and parse_time(retained["issued_at"]) > newest:
             log.info("left %s as it is, because another daemon now publishes there", topic)
             self._link.outbox.forget(topic)

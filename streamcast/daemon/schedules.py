@@ -230,8 +230,8 @@ class SchedulePublisher:
         return max(self._started_at, time.time() - _LATE_SECONDS) - self._site.grace
 
     def _save(self) -> None:
-        site, settings, active = self._site, self._settings, self._active
-        record, self.is_saved = ScheduleRecord(self._store, site.id), False
+        record, active = ScheduleRecord(self._store, self._site.id), self._active
+        self.is_saved = False
         with suppress(StoreError):  # which the store counts and logs
             # What goes out must outlast a power cut, or it could be fixed again, and differently.
             with self._store.transaction(synced=any(s.fixed for s in active)):
@@ -240,9 +240,6 @@ class SchedulePublisher:
                     newest = [schedule.newest] if schedule.newest else []
                     saved = Saved(owed or newest, schedule.revision)
                     record.save(schedule.book, schedule.fixed, saved)
-                    if schedule.fixed:
-                        oldest = schedule.fixed[0].start - settings.retention_seconds
-                        record.prune(schedule.book.schedule.id, oldest)
             self.is_saved = True
             for schedule in active:
                 for message in schedule.messages:

@@ -21,8 +21,11 @@ _TIMES_OF_THE_RECORD = {
     "outcomes": "start",
     "prices": "start",
     "filed": "start",
+    "schedule_blocks": "start",
 }
 _QUANTITIES = "'power', 'wind_speed'"
+_DROPPED = "dropped"
+"""Its notes say until when each deleted site had published, as its topics may await clearing."""
 
 _IS_LEARNED = (
     "EXISTS (SELECT 1 FROM checkpoints c WHERE c.site = :site "
@@ -73,6 +76,11 @@ def note_sites_in_use(store: Store, sites: Collection[str], now: int) -> None:
         )
 
 
+def published_until(store: Store, site: str) -> int:
+    """The issue time of its newest forecast, also if it has been deleted since. Else zero."""
+    return newest_published(store, site) or int(store.notes(_DROPPED).get(site, 0))
+
+
 def drop_site(store: Store, site: str) -> Counter[str]:
     """All that is stored of it, a little at a time. Gives the number of rows of each table.
 
@@ -84,6 +92,7 @@ def drop_site(store: Store, site: str) -> Counter[str]:
         "WHERE t.type = 'table' AND c.name = 'site' ORDER BY t.name = 'sites', t.name = 'records'"
     )
     with store.transaction():
+        store.change_notes(_DROPPED, {site: b"%d" % published_until(store, site)})
         # Should the site come back before the end, its model must not outlive its history.
         store.write("UPDATE sites SET revision = revision + 1 WHERE site = ?", site)
         # An owner is a kind of note, a slash and the site, whose id has no slash.

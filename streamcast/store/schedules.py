@@ -67,10 +67,6 @@ class ScheduleRecord:
             )
             self._store.change_notes(self._owner, {book.schedule.id: note.encode()})
 
-    def prune(self, schedule: str, before: int) -> None:
-        query = "DELETE FROM schedule_blocks WHERE site = ? AND schedule = ? AND start < ?"
-        self._store.write(query, self._site, schedule, before)
-
     def _fixed_until(self, schedule: str) -> int:
         ((newest,),) = self._store.query(
             "SELECT max(start) FROM schedule_blocks WHERE site = ? AND schedule = ?",

@@ -15,7 +15,7 @@ from streamcast.settings.config import Settings
 from streamcast.store.journal import Journal
 from streamcast.store.schedules import fixed_blocks
 from streamcast.store.store import Store
-from streamcast.times import HOUR
+from streamcast.times import DAY, HOUR
 from tests.support import farm
 from tests.support.daemon import site
 from tests.support.engines import as_intervals, feed
@@ -74,6 +74,15 @@ def test_no_block_is_fixed_again_even_if_the_book_is_damaged(store, caplog):
     assert "damaged" in caplog.text
     assert list(fixed_blocks(store, "north", "s", None, None))[:-1] == before
     assert len(view.message["points"]) == 1
+
+
+def test_a_jump_of_the_clock_wipes_no_fixed_block(store):
+    publisher = filed(store, [1000] * 20)
+    before = list(fixed_blocks(store, "north", "s", None, None))
+    later = [Interval(farm.START + 401 * DAY + n * farm.STEP, 1000.0) for n in range(3)]
+    publisher.take(feed(SiteEngine(NORTH), later))
+    after = list(fixed_blocks(store, "north", "s", None, None))
+    assert (after[: len(before)], after[-1].start > farm.START + 401 * DAY) == (before, True)
 
 
 def test_only_a_neighbour_that_usually_comes_along_is_given_a_moment(store, monkeypatch):

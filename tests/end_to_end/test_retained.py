@@ -71,3 +71,14 @@ def test_a_site_that_has_moved_to_another_daemon_keeps_its_topics(here, caplog):
     here.start(sites=[NORTH])
     here.wait_for(lambda: "left streamcast/south/forecast as it is" in caplog.text)
     assert newest(here, "streamcast/south/forecast") == theirs
+
+
+def test_topics_are_cleared_although_their_site_was_pruned_before_the_next_start(here):
+    here.start(sites=[NORTH, SOUTH])
+    here.feed(VALUES, 0, 5, "south")
+    here.wait_for(lambda: all(newest(here, topic) for topic in topics_of("south")))
+    here.stop()
+    here.configure(sites=[NORTH])
+    here.run("prune", "south")
+    here.start()
+    here.wait_for(lambda: not any(newest(here, topic) for topic in topics_of("south")))

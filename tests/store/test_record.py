@@ -142,6 +142,15 @@ def test_hourly_points_are_scored_against_the_hour_from_the_issues_on_the_hour(s
     assert set(far.lead_seconds[:100].tolist()) == {10 * DAY}
 
 
+def test_fixed_blocks_are_kept_as_long_as_the_scores(store):
+    north = Published(store)
+    north.issue(1, 4 * 24)
+    blocks = [("north", "s", START + day * DAY, "{}") for day in range(4)]
+    store.write_each("INSERT INTO schedule_blocks VALUES (?, ?, ?, ?)", blocks)
+    prune(north.record, 2 * DAY, WEEK)
+    assert store.query("SELECT * FROM schedule_blocks") == blocks[2:]
+
+
 def test_scored_forecasts_are_thinned_out_and_still_show_a_past_miss(store):
     north = Published(store, horizon="38h")
     north.issue(1, 20 * 24)
