@@ -1,17 +1,18 @@
 """What the broker retains under the daemon's own topics from before this start or reload.
 
 After a backup was restored it is newer than the state, and stands. Once its site, portfolio or
-schedule is removed, it is cleared.
+schedule is removed, it is cleared, unless another daemon has taken that over.
 """
 
 import json
 import logging
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from streamcast.daemon.mqtt.link import Link
 from streamcast.settings.config import Published, Settings
@@ -45,13 +46,37 @@ def read_message(payload: bytes | None, settings: Settings) -> dict[str, Any] | 
     return None
 
 
+class _Obsolete(NamedTuple):
+    """Topics that the settings no longer have, and what the broker retains."""
+
+    topics: dict[str, list[str]]
+    """By site, until they are dealt with."""
+    status_topics: set[str]
+    """Those that a daemon would have whose first site is one that has left."""
+    settings: Settings
+    retained: Retained
+
+    def is_fleet_split(self) -> bool:
+        """Another daemon then runs what has left, and may retain the very same messages."""
+        for topic in self.status_topics:
+            with suppress(ValueError, TypeError, KeyError, RecursionError):
+                if json.loads(self.retained.result()[topic])["status"] == "online":
+                    return True
+        return False
+
+    def newest_issue(self, topics: Iterable[str]) -> int:
+        messages = (read_message(self.retained.result().get(t), self.settings) for t in topics)
+        return max((parse_time(m["issued_at"]) for m in messages if m and m["points"]), default=0)
+
+
 class RetainedTopics:
     """For the intake's thread."""
 
     def __init__(self, store: Store, link: Link) -> None:
         self._store, self._link = store, link
         self._in_use: Collection[str] = ()
-        self._obsolete: list[tuple[dict[str, str], Settings, Retained]] = []
+        self._status_topic = ""
+        self._obsolete: _Obsolete | None = None
         self._cleared: list[str] = []
 
     def note(self, sites: Collection[Published], settings: Settings) -> dict[str, str]:
@@ -69,7 +94,15 @@ class RetainedTopics:
         """Gives what the broker retains on the topics that are new to this process."""
         former, link = self._in_use, self._link
         self._in_use = {topic for site in sites for topic in _topics_of(site, settings)}
-        self._obsolete = [(obsolete, settings, link.fetch_retained(obsolete))] if obsolete else []
+        by_site = defaultdict(list)
+        for topic, site_id in obsolete.items():
+            by_site[site_id].append(topic)
+        gone = by_site.keys() - {site.id for site in sites}
+        statuses = {*map(settings.status_topic_under, gone)} - {self._status_topic}
+        self._status_topic, self._obsolete = settings.status_topic, None
+        if obsolete:
+            retained = link.fetch_retained([*obsolete, *statuses])
+            self._obsolete = _Obsolete(by_site, statuses, settings, retained)
         new = {topic for topic in self._in_use if topic not in former}
         if settings.clock == "event":  # A replay publishes every forecast, however old.
             new -= {settings.forecast_topic(site.id) for site in sites}
@@ -81,25 +114,27 @@ class RetainedTopics:
 
     def clear_obsolete(self, is_settled: Callable[[str], bool]) -> None:
         """`is_settled` says whether a site's worker has taken up the present settings."""
-        for obsolete, settings, retained in self._obsolete:
-            if retained.done():
-                for topic in [topic for topic, site in obsolete.items() if is_settled(site)]:
-                    message = read_message(retained.result().get(topic), settings)
-                    self._clear(topic, obsolete.pop(topic), message)
+        if (obsolete := self._obsolete) and obsolete.topics and obsolete.retained.done():
+            is_split = obsolete.is_fleet_split()
+            for site in [*filter(is_settled, obsolete.topics)]:
+                ours = published_until(self._store, site)
+                topics = obsolete.topics.pop(site)
+                has_moved = is_split or obsolete.newest_issue(topics) > ours
+                for topic in topics:
+                    (self._leave if has_moved else self._clear)(topic)
         with suppress(StoreError):  # which the store counts and logs
             while self._cleared:
                 if (topic := self._cleared.pop()) not in self._in_use:
                     self._store.change_notes(_OWNER, {topic: None})
 
-    def _clear(self, topic: str, site: str, retained: dict[str, Any] | None) -> None:
-        newest = published_until(self._store, site)
-        if retained and retained["points"] and parse_time(retained["issued_at"]) > newest:
-            log.info("left %s as it is, because another daemon now publishes there", topic)
-            self._link.outbox.forget(topic)
-            self._cleared.append(topic)
-        else:
-            log.info("clearing %s, which the settings no longer have", topic)
-            self._link.outbox.put(topic, "", on_answer=partial(self._note_answer, topic))
+    def _leave(self, topic: str) -> None:
+        log.info("left %s as it is, because another daemon now publishes there", topic)
+        self._link.outbox.forget(topic)
+        self._cleared.append(topic)
+
+    def _clear(self, topic: str) -> None:
+        log.info("clearing %s, which the settings no longer have", topic)
+        self._link.outbox.put(topic, "", on_answer=partial(self._note_answer, topic))
 
     def _note_answer(self, topic: str, is_accepted: bool) -> None:
         if is_accepted:

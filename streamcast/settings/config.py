@@ -110,7 +110,10 @@ class Settings(BaseSettings, Section):
     @property
     def status_topic(self) -> str:
         """Named after the first site, which no other process of a fleet has."""
-        return f"{self.mqtt.topic_prefix}/daemon/{self.sites[0].id}/status"
+        return self.status_topic_under(self.sites[0].id)
+
+    def status_topic_under(self, first_site: str) -> str:
+        return f"{self.mqtt.topic_prefix}/daemon/{first_site}/status"
 
     @field_validator("state_dir")
     @classmethod

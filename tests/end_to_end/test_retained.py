@@ -6,6 +6,7 @@ import shutil
 from streamcast.times import format_time
 from tests.support import farm
 from tests.support.daemon import issue_time, site
+from tests.support.running import Installation
 
 VALUES = farm.power_kw(days=1)
 ROLLING = {"id": "s", "interval": "10min", "notice": "1h"}
@@ -82,3 +83,23 @@ def test_topics_are_cleared_although_their_site_was_pruned_before_the_next_start
     here.run("prune", "south")
     here.start()
     here.wait_for(lambda: not any(newest(here, topic) for topic in topics_of("south")))
+
+
+def test_splitting_a_fleet_clears_no_topic_of_the_other_daemon(here, broker, tmp_path, caplog):
+    caplog.set_level("INFO", "streamcast")
+    here.start(sites=[NORTH, SOUTH], portfolios=[COAST])
+    for name in ("north", "south"):
+        here.feed(VALUES, 0, 5, name)
+    every = [topic for name in ("north", "south", "coast") for topic in topics_of(name)]
+    here.wait_for(lambda: all(newest(here, topic) for topic in every))
+    (tmp_path / "other/state").mkdir(parents=True)
+    other = Installation(tmp_path / "other", broker.url, here.peer)
+    here.run("backup", other.database)
+    try:
+        other.start(sites=[SOUTH], mqtt={"url": broker.url, "client_id": "other"})
+        other.wait_for(lambda: newest(here, "streamcast/daemon/south/status"))
+        here.reload(sites=[NORTH])
+        here.wait_for(lambda: all(topic in caplog.text for topic in every))
+    finally:
+        other.stop()
+    assert "clearing" not in caplog.text
