@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
 from math import inf, isnan, nan
+from operator import and_
 from typing import Any, NamedTuple
 from zlib import crc32
 
@@ -156,7 +157,11 @@ class _PricedSpan(NamedTuple):
     end: int
     has_field: list[bool]
     checksum: int = 0
-    """Of the list that gave it. Zero once it stands for several."""
+    """Of the prices that it was given. Zero once it stands for several lists."""
+
+    def overlaps(self, other: "_PricedSpan") -> bool:
+        shares_a_field = any(map(and_, self.has_field, other.has_field))
+        return shares_a_field and self.start < other.end and other.start < self.end
 
 
 class _Prices(_Filter):
@@ -175,12 +180,16 @@ class _Prices(_Filter):
             return None
         issued_at = prices.issued_at or now or rows[0].start
         has_field = [not all(map(isnan, column)) for column in [*zip(*rows, strict=True)][2:]]
-        span = _PricedSpan(issued_at, rows[0].start, rows[-1].end, has_field, _checksum(news))
+        span = _PricedSpan(issued_at, rows[0].start, rows[-1].end, has_field, _checksum(rows))
         is_seen = self._has_seen(prices) or self._has_seen(news)
         if is_seen and (retained or not self._was_replaced(span)):
             return None
         self._remember(news)
+        standing = next(filter(span.overlaps, reversed(self._spans)), None)
         self._spans.append(span)
+        if standing and standing.checksum == span.checksum:  # Only its stamp is new.
+            self._spans.remove(standing)
+            return None
         if len(self._spans) > REMEMBERED_PRICE_LISTS:
             self._shorten()
         return replace(news, issued_at=issued_at)

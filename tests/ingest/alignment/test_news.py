@@ -240,3 +240,16 @@ def test_a_site_with_no_inputs_waits_for_the_outages_that_the_broker_has_queued(
     (stop,) = feed.send("outages", plan(0))
     feed.run_until(feed.now + 5)
     assert feed.issues == [T0, T0 + HOUR] == [T0, stop.known_at]
+
+
+def test_the_same_prices_under_a_new_stamp_are_stored_once_and_outrank_older_ones():
+    feed = listening()
+    for _ in range(4):
+        feed.reconnect(60)
+        feed.send("prices", blocks(0, 4, price=1) | {"issued_at": feed.now})
+        feed.send("prices", blocks(0, 2, imbalance_price=5) | {"issued_at": feed.now})
+    feed.reconnect(60)
+    assert feed.send("prices", blocks(1, 1, price=2) | {"issued_at": T0 + 90}) == []
+    assert len(feed.events) == 2
+    assert feed.send("prices", blocks(1, 1, price=2) | {"issued_at": feed.now - 1})
+    assert feed.send("prices", blocks(0, 4, price=1) | {"issued_at": feed.now})
