@@ -94,10 +94,8 @@ class Fleet:
         self._settings, self._leaving, self._portfolios = settings, leaving, portfolios
         # In place, since the intake holds it, and no other thread ever misses a feed that stays.
         self.feeds.update(feeds)
-        self._sites, self.workers = (
-            {site.id: site for site in settings.sites},
-            (*sites, *portfolios),
-        )
+        self._sites = {site.id: site for site in settings.sites}
+        self.workers = (*sites, *portfolios)
         for name in self.feeds.keys() - feeds.keys():
             del self.feeds[name]
         self._workers_ever |= {worker.site.id: worker for worker in self.workers}
