@@ -250,6 +250,14 @@ groups:
           summary: Schedule {{ $labels.schedule }} of {{ $labels.site }} missed a gate.
           runbook: docs/monitoring.md#streamcastgatemissed
 
+      - alert: StreamcastFixedWithoutProvider
+        # Not for a draft, which lacks the provider every day until its run comes.
+        expr: streamcast_schedule_no_provider == 1
+        labels: { severity: warning }
+        annotations:
+          summary: Schedule {{ $labels.schedule }} of {{ $labels.site }} was fixed without a provider or weather.
+          runbook: docs/monitoring.md#streamcastfixedwithoutprovider
+
       - alert: StreamcastPortfolioIncomplete
         expr: streamcast_status_reason{reason="member_missing"} == 1
         for: 30m

@@ -83,6 +83,24 @@ class Outcome(NamedTuple):
     is_sound: bool
 
 
+class Period(NamedTuple):
+    start: int
+    end: int
+
+    @classmethod
+    def where(cls, holds: Mask, edges: Indices) -> tuple["Period", ...]:
+        """The stretches of a forecast's points for which something holds."""
+        changes = np.diff(holds, prepend=False, append=False)
+        return tuple(cls(*pair) for pair in edges[changes].reshape(-1, 2).tolist())
+
+    @classmethod
+    def from_message(cls, message: Mapping[str, str]) -> "Period":
+        return cls(parse_time(message["start"]), parse_time(message["end"]))
+
+    def message(self) -> dict[str, str]:
+        return {"start": format_time(self.start), "end": format_time(self.end)}
+
+
 class StormWarning(NamedTuple):
     start: int
     end: int
@@ -90,7 +108,7 @@ class StormWarning(NamedTuple):
     """That the turbines stop, at the worst moment."""
 
     def message(self) -> dict[str, Any]:
-        period = {"start": format_time(self.start), "end": format_time(self.end)}
+        period = Period(self.start, self.end).message()
         return {"kind": "storm", **period, "chance": self.chance}
 
 
@@ -138,6 +156,8 @@ class Forecast:
     edges: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     """The start of each point, and the end of the last."""
     warnings: tuple[StormWarning, ...] = ()
+    provider_gaps: tuple[Period, ...] = ()
+    """At a site with providers, where it rests neither on one of them nor on the weather."""
     dependence: tuple[float, ...] = ()
     """The parameters of the copula that joins the points into scenarios."""
 
@@ -192,6 +212,7 @@ class Forecast:
                 StormWarning(parse_time(each["start"]), parse_time(each["end"]), each["chance"])
                 for each in message.get("warnings", ())
             ),
+            provider_gaps=tuple(map(Period.from_message, message.get("provider_gaps", ()))),
             dependence=tuple(message.get("dependence", ())),
         )
 
@@ -232,6 +253,7 @@ class Forecast:
                 "fall": self.ramps.fall,
             },
             "warnings": [warning.message() for warning in self.warnings],
+            "provider_gaps": [gap.message() for gap in self.provider_gaps],
             "dependence": list(self.dependence),
             "points": [
                 {"start": times[lead], "end": times[lead + 1]} | dict(zip(keys, row, strict=True))

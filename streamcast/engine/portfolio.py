@@ -1,6 +1,6 @@
 """A sum of sites, forecast from their own forecasts and their announced outages."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from hashlib import sha256
@@ -18,6 +18,7 @@ from streamcast.engine.forecast import (
     Forecast,
     Newest,
     Outcome,
+    Period,
     Potential,
     Reason,
     Status,
@@ -217,9 +218,10 @@ class PortfolioEngine(Stateful):
         potential = settings.rounded(np.array([possible * capacity, available, ceiling]), capacity)
         providers = forecasts[0].providers if len(present) == len(members) else {}
         reaches = [f.weather_reach[: len(points)] for f in forecasts if f.weather_reach is not None]
+        edges = self._end + self.grid.edges
         return Forecast(
             issued_at=self._end,
-            edges=self._end + self.grid.edges,
+            edges=edges,
             status=Status.WARMING_UP if is_warming else status,
             mean=points[:, MEAN],
             quantiles=points[:, QUANTILES],
@@ -227,9 +229,8 @@ class PortfolioEngine(Stateful):
             inputs=tuple(name for name in INPUT_NAMES if any(name in f.inputs for f in forecasts)),
             reporting=min(round(float(sizes @ [f.reporting for f in forecasts]), 6), 1),
             potential=Potential(*potential) if is_told else None,
-            warnings=_joined(
-                [w for f in forecasts for w in f.warnings], self._end + int(self.grid.edges[-1])
-            ),
+            warnings=_joined([w for f in forecasts for w in f.warnings], int(edges[-1])),
+            provider_gaps=_union({gap for f in forecasts for gap in f.provider_gaps}, edges),
             weather_reach=np.all(reaches, axis=0) if reaches else None,
             providers={
                 name: np.sum([f.providers[name][: len(points)] for f in forecasts], axis=0)
@@ -260,6 +261,11 @@ def _joined(warnings: Sequence[StormWarning], until: int) -> tuple[StormWarning,
             start, end, chance = last.start, max(end, last.end), max(chance, last.chance)
         joined.append(StormWarning(start, min(end, until), chance))
     return tuple(joined)
+
+
+def _union(periods: Collection[Period], edges: Indices) -> tuple[Period, ...]:
+    touched = [(edges[:-1] < end) & (edges[1:] > start) for start, end in periods]
+    return Period.where(np.any(touched, axis=0), edges) if touched else ()
 
 
 class TotalMeter(Stateful):

@@ -21,7 +21,7 @@ from streamcast.engine.events import (
     ProviderRun,
     WeatherRun,
 )
-from streamcast.engine.forecast import Forecast, Potential, Reason, Status, StormWarning
+from streamcast.engine.forecast import Forecast, Period, Potential, Reason, Status, StormWarning
 from streamcast.engine.observations import Observations
 from streamcast.engine.providers import Providers
 from streamcast.engine.restrictions import Restrictions, mixture
@@ -42,8 +42,8 @@ from streamcast.times import DAY, HOUR, format_duration, format_time
 WARNED_FROM_CHANCE = 0.15
 FILLED_SECONDS = HOUR
 """Where runs can answer instead, recent power answers through no longer a gap than this."""
-WEATHER_MISSED_SECONDS = 30 * DAY
-"""After this long without a run, a site no longer counts as one that has weather."""
+RUNS_MISSED_SECONDS = 30 * DAY
+"""After this long without a run, a site no longer counts as one that has weather, or providers."""
 _NEVER = -(2**62)
 
 
@@ -221,6 +221,7 @@ class SiteEngine(Stateful):
             potential=self._potential(possible, coming),
             edges=edges,
             warnings=_storm_warnings(prediction.storm, edges),
+            provider_gaps=self._provider_gaps(prediction, edges),
             weather_reach=prediction.weather_reach if Reason.NO_WEATHER in reasons else None,
             outcomes=outcomes,
             prices=prices,
@@ -262,13 +263,20 @@ class SiteEngine(Stateful):
         self, prediction: Prediction, sources: tuple[tuple[str, int], ...]
     ) -> list[Reason]:
         now, reach = self.observations.end, prediction.weather_reach
-        has_weather = self.weather.reaches_until > now - WEATHER_MISSED_SECONDS
+        has_weather = self.weather.reaches_until > now - RUNS_MISSED_SECONDS
         faults = {
             Reason.MEMBER_FAILED: prediction.member_failed,
             Reason.WEATHER_OLD: sources and all(now - at > OLD_AFTER_SECONDS for _, at in sources),
             Reason.NO_WEATHER: has_weather and reach is not None and not reach.all(),
         }
         return [reason for reason, applies in faults.items() if applies]
+
+    def _provider_gaps(self, prediction: Prediction, edges: Indices) -> tuple[Period, ...]:
+        """No fault of the forecast, since a daily run ends before the horizon for hours on end."""
+        has_providers = self.providers.reaches_until > self.observations.end - RUNS_MISSED_SECONDS
+        if prediction.run_reach is None or not has_providers:
+            return ()
+        return Period.where(~prediction.run_reach, edges)
 
     def _potential(self, possible: Array, coming: Restrictions | None) -> Potential | None:
         if not self.availability.is_told:

@@ -1,6 +1,7 @@
 """What a backtest's schedules would have cost and earned, beside the other ways of filing."""
 
 from bisect import bisect_left
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -77,6 +78,8 @@ class ScheduleResult:
     settings: ScheduleSettings
     blocks: int
     missed_gates: int
+    provided: Mapping[str, float]
+    """The share of the fixed blocks for which each provider had a value at the gate."""
     hours: float
     energy_kwh: float
     inside_80: float
@@ -164,10 +167,13 @@ class Accounts:
         below = np.where(np.isclose(outcomes, quantiles), LEVELS, outcomes < quantiles)
         drawn = np.linspace(0, len(rows) - 1, min(len(rows), _CURVE_POINTS)).round().astype(int)
         is_recent = blocks.ends > blocks.ends.max(initial=0) - _SHOWN_SECONDS
+        provided = Counter(name for block in fixed for name in block.providers or ())
+        names = sorted({row.provider for row in backtest.league} | {*provided}) if fixed else ()
         return ScheduleResult(
             schedule,
             blocks=len(rows),
             missed_gates=backtest.missed_gates[schedule.id],
+            provided={name: provided[name] / len(fixed) for name in names},
             hours=float(hours.sum()),
             energy_kwh=float(output @ hours),
             inside_80=float((below[:, P90] - below[:, P10]).mean()) if len(rows) else nan,

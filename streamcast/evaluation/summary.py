@@ -1,7 +1,7 @@
 """The scores of a site and of a fleet, as data for `--json` and as tables for people."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from math import isfinite, nan
@@ -230,6 +230,7 @@ class Result:
     @classmethod
     def of(cls, name: str, backtest: Backtest, schedules: tuple[ScheduleResult, ...] = ()) -> Self:
         summary = summarise(backtest)
+        summary["notes"] += (note for each in schedules for note in _left_out(each))
         return cls(name, backtest.settings, backtest.errors, summary, schedules, backtest.weather)
 
     @property
@@ -238,6 +239,18 @@ class Result:
         return self.summary | {
             "schedules": {s.settings.id: _schedule_data(s) for s in self.schedules}
         }
+
+
+def _left_out(schedule: ScheduleResult) -> Iterator[str]:
+    """Why a provider is missing from a schedule's tables."""
+    for name, share in schedule.provided.items():
+        if PROVIDER + name not in schedule.costs:
+            has_no_money = schedule.money and PROVIDER + name not in schedule.money
+            yield (
+                f"At the gates of {schedule.settings.id!r}, the provider {name!r} had a value for "
+                f"{share:.0%} of the blocks: its runs come after the gate, or end too soon. So it "
+                f"is left out of that schedule's table{' and of Money' if has_no_money else ''}."
+            )
 
 
 Group = list[tuple[Result, ScheduleResult]]

@@ -227,3 +227,5 @@ class Prediction(NamedTuple):
     """The leads that rest on the weather. None if the site or the model has none."""
     sources: tuple[str, ...] = ()
     """Of the weather."""
+    run_reach: Mask | None = None
+    """The leads that rest on any run. None if the site or the model has no providers."""

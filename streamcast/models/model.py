@@ -119,6 +119,7 @@ class Model(Stateful):
             inputs=(*self.power.inputs_used * has_power, *(view.name for view in answered)),
             weather_reach=rows[:, _WEATHER_SKILL] > 0 if self.weather in run_views else None,
             sources=self.weather.sources_used if has_weather else (),
+            run_reach=rows[:, PATTERN] > views.HAS_POWER if self.providers in run_views else None,
         )
 
     def refit(self, window: Window) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from streamcast.engine.forecast import (
     Forecast,
     Newest,
+    Period,
     Potential,
     Ramps,
     Reason,
@@ -149,6 +150,7 @@ def _forecast(body: dict[str, Any]) -> Forecast:
         "dependence": tuple(body.get("dependence", ())),
         "edges": np.array(body.get("edges", ()), np.int64),
         "warnings": tuple(StormWarning(*each) for each in body.get("warnings", ())),
+        "provider_gaps": tuple(Period(*each) for each in body.get("provider_gaps", ())),
     } | _NOT_KEPT
     return Forecast(**body)
 

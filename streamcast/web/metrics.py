@@ -89,6 +89,7 @@ DESCRIPTIONS = {
     "announced_outages": "Outages and limits that are announced and have not ended.",
     "portfolio_missing_members": "Sites that a portfolio's newest forecast had to estimate.",
     "schedule_gate_missed": "1 while a block that has not ended lacks a schedule.",
+    "schedule_no_provider": "1 while the newest fixed blocks lie where no provider reached.",
     "schedule_missed_gates_total": "Gates that passed without a schedule.",
     "schedule_scored_blocks_total": "Blocks whose cost is known.",
     "schedule_cost_total": "The sum of their costs: price times kWh, or kW²h without prices.",

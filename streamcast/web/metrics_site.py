@@ -16,7 +16,7 @@ from streamcast.models.interface import LEVELS
 from streamcast.settings.config import SiteSettings
 from streamcast.times import HOUR, MINUTE, format_duration, parse_duration
 from streamcast.web.problems import REFUSED_DOCUMENTS
-from streamcast.web.snapshot import SiteSnapshot, blocks_of, missed_periods, weekly_losses
+from streamcast.web.snapshot import SiteSnapshot, blocks_of, coming_periods, weekly_losses
 
 _BASE_UNITS = {"power": ("power_watts", 1000), "wind_speed": ("wind_speed_meters_per_second", 1)}
 """For each quantity, the ending of its metrics' names, and the factor from the site's unit."""
@@ -84,8 +84,9 @@ def _flags(site: SiteSnapshot, moment: float) -> Samples:
     if site.fetcher:
         yield "weather_fetch_failing", {}, bool(site.fetcher.problem)
     for schedule in site.schedules:
-        is_missed = bool(missed_periods(schedule, moment))
-        yield "schedule_gate_missed", {"schedule": schedule.settings.id}, is_missed
+        labels, message = {"schedule": schedule.settings.id}, schedule.message
+        yield "schedule_gate_missed", labels, bool(coming_periods(message, "missed", moment))
+        yield "schedule_no_provider", labels, bool(coming_periods(message, "provider_gaps", moment))
 
 
 def in_full(site: SiteSnapshot, moment: float) -> Samples:

@@ -11,7 +11,7 @@ from streamcast.engine.portfolio import PortfolioSite
 from streamcast.settings.config import SiteSettings
 from streamcast.times import HOUR
 from streamcast.web.link_health import BrokerFault
-from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot, missed_periods
+from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot, coming_periods
 
 REFUSED_DOCUMENTS = {
     "bad_outages": ("outages", "A list of outages"),
@@ -213,13 +213,21 @@ def _of_storms(site: SiteSnapshot, zone: tzinfo) -> Iterator[Problem]:
 
 def _of_schedules(site: SiteSnapshot, moment: float, zone: tzinfo) -> Iterator[Problem]:
     for schedule in site.schedules:
-        if periods := missed_periods(schedule, moment):
+        if periods := coming_periods(schedule.message, "missed", moment):
             spans = [period_name(*span, zone) for span in periods]
             advice = (
                 f"Nothing was fixed for {some_of(spans)}, because no forecast before the gate "
                 "covered it. File those blocks yourself."
             )
             yield Problem(Severity.FAULT, f"Schedule {schedule.settings.id} missed a gate", advice)
+        if periods := coming_periods(schedule.message, "provider_gaps", moment):
+            spans = [period_name(*span, zone) for span in periods]
+            advice = (
+                f"At the gate, no provider or weather covered {some_of(spans)}. If this repeats, "
+                "have the provider deliver before the gate, or add weather."
+            )
+            title = f"Schedule {schedule.settings.id} was fixed without a provider"
+            yield Problem(Severity.WARNING, title, advice)
 
 
 def _of_rejections(site: SiteSnapshot, now: float, zone: tzinfo) -> Iterator[Problem]:

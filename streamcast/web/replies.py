@@ -94,6 +94,11 @@ class WeatherSource(Reply):
     age_seconds: int
 
 
+class PeriodReply(Reply):
+    start: datetime
+    end: datetime
+
+
 class StormReply(Reply):
     kind: Literal["storm"]
     start: datetime
@@ -125,6 +130,8 @@ class ForecastMessage(Reply):
     newest: NewestInterval | None = None
     ramps: RampsReply | None
     warnings: list[StormReply] = []
+    provider_gaps: list[PeriodReply] = []
+    """At a site with providers, the periods that rest on no provider and no weather."""
     dependence: list[float] = []
     """The parameters of the copula that joins the points into scenarios."""
     points: list[PointReply]
@@ -167,11 +174,6 @@ class SchedulePoint(FixedBlock):
     """In a portfolio, each site's part of `value`."""
 
 
-class PeriodReply(Reply):
-    start: datetime
-    end: datetime
-
-
 class ScheduleMessage(Reply):
     """The message on streamcast/<site>/schedule/<schedule>, or on .../draft/<schedule>."""
 
@@ -191,6 +193,8 @@ class ScheduleMessage(Reply):
     """In a draft: when it will be fixed."""
     missed: list[PeriodReply]
     """Periods that got no schedule."""
+    provider_gaps: list[PeriodReply] = []
+    """Where the newest blocks rest on no provider and no weather."""
     points: list[SchedulePoint]
 
 

@@ -10,7 +10,7 @@ from math import nan, sqrt
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from streamcast.engine.forecast import Forecast, Status
+from streamcast.engine.forecast import Forecast, Period, Status
 from streamcast.engine.market.blocks import Block
 from streamcast.engine.portfolio import PortfolioSite
 from streamcast.engine.schedules.book import ScheduleSnapshot
@@ -19,7 +19,7 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.snapshot import EngineSnapshot
 from streamcast.ingest.weather.open_meteo.fetcher import FetcherHealth
 from streamcast.settings.config import SiteSettings
-from streamcast.times import HOUR, parse_time
+from streamcast.times import HOUR
 from streamcast.web.link_health import LinkHealth
 
 FILINGS = ("value", "mean", "persistence")
@@ -137,11 +137,10 @@ def blocks_of(message: Mapping[str, Any] | None) -> list[Block]:
     return [Block.from_point(message["schedule"], point) for point in message["points"]]
 
 
-def missed_periods(schedule: ScheduleSnapshot, moment: float) -> list[tuple[int, int]]:
-    """Those that got no schedule, and have not ended."""
-    missed = schedule.message["missed"] if schedule.message else ()
-    periods = ((parse_time(period["start"]), parse_time(period["end"])) for period in missed)
-    return [(start, end) for start, end in periods if end > moment]
+def coming_periods(message: Mapping[str, Any] | None, key: str, moment: float) -> list[Period]:
+    """Those of a schedule's "missed" or "provider_gaps" that have not ended."""
+    periods = map(Period.from_message, (message or {}).get(key, ()))
+    return [period for period in periods if period.end > moment]
 
 
 def weekly_losses(schedule: ScheduleSnapshot, site: ForecastSettings) -> dict[str, float]:

@@ -45,7 +45,8 @@ def test_all_that_the_alerts_select_is_in_a_summary():
     metered = trained_site().settings.model_copy(update={"inputs": ()})
     reasons = (Reason.SUSPECT_FEED, Reason.NO_FEED, Reason.NO_WEATHER)
     busy = busy_site(fetcher=FetcherHealth(problem="offline"), **trouble)
-    gap = {"missed": [{"start": "2014-01-01T00:00:00Z", "end": "2099-01-01T00:00:00Z"}]}
+    periods = [{"start": "2014-01-01T00:00:00Z", "end": "2099-01-01T00:00:00Z"}]
+    gap = {"missed": periods, "provider_gaps": periods}
     sites = (
         replace(busy, schedules=(replace(busy.schedules[0], message=gap),)),
         trained_site(settings=metered, forecast=replace(Forecast.stale(0), reasons=reasons)),

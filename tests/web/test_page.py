@@ -300,20 +300,17 @@ def test_the_likelier_ramp_is_the_headline():
     assert re.search(r"<dd>90\s% down<small>1\s% up", html)
 
 
-def test_a_draft_says_where_the_providers_end_unless_weather_takes_over():
-    def notes(hours, inputs=("providers",)):
-        site = busy_site()
-        now = site.forecast.issued_at
-        acme = replace(site.engine.providers[0], reaches_until=now + hours * 3600)
-        engine = replace(site.engine, providers=(acme,))
-        # As after a restart, when the forecast is read back from its message.
-        forecast = replace(site.forecast, providers={}, inputs=inputs)
-        html = page(daemon_with(replace(site, forecast=forecast, engine=engine)), {})
-        return re.findall(r"forecast reaches past (.*?) yet", html)
+def test_it_says_which_blocks_no_provider_covers_and_warns_once_they_are_fixed():
+    gaps = {"provider_gaps": [{"start": "2014-01-06T18:30:00Z", "end": "2014-01-07T18:30:00Z"}]}
+    schedule, period = busy_site().schedules[1], "7 Jan, 00:00 to 8 Jan, 00:00 IST"
 
-    assert notes(12) == ["6 Jan, 17:30 IST"]
-    assert notes(0) == ["6 Jan, 05:30 IST"] * 2
-    assert notes(48) == notes(12, inputs=("weather", "providers")) == []
+    def told(**changes):
+        html = page(daemon_with(busy_site(schedules=(replace(schedule, **changes),))), {})
+        return f"covers {period} yet" in html, f"no provider or weather covered {period}" in html
+
+    assert told() == (False, False)
+    assert told(draft=schedule.draft | gaps) == (True, False)
+    assert told(message=schedule.message | gaps) == (False, True)
 
 
 def test_a_portfolios_estimate_is_not_called_measured():

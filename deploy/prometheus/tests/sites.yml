@@ -120,6 +120,21 @@ tests:
         exp_samples:
           - { labels: '{alertname="StreamcastGateMissed", instance="a", site="down"}', value: 1 }
 
+  - name: blocks that were fixed before the provider delivered
+    interval: 1m
+    input_series:
+      - series: up{instance="a", job="streamcast"}
+        values: 1x400
+      - series: streamcast_schedule_no_provider{instance="a", site="early", schedule="day-ahead"}
+        values: 0x4 1x20
+      - series: streamcast_schedule_no_provider{instance="a", site="fine", schedule="day-ahead"}
+        values: 0x25
+    promql_expr_test:
+      - expr: count by (alertname, instance, site) (ALERTS{alertstate="firing"})
+        eval_time: 6m
+        exp_samples:
+          - { labels: '{alertname="StreamcastFixedWithoutProvider", instance="a", site="early"}', value: 1 }
+
   - name: a portfolio that lacks its sites has one alert, not that of a silent site
     interval: 1m
     input_series:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcast.engine.forecast import MESSAGE_SCHEMA, Forecast, Outcome, Reason, Status
+from streamcast.engine.forecast import MESSAGE_SCHEMA, Forecast, Outcome, Period, Reason, Status
 from streamcast.engine.market.blocks import Block, Slot
 from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.engine.schedules.bidder import bid, with_parts
@@ -27,6 +27,9 @@ from streamcast.times import HOUR, WEEK, format_time
 
 MISSED, DRAFT = "missed", "draft"
 """The statuses of a message that has no new block, and of one whose blocks are not yet fixed."""
+
+NO_PROVIDER = "no_provider"
+"""The reason of a message whose new blocks lie in a forecast's `provider_gaps`."""
 
 NEVER = -(2**62)
 _BUCKET_SECONDS = 6 * HOUR
@@ -258,7 +261,8 @@ class ScheduleBook(Stateful):
             return None
         self._miss(missed, now)
         if not fixed:
-            return News((), tuple(missed), self._message(forecast, MISSED, self._shown(now)))
+            message = self._message(_as_for(forecast, ()), MISSED, self._shown(now))
+            return News((), tuple(missed), message)
         if forecast.status is Status.STALE:
             basis = replace(forecast, issued_at=fixed[-1].issued_at, status=Status.DEGRADED)
         basis = _as_for(basis, fixed)
@@ -340,6 +344,7 @@ class ScheduleBook(Stateful):
         return [block for block in self.blocks if block.end > since]
 
     def _message(self, forecast: Forecast, status: str, blocks: Sequence[Block]) -> dict[str, Any]:
+        reasons, gaps = [reason.value for reason in forecast.reasons], forecast.provider_gaps
         return {
             "schema": MESSAGE_SCHEMA,
             "site": self.site_id,
@@ -348,12 +353,11 @@ class ScheduleBook(Stateful):
             "interval_seconds": self.schedule.interval_seconds,
             "unit": "kW",
             "status": status,
-            "reasons": [reason.value for reason in forecast.reasons],
+            "reasons": [*reasons, NO_PROVIDER] if gaps else reasons,
             "late": False,
             "revision": blocks[-1].revision if blocks else 0,
-            "missed": [
-                {"start": format_time(start), "end": format_time(end)} for start, end in self.missed
-            ],
+            "missed": [Period(*period).message() for period in self.missed],
+            "provider_gaps": [gap.message() for gap in gaps],
             "points": [block.point() for block in blocks],
         }
 
@@ -425,12 +429,19 @@ class ScheduleBook(Stateful):
 
 
 def _as_for(forecast: Forecast, blocks: Sequence[Block]) -> Forecast:
-    """Without the reason `no_weather`, if the weather ends only after these blocks."""
-    if forecast.weather_reach is None or not blocks:
+    """With only the lack of weather and of providers that touches these blocks."""
+    if not blocks:
+        return replace(forecast, provider_gaps=())
+    first, last, reasons = blocks[0].start, blocks[-1].end, forecast.reasons
+    if forecast.weather_reach is not None:
+        within = (forecast.edges[1:] > first) & (forecast.edges[:-1] < last)
+        if forecast.weather_reach[within].all():
+            reasons = tuple(reason for reason in reasons if reason is not Reason.NO_WEATHER)
+    clipped = (Period(max(start, first), min(end, last)) for start, end in forecast.provider_gaps)
+    gaps = tuple(gap for gap in clipped if gap.start < gap.end)
+    if reasons == forecast.reasons and not forecast.provider_gaps:
         return forecast
-    within = (forecast.edges[1:] > blocks[0].start) & (forecast.edges[:-1] < blocks[-1].end)
-    if not forecast.weather_reach[within].all():
-        return forecast
-    reasons = tuple(reason for reason in forecast.reasons if reason is not Reason.NO_WEATHER)
-    is_mended = forecast.status is Status.DEGRADED and not reasons
-    return replace(forecast, reasons=reasons, status=Status.OK if is_mended else forecast.status)
+    status = forecast.status
+    if status in (Status.OK, Status.DEGRADED):
+        status = Status.DEGRADED if reasons or gaps else Status.OK
+    return replace(forecast, status=status, reasons=reasons, provider_gaps=gaps)

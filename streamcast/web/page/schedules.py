@@ -16,7 +16,7 @@ from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.store.schedules import fixed_blocks
 from streamcast.times import DAY, HOUR
 from streamcast.web.page.site_page import SitePage
-from streamcast.web.snapshot import blocks_of
+from streamcast.web.snapshot import blocks_of, coming_periods
 
 _PAST_SECONDS = 12 * HOUR
 _BAND = [QUANTILE_NAMES.index(name) for name in ("p10", "p90")]
@@ -50,21 +50,11 @@ def _described(page: SitePage, schedule: ScheduleSnapshot) -> dict[str, Any]:
         "chart": _chart(page, schedule, fixed, draft) if fixed or draft else None,
         "draft": draft,
         "draft_mwh": sum(block.value * (block.end - block.start) for block in draft) / HOUR / 1000,
-        "providers_end": _providers_end(page, draft),
+        "provider_gaps": coming_periods(schedule.draft, "provider_gaps", page.moment),
         "newest": blocks_of(schedule.message),
         "days": [found for day in days if (found := _fixed_day(page, schedule, day)).fixed],
         "today": today,
     }
-
-
-def _providers_end(page: SitePage, draft: list[Block]) -> int | None:
-    """Where their runs end before the draft does, at a site with no weather to take over."""
-    forecast, engine = page.site.forecast, page.site.engine
-    if not (draft and forecast and engine and engine.providers) or "weather" in forecast.inputs:
-        return None
-    end = max(provider.reaches_until for provider in engine.providers)
-    # A run that has just come is known to reach only the start of its last hour.
-    return end if end + HOUR < draft[-1].end else None
 
 
 def _stored_blocks(page: SitePage, schedule: str, start: int, end: int | None) -> list[Block]:
