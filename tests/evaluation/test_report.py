@@ -129,3 +129,9 @@ def test_too_little_history_is_said_in_words():
 def test_bars_join_the_longest_runs_within_the_critical_difference():
     assert tied_groups([1, 1.5, 2, 2.8, 5], 1.0) == [(0, 2), (2, 3)]
     assert tied_groups([1, 2], 0.5) == []
+
+
+def test_a_note_shows_a_setting_as_code_and_all_else_as_text():
+    noted = replace(backtest(), notes=("Set `unit` for <b>north</b>.",))
+    html = backtest_report(noted, "farm.csv", {})
+    assert "Set <code>unit</code> for &lt;b&gt;north&lt;/b&gt;." in html
