@@ -60,7 +60,8 @@ def execute_export(args: argparse.Namespace) -> int:
             print(f"{unfixed} of the day's {len(rows)} blocks are not fixed.", file=sys.stderr)
         write_upload(rows, sys.stdout)
     elif args.schedule is not None:
-        sys.stdout.writelines(csv_lines(archive.schedules(args.site, args.schedule, *period)))
+        listing = archive.schedules(args.site, args.schedule, *period, site.members)
+        sys.stdout.writelines(csv_lines(listing))
     elif args.forecasts:
         sys.stdout.writelines(csv_lines(archive.forecasts(args.site, *period)))
     else:

@@ -58,6 +58,10 @@ class PortfolioSite(ForecastSettings):
     """How many seconds after its issue time a forecast may still be waiting for a member."""
     prices_topic: str | None = None
 
+    @property
+    def members(self) -> tuple[str, ...]:
+        return tuple(self.members_kw)
+
 
 class PortfolioEngine(Stateful):
     """The mean is the sum of the members'. Their errors partly cancel, which narrows the bands."""
@@ -66,7 +70,7 @@ class PortfolioEngine(Stateful):
 
     def __init__(self, settings: PortfolioSite) -> None:
         self.settings, self.grid = settings, settings.grid
-        self.members = tuple(settings.members_kw)
+        self.members = settings.members
         self.sizes = np.array([*settings.members_kw.values()], float)
         self._end = 0
         self.told: Array = np.zeros((2, len(self.members), self.grid.leads))

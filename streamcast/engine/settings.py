@@ -70,6 +70,11 @@ class ForecastSettings(Section):
         return self.capacity_kw
 
     @property
+    def members(self) -> tuple[str, ...]:
+        """The ids of the sites that are summed, if these are a portfolio's settings."""
+        return ()
+
+    @property
     def unit(self) -> str:
         return "kW" if self.quantity == "power" else "m/s"
 

@@ -397,7 +397,7 @@ def _result(
 ) -> Result:
     for schedule in site.schedules:
         blocks, text = backtest.blocks[schedule.id], StringIO()
-        write_blocks(blocks, text, accounts.earned(schedule.id))
+        write_blocks(blocks, text, accounts.earned(schedule.id), site.members)
         marks = ["warm_up", *(int(block.issued_at < backtest.score_from) for block in blocks)]
         with _create(out / f"{site.id}.{schedule.id}.csv") as file:
             lines = zip(text.getvalue().splitlines(), marks, strict=True)

@@ -19,7 +19,7 @@ import numpy as np
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.events import Interval
 from streamcast.engine.portfolio import PortfolioSite
-from streamcast.engine.schedules.export import BLOCK_COLUMNS, block_row
+from streamcast.engine.schedules.export import block_columns, block_row
 from streamcast.engine.scores import PeriodScores
 from streamcast.engine.settings import ForecastSettings
 from streamcast.models.interface import QUANTILE_NAMES
@@ -143,11 +143,17 @@ class Archive:
         )
         return Listing(("issued_at", *names), rows)
 
-    def schedules(self, site: str, schedule: str, start: int | None, end: int | None) -> Listing:
-        """A row for each fixed block that starts in the period."""
-        return Listing(
-            BLOCK_COLUMNS, map(block_row, fixed_blocks(self, site, schedule, start, end))
-        )
+    def schedules(
+        self,
+        site: str,
+        schedule: str,
+        start: int | None,
+        end: int | None,
+        members: tuple[str, ...] = (),
+    ) -> Listing:
+        """A row for each fixed block that starts in the period, with the parts of `members`."""
+        blocks = fixed_blocks(self, site, schedule, start, end)
+        return Listing(block_columns(members), (block_row(block, members) for block in blocks))
 
     def messages(self, site: str, start: int | None, end: int | None) -> Iterator[dict[str, Any]]:
         """As they were published, oldest first."""

@@ -17,7 +17,7 @@ from streamcast.engine import scenarios as sampler
 from streamcast.engine.forecast import Forecast
 from streamcast.engine.portfolio import PortfolioSite
 from streamcast.engine.schedules.book import ScheduleSnapshot
-from streamcast.engine.schedules.export import BLOCK_COLUMNS, UPLOAD_COLUMNS, block_row, upload_rows
+from streamcast.engine.schedules.export import UPLOAD_COLUMNS, block_columns, block_row, upload_rows
 from streamcast.engine.scores import BANDS, ErrorSums, LeagueRow
 from streamcast.models.interface import QUANTILE_NAMES
 from streamcast.store.archive import Archive, Listing, csv_lines
@@ -298,8 +298,9 @@ def forecasts(of: Subject, asked: PeriodInAnyFormat) -> Download:
 @_route("schedules/{schedule}/blocks", PeriodInAnyFormat, list[replies.FixedBlock])
 def blocks(of: Subject, asked: PeriodInAnyFormat) -> Download:
     """The schedule's fixed blocks that start in the period, oldest first. Streamed."""
-    name = of.schedule.settings.id
-    return _download(of.archive.schedules(of.site.id, name, *asked.period), of, f"{name}-blocks")
+    name, members = of.schedule.settings.id, of.site.settings.members if of.is_csv else ()
+    listing = of.archive.schedules(of.site.id, name, *asked.period, members)
+    return _download(listing, of, f"{name}-blocks")
 
 
 def _sites(snapshot: DaemonSnapshot) -> Iterator[dict[str, Any]]:
@@ -420,7 +421,9 @@ def _known(score: float) -> float | None:
 def _blocks_reply(message: dict[str, Any], of: Subject, what: str) -> Response:
     if not of.is_csv:
         return JSONResponse(message)
-    return _csv_reply(Listing(BLOCK_COLUMNS, map(block_row, blocks_of(message))), of, what)
+    members = of.site.settings.members
+    rows = (block_row(block, members) for block in blocks_of(message))
+    return _csv_reply(Listing(block_columns(members), rows), of, what)
 
 
 def _attachment(site: str, what: str) -> dict[str, str]:

@@ -37,6 +37,16 @@ def test_it_writes_each_file_and_a_report_that_leads_with_the_costs(results):
     assert [row["mean"] == "0" for row in stop] == [False] * 25 + [True] * 3
 
 
+def test_a_portfolios_blocks_have_a_column_for_each_sites_part(results):
+    written = fleet.read_results(results)
+    keys = "value", "part_north", "part_south"
+    value, *parts = np.array(
+        [[row[key] for row in written["coast.intraday"]] for key in keys], float
+    )
+    np.testing.assert_allclose(np.sum(parts, axis=0), value)
+    assert "part_north" not in written["north.intraday"][0]
+
+
 def test_nothing_that_comes_later_changes_an_earlier_forecast_or_block(results, tmp_path):
     """From hour 78 on the readings differ, and a stop is announced a second after it."""
     power = {site: np.r_[kw[:78], 8000 - kw[78:]] for site, kw in fleet.power_kw().items()}

@@ -100,6 +100,8 @@ def test_a_fleet_publishes_its_backtest_through_kills_and_a_rebuild(tmp_path, br
             wait_for_row(peer, topic_of(name), rows[-1])
         assert daemon.metric("schedule_missed_gates_total", site="coast", schedule="intraday") == 0
         assert daemon.get("/api/v1/sites/coast/schedules/day-ahead")[0] == 200
+        for route in ("day-ahead/csv", "day-ahead/blocks/csv"):
+            assert ",part_south" in daemon.get(f"/api/v1/sites/coast/schedules/{route}")[1]
         assert daemon.get("/?site=coast")[0] == 200
         assert "outage 1: " in daemon.log()
     capsys.readouterr()

@@ -1,6 +1,7 @@
 """Fixed blocks as CSV, from a backtest and from the record alike: all of them, or a day to file."""
 
-from collections.abc import Callable, Iterable
+import csv
+from collections.abc import Callable, Collection, Iterable
 from datetime import date, datetime
 from itertools import repeat
 from math import isnan
@@ -21,17 +22,28 @@ UPLOAD_COLUMNS = ("block", "start", "end", "value_mw", "available_mw", "revision
 UploadRow = tuple[int, str, str, float | None, float | None, int | None]
 
 
-def block_row(block: Block) -> tuple[str | float, ...]:
+def block_columns(members: Collection[str] = ()) -> tuple[str, ...]:
+    """A portfolio's `members` each get a column for their part of the value."""
+    return *BLOCK_COLUMNS, *(f"part_{name}" for name in members)
+
+
+def block_row(block: Block, members: Collection[str] = ()) -> tuple[str | float | None, ...]:
     times = format_time(block.issued_at), format_time(block.start)
-    return *times, block.value, block.mean, *block.quantiles
+    return *times, block.value, block.mean, *block.quantiles, *map((block.parts or {}).get, members)
 
 
-def write_blocks(blocks: Iterable[Block], file: TextIO, earned: Array | None = None) -> None:
+def write_blocks(
+    blocks: Iterable[Block],
+    file: TextIO,
+    earned: Array | None = None,
+    members: Collection[str] = (),
+) -> None:
     """`earned` adds a column, with an entry for each block."""
-    _write_row(BLOCK_COLUMNS if earned is None else (*BLOCK_COLUMNS, "earned"), file)
+    columns = block_columns(members)
+    _write_row(columns if earned is None else (*columns, "earned"), file)
     further = repeat(()) if earned is None else zip(earned.tolist(), strict=True)
     for block, cells in zip(blocks, further, strict=False):
-        _write_row((*block_row(block), *cells), file)
+        _write_row((*block_row(block, members), *cells), file)
 
 
 def upload_rows(
@@ -73,7 +85,7 @@ def write_upload(rows: Iterable[UploadRow], file: TextIO) -> None:
 
 
 def _write_row(cells: Iterable[str | float | None], file: TextIO) -> None:
-    file.write(",".join(map(_text, cells)) + "\n")
+    csv.writer(file, lineterminator="\n").writerow(map(_text, cells))
 
 
 def _text(cell: str | float | None) -> str:
