@@ -201,7 +201,8 @@ class _PortfolioModel(Stateful):
                 if outcome.start > now - LATEST_OUTCOME_SECONDS:
                     outcomes[outcome.start] = outcome
             most, has_more = _OUTCOMES_AT_ONCE, len(known) == most
-        if forecast.newest:  # The store may have only a later version of it.
+        # The store may have only a later version of the newest.
+        if forecast.newest and outcomes.get(now - step, ())[1:4] != forecast.newest:
             outcomes[now - step] = Outcome(now - step, *forecast.newest)
         return tuple(outcomes.values())
 

@@ -79,7 +79,7 @@ class Samples(Stateful):
         self.quantiles = np.concatenate([self.quantiles, quantiles[None]], dtype=np.float32)
 
     def take(self, outcomes: Iterable[Outcome]) -> None:
-        for start, value, _, is_sound in outcomes:
+        for start, value, _, is_sound, _ in outcomes:
             # An infinity has come and says nothing, where a NaN is still awaited.
             self._arrived[start] = max(value, 0.0) if is_sound else np.inf
 

@@ -81,6 +81,12 @@ class Outcome(NamedTuple):
     value: float
     available: float
     is_sound: bool
+    is_curtailed: bool = False
+    """It would be sound but for that. It is not scored, yet the market settles it."""
+
+    @property
+    def is_metered(self) -> bool:
+        return self.is_sound or self.is_curtailed
 
 
 class Period(NamedTuple):

@@ -17,12 +17,14 @@ A large farm always has some turbine silent, and one that is out for months must
 class History(Stateful):
     """Arrays of a fixed length that end with the newest interval. Values are shares of capacity."""
 
-    saved = ("values", "filled", "measured", "wind_ms", "reporting", "length", "late")
+    saved = ("values", "filled", "measured", "curtailed", "wind_ms", "reporting", "length", "late")
 
     def __init__(self, window_steps: int) -> None:
         self.values: Array = np.full(window_steps, np.nan)
         self.filled: Array = np.zeros(window_steps)
         self.measured: Mask = np.zeros(window_steps, dtype=bool)
+        self.curtailed: Mask = np.zeros(window_steps, dtype=bool)
+        """Where nothing but a curtailment keeps a value from counting as measured."""
         self.wind_ms: Array = np.full(window_steps, np.nan)
         self.reporting: Array = np.ones(window_steps)
         self.length = 0
@@ -37,6 +39,7 @@ class History(Stateful):
             (self.values, np.nan),
             (self.filled, held),
             (self.measured, False),
+            (self.curtailed, False),
             (self.wind_ms, np.nan),
             (self.reporting, self.reporting[-1]),
         )
@@ -48,11 +51,13 @@ class History(Stateful):
         if self.length:
             self.length = min(self.length + steps, len(self.values))
 
-    def write(self, age: int, value: float, wind_ms: float, measured: bool) -> None:
+    def write(
+        self, age: int, value: float, wind_ms: float, measured: bool, curtailed: bool
+    ) -> None:
         """Set the interval that lies `age` steps before the newest."""
         self.values[-1 - age] = value
         self.wind_ms[-1 - age] = wind_ms
-        self.measured[-1 - age] = measured
+        self.measured[-1 - age], self.curtailed[-1 - age] = measured, curtailed
         if age == 0 and not isnan(value + self.values[-2]):
             self.filled[-1] = value
         else:
@@ -68,12 +73,13 @@ class History(Stateful):
     def void(self, age: int, steps: int) -> None:
         """Make a gap of so many intervals before the one of that age."""
         gap = slice(-1 - age - steps, -1 - age)
-        self.values[gap], self.measured[gap] = np.nan, False
+        self.values[gap], self.measured[gap], self.curtailed[gap] = np.nan, False, False
         self._fill_gaps()
 
     def distrust(self, age: int, steps: int) -> None:
         """So many intervals up to the one of that age are not to be learned from."""
-        self.measured[-age - steps : -age or None] = False
+        distrusted = slice(-age - steps, -age or None)
+        self.measured[distrusted] = self.curtailed[distrusted] = False
 
     def note_late(self, start: int, value: float, now: int) -> None:
         """It may lie before the window, or leave it before every part has learned from it."""

@@ -62,11 +62,12 @@ class Observations(Stateful):
             verdict = self.diagnosis.judge(interval, held, expected(interval.start))
         if interval.start + self.grid.step_seconds >= self.judged_until:
             self.availability.take_reading(interval)
-        is_sound = has_value and self.history.is_whole(interval.reporting, age, self._day_steps)
-        # A plant flags its planned stops too. Those were forecast, so they are scored and settled.
+        is_whole = has_value and self.history.is_whole(interval.reporting, age, self._day_steps)
+        is_metered = is_whole and not self._is_suspect(age, verdict)
+        # A plant flags its planned stops too. Those were forecast, so they are scored.
         is_curtailed = interval.curtailed and not (held and held.limit[0] == 0)
-        is_sound = is_sound and not is_curtailed and not self._is_suspect(age, verdict)
-        self._write(interval, age, held, is_sound)
+        is_sound = is_metered and not is_curtailed
+        self._write(interval, age, held, is_sound, is_metered and is_curtailed)
         if verdict is not None:
             self._follow(verdict, interval.start, age)
             self.is_fresh = is_sound and not self._is_hidden(age)
@@ -89,7 +90,8 @@ class Observations(Stateful):
                 self.availability.write(
                     age, interval, *self.availability.whole_farm(interval, held)
                 )
-                self._tell(interval, held, bool(history.measured[-1 - age]))
+                is_sound, is_curtailed = history.measured[-1 - age], history.curtailed[-1 - age]
+                self._tell(interval, held, bool(is_sound), bool(is_curtailed))
 
     @property
     def silent_seconds(self) -> int:
@@ -145,14 +147,20 @@ class Observations(Stateful):
         return age < len(hidden) and bool(hidden[-1 - age])
 
     def _write(
-        self, interval: Interval, age: int, held: Restrictions | None, is_sound: bool
+        self,
+        interval: Interval,
+        age: int,
+        held: Restrictions | None,
+        is_sound: bool,
+        is_curtailed: bool,
     ) -> None:
         share = interval.value / self.settings.capacity
         possible, is_hidden = share, False
         if isfinite(share) and (held or interval.curtailed):
             possible, is_hidden = self.availability.whole_farm(interval, held)
         if age < self.grid.window_steps:
-            self.history.write(age, share if isfinite(share) else nan, interval.wind_ms, is_sound)
+            value = share if isfinite(share) else nan
+            self.history.write(age, value, interval.wind_ms, is_sound, is_curtailed)
             self.availability.write(age, interval, possible, is_hidden)
         if is_sound and not is_hidden:
             if isfinite(interval.wind_ms):
@@ -160,7 +168,7 @@ class Observations(Stateful):
             if age:
                 self.history.note_late(interval.start, possible, self.end)
         if isfinite(share):
-            self._tell(interval, held, is_sound)
+            self._tell(interval, held, is_sound, is_curtailed)
 
     def _follow(self, verdict: Verdict, start: int, age: int) -> None:
         """The diagnosis is sure of a fault only some time after it began."""
@@ -170,15 +178,17 @@ class Observations(Stateful):
             self.history.distrust(age, steps)
             self.history.drop_late(first, start)
             self.outcomes = [
-                each._replace(is_sound=False) if first <= each.start <= start else each
+                Outcome(*each[:3], is_sound=False) if first <= each.start <= start else each
                 for each in self.outcomes
             ]
         if verdict.void_steps:
             self.history.void(age, verdict.void_steps)
 
-    def _tell(self, interval: Interval, held: Restrictions | None, is_sound: bool) -> None:
-        available = self._available_kw(held)
-        self.outcomes.append(Outcome(interval.start, float(interval.value), available, is_sound))
+    def _tell(
+        self, interval: Interval, held: Restrictions | None, is_sound: bool, is_curtailed: bool
+    ) -> None:
+        value, available = float(interval.value), self._available_kw(held)
+        self.outcomes.append(Outcome(interval.start, value, available, is_sound, is_curtailed))
 
     def _available_kw(self, held: Restrictions | None) -> float:
         capacity = self.settings.capacity

@@ -141,7 +141,7 @@ class PortfolioEngine(Stateful):
             forecast,
             reasons=(*forecast.reasons, *[Reason.MEMBER_MISSING] * bool(absent)),
             missing=tuple(self.members[n] for n in absent),
-            newest=Newest(*total[1:]) if total else None,
+            newest=Newest(total.value, total.available, total.is_sound) if total else None,
             outcomes=outcomes,
             prices=tuple(prices),
         )
@@ -167,8 +167,8 @@ class PortfolioEngine(Stateful):
 
         totals = [self.meter.take(t, news[t], partial(in_service, t)) for t in sorted(news)]
         self.meter.forget(self._end)
-        # The estimate of an interval that is long past is of no use until it is sound.
-        return tuple(t for t in totals if t.is_sound or t.start >= self._end - DAY)
+        # The estimate of an interval that is long past is of no use until it is metered.
+        return tuple(t for t in totals if t.is_metered or t.start >= self._end - DAY)
 
     def _in_service(self, n: int, edges: Indices, plans: Mapping[str, Sequence[Outage]]) -> Array:
         """The available capacity and the ceiling of a member that does not tell them."""
@@ -280,7 +280,7 @@ class TotalMeter(Stateful):
     def __init__(self, sizes: Array) -> None:
         self._sizes = sizes
         self._rows: dict[int, Array] = {}
-        """By start: the members' values, available capacities, ceilings and soundness."""
+        """By start: the members' values, available capacities, ceilings, and an Outcome's flags."""
         self._totals: dict[int, Outcome] = {}
         self._swept_at = 0
 
@@ -294,7 +294,7 @@ class TotalMeter(Stateful):
 
     @property
     def table(self) -> Array:
-        return np.array([*self._rows.values()]).reshape(-1, 4, len(self._sizes))
+        return np.array([*self._rows.values()]).reshape(-1, 5, len(self._sizes))
 
     @table.setter
     def table(self, table: Array) -> None:
@@ -309,11 +309,11 @@ class TotalMeter(Stateful):
     ) -> Outcome:
         """`in_service` gives the available capacity and the ceiling of a member that is silent."""
         if start not in self._rows:
-            self._rows[start] = np.zeros((4, len(self._sizes)))
+            self._rows[start] = np.zeros((5, len(self._sizes)))
             for n in set(range(len(self._sizes))) - set(outcomes):
-                self._rows[start][:, n] = nan, *in_service(n), False
-        for n, (_, value, available, is_sound) in outcomes.items():
-            self._rows[start][:, n] = value, available, available, is_sound
+                self._rows[start][:, n] = nan, *in_service(n), False, False
+        for n, (_, value, available, is_sound, is_curtailed) in outcomes.items():
+            self._rows[start][:, n] = value, available, available, is_sound, is_curtailed
         self._totals[start] = self._add_up(start)
         return self._totals[start]
 
@@ -327,12 +327,16 @@ class TotalMeter(Stateful):
 
     def _add_up(self, start: int) -> Outcome:
         """A member that is silent, or says what cannot be, does as the others do."""
-        values, available, ceiling, sound = self._rows[start]
+        values, available, ceiling, sound, curtailed = self._rows[start]
         metered = (sound > 0) | (np.abs(values) <= self._sizes)
         share = values[metered].sum() / max(available[metered].sum(), 1e-9)
         value = np.where(metered, values, np.minimum(share * available, ceiling)).sum()
-        is_sound = bool(sound.any() and sound @ available >= LEAST_SOUND_SHARE * available.sum())
-        return Outcome(start, round(float(value), 3), round(float(available.sum()), 3), is_sound)
+        is_sound, is_metered = (
+            bool(own.any() and own @ available >= LEAST_SOUND_SHARE * available.sum())
+            for own in (sound, sound + curtailed)
+        )
+        figures = round(float(value), 3), round(float(available.sum()), 3)
+        return Outcome(start, *figures, is_sound, is_curtailed=is_metered and not is_sound)
 
 
 class MemberCorrelation(Stateful):

@@ -355,7 +355,7 @@ def _run_portfolio(
         for issued_at, named in groupby(members, issue_time):
             forecasts = dict(named)
             for name, own in forecasts.items():
-                for outcome in filter(attrgetter("is_sound"), own.outcomes):
+                for outcome in filter(attrgetter("is_metered"), own.outcomes):
                     metered[name][times.index(outcome.start + times.step)] = outcome.value
             rows = [price for each in coming_prices.release(issued_at) for price in each.prices]
             for name, coming in coming_plans.items():

@@ -120,6 +120,7 @@ class Accounts:
         self._has_prices = bool(prices)
         first = int(backtest.issued_at[0]) - step
         self._output = Track.regular(first, step, np.where(known.is_sound, known.values, nan))
+        self._metered = Track.regular(first, step, np.where(known.is_metered, known.values, nan))
         self._available = Track.regular(first, step, known.available)
 
     def earned(self, schedule: str) -> Array | None:
@@ -145,7 +146,7 @@ class Accounts:
         return next((rows for rows in days if all(None not in row for row in rows)), days[0])
 
     def _settle(self, blocks: Sequence[Block]) -> Settlement:
-        return settle(blocks, self._output, self._prices, self._filed)
+        return settle(blocks, self._metered, self._prices, self._filed)
 
     def _result(self, schedule: ScheduleSettings) -> ScheduleResult:
         backtest = self._backtest

@@ -50,6 +50,8 @@ class Measurements:
     available: Array
     is_sound: Mask
     """False where the value is missing, partial, curtailed or suspect. It is then no outcome."""
+    is_metered: Mask
+    """The same, but true where it is only curtailed. That is what the market settles."""
     persistence: Array
     """The value, where it was sound and known at the end of its step."""
     last: Array
@@ -58,7 +60,8 @@ class Measurements:
     @classmethod
     def unknown(cls, rows: int) -> Self:
         values, available, persistence, last = np.full((4, rows), np.nan)
-        return cls(values, available, np.zeros(rows, bool), persistence, last)
+        is_sound, is_metered = np.zeros((2, rows), bool)
+        return cls(values, available, is_sound, is_metered, persistence, last)
 
     def ahead(self, rows: slice, edges: Indices) -> Array:
         """What followed each row, as the means between `edges`, which count steps from its end."""
@@ -297,12 +300,12 @@ class Scorer:
 
     def _measure(self, outcomes: Iterable[Outcome]) -> None:
         known, times = self.measurements, self._times
-        for start, value, available, is_sound in outcomes:
-            row = (start - times.start) // times.step + 1
+        for outcome in outcomes:
+            row = (outcome.start - times.start) // times.step + 1
             # As in the daemon's record, the first sound value stands.
             if 0 <= row < len(times) and not known.is_sound[row]:
-                known.values[row], known.available[row] = value, available
-                known.is_sound[row] = is_sound
+                known.values[row], known.available[row] = outcome.value, outcome.available
+                known.is_sound[row], known.is_metered[row] = outcome.is_sound, outcome.is_metered
 
     def _advance(self, row: int) -> None:
         while self._coming and self._coming[0].stop <= row:

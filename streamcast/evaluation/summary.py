@@ -360,8 +360,9 @@ def money_table(schedules: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> Sco
     ]
     return ScoreTable(
         "Money",
-        "Each block is settled at its own prices. The cost of imbalance is how much more a perfect "
-        "schedule would have earned. The gain is how much more streamcast earned on those blocks.",
+        "Each measured block, curtailed or not, is settled at its own prices. The cost of "
+        "imbalance is how much more a perfect schedule would have earned. The gain is how much "
+        "more streamcast earned on those blocks.",
         ("Schedule", "Blocks", "MWh", "Earned", "Cost of imbalance", "Gain"),
         rows,
     )

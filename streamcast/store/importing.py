@@ -152,9 +152,12 @@ def _restate_outcomes(journal: Journal, start: int, end: int, imported: Collecti
         if in_force := bisect_right(plans, at, key=itemgetter(0)):
             outages = (o for o in plans[in_force - 1][1].outages if o.start <= at < o.end)
             limits += [o.available_kw for o in outages if o.available_kw is not None]
-        is_sound = interval.reporting >= SOUND_FROM_REPORTING and not interval.curtailed
-        outcomes.append(Outcome(at, value, min(limits), is_sound))
-    outcomes += [gone._replace(value=nan, is_sound=False) for gone in stored.values()]
+        is_whole = interval.reporting >= SOUND_FROM_REPORTING
+        is_curtailed = is_whole and interval.curtailed
+        outcomes.append(
+            Outcome(at, value, min(limits), is_whole and not is_curtailed, is_curtailed)
+        )
+    outcomes += [Outcome(gone.start, nan, gone.available, False) for gone in stored.values()]
     store_outcomes(journal, [(0, outcome) for outcome in outcomes], imported=True)
 
 

@@ -26,7 +26,7 @@ SOUND_FROM_REPORTING = 0.9
 """The share of a farm that must report for an interval to count, where no engine judges it."""
 
 _MESSAGES_AT_ONCE = 20
-_OUTCOME = "start, value, available, is_sound"
+_OUTCOME = "start, value, available, is_sound, is_curtailed"
 
 
 class Issued(NamedTuple):
@@ -202,6 +202,7 @@ class _Stored(NamedTuple):
     value: float | None = None
     available: float | None = None
     is_sound: bool = False
+    is_curtailed: bool = False
     scored: float | None = None
     """The value that the forecasts were scored against."""
     is_final: bool = False
@@ -210,10 +211,12 @@ class _Stored(NamedTuple):
     def restated(self, outcome: Outcome, imported: bool, is_correctable: bool) -> "_Stored":
         value, available = _null(outcome.value), _null(outcome.available)
         if value is None or not outcome.is_sound:
-            return self._replace(value=value, available=available, is_sound=False)
+            return _Stored(
+                value, available, False, outcome.is_curtailed, self.scored, self.is_final
+            )
         is_open = self.scored is None or (is_correctable and not self.is_final)
         scored = value if is_open else self.scored
-        return _Stored(value, available, True, scored, self.is_final or not imported)
+        return _Stored(value, available, True, False, scored, self.is_final or not imported)
 
 
 def store_outcomes(
@@ -247,7 +250,7 @@ def store_outcomes(
                 scored.append(score(site, to_score, corrects))
             changed = (t for t in times if after[t] != before.get(t))
             database.executemany(
-                "INSERT OR REPLACE INTO outcomes VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                "INSERT OR REPLACE INTO outcomes VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 [(site.site, site.step_seconds, t, *after[t], times[t]) for t in changed],
             )
     return scored
@@ -282,8 +285,8 @@ def outcomes_after(site: SiteReader, serial: int, most: int) -> list[tuple[int, 
     return [(number, known_at, _outcome(*row)) for number, known_at, *row in rows]
 
 
-def _outcome(start: int, value: float | None, available: float | None, is_sound: int) -> Outcome:
-    return Outcome(start, nan_if_null(value), nan_if_null(available), bool(is_sound))
+def _outcome(start: int, value: float | None, available: float | None, *flags: int) -> Outcome:
+    return Outcome(start, nan_if_null(value), nan_if_null(available), *map(bool, flags))
 
 
 def nan_if_null(stored: float | None) -> float:

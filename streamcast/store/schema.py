@@ -159,13 +159,14 @@ MIGRATIONS = (
         value REAL,  -- NULL once it is forgotten
         available REAL,
         is_sound INTEGER NOT NULL,
+        is_curtailed INTEGER NOT NULL,  -- not sound, but settled
         scored REAL,  -- the value that the forecasts were scored against
         is_final INTEGER NOT NULL,  -- a sound value has come live
         known_at INTEGER NOT NULL,  -- the issue that first saw it; 0 for an import
         UNIQUE (site, step_seconds, start)
     );
     CREATE INDEX outcomes_in_order ON outcomes (site, serial);
-    INSERT INTO outcomes SELECT NULL, site, step_seconds, start, value, NULL, 1, value, 1, 0
+    INSERT INTO outcomes SELECT NULL, site, step_seconds, start, value, NULL, 1, 0, value, 1, 0
         FROM format_2_outcomes ORDER BY start;
     DROP TABLE format_2_outcomes;
 

@@ -56,7 +56,9 @@ def _inherit_outcomes(journal: Journal) -> None:
         f"coalesce(json_extract(body, '$.available'), {capacity.format('known_at - :step')}), "
         f"coalesce(json_extract(body, '$.reporting') >= {SOUND_FROM_REPORTING} "
         "AND NOT json_extract(body, '$.curtailed') "
-        "AND (imported OR known_at <= coalesce(:kept_from, known_at)), 0), NULL, 0, 0 "
+        "AND (imported OR known_at <= coalesce(:kept_from, known_at)), 0), "
+        f"coalesce(json_extract(body, '$.reporting') >= {SOUND_FROM_REPORTING} "
+        "AND json_extract(body, '$.curtailed'), 0), NULL, 0, 0 "
         "FROM events WHERE site = :site AND kind = :quantity AND step_seconds = :step "
         "AND (imported OR position <= :answered) "
         "AND iif(json_valid(body), json_extract(body, '$.value'), NULL) IS NOT NULL "
@@ -120,7 +122,7 @@ def _inherit_checkpoint(journal: Journal, state: State, position: int) -> None:
     for start, sums in periods.items():
         store_period_sums(journal, start, sums)
     journal.store.write_each(
-        "INSERT OR REPLACE INTO outcomes VALUES (NULL, ?1, ?2, ?3, ?4, NULL, 1, ?4, 1, 0)",
+        "INSERT OR REPLACE INTO outcomes VALUES (NULL, ?1, ?2, ?3, ?4, NULL, 1, 0, ?4, 1, 0)",
         [
             (journal.site, step, *row)
             for row in np.column_stack([starts, values])[measured].tolist()

@@ -9,8 +9,15 @@ import tomllib
 from contextlib import closing
 from functools import partial
 
+import pandas as pd
+import pytest
+
 from streamcast.cli.main import main
+from streamcast.settings.config import load_settings
+from streamcast.store.archive import Archive
 from streamcast.store.database import FILE_NAME
+from streamcast.store.record import outcomes_between
+from streamcast.store.schedules import settled_blocks
 from streamcast.times import HOUR, MINUTE, format_time
 from tests.end_to_end.forked import ForkedDaemon
 from tests.support import farm, fleet
@@ -239,6 +246,46 @@ def test_a_portfolio_allows_for_a_silent_sites_stop_for_a_negative_price(here, m
     )
     assert [point["mean"] for point in before["points"]] == [2000] * 4
     assert [point["mean"] for point in after["points"]] == [2000, 1000, 2000, 2000]
+
+
+def test_a_curtailed_block_earns_the_same_live_and_in_a_backtest(here, tmp_path):
+    keys = {"step": "1h", "model": "persistence", "schedules": [ROLLING | {"interval": "1h"}]}
+    signals = [{"topic": TOPIC}, {"topic": TOPIC, "measures": "curtailed"}]
+    here.start(
+        sites=[site(**keys, inputs=signals)],
+        portfolios=[{"id": "coast", "sites": ["north"], "schedules": keys["schedules"]}],
+    )
+    rows = [
+        r | {"curtailed": r["power_kw"] < 1000}
+        for r in readings([3000] * 6 + [500, 3000], step=HOUR)
+    ]
+    pd.DataFrame(rows).to_csv(tmp_path / "north.csv", index=False)
+    prices = {"start": [row["timestamp"] for row in rows], "price": 50, "imbalance_price": 80}
+    for name in ("north", "coast"):
+        pd.DataFrame(prices).to_csv(tmp_path / f"{name}_prices.csv", index=False)
+        here.run("import", name, "--prices", tmp_path / f"{name}_prices.csv")
+    here.peer.publish(TOPIC, *rows)
+    here.peer.wait_for_forecast("coast", issued_at=format_time(hour(8)))
+    here.stop()
+    out = tmp_path.with_name(tmp_path.name + "-results")
+    here.run("backtest", tmp_path, "--out", out, "--jobs", "1")
+
+    settings = load_settings(here.config)
+    for each in (*settings.sites, *settings.portfolio_sites()):
+        period = ROLLING["id"], hour(6), hour(7)
+        [block], live = settled_blocks(Archive(here.database), each, *period)
+        written = pd.read_csv(out / f"{each.id}.{ROLLING['id']}.csv", index_col="start")
+        earned = (block.value * 50 + (500 - block.value) * 80) / 1000
+        assert live.money().earned == pytest.approx(earned)
+        assert written.earned[format_time(hour(6))] == pytest.approx(earned)
+
+
+def test_an_imported_curtailment_is_settled(here, tmp_path):
+    rows = [row | {"curtailed": True} for row in readings([500, 600, 700])]
+    pd.DataFrame(rows).to_csv(tmp_path / "meter.csv", index=False)
+    here.run("import", "north", tmp_path / "meter.csv")
+    outcomes = outcomes_between(Archive(here.database), "north", farm.STEP, hour(0), hour(1))
+    assert [(each.is_sound, each.is_metered) for each in outcomes] == [(False, True)] * 3
 
 
 def test_a_portfolio_is_published_on_the_wall_clock(tmp_path, broker, peer):

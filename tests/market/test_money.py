@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from streamcast.engine.events import Outage, Price, PriceList, ProviderRun
+from streamcast.engine.events import Outage, OutagePlan, Price, PriceList, ProviderRun
 from streamcast.engine.forecast import Outcome, Reason
 from streamcast.engine.market.blocks import Block
 from streamcast.engine.market.cost import CostRule
@@ -197,3 +197,27 @@ def test_a_provider_is_not_charged_for_a_planned_stop():
     auction = PriceList(START, tuple(hourly_prices(1, -10, first=3)))
     forecasts = feed(engine, [run, auction, *as_intervals([5000] * 3, step=HOUR)])
     assert [forecast.blocks[0].providers["acme"] for forecast in forecasts] == [5000, 0, 5000]
+
+
+def test_a_curtailed_interval_is_settled_but_not_scored_and_an_estimate_is_neither():
+    readings = as_intervals([5000, 1000, 1000, 5000], step=HOUR)
+    readings[1] = replace(readings[1], curtailed=True)
+    readings[2] = replace(readings[2], curtailed=True, reporting=0.5)
+    # A plan that comes late restates the intervals in it.
+    plan = OutagePlan(START + 3 * HOUR, (Outage(START, START + DAY, limit_kw=8000),))
+    forecasts = feed(new_engine(step="1h"), [*readings[:3], plan, readings[3]])
+    assert (len(forecasts[-1].outcomes), {*sound_starts(forecasts)}) == (
+        4,
+        {START, START + 3 * HOUR},
+    )
+    for told in (forecasts[:3], forecasts):
+        metered = Track.metered([each for f in told for each in f.outcomes], HOUR)
+        np.testing.assert_array_equal(metered.values[:3], [5000, 1000, nan])
+
+
+def test_a_suspect_feed_is_not_settled_though_it_is_flagged_as_curtailed():
+    engine, power = new_engine(), farm.power_kw(6)
+    *_, suspect = feed(engine, as_intervals(np.r_[power[:576], -power[576:]]))
+    flagged = feed(engine, as_intervals(-power[:6], first=len(power), curtailed=True))
+    assert Reason.SUSPECT_FEED in suspect.reasons
+    assert [each.is_metered for f in flagged for each in f.outcomes] == [False] * 6

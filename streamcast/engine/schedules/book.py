@@ -193,7 +193,7 @@ class ScheduleBook(Stateful):
     def score(self, outcomes: Sequence[Outcome]) -> None:
         """Count outcomes toward their blocks, however late. A block is scored once."""
         step, waiting = self.step_seconds, self._unscored
-        for start, value, available, is_sound in outcomes:
+        for start, value, available, is_sound, _ in outcomes:
             first = last = bisect_right(waiting, start, key=_END)
             while last < len(waiting) and waiting[last].start < start + step:
                 last += 1

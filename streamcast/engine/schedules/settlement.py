@@ -45,9 +45,10 @@ class Track:
 
     @classmethod
     def metered(cls, outcomes: Iterable[Outcome], step_seconds: int) -> "Track":
-        """The sound ones of outcomes in their order of arrival."""
-        starts, values, _, is_sound = np.array([*outcomes], float).reshape(-1, 4).T
-        return cls.of(starts, starts + step_seconds, np.where(is_sound, values, nan))
+        """What the market settles, from outcomes in their order of arrival."""
+        rows = [(each.start, each.value if each.is_metered else nan) for each in outcomes]
+        starts, values = np.array(rows, float).reshape(-1, 2).T
+        return cls.of(starts, starts + step_seconds, values)
 
     def means(self, starts: Indices, ends: Indices) -> Array:
         """Over any periods; NaN for one that a missing value touches, or that reaches outside."""
