@@ -11,6 +11,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from math import inf, nan
 from typing import NamedTuple
@@ -176,7 +177,7 @@ class ForecastPublisher:
         if newest and newest.issued_at == latest.issued_at:
             recorded = read_forecast(newest.message, self._site)
             if recorded and len(recorded.mean) == len(latest.mean):
-                return recorded, newest.message
+                return replace(recorded, providers=latest.providers), newest.message
         return latest, None
 
     def _expiry(self, forecast: Forecast) -> int:

@@ -51,7 +51,7 @@ class _Schedule:
         """To go out once they are stored."""
         self.newest = saved.messages[-1] if saved.messages else None
         self.revision = saved.revision
-        self.draft: dict[str, Any] | None = None
+        self.draft = read_message(saved.draft.encode(), settings)
         self.money_week: _Money = {}
         self.money_before: tuple[int, _Money] = (0, {})
         """The start of that week, and all that was earned before it."""
@@ -123,9 +123,12 @@ class SchedulePublisher:
         record, former = ScheduleRecord(self._store, site.id), self._schedules
         books = [ScheduleBook(site.id, schedule, site) for schedule in site.schedules]
         schedules = [_Schedule(book, settings, record.load(book)) for book in books]
+        shut_before = format_time(int(self._open_from()))
         for schedule in schedules:
             if settings.clock == "wall":
                 record.reopen_future_gates(schedule.book, int(time.time()))
+            if schedule.draft and schedule.draft.get("gate", "") < shut_before:
+                schedule.draft = None
             for old in (each for each in former if each.topic == schedule.topic):
                 schedule.draft, schedule.is_active = old.draft, old.is_active
                 schedule.messages = [] if old.is_active else schedule.messages
@@ -143,7 +146,7 @@ class SchedulePublisher:
                 if message := read_message(retained.get(schedule.topic), settings):
                     schedule.adopt(message)
                 draft = read_message(retained.get(schedule.draft_topic), settings)
-                schedule.draft = schedule.draft or draft
+                self._adopt_draft(schedule, draft)
             schedule.is_active = True
         self._save()
 
@@ -211,16 +214,27 @@ class SchedulePublisher:
         issued = published_by(SiteReader(self._store, self._site.id, self._site), gate)
         return read_forecast(issued.message, self._site) if issued else None
 
+    def _adopt_draft(self, schedule: _Schedule, retained: dict[str, Any] | None) -> None:
+        """The newer one stands. Ours goes out again if the broker has lost it."""
+        ours = schedule.draft
+        if retained and (not ours or retained["issued_at"] >= ours["issued_at"]):
+            schedule.draft = retained
+        elif ours and not schedule.is_active:
+            self._send_draft(schedule, ours)
+
     def _publish_draft(self, schedule: _Schedule, forecast: Forecast) -> None:
         old, new = schedule.draft, schedule.book.draft(forecast)
         # Without a forecast, the gate will be fixed from the one behind the former draft.
         is_outlived = old and old.get("gate") == new["gate"] and not new["points"]
         if is_outlived or (old and _substance(old) == _substance(new)):
             return
-        schedule.draft = new
-        expires_at = parse_time(new["gate"]) + _LATE_SECONDS if self._open_from() else None
+        self._send_draft(schedule, new)
+
+    def _send_draft(self, schedule: _Schedule, draft: dict[str, Any]) -> None:
+        schedule.draft = draft
+        expires_at = parse_time(draft["gate"]) + _LATE_SECONDS if self._open_from() else None
         self._outbox.put(
-            schedule.draft_topic, _encode(new), replaceable=True, expires_at=expires_at
+            schedule.draft_topic, _encode(draft), replaceable=True, expires_at=expires_at
         )
 
     def _open_from(self) -> float:
@@ -238,7 +252,8 @@ class SchedulePublisher:
                 for schedule in active:
                     owed = [*self._outbox.unanswered(schedule.topic), *schedule.messages]
                     newest = [schedule.newest] if schedule.newest else []
-                    saved = Saved(owed or newest, schedule.revision)
+                    draft = _encode(schedule.draft) if schedule.draft else ""
+                    saved = Saved(owed or newest, schedule.revision, draft)
                     record.save(schedule.book, schedule.fixed, saved)
             self.is_saved = True
             for schedule in active:

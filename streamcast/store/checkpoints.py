@@ -30,7 +30,6 @@ _NOT_KEPT: dict[str, Any] = {
     "drafts": (),
     "outcomes": (),
     "prices": (),
-    "providers": {},
 }
 _FORECAST, _LAYOUT, _BYTES = "<latest forecast>", "<layout>", "<bytes>"
 _COLUMNS = "fingerprint, position, arrays, revision"
@@ -151,6 +150,7 @@ def _forecast(body: dict[str, Any]) -> Forecast:
         "edges": np.array(body.get("edges", ()), np.int64),
         "warnings": tuple(StormWarning(*each) for each in body.get("warnings", ())),
         "provider_gaps": tuple(Period(*each) for each in body.get("provider_gaps", ())),
+        "providers": {name: np.array(kw) for name, kw in body.get("providers", {}).items()},
     } | _NOT_KEPT
     return Forecast(**body)
 

@@ -28,6 +28,7 @@ class Saved(NamedTuple):
     """Those that must go out after a restart. The last is the newest."""
     revision: int = 0
     """Of the history whose imports the book has scored."""
+    draft: str = ""
 
 
 class ScheduleRecord:
@@ -41,7 +42,8 @@ class ScheduleRecord:
             try:
                 saved = json.loads(note)
                 book.load(saved["book"])
-                return Saved([str(text) for text in saved["messages"]], saved.get("revision", 0))
+                messages = [str(text) for text in saved["messages"]]
+                return Saved(messages, saved.get("revision", 0), str(saved.get("draft", "")))
             except (ValueError, KeyError, TypeError):
                 log.warning(
                     "site %r: the stored costs of the schedule %r are damaged, and start from zero",

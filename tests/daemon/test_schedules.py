@@ -1,5 +1,6 @@
 """The schedules' record and the neighbours' sightings, on a real store."""
 
+import json
 import time
 from dataclasses import replace
 from types import SimpleNamespace
@@ -165,6 +166,32 @@ def test_a_draft_goes_out_only_when_its_figures_have_changed(store):
         publisher.take([forecast])
         sent.append(len(delivered(outbox, "draft")))
     assert sent == [1, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("back_at_hour", "is_retained", "is_shown", "is_sent"),
+    [(7.5, True, True, False), (7.5, False, True, True), (9.5, False, False, False)],
+)
+def test_a_draft_outlasts_a_restart_and_a_broker_that_lost_it_until_its_gate(
+    store, monkeypatch, back_at_hour, is_retained, is_shown, is_sent
+):
+    schedules = [{"id": "d", "interval": "1h", "gate": "09:00"}]
+    settings = Settings(sites=[site(horizon="48h", step="1h", schedules=schedules)])
+    [north] = settings.sites
+
+    def started(hour, retained):
+        monkeypatch.setattr(time, "time", lambda: farm.START + hour * HOUR)
+        publisher = SchedulePublisher(north, settings, store, outbox := Outbox())
+        publisher.open(north, settings)
+        publisher.adopt(retained)
+        return publisher, outbox
+
+    publisher, outbox = started(7, {})
+    publisher.take(feed(SiteEngine(north), as_intervals([9] * 7, step=HOUR))[-1:])
+    [draft] = delivered(outbox, "draft")
+    publisher, outbox = started(back_at_hour, {"streamcast/north/draft/d": draft * is_retained})
+    assert publisher.snapshots[0].draft == (json.loads(draft) if is_shown else None)
+    assert delivered(outbox, "draft") == [draft] * is_sent
 
 
 @pytest.mark.parametrize(("back_at_hour", "is_fixed"), [(8.5, True), (9.5, False)])

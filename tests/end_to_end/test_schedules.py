@@ -280,6 +280,17 @@ def test_a_curtailed_block_earns_the_same_live_and_in_a_backtest(here, tmp_path)
         assert written.earned[format_time(hour(6))] == pytest.approx(earned)
 
 
+def test_the_providers_values_outlast_a_restart(here):
+    here.start(sites=[site(step="1h", providers={"topic": "bought"})])
+    run = {"start": [hour(n) for n in range(4)], "power_kw": [900, 800, 700, 600]}
+    here.peer.publish("bought", run | {"issued_at": hour(0), "source": "acme"})
+    here.peer.publish(TOPIC, *readings([1000, 1000], step=HOUR))
+    here.peer.wait_for_forecast("north", issued_at=format_time(hour(2)))
+    here.restart()
+    shown = here.wait_for(lambda: here.site().forecast)
+    assert shown.providers["acme"][:2].tolist() == [700, 600]
+
+
 def test_an_imported_curtailment_is_settled(here, tmp_path):
     rows = [row | {"curtailed": True} for row in readings([500, 600, 700])]
     pd.DataFrame(rows).to_csv(tmp_path / "meter.csv", index=False)
