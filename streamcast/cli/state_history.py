@@ -105,6 +105,11 @@ def execute_import(args: argparse.Namespace) -> int:
             )
         if isinstance(site, SiteSettings):
             _retrain(journal, site, settings)
+    for member in settings.sites_priced_by(site.id):
+        with _changing(settings, member) as journal:
+            add_history(journal, events, args.replace, args.overwrite)
+            print(f"{member.id} stops at these prices, so it has them too.")
+            _retrain(journal, member, settings)
     return 0
 
 

@@ -143,7 +143,7 @@ class _PortfolioModel(Stateful):
         self.members = Members(journal.store, site, settings.clock, after=0)
         self._journal, self._site, self._settings = journal, site, settings
         self._member_journals = [JournalReader(journal.store, n, site) for n in site.members_kw]
-        self._schedules = {s.id: s.schedules for s in settings.sites if s.id in site.members_kw}
+        self._stop_prices = {s.id: s.stop_price for s in settings.sites if s.id in site.members_kw}
         self._fingerprint = fingerprint_of(self.engine)
 
     @classmethod
@@ -182,10 +182,9 @@ class _PortfolioModel(Stateful):
         """What a member that gives no forecast knew of its outages and its stops for low prices."""
         plan = member.newest_plan(known_by=issued_at - 1)
         outages = plan.outages if plan else ()
-        schedules = self._schedules[member.site]
-        if not (limits := [s.stops_below for s in schedules if s.stops_below is not None]):
+        if (below := self._stop_prices[member.site]) is None:
             return outages
-        stops = PlannedStops(max(limits))
+        stops = PlannedStops(below)
         stops.take(member.market_prices(since=issued_at - DAY, known_by=issued_at - 1))
         return *outages, *stops.outages
 

@@ -59,8 +59,15 @@ class ForecastSettings(Section):
     """
     neighbours: tuple[str, ...] = Field((), max_length=MOST_NEIGHBOURS)
     """The ids of other sites, whose readings help to forecast this one."""
+    stops_below: float | None = None
+    """As in a schedule, for a site that files none. The highest of all that are given holds."""
     schedules: tuple[ScheduleSettings, ...] = ()
     """What is filed with a market or a grid operator, one table for each."""
+
+    @property
+    def stop_price(self) -> float | None:
+        """The farm stops while the price is under this."""
+        return highest_price(self.stops_below, *(each.stops_below for each in self.schedules))
 
     @property
     def capacity(self) -> float:
@@ -121,10 +128,16 @@ class ForecastSettings(Section):
     def _check_schedules(self) -> Self:
         if self.schedules and self.quantity != "power":
             raise ValueError("a schedule is of power, so a wind speed site cannot have one")
+        if self.stops_below is not None and self.quantity != "power":
+            raise ValueError("stops_below is for a farm, so a wind speed site cannot have it")
         finest = MOST_LEADS * self.step_seconds
         longest_seconds = finest if finest < FINE_SECONDS else LONGEST_HORIZON_SECONDS
         check_schedules(self.schedules, self.timezone, self.grid, longest_seconds)
         return self
+
+
+def highest_price(*prices: float | None) -> float | None:
+    return max((price for price in prices if price is not None), default=None)
 
 
 def _check_range(key: str, seconds: int, least: int, most: int) -> None:

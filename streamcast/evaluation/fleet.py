@@ -59,6 +59,8 @@ class FleetSite(ForecastSettings):
 
     id: str
     min_reporting: float
+    stops_with: tuple[str, str | None] | None = None
+    """The id and the zone of the portfolio whose prices it takes, if it has none of its own."""
 
 
 @dataclass(frozen=True)
@@ -81,11 +83,16 @@ class Fleet:
         """A `min_reporting` goes before each site's own."""
         keys = set(FleetSite.model_fields)
         given = {"min_reporting": min_reporting} if min_reporting else {}
+        portfolios = settings.portfolio_sites()
+        stopping = [each for each in portfolios if each.stop_price is not None]
+        pools = {name: (each.id, each.timezone) for each in stopping[::-1] for name in each.members}
         sites = tuple(
-            FleetSite.model_validate(site.model_dump(include=keys) | given)
+            FleetSite.model_validate(
+                site.model_dump(include=keys) | given | {"stops_with": pools.get(site.id)}
+            )
             for site in settings.sites
         )
-        return cls(folder, sites, settings.portfolio_sites(), settings.recipes, **flags)
+        return cls(folder, sites, portfolios, settings.recipes, **flags)
 
     @property
     def ids(self) -> list[str]:
@@ -151,8 +158,11 @@ class Fleet:
         return farm
 
     def read_prices(self, site: FleetSite | PortfolioSite, notes: Notes) -> Sequence[PriceList]:
-        path = self._find(f"{site.id}_prices")
-        options = replace(self.options, default_timezone=site.timezone)
+        path, zone = self._find(f"{site.id}_prices"), site.timezone
+        if not path and isinstance(site, FleetSite) and site.stops_with:
+            portfolio, zone = site.stops_with
+            path = self._find(f"{portfolio}_prices")
+        options = replace(self.options, default_timezone=zone)
         return read_price_files([path], options, notes) if path else ()
 
     def _find(self, stem: str) -> Path | None:

@@ -90,6 +90,16 @@ class Settings(BaseSettings, Section):
                 feeds[each.id] = SiteSettings.model_validate(keys | prices)
         return feeds
 
+    def sites_priced_by(self, portfolio_id: str) -> list[SiteSettings]:
+        """Those that stop at that portfolio's prices, and have no topic for prices of their own."""
+        return [
+            site
+            for each in self.portfolios
+            if each.id == portfolio_id and each.stop_price is not None
+            for site in self.sites
+            if site.id in each.sites and site.prices == each.prices
+        ]
+
     def site(self, name: str) -> SiteSettings:
         known = {site.id: site for site in self.sites}
         if any(portfolio.id == name for portfolio in self.portfolios):
@@ -158,6 +168,8 @@ class Settings(BaseSettings, Section):
                 portfolio.as_site(sites)
             except ValueError as error:
                 raise ValueError(f"portfolios[{index}]: {error}") from None
+            sites |= {name: portfolio.hand_down(sites[name]) for name in portfolio.sites}
+        object.__setattr__(self, "sites", tuple(sites.values()))  # The model is frozen.
         return self
 
     @classmethod

@@ -3,12 +3,13 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 from pydantic import AfterValidator, Field, ValidationError
 
 from streamcast.engine.market.settings import ScheduleSettings, TimeZone
 from streamcast.engine.portfolio import PortfolioSite
+from streamcast.engine.settings import highest_price
 from streamcast.ingest.settings import FeedSettings, TopicSettings
 from streamcast.section import Section, suggest
 from streamcast.times import format_duration
@@ -16,6 +17,7 @@ from streamcast.times import format_duration
 MEMBERS_PATIENCE_SECONDS = 20
 """How long a portfolio waits for a member's forecast, once that member's own grace is over."""
 
+_Site = TypeVar("_Site", bound=FeedSettings)
 _ID = re.compile(r"[^/+#]{1,100}")
 
 
@@ -41,6 +43,18 @@ class PortfolioSettings(Section):
     """What is filed for the sum, written as for a site."""
     prices: TopicSettings | None = None
     """Where the prices come that settle its schedules."""
+
+    @property
+    def stop_price(self) -> float | None:
+        return highest_price(*(schedule.stops_below for schedule in self.schedules))
+
+    def hand_down(self, site: _Site) -> _Site:
+        """A site stops when its portfolio does. It must know that, or it learns a calm."""
+        if self.stop_price is None:
+            return site
+        stops_below = highest_price(site.stops_below, self.stop_price)
+        prices = site.prices or self.prices
+        return site.model_copy(update={"stops_below": stops_below, "prices": prices})
 
     def as_site(self, sites: Mapping[str, FeedSettings]) -> PortfolioSite:
         """It reaches as far as all its members do. Raises ValueError if they do not fit."""

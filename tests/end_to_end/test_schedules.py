@@ -280,6 +280,34 @@ def test_a_curtailed_block_earns_the_same_live_and_in_a_backtest(here, tmp_path)
         assert written.earned[format_time(hour(6))] == pytest.approx(earned)
 
 
+@pytest.mark.parametrize("way", ["message", "import", "backtest"])
+def test_a_site_stops_at_its_portfolios_prices(here, tmp_path, way):
+    pool = {"schedules": [ROLLING | {"stops_below": 0}], "prices": {"topic": "prices"}}
+    here.configure(
+        sites=[site(step="1h", model="persistence")],
+        portfolios=[{"id": "coast", "sites": ["north"], **pool}],
+    )
+    starts, known_at = [format_time(hour(n)) for n in (2, 3, 4)], [format_time(hour(0))] * 3
+    prices = {"start": starts, "price": [9, -5, 9], "known_at": known_at}
+    rows = readings([1000, 1000], step=HOUR)
+    pd.DataFrame(prices).to_csv(tmp_path / "coast_prices.csv", index=False)
+    if way == "backtest":
+        pd.DataFrame(rows).to_csv(tmp_path / "north.csv", index=False)
+        out = tmp_path.with_name(tmp_path.name + "-results")
+        here.run("backtest", tmp_path, "--out", out, "--jobs", "1")
+        means = pd.read_csv(out / "north.csv")["mean"].tolist()[-4:]
+    else:
+        if way == "import":
+            here.run("import", "coast", "--prices", tmp_path / "coast_prices.csv")
+        here.start()
+        if way == "message":
+            here.peer.publish("prices", prices)
+        here.peer.publish(TOPIC, *rows)
+        forecast = here.peer.wait_for_forecast("north", issued_at=format_time(hour(2)))
+        means = [point["mean"] for point in forecast["points"]]
+    assert [mean == 0 for mean in means] == [False, True, False, False]
+
+
 def test_the_providers_values_outlast_a_restart(here):
     here.start(sites=[site(step="1h", providers={"topic": "bought"})])
     run = {"start": [hour(n) for n in range(4)], "power_kw": [900, 800, 700, 600]}

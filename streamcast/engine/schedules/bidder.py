@@ -167,10 +167,10 @@ class Bidder(Stateful):
         self.dependence = DependenceLearner(grid, settings.capacity)
         learns = any(schedule.rule.is_squared for schedule in settings.schedules)
         self.costs = CostLearner() if learns else None
-        below = [s.stops_below for s in settings.schedules if s.stops_below is not None]
-        self.planned_stops = PlannedStops(max(below)) if below else None
+        below = settings.stop_price
+        self.planned_stops = None if below is None else PlannedStops(below)
         self.last = LastForecast() if settings.schedules else None
-        self.shape = (grid, bool(settings.schedules), learns, max(below, default=None))
+        self.shape = (grid, bool(settings.schedules), learns, below)
         """What the saved state depends on. All else in the schedules can change at no cost."""
 
     def take_prices(self, prices: Sequence[Price]) -> None:
@@ -190,10 +190,10 @@ class Bidder(Stateful):
         if len(forecast.mean):
             forecast.dependence = tuple(dependence)
             forecast.ramps = self._ramp_chances(forecast, dependence)
-        if not self.last:
-            return forecast
         if self.planned_stops:
             self.planned_stops.forget_before(now - LATEST_OUTCOME_SECONDS)
+        if not self.last:
+            return forecast
         site, basis, until = self._site, self.last.or_newer(forecast), now + self._site.step_seconds
         levels = self.costs.levels_at(now) if self.costs else []
         told = basis.potential
