@@ -46,7 +46,7 @@ from streamcast.models.views import (
 from streamcast.stateful import Stateful
 
 PRIOR_HOURS = 200.0
-PRIOR_HOURS_WITH_RUNS = 120.0
+PRIOR_HOURS_WITH_RUNS = 600.0
 GAIN = 1.5
 LIVELY_NUDGE_PER_HOUR, STILL_NUDGE_PER_HOUR = 0.04 / 24, 0.5 / 24
 MEMORY_FACTOR_WITH_RUNS = 6.0
@@ -56,9 +56,9 @@ TURBULENCE_HOURS, TURBULENCE_HOURS_WITH_RUNS = 24.0, 3.0
 """How long the last hours' turbulence says more of the spread than the mean does."""
 STILL_HOURS = 8.0
 """How long a farm that has stood still for a day is expected to stay so."""
-RUN_DISPERSION = 0.14
+RUN_DISPERSION = 0.16
 """The variance of a fresh run's error, over mean * (1 - mean)."""
-TYPICAL_HOURS = 12.0
+TYPICAL_HOURS = 150.0
 """What the expected errors count for against the site's own."""
 TYPICAL_ERROR = 0.1
 

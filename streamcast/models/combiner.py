@@ -30,11 +30,13 @@ HANDOVER_HOURS = 1.5
 MOST_HANDED_OVER = 0.97
 PRESENT_MISS_SHARE, PRESENT_MISS_HOURS, LASTING_MISS_SHARE = 0.5, 4.0, 0.2
 """Likewise, how much of a run's newest miss goes on and for how long, and of its mean miss."""
-PENALTY_HOURS, PENALTY_HOURS_WITHOUT_POWER = 150.0, 400.0
-"""At a lead of one hour. Errors at longer leads last longer, so each hour of them says less."""
+PENALTY_ERRORS = 120.0
+"""The penalty, in independent errors."""
+SHORTEST_ERROR_HOURS, LONGEST_ERROR_HOURS = 1.0, 12.0
+"""A run's error lasts the longer time. With recent power, one lasts about as long as its lead."""
 LEAST_SQUARE = 1e-4
 """A penalty follows its feature's mean square, but one that is rarely set needs some too."""
-MEMORY_FACTOR = 4.0
+MEMORY_FACTOR = 2.0
 OUTLIER_RMSES = 2.5
 """Larger errors, such as a sudden outage, count for less (Huber's weights)."""
 
@@ -118,8 +120,9 @@ class _Regression(Stateful):
             kept[:, None] * self.cross + np.eye(count)[:, leads] * weights * errors @ features
         )
         mean_squares = self.gram.diagonal(axis1=1, axis2=2) / self.mass[:, None]
-        at_one_hour = PENALTY_HOURS if self.pattern & HAS_POWER else PENALTY_HOURS_WITHOUT_POWER
-        penalty = at_one_hour * np.sqrt(self.lead_hours[:, None]) * (mean_squares + LEAST_SQUARE)
+        shortest = SHORTEST_ERROR_HOURS if self.pattern & HAS_POWER else LONGEST_ERROR_HOURS
+        error_hours = self.lead_hours[:, None].clip(shortest, LONGEST_ERROR_HOURS)
+        penalty = PENALTY_ERRORS * error_hours * (mean_squares + LEAST_SQUARE)
         damped = self.gram + penalty[:, None] * np.eye(size)
         self.solution = self._weights(np.linalg.solve(damped, self.cross[:, :, None])[:, :, 0])
 

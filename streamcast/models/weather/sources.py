@@ -30,7 +30,7 @@ HUB_SCALES = (0.74, 1.35)
 SHOWN_FROM_HOURS = 2
 SCALES = np.geomspace(1 / 3, 3, 49)
 """Factors that may turn a source's wind into the turbines' own, which is at another height."""
-SCALE_EVIDENCE = 0.5
+SCALE_EVIDENCE = 0.8
 """A scale is e times less likely for this much more squared error, summed over hours."""
 SCALE_SPREAD = 0.1
 """Of the log of the scale among farms, as Student's distribution with three degrees of freedom."""
@@ -166,6 +166,10 @@ class SourceSkill(Stateful):
         count = len(weights)
         products = self.products[:count, :count] / (self.mass + 1e-9)
         return np.asarray((products @ weights * weights).sum(axis=0))
+
+    def least_variance(self) -> float:
+        """When all sources are there."""
+        return float(self.variance(self.weights(np.ones(len(self.names), bool))[:, None])[0])
 
     def learn(
         self, sent_ms: Array, revisions_ms: Array, roughness: Array, power: Array, until: int

@@ -39,7 +39,7 @@ class WeatherView(RunView):
     name, column, bit = "weather", WEATHER, HAS_WEATHER
     saved = (
         *RunView.saved, "skill", "networks", "network_ledger", "source_ledger", "usual_air",
-        "usual_variance", "network_rows", "source_rows", "in_use", "elapsed", "is_unusual",
+        "usual_excess", "network_rows", "source_rows", "in_use", "elapsed", "is_unusual",
     )  # fmt: skip
 
     def __init__(
@@ -59,7 +59,8 @@ class WeatherView(RunView):
         self.network_ledger = Ledger(grid.step_seconds)
         self.source_ledger = Ledger(grid.step_seconds)
         self.usual_air = [RunningValue(grid.steps(365 * DAY)) for _ in ANOMALIES]
-        self.usual_variance = RunningValue(USUAL_SECONDS / HOUR)
+        self.usual_excess = RunningValue(USUAL_SECONDS / HOUR)
+        """The error variance with the sources at hand, over that with all of them."""
         self.padding = grid.steps(REACH_HOURS * HOUR)
         self.network_rows: Array = np.empty(0)
         self.source_rows: Array = np.empty(0)
@@ -176,7 +177,9 @@ class WeatherView(RunView):
         if not trust.any():
             return trust
         hours = min(max(window.issued_at - self.made_at, 1) / HOUR, 24)
-        usual = self.usual_variance.update(float(variance[trust.argmax()]), hours)
+        least = self.skill.least_variance() + 1e-9
+        excess = (float(variance[trust.argmax()]) + 1e-9) / least
+        usual = least * self.usual_excess.update(excess, hours)
         worth = max(self.skill.doubt.variance - usual, usual, 1e-6)
         lost: Array = (variance - USUAL_MARGIN * usual) / worth
         return np.asarray(np.sqrt(1 - lost.clip(0, 0.99)))
