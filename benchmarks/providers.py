@@ -10,6 +10,7 @@ import numpy as np
 
 from benchmarks.farms import arguments, in_parallel, print_heading, print_row
 from streamcast.engine.events import ProviderRun, on_the_clock, time_known
+from streamcast.engine.forecast import Reason
 from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.site import SiteEngine
 from streamcast.ingest.files import read_provider_files
@@ -23,7 +24,7 @@ NO_BANDS = WeatherDesign(band_hours=(1e-3, 1e-3, 1e-3))
 
 
 def measure(farm, has_bands):
-    """For each span: the cut in %, the RMSE in % of capacity, and the % in the 80% band."""
+    """For each span, the cut, the RMSE and the share in the 80% band; then the share suspected."""
     series, capacity = farm.read(), farm.capacity_kw
     path, step = next(farm.path.parent.glob(f"{farm.name}_providers.csv*")), series.step_seconds
     runs = read_provider_files([path], capacity)
@@ -36,9 +37,10 @@ def measure(farm, has_bands):
     actual = np.r_[series.values, np.full(16 * DAY // step, np.nan)]
     ends = series.starts[60 * DAY // step :]
     scored = set(ends[ends % DAY % (5 * HOUR) == 0].tolist())
-    newest, rows = np.full(len(actual), np.nan), []
+    newest, rows, suspected = np.full(len(actual), np.nan), [], []
     for event in on_the_clock(news, range(series.start + step, int(series.starts[-1]), step)):
         forecast = engine.apply(event)
+        suspected += [Reason.SUSPECT_FEED in forecast.reasons] if forecast else []
         if isinstance(event, ProviderRun):
             places, given = (np.array(event.start) - series.start) // step, np.array(event.power_kw)
             known = (places >= 0) & ~np.isnan(given)
@@ -56,7 +58,7 @@ def measure(farm, has_bands):
             actual, theirs, ours, low, high = table[:, chosen]
             rmse, their_rmse = (np.sqrt(np.mean((each - actual) ** 2)) for each in (ours, theirs))
             cells.append((1 - rmse / their_rmse, rmse, np.mean((low <= actual) & (actual <= high))))
-    return 100 * np.array(cells).T
+    return (*100 * np.array(cells).T, 100 * np.mean(suspected))
 
 
 def main():
@@ -71,6 +73,9 @@ def main():
         print_heading(title, *spans)
         for farm, result in zip(args.farms, results, strict=True):
             print_row(farm.name, *result[row].tolist())
+    print_heading("series", "feed suspected, % of the time")
+    for farm, result in zip(args.farms, results, strict=True):
+        print_row(farm.name, result[-1])
 
 
 if __name__ == "__main__":

@@ -119,7 +119,8 @@ class SiteEngine(Stateful):
         if self.owes_refit:
             observations = self.observations
             now, history = observations.end, observations.history
-            self.model.refit(Window(now, *observations.window(), late=history.late))
+            window = Window(now, *observations.window(), late=history.late)
+            self.model.refit(window, self.diagnosis.doubtful_steps)
             history.forget_late(arrived_before=self.model.learned_at)
             self.refitted_at, self.owes_refit = now, False
 

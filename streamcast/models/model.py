@@ -122,11 +122,15 @@ class Model(Stateful):
             run_reach=rows[:, PATTERN] > views.HAS_POWER if self.providers in run_views else None,
         )
 
-    def refit(self, window: Window) -> None:
+    def refit(self, window: Window, doubtful_steps: int = 0) -> None:
+        """The newest `doubtful_steps` may be wrong, and must not discredit runs that show it."""
         if is_daily := window.issued_at // DAY != self.learned_at // DAY:
             self.learned_at = window.issued_at
-        for view in (self.climatology, self.power, *self.run_views):
-            view.refit(window, is_daily=is_daily)
+        self.climatology.refit(window, is_daily=is_daily)
+        self.power.refit(window, is_daily=is_daily)
+        is_sure = np.arange(len(window.measured))[::-1] >= doubtful_steps
+        for view in self.run_views:
+            view.refit(window._replace(measured=window.measured & is_sure), is_daily=is_daily)
         # A day's rows of runs cost little more than an hour's.
         has_runs = self.ledger.rows.shape[1] > views.WEATHER
         if (is_daily or not has_runs) and (examples := self.ledger.settle(window)):

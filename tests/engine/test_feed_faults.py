@@ -275,6 +275,26 @@ def test_a_region_that_drifts_slowly_is_no_fault():
     assert suspected(received(region_kw))[14 * DAY :].mean() < 0.002
 
 
+def test_a_calm_that_the_runs_foresaw_is_no_wrong_scale():
+    sent = received(spoilt(lambda kw: kw / 30))
+    assert suspected(sent)[ONSET:MENDED].any()
+    diagnosis = Diagnosis(site_settings())
+    verdicts = [diagnosis.judge(one, expected=max(one.value, 0) / CAPACITY_KW) for one in sent]
+    assert np.mean([bool(each.reason) for each in verdicts[ONSET:MENDED]]) < 0.2
+
+
+@pytest.mark.parametrize(("again_kw", "is_suspect"), [(6000, False), (6001, True)])
+def test_a_farm_may_come_back_to_a_limit_of_its_own(again_kw, is_suspect):
+    first, second = np.full(5 * HOUR, 6000), np.full(12 * HOUR, again_kw)
+    suspect = suspected(received(np.r_[TRUE_KW[:DAY], first, TRUE_KW[:DAY], second]))
+    assert suspect[-len(second) :].any() == is_suspect
+
+
+def test_a_feed_that_freezes_at_such_a_limit_is_suspect_after_a_day():
+    first, second = np.full(5 * HOUR, 6000), np.full(DAY + HOUR, 6000)
+    assert suspected(received(np.r_[TRUE_KW[:DAY], first, TRUE_KW[:DAY], second]))[-HOUR:].all()
+
+
 def test_a_sound_anemometer_reports_an_outage():
     wind_ms = farm.wind_ms(9)
     reasons, _ = judged(received(spoilt(lambda kw: 0 * kw), wind_ms=wind_ms))

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from streamcast.engine.events import MOST_SOURCES, Interval, WeatherRun
 from streamcast.engine.forecast import Reason, Status
+from streamcast.models.views import SKILL, WEATHER
 from streamcast.times import DAY, HOUR
 from tests.support.engines import answer, feed, new_engine
 from tests.support.farm import CAPACITY_KW, START
@@ -106,6 +107,27 @@ def test_it_is_useful_after_a_week_and_better_after_a_month():
     early = rmse(trained()[1][second_week]) / rmse(power_alone()[second_week])
     late = rmse(sound()) / rmse(power_alone()[-len(sound()) :])
     assert late < early < 0.6
+
+
+def test_a_new_sites_only_source_keeps_its_weight_from_the_first_day():
+    engine, least = new_engine(**SETTINGS), 1
+    for event in events()[: 3 * (24 + 2 * len(SOURCES))]:
+        if getattr(event, "source", "best") == "best" and feed(engine, [event]):
+            least = min(least, engine.model.rows[-1, WEATHER + SKILL])
+    assert least > 0.9
+
+
+def test_a_feed_at_a_third_does_not_discredit_the_weather_that_is_slow_to_show_it():
+    def spoilt(event):
+        is_wrong = isinstance(event, Interval) and event.start >= START + 28 * DAY
+        return replace(event, value=event.value / 3) if is_wrong else event
+
+    sound_events = [event for event in events() if getattr(event, "source", "poor") == "poor"]
+    daily = len(sound_events) * 24 // HOURS
+    sent = map(spoilt, sound_events[16 * daily : 32 * daily])
+    forecasts = feed(new_engine(**SETTINGS), sent)[-4 * 24 :]
+    assert all(names(forecast) == ["poor"] for forecast in forecasts)
+    assert any(Reason.SUSPECT_FEED in forecast.reasons for forecast in forecasts)
 
 
 def test_the_first_step_loses_nothing():

@@ -11,6 +11,7 @@ from math import inf, isnan, log, log1p, nan
 
 from streamcast.engine.diagnosis.anemometer import Anemometer
 from streamcast.engine.diagnosis.interface import HIGHEST_SHARE, UNMISTAKABLE_SHARE, Watch, drive
+from streamcast.engine.diagnosis.witnesses import Witnesses
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR, MINUTE
 
@@ -27,6 +28,8 @@ UNKNOWN_SITE_TRUST = 0.5
 TYPICAL_MOVE = 0.025
 """Of a small farm's drive in ten minutes. It grows with the step to the power below."""
 MOVE_EXPONENT = 0.4
+SMOOTH_MOVE = 0.7
+"""A feed that moves by less than this share of that is rather a region's."""
 LOW_SHARE = UNMISTAKABLE_SHARE / 10
 LOW_ROUGHNESS = 2.0
 """Near standstill, turbines start and stop, and the drive moves this many times as far."""
@@ -42,13 +45,14 @@ STUDENT_FREEDOM = 4
 class Odds(Stateful):
     saved = ("_usual_move", "_lessons", "_share")
 
-    def __init__(self, step_seconds: int, anemometer: Anemometer) -> None:
-        self._anemometer = anemometer
+    def __init__(self, step_seconds: int, anemometer: Anemometer, witnesses: Witnesses) -> None:
+        self._anemometer, self._witnesses = anemometer, witnesses
         self._motion_weight = step_seconds / (step_seconds + MOTION_SECONDS)
         self._wind_weight = step_seconds / WIND_SECONDS
         self._least_lessons = max(12, 4 * HOUR // step_seconds)
         self._most_lessons = 14 * DAY // step_seconds
-        self._usual_move = TYPICAL_MOVE * (step_seconds / (10 * MINUTE)) ** MOVE_EXPONENT
+        self._typical_move = TYPICAL_MOVE * (step_seconds / (10 * MINUTE)) ** MOVE_EXPONENT
+        self._usual_move = self._typical_move
         self._most_level_weight = step_seconds / (6 * HOUR)
         self._lessons = 0
         self._share = nan
@@ -88,12 +92,14 @@ class Odds(Stateful):
             off = self._anemometer.scatters_off
             wind = _surprise(off(share, wind_ms)) - _surprise(off(true, wind_ms))
             evidence += wind * self._wind_weight
-        return evidence
+        return evidence + self._witnesses.alibi(share, factor)
 
     def _trust(self, factor: float) -> float:
+        # The smoother a feed is, the more each of its steps repeats the one before.
+        trust = min(self._usual_move / (SMOOTH_MOVE * self._typical_move), 1)
         if not 0.1 <= factor <= 10:
-            return FAR_FACTOR_TRUST
-        return 1 if self._lessons >= self._least_lessons else UNKNOWN_SITE_TRUST
+            return trust * FAR_FACTOR_TRUST
+        return trust * (1 if self._lessons >= self._least_lessons else UNKNOWN_SITE_TRUST)
 
 
 def _surprise(scatters: float) -> float:

@@ -10,6 +10,7 @@ FROZEN_AFTER_STEPS = 4
 TRICKLE_SHARE, COARSE_SHARE = 0.01, 0.005
 TRICKLE_PATIENCE = 3
 """A coarse meter repeats its values by chance, and any meter its smallest ones."""
+LEAST_CEILING_SHARE = 0.5
 REGISTER_LIMITS = (2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**32 - 1)
 SENSOR_NOISE_SHARE = 1e-4
 NOISE_SIGN_SHARE = 0.1
@@ -30,14 +31,9 @@ def register_limit(value: float) -> int | None:
 
 class Frozen(Watch):
     saved = (
-        "steps",
-        "is_raised",
-        "previous",
-        "_wind_ms",
-        "_mean_wind_ms",
-        "_wind_moved",
-        "_resolution",
-    )
+        "steps", "is_raised", "previous", "_wind_ms", "_mean_wind_ms", "_wind_moved",
+        "_resolution", "_ceiling",
+    )  # fmt: skip
 
     def __init__(self, step_seconds: int, capacity: float) -> None:
         self._capacity = capacity
@@ -46,11 +42,17 @@ class Frozen(Watch):
         self._least_steps = max(FROZEN_AFTER_STEPS, FROZEN_AFTER_SECONDS // step_seconds)
         self._wind_ms = self._mean_wind_ms = nan
         self._wind_moved = False
+        self._day_steps = DAY // step_seconds
+        self._ceiling = nan
+        """Where the feed last stood for hours. A farm returns to a limit, and a freeze does not."""
 
     def take(self, share: float, wind_ms: float, is_free: bool) -> None:
         if 0 < abs(share - self.previous) < self._resolution:
             self._resolution = abs(share - self.previous)
         if share != self.previous or not is_free:
+            has_stood = self._least_steps <= self.steps <= self._day_steps
+            if has_stood and self.previous > LEAST_CEILING_SHARE:
+                self._ceiling = self.previous
             self.steps, self.is_raised, self._wind_moved = int(is_free), False, False
             self.previous, self._wind_ms, self._mean_wind_ms = share, wind_ms, wind_ms
             return
@@ -64,6 +66,8 @@ class Frozen(Watch):
         believable = at_full_power and not self._mean_wind_ms < FULL_POWER_NEEDS_MS
         is_coarse = share < TRICKLE_SHARE or COARSE_SHARE < self._resolution < 10 * COARSE_SHARE
         least_steps = self._least_steps * (TRICKLE_PATIENCE if is_coarse else 1)
+        if share == self._ceiling:
+            least_steps = self._day_steps
         is_frozen = share > IDLE_SHARE and self.steps >= least_steps and not believable
         self.is_raised = is_frozen or (self.steps > 1 and self._limit() is not None)
 

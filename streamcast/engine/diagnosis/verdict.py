@@ -55,10 +55,10 @@ class Diagnosis(Stateful):
         self._outage_steps = max(2, OUTAGE_AFTER_SECONDS // step)
         self._bridged_seconds = step + BRIDGED_GAP_SECONDS
         self._anemometer = Anemometer(step)
-        self._odds = Odds(step, self._anemometer)
+        self._witnesses = Witnesses(settings.grid, self._anemometer)
+        self._odds = Odds(step, self._anemometer, self._witnesses)
         self._counter, self._frozen = Counter(step), Frozen(step, self._capacity)
         self._too_large, self._too_small = TooLarge(self._odds), TooSmall(step, self._odds)
-        self._witnesses = Witnesses(settings.grid, self._anemometer)
         self._contradicted = Contradicted(step, self._witnesses)
         self._watches: list[Watch] = [self._frozen, DeadSensor(step)]
         """Of those that are raised, the first names the cause."""
@@ -75,6 +75,10 @@ class Diagnosis(Stateful):
     @property
     def is_raised(self) -> bool:
         return bool(self._suspect_from)
+
+    @property
+    def doubtful_steps(self) -> int:
+        return self._contradicted.doubtful_steps
 
     @property
     def suspicion(self) -> str:

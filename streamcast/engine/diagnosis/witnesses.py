@@ -1,11 +1,12 @@
 """Faults that look like weather, and show only because the wind or the runs contradict them."""
 
+from collections.abc import Callable
 from math import asin, isnan, log, log1p, nan, sqrt
 
 import numpy as np
 
 from streamcast.engine.diagnosis.anemometer import Anemometer
-from streamcast.engine.diagnosis.interface import IDLE_SHARE, Watch
+from streamcast.engine.diagnosis.interface import IDLE_SHARE, Watch, drive
 from streamcast.models.interface import Grid, Memory
 from streamcast.models.running import RunningValue
 from streamcast.models.weather.curve import PowerCurve
@@ -14,16 +15,22 @@ from streamcast.times import DAY, HOUR
 
 INDEPENDENT_SECONDS = 3 * HOUR
 """Errors this far apart count as separate evidence."""
-ALLOWANCE = 0.5
-"""Is taken off each piece of evidence, since farms and runs stray for longer than chance has it."""
+ALLOWANCE, ALLOWANCE_UPWARD = 0.5, 1.25
+"""Is taken off each piece of evidence, since farms and runs stray for longer than chance has it.
+
+Runs often miss a strong wind, so power above them says less than power below.
+"""
 MOST_MISFIT = 4.0
 """A factor that fits worse than this explains nothing, however much worse the feed as sent fits."""
 TELLING_SHARE = 0.15
+CALM_FADING = 0.5
+"""What the evidence loses in a calm, so that misses days apart do not add up."""
+ALIBI_WEIGHT = 2.0
 TYPICAL_SCATTER, LEAST_SCATTER = 0.16, 0.08
 KNOWN_AFTER_SECONDS = 5 * DAY
 FACTORS = {1 / 3: 1.08 / 3, 2.0: 2.2}
 """What is sent over the truth, and the most that the feed can then show."""
-SURE_EVIDENCE, MOST_EVIDENCE = 12.0, 15.0
+DOUBTFUL_EVIDENCE, SURE_EVIDENCE, MOST_EVIDENCE = 1.0, 12.0, 15.0
 IMPOSSIBLE_SHARE, IMPOSSIBLE_EVIDENCE = 1.15, 4.0
 LEAP_EVIDENCE, LEAP_SECONDS = 3.0, HOUR // 4
 """Over a longer step, the wind itself makes such leaps."""
@@ -42,6 +49,7 @@ class Witnesses(Stateful):
 
     def __init__(self, grid: Grid, anemometer: Anemometer) -> None:
         self._step_seconds, self._anemometer = grid.step_seconds, anemometer
+        self._weight = grid.step_seconds / INDEPENDENT_SECONDS
         self._curve = PowerCurve(grid, Memory(60 * DAY))
         self._scatters = [
             RunningValue(grid.steps(30 * DAY), TYPICAL_SCATTER, grid.steps(DAY)) for _ in range(2)
@@ -79,20 +87,29 @@ class Witnesses(Stateful):
             return self._expected > SURELY_PRODUCING_SHARE
         return self._anemometer.is_surely_windy(self._wind_ms)
 
-    def evidence(self, share: float, factor: float) -> float:
-        """The log of how much likelier the reading is, if the feed bears the factor."""
+    def evidence(self, share: float, factor: float) -> float | None:
+        """The log of how much likelier the reading is under the factor. None if it cannot tell."""
         sent = share / self._in_service
         true = sent / factor
         is_telling = max(self._expected, min(sent, true)) > TELLING_SHARE
         if not is_telling or self._seconds_learned < KNOWN_AFTER_SECONDS:
+            return None
+        as_sent, as_true = (self._misfit(_angle, each) for each in (sent, true))
+        odds = as_sent - as_true + log(_slope(sent) / _slope(true) / factor)
+        odds -= ALLOWANCE if factor < 1 else ALLOWANCE_UPWARD
+        return min(odds, 2 * (MOST_MISFIT - as_true)) * self._weight
+
+    def alibi(self, share: float, factor: float) -> float:
+        """Evidence against the factor, where the runs foresaw a calm as deep as the feed's."""
+        if self.are_silent or not isnan(self._wind_ms):
             return 0.0
+        as_sent, as_true = (self._misfit(drive, each) for each in (share, share / factor))
+        return min(as_sent - as_true, 0.0) * ALIBI_WEIGHT * self._weight
+
+    def _misfit(self, scale: Callable[[float], float], share: float) -> float:
+        """Minus the log of Student's density, with five degrees of freedom."""
         scatter = max(1.1 * self._scatter.mean, LEAST_SCATTER)
-        as_sent, as_true = (
-            3 * log1p(((_angle(each) - _angle(self._expected)) / scatter) ** 2 / 5)
-            for each in (sent, true)
-        )  # Student's distribution, with five degrees of freedom
-        odds = as_sent - as_true + log(_slope(sent) / _slope(true) / factor) - ALLOWANCE
-        return min(odds, 2 * (MOST_MISFIT - as_true)) * self._step_seconds / INDEPENDENT_SECONDS
+        return 3 * log1p(((scale(share) - scale(self._expected)) / scatter) ** 2 / 5)
 
     @property
     def _scatter(self) -> RunningValue:
@@ -134,7 +151,13 @@ class Contradicted(Watch):
         self._witnesses = witnesses
         self._cases = [_Case(*each) for each in FACTORS.items()]
         self._believed_steps = BELIEVED_AFTER_SECONDS // step_seconds
+        self._fading = CALM_FADING * step_seconds / INDEPENDENT_SECONDS
         self._leap_evidence = LEAP_EVIDENCE * min(LEAP_SECONDS / step_seconds, 1)
+
+    @property
+    def doubtful_steps(self) -> int:
+        """How many of the newest readings may yet turn out to be wrong."""
+        return self.steps if self.steps and self._leader().evidence > DOUBTFUL_EVIDENCE else 0
 
     def take(self, share: float, wind_ms: float, is_free: bool) -> None:
         before, self.previous = self.previous, share
@@ -168,9 +191,11 @@ class Contradicted(Watch):
         if share > IMPOSSIBLE_SHARE:
             return IMPOSSIBLE_EVIDENCE
         evidence = self._witnesses.evidence(share, case.factor)
+        if evidence is None:
+            return -self._fading
         if share <= IDLE_SHARE:  # No factor explains a standstill.
             return min(evidence, 0.0)
-        if min(before, share) > 0.1 and evidence:
+        if min(before, share) > 0.1:
             # A change of scale is a leap by the factor, and its repair is the leap back.
             ratio = share / before
             if case.steps and abs(ratio * case.factor - 1) < 0.2 and evidence < 0:
