@@ -18,6 +18,7 @@ from tests.support.farm import CAPACITY_KW, START
 TRAINED_DAYS, LATER_DAYS, LEADS, RUN_HOURS = 40, 14, 24, 96
 HOURS = 24 * (TRAINED_DAYS + LATER_DAYS)
 FAULT_AT = START + TRAINED_DAYS * DAY
+CUT_IN_MS = 2.5
 SETTINGS = {"step": "1h", "horizon": "24h"}
 SOURCES = {"best": (0.6, 1.0), "low": (1.4, 0.6), "poor": (1.8, 1.0)}
 """The size of each one's error in m/s, and the factor that its height puts on the wind."""
@@ -35,7 +36,7 @@ def weather_and_power():
     direction = 150 * smooth_noise(rng, len(wind), 10) % 360
     # A hill shelters the farm from the east.
     felt = wind * (1 - 0.25 * np.sin(np.radians(direction))) + 0.4 * smooth_noise(rng, len(wind), 1)
-    return wind, direction, CAPACITY_KW / (1 + np.exp((8 - felt) / 1.5))
+    return wind, direction, (felt > CUT_IN_MS) * CAPACITY_KW / (1 + np.exp((8 - felt) / 1.5))
 
 
 @cache
