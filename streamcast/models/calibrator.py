@@ -58,8 +58,8 @@ STILL_HOURS = 8.0
 """How long a farm that has stood still for a day is expected to stay so."""
 RUN_DISPERSION = 0.16
 """The variance of a fresh run's error, over mean * (1 - mean)."""
-TYPICAL_HOURS = 150.0
-"""What the expected errors count for against the site's own."""
+TYPICAL_HOURS, TYPICAL_HOURS_WITH_RUNS = 12.0, 150.0
+"""What the expected errors count for against the site's own. Those of runs last for days."""
 TYPICAL_ERROR = 0.1
 
 _FEATURES, _FEATURES_WITH_RUNS = 12, 20
@@ -115,7 +115,7 @@ class _QuantileRegression(Stateful):
             features = _FEATURES_WITH_RUNS if self.pattern & HAS_RUNS else _FEATURES
             self.coefficients = np.zeros((self.leads, len(LEVELS), features))
             self.sums = np.outer([1, TYPICAL_ERROR / 2, TYPICAL_ERROR / 2], np.ones(self.leads))
-            self.sums *= TYPICAL_HOURS
+            self.sums *= TYPICAL_HOURS_WITH_RUNS if self.pattern & HAS_RUNS else TYPICAL_HOURS
         return self.sums, self.coefficients, _beta_quantiles()
 
     def learn(self, rows: Array, means: Array, outcomes: Array, hours: Array) -> None:
