@@ -164,7 +164,9 @@ class Model(Stateful):
         graded, now = self._graded, window.issued_at
         self.rows = rows.take(graded.places, axis=0)
         if window.is_fresh or not window.has_feed:
-            due = (now % self._periods == 0).nonzero()[0]
+            # A step later each day, since power may behave differently on the hour.
+            phase = now - now // DAY * self.grid.step_seconds
+            due = (phase % self._periods == 0).nonzero()[0]
             self.ledger.record_all(graded.offsets.take(due) + now, self.rows.take(due, axis=0))
 
     def _learn(self, examples: Examples) -> None:
