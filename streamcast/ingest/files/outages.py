@@ -15,7 +15,7 @@ from streamcast.ingest.files.notes import NoTableError, Notes, quoted
 from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.files.schemas import opened
 from streamcast.ingest.files.table import Rows
-from streamcast.ingest.files.times import read_instants
+from streamcast.ingest.files.times import read_arrivals, read_instants
 from streamcast.ingest.files.units import KW, split_off, units_in_name
 from streamcast.ingest.validation import OUTAGE_FIGURES, check_outage, is_like_a_figure
 from streamcast.times import DAY, format_time
@@ -82,7 +82,9 @@ def _columns(rows: Rows) -> list[Array]:
         is_empty = np.equal(cells, "") | has_figure & np.isin(cells, _NOT_GIVEN)
         _refuse(rows, at, np.isnan(figures[name]) & ~is_empty)
     return [
-        *(read_instants(rows, table.find(name), is_later=name != "start") for name in _TIMES),
+        read_arrivals(rows, table.find("announced_at")),
+        read_instants(rows, table.find("start"), is_later=False),
+        read_instants(rows, table.find("end"), is_later=True),
         *(figures.get(name, np.full(len(rows), np.nan)) for name in OUTAGE_FIGURES),
     ]
 

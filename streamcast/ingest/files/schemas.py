@@ -16,7 +16,7 @@ from streamcast.arrays import Array, Indices
 from streamcast.engine.events import Price, PriceList, ProviderRun
 from streamcast.errors import InputError
 from streamcast.ingest.files import source, units, vocabulary
-from streamcast.ingest.files.cells import distinct, is_number
+from streamcast.ingest.files.cells import distinct, is_blank, is_number
 from streamcast.ingest.files.farm import TINY_PEAK_SHARE
 from streamcast.ingest.files.notes import Notes, as_typed, counted, listed, quoted
 from streamcast.ingest.files.options import ReadOptions
@@ -26,7 +26,8 @@ from streamcast.ingest.files.times import (
     TimeColumns,
     Times,
     choose_time,
-    read_instants,
+    has_days_alone,
+    read_arrivals,
     read_timed_rows,
     read_times,
     time_in,
@@ -49,6 +50,7 @@ _PROVIDER_HEADER = "issued_at,start,source,power_kw"
 _PRICE_HEADERS = "start,price,imbalance_price or start,price,surplus_price,shortfall_price"
 _HUNDREDTHS = ("c", "ct", "cts", "cent", "cents", "p", "pence", "gbx", "ore", "øre", "rp", "snt")
 _CURRENCY_SIGNS = {"€": "EUR", "£": "GBP", "₹": "INR"}
+_CENT_SIGNS = re.compile("¢|GBp")
 _PRICE_NAMES = {
     name: vocabulary.is_wholly(rf"{words}( (\w{{2,3}}|{'|'.join(_HUNDREDTHS)}))?( per)?( [km]wh)?")
     for name, words in {
@@ -100,17 +102,12 @@ def _load(path: Path, given: ReadOptions, notes: Notes) -> Table:
 
 def issue_time_in(table: Table, column: int) -> TimeColumns:
     """Dated midnight, the evening's run would be used before it existed."""
-    name, is_day = table.names[column], column_kind(table.sample[column]) == "date"
+    name, is_day = table.names[column], has_days_alone(table, column)
     hours = [table.names[at] for at in table.named(_names_hour_of_run) if at != column]
     if hours and (is_day or "date" in name.lower()):
         raise InputError(
             f"{quoted(name)} and {quoted(hours[0])} seem to be a run's day and hour; "
             "join them in one column issued_at, like 2026-01-01T12:00:00Z"
-        )
-    if is_day and not vocabulary.names_model_start(name):
-        table.notes.warn(
-            f"{quoted(name)} has no time of day, so each run counts from midnight; "
-            "if the runs came later than that, the scores are too good"
         )
     return time_in(table, column)
 
@@ -192,6 +189,11 @@ def _read_provider(table: Table, default_source: str, capacity_kw: float) -> lis
     role = "the time when a forecast arrived"
     issued = _only_column(table, table.named(vocabulary.names_issue_time), role, _PROVIDER_HEADER)
     issue_time, named_by = issue_time_in(table, issued), table.named(vocabulary.names_source)[:1]
+    if has_days_alone(table, issued):
+        raise InputError(
+            f"{quoted(table.names[issued])} has no time of day, so a run could be used before it "
+            "came; write when each arrived, like 2026-01-01T09:00:00Z"
+        )
     time = _start_columns(table, [issued, *named_by])
     used = [issued, *named_by, *time.used]
     offered = _forecast_columns(table, [at for at in range(len(table.names)) if at not in used])
@@ -288,14 +290,15 @@ def read_price_files(
     paths: Sequence[Path], options: ReadOptions | None = None, notes: Notes | None = None
 ) -> list[PriceList]:
     """In the order in which they became known."""
-    lists = []
+    lists, currencies = [], set[str]()
     for path in paths:
         with opened(path, _PRICE_HEADERS, options, notes) as table:
-            lists += _read_prices(table)
+            lists += _read_prices(table, currencies)
     return sorted(lists, key=attrgetter("issued_at"))
 
 
-def _read_prices(table: Table) -> list[PriceList]:
+def _read_prices(table: Table, currencies: set[str]) -> list[PriceList]:
+    """Adds to the `currencies` of the files before it."""
     places = {
         name: _only_column(table, found, name, _PRICE_HEADERS)
         for name, test in _PRICE_NAMES.items()
@@ -313,15 +316,18 @@ def _read_prices(table: Table) -> list[PriceList]:
         if at not in time.used and column_kind(table.sample[at]) == "stamp"
     ][:1]
     used = [*time.used, *known, *end, *places.values()]
+    currency = [at for at in table.named(vocabulary.names_currency) if at not in used]
+    used += currency
     _check_price_names(table, places, used)
     rows, [start] = read_timed_rows(table.take(used, time.parts), time)
-    factors = _factors_to_mwh(table, [*places.values()])
+    labels = {label for at in currency for label in distinct(rows.cells[at])[0]}
+    factors = _factors_to_mwh(table, [*places.values()], labels, currencies)
     # -999 and 9999 are real prices, at a market's limits.
     columns = {
         name: rows.numbers(at, has_codes=False)[0] * factors[at] for name, at in places.items()
     }
     for at in known:
-        columns["known_at"] = read_instants(rows, at, is_later=True)
+        columns["known_at"] = read_arrivals(rows, at)
     columns["start"] = _starts(start, _series(start.wall, {name: columns[name] for name in places}))
     for at in end:
         ends = read_times(rows, time_in(table, at))
@@ -351,15 +357,22 @@ def _check_price_names(table: Table, places: Mapping[str, int], used: list[int])
         table.notes.tell(f"price columns that are not used: {listed(others)}")
 
 
-def _factors_to_mwh(table: Table, columns: list[int]) -> dict[int, float]:
-    """From the unit in each column's name, such as ct/kWh, to one currency's price per MWh."""
-    factors, currencies = {}, set()
-    elsewhere = "\n".join([table.titles, *(cells[0] for cells in table.sample if cells)])
+def _factors_to_mwh(
+    table: Table, columns: list[int], labels: set[str], currencies: set[str]
+) -> dict[int, float]:
+    """From the unit in each column's name, such as ct/kWh, to one currency's price per MWh.
+
+    `labels` are the currencies or units that the rows state. All found are added to `currencies`.
+    """
+    factors, of_rows = {}, {*map(_money_in, labels)} - {""}
+    in_cents = {money for money in of_rows if money.lower() in _HUNDREDTHS}
+    currencies |= of_rows - in_cents
+    elsewhere = "\n".join([table.titles, *labels, *(cells[0] for cells in table.sample if cells)])
     for at in columns:
         name = table.names[at]
-        unit = _PRICE_UNIT.search(vocabulary.folded(re.sub("¢|GBp", " ct ", name)))
+        unit = _PRICE_UNIT.search(vocabulary.folded(_CENT_SIGNS.sub(" ct ", name)))
         money, energy = unit.groups("") if unit else ("", "")
-        if not energy and (money in _HUNDREDTHS or _PER_KWH.search(elsewhere)):
+        if not energy and (money in _HUNDREDTHS or in_cents or _PER_KWH.search(elsewhere)):
             raise InputError(
                 f"the file speaks of cents or of prices per kWh, but {quoted(name)} has no whole "
                 "unit; put it in the column's name, as in 'price (ct/kWh)'"
@@ -368,9 +381,20 @@ def _factors_to_mwh(table: Table, columns: list[int]) -> dict[int, float]:
         currencies |= {code for sign, code in _CURRENCY_SIGNS.items() if sign in name}
         if energy and len(money) == 3 and money not in _HUNDREDTHS:
             currencies.add(money.upper())
-    if len(currencies) > 1:
-        raise InputError(f"the prices are in {' and '.join(sorted(currencies))}; give them in one")
+    for found in (of_rows, currencies):
+        if len(found) > 1:
+            one, other, *_ = sorted(found)
+            raise InputError(f"the prices are in {one} and {other}; give them in one")
     return factors
+
+
+def _money_in(label: str) -> str:
+    """EUR, for "€/MWh", "eur" or "Euro". Empty if it names none."""
+    money = re.split(r"/|\bper\b|[km]wh", _CENT_SIGNS.sub("ct", label), flags=re.IGNORECASE)[0]
+    money = money.strip(" ([")
+    if is_blank(label) or re.search(r"[\d_]", money):  # A "unit" may also be a plant's id.
+        return ""
+    return _CURRENCY_SIGNS.get(money, money.upper()[:3])
 
 
 def price_lists(columns: Mapping[str, Array], block_seconds: int | None = None) -> list[PriceList]:

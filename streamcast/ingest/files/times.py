@@ -95,7 +95,9 @@ def _gives_zones(table: Table, column: int) -> bool:
         return bool(labels)
     # "Zone" is as often a price area, such as WEST.
     is_likely = vocabulary.may_name_zone(name) and bool(labels - {"WEST"})
-    return is_likely and not np.isnan(zones.stated_offsets([*labels], ReadOptions())).any()
+    if not is_likely or any(map(zones.is_zone_name, labels)):
+        return is_likely
+    return not np.isnan(zones.stated_offsets([*labels], ReadOptions())).any()
 
 
 def _named(table: Table, test: vocabulary.NameTest, places: Collection[int]) -> list[int]:
@@ -380,9 +382,19 @@ def _periods(
     return times
 
 
-def read_instants(rows: Rows, column: int, is_later: bool) -> Array:
+def has_days_alone(table: Table, column: int) -> bool:
+    return stamps.column_kind([*dict.fromkeys(table.sample[column])]) == "date"
+
+
+def read_arrivals(rows: Rows, column: int) -> Array:
+    """When each row became known, at the latest. So a day with no time counts from its end."""
+    return read_instants(rows, column, True, DAY * has_days_alone(rows.table, column))
+
+
+def read_instants(rows: Rows, column: int, is_later: bool, added_seconds: int = 0) -> Array:
     """A column of times that may have empty cells, which give NaN. See `Times.instants`."""
-    times = read_times(rows, time_in(rows.table, column)).instants(is_later)
+    written = read_times(rows, time_in(rows.table, column))
+    times = replace(written, wall=written.wall + added_seconds).instants(is_later)
     is_unread = np.isnan(times) & [cell.strip() not in ("", "-") for cell in rows.cells[column]]
     if is_unread.any():
         raise InputError(

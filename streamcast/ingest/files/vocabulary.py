@@ -103,6 +103,7 @@ names_total = is_wholly(
     "|gesamt|mittelwert|合计|总计|all|(wind ?)?(farm|park)"
 )
 names_source = is_wholly(f"(weather )?(source|model|provider|vendor){_ID}")
+names_currency = has_any("ccy curr unit units devise moneda valuta", "currenc wahrung")
 names_issue_time = is_wholly("(forecast |model )?(issue|publish|publica|created|received).*")
 names_model_start = is_wholly("(forecast |model )?(run|init|ref|base ?time|cycle|analysis).*")
 

@@ -70,6 +70,11 @@ def _zone_names() -> dict[str, str]:
     return {zone.lower(): zone for zone in available_timezones()} | _SEASONS
 
 
+def is_zone_name(label: str) -> bool:
+    """Such as Europe/Berlin. One with no region, such as Poland, may as well be a price area."""
+    return "/" in label and label.lower() in _zone_names()
+
+
 def stated_offsets(labels: list[str], options: ReadOptions) -> Array:
     """Seconds ahead of UTC for each of a column's labels, such as +01:00 or EDT, or else NaN."""
     hours = _REGIONAL_HOURS | ({"CST": -6} if "CDT" in labels else {})

@@ -19,7 +19,7 @@ from streamcast.ingest.files.options import ReadOptions
 from streamcast.ingest.files.schemas import default_sources, issue_time_in, opened, read_sources
 from streamcast.ingest.files.stamps import column_kind
 from streamcast.ingest.files.table import Rows, Table
-from streamcast.ingest.files.times import TimeColumns, choose_time, read_timed_rows
+from streamcast.ingest.files.times import TimeColumns, choose_time, has_days_alone, read_timed_rows
 from streamcast.ingest.validation import MOST_POINTS
 from streamcast.ingest.weather.archive import WeatherArchive
 from streamcast.ingest.weather.points import (
@@ -86,7 +86,7 @@ def read_weather_files(
     delay_seconds: int | None = None,
     notes: Notes | None = None,
 ) -> WeatherArchive:
-    """`delay_seconds` is added to every issue time. A file of models' start times needs it."""
+    """`delay_seconds` is added to every issue time. Models' starts and bare days need it."""
     notes, tables = notes or Notes(), []
     for path, default_source in default_sources(paths).items():
         with opened(path, _HEADER, options, notes) as table:
@@ -266,6 +266,11 @@ def _time_columns(table: Table, taken: list[int], has_delay: bool) -> list[TimeC
         raise InputError(
             f"{quoted(table.names[issued[0]])} is when the weather model started, and its run "
             "came hours later; give --weather-delay, such as 7h for a global model, or 0s"
+        )
+    if issued and has_days_alone(table, issued[0]) and not has_delay:
+        raise InputError(
+            f"{quoted(table.names[issued[0]])} has no time of day, so a run could be used before "
+            "it came; give --weather-delay, the time from midnight until it did, or 24h if unsure"
         )
     return [time, *issue_time]
 

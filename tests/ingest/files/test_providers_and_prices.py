@@ -280,9 +280,48 @@ def test_a_column_of_zones_goes_for_every_time_of_its_row(tmp_path):
     assert read_outage_file(path, 8200) == [OutagePlan(T0, (Outage(*RUN.start, None, 0),))]
 
 
-def test_an_issue_day_with_no_time_is_warned_of(tmp_path):
-    runs(tmp_path, [HEADER, f"{A[:10]},{B},acme,5"], notes := Notes())
-    assert notes.lines[0].startswith("warning: 'issued_at' has no time of day")
+def test_a_providers_run_that_is_dated_by_day_alone_is_refused(tmp_path):
+    with pytest.raises(InputError, match="'issued_at' has no time of day"):
+        runs(tmp_path, [HEADER, f"{A[:10]},{B},acme,5"])
+
+
+def test_a_price_or_an_outage_that_is_dated_by_day_alone_is_known_from_the_days_end(tmp_path):
+    [(known_at, _)] = prices(tmp_path, ["known_at,start,end,price", f"{A[:10]},{B},{C},5"])
+    path = write(
+        tmp_path / "a.csv", ["announced_at,start,end,limit_kw", f"{A[:10]},{B},2025-10-03,0"]
+    )
+    [plan] = read_outage_file(path, 8200)
+    assert known_at == plan.issued_at == T0 + 24 * HOUR
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "second", "complaint"),
+    [
+        ("price,currency", "EUR", "GBP", "EUR and GBP"),
+        ("price,Unit", "€/MWh", "SEK/MWh", "EUR and SEK"),
+        ("price (EUR/MWh),currency", "GBP", "GBP", "EUR and GBP"),
+        ("price,currency", "GBP", "GBp", "cents"),
+        ("price (EUR/MWh),currency", "€", "eur", None),
+        ("price (GBP/MWh),unit", "T_HILL-1", "T_HILL-1", None),
+        ("price (ct/kWh),currency", "EUR", "", None),
+    ],
+)
+def test_prices_must_keep_to_one_currency(tmp_path, header, first, second, complaint):
+    lines = [f"start,{header}", f"{A},5,{first}", f"{B},5,{second}"]
+    if complaint:
+        with pytest.raises(InputError, match=complaint):
+            prices(tmp_path, lines)
+    else:
+        assert len(prices(tmp_path, lines)) == 2
+
+
+def test_several_price_files_must_share_their_currency(tmp_path):
+    paths = [
+        write(tmp_path / f"{code}.csv", ["start,price,currency", f"{A},5,{code}", f"{B},5,{code}"])
+        for code in ("EUR", "GBP")
+    ]
+    with pytest.raises(InputError, match="EUR and GBP"):
+        read_price_files(paths)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -293,3 +293,13 @@ def test_rows_in_several_named_zones_are_refused(tmp_path):
     rows = ["2026-01-20 00:00,Europe/London,1", "2026-01-20 02:00,Europe/Berlin,2"]
     with pytest.raises(InputError, match="export them in one zone"):
         read(tmp_path, ["time,timezone,kW", *rows])
+
+
+def test_a_column_named_zone_gives_time_zones_unless_it_holds_price_areas(tmp_path):
+    def lines(first, second):
+        return ["time,zone,kW", f"2026-01-20 01:00,{first},0", f"2026-01-20 01:10,{second},1"]
+
+    with pytest.raises(InputError, match="export them in one zone"):
+        read(tmp_path, lines("Europe/London", "Europe/Berlin"))
+    for label, hour in (("Europe/Berlin", 0), ("DE/LU", 1), ("Poland", 1)):
+        assert_series(read(tmp_path, lines(label, label)), range(2), f"2026-01-20T0{hour}:00:00Z")

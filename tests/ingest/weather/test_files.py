@@ -119,6 +119,14 @@ def test_a_models_start_is_not_taken_for_its_arrival(read, name):
     assert read(PLAIN, delay=None).dated == (RUN,)
 
 
+@pytest.mark.parametrize("day", [A[:10], A[:10].replace("-", "")])
+def test_runs_that_are_dated_by_day_alone_need_a_delay(read, day):
+    text = PLAIN.replace(A, day)
+    with pytest.raises(InputError, match=r"'issued_at' has no time of day.*--weather-delay"):
+        read(text, delay=None)
+    assert read(text, delay=60).dated[0].issued_at == T0 - T0 % (24 * HOUR) + 60
+
+
 def test_the_letter_case_of_a_source_does_not_matter(read):
     text = f"issued_at,valid_at,source,wind_ms\n{A},{B},ECMWF,5\n{A},{C},ecmwf,6\n"
     assert [(run.source, run.wind_ms) for run in read(text).dated] == [("ecmwf", (5, 6))]
