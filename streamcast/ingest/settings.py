@@ -322,6 +322,16 @@ class FeedSettings(ForecastSettings):
         sent_on_change = feed.format == "sparkplug" and self.readings == "samples"
         return float("inf") if is_state or sent_on_change else 0
 
+    @field_validator("outages")
+    @classmethod
+    def _check_one_list(cls, outages: TopicSettings | None) -> TopicSettings | None:
+        if outages and {"+", "#"} & {*outages.topic}:
+            raise ValueError(
+                "its topic cannot have + or #, since one sender's list would replace another's. "
+                "Send all of the site's outages as one list, on one topic"
+            )
+        return outages
+
     @model_validator(mode="after")
     def _check_timing(self) -> Self:
         step = format_duration(self.step_seconds)

@@ -42,6 +42,8 @@ def test_a_mistaken_input_is_explained(feed, complaint):
         ([], {"timezone": "../etc"}, "not a time zone"),
         ([], {"period": "7min"}, "divide the step"),
         ([], {"period": "1min", "readings": "samples"}, "period is for"),
+        ([], {"outages": {"topic": "plan/+"}}, "one sender's list would replace"),
+        ([], {"outages": {"topic": "plan/#"}}, "one sender's list would replace"),
         ([], {"grace": "2h"}, "stale_after"),
         ([], {"max_jump": "10min"}, "two steps"),
         ([{"topic": "p", "stamped": "end"}], {"readings": "samples"}, "stamped applies only"),
