@@ -14,7 +14,7 @@ from streamcast.ingest import files
 from streamcast.ingest.files import ReadOptions, farm, grid
 from streamcast.ingest.files.notes import Notes
 from streamcast.ingest.plausibility import REGISTER_LIMITS
-from streamcast.ingest.series import Series
+from streamcast.ingest.series import FILED_COLUMN, Series
 from streamcast.library.arguments import (
     FilePath,
     NamedValues,
@@ -55,6 +55,7 @@ class History(Table):
         super().__init__(
             {_TIME: time_column(series.starts), _MAIN_COLUMNS[options.quantity]: series.values}
             | {name: column for name, column in sides.items() if column is not None}
+            | dict(series.further)
         )
         self.notes = series.notes
         """How the files were understood, and any warnings."""
@@ -76,7 +77,7 @@ def read_history(paths: FilePath | Iterable[FilePath], **flags: Any) -> History:
         raise InputError("read_history needs the path of a file, or a list of paths")
     given = {name: _as_flag(name, value) for name, value in flags.items() if value is not None}
     with flags_as_keywords():
-        options = ReadOptions(**given)
+        options = ReadOptions(**given, further_columns=(FILED_COLUMN,))
         series = files.read_history(found, options)
     return History(replace(series, notes=report(series.notes)), options)
 
@@ -122,7 +123,8 @@ def series_of(readings: Readings, quantity: str) -> Series:
             f"not a {type(readings).__name__}"
         )
     frame = frame.rename_axis(None) if _TIME in frame else frame.rename_axis(_TIME)
-    columns = NamedValues(frame, "history", dict.fromkeys([_TIME, main, *_SIDE_COLUMNS.values()]))
+    known = dict.fromkeys([_TIME, main, *_SIDE_COLUMNS.values(), FILED_COLUMN])
+    columns = NamedValues(frame, "history", known)
     if main not in columns:
         raise InputError(f"a column named {main} is needed in the history")
     starts, step = _regular(columns.times(_TIME))
@@ -138,7 +140,8 @@ def series_of(readings: Readings, quantity: str) -> Series:
         for key, name in _SIDE_COLUMNS.items()
         if name in columns and name != main
     }
-    return Series(int(starts[0]), step, on_grid(main), **sides)
+    further = {FILED_COLUMN: on_grid(FILED_COLUMN)} if FILED_COLUMN in columns else {}
+    return Series(int(starts[0]), step, on_grid(main), further=further, **sides)
 
 
 def _regular(times: Array) -> tuple[Indices, int]:

@@ -203,3 +203,12 @@ def test_a_weather_column_and_a_file_named_weather_are_two_sources(tmp_path, dro
         live = Forecaster(8200, step="1h", window="2d")
         live.add_weather(tmp_path / "weather.csv")
         np.testing.assert_allclose(live.learn(history).mean, means[0][-4:], atol=0.1)
+
+
+def test_a_history_with_schedule_kw_is_compared_with_what_was_filed(tmp_path):
+    frame = pd.DataFrame({"power_kw": frames.power(), "schedule_kw": frames.power() + 100})
+    frame.to_csv(file := tmp_path / "north.csv", index_label="timestamp")
+    histories = frame, read_history(file), read_history(file).to_pandas()
+    first, *others = (backtest(one, model="persistence", **SITE) for one in histories)
+    assert "As filed" in str(first)
+    assert [result.scores for result in others] == [first.scores] * 2
