@@ -1,6 +1,6 @@
 """What comes out of a site's engine, and the message that carries it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -99,6 +99,20 @@ class Period(NamedTuple):
         changes = np.diff(holds, prepend=False, append=False)
         return tuple(cls(*pair) for pair in edges[changes].reshape(-1, 2).tolist())
 
+    @staticmethod
+    def touched(periods: Iterable["Period"], edges: Indices) -> Mask:
+        """The reverse of `where`: the points that any of the periods overlaps."""
+        holds = np.zeros(len(edges[1:]), bool)
+        for start, end in periods:
+            holds |= (edges[:-1] < end) & (edges[1:] > start)
+        return holds
+
+    @classmethod
+    def clipped(cls, periods: Iterable["Period"], first: int, last: int) -> tuple["Period", ...]:
+        """What lies between two times."""
+        parts = (cls(max(start, first), min(end, last)) for start, end in periods)
+        return tuple(part for part in parts if part.start < part.end)
+
     @classmethod
     def from_message(cls, message: Mapping[str, str]) -> "Period":
         return cls(parse_time(message["start"]), parse_time(message["end"]))
@@ -164,12 +178,12 @@ class Forecast:
     warnings: tuple[StormWarning, ...] = ()
     provider_gaps: tuple[Period, ...] = ()
     """At a site with providers, where it rests neither on one of them nor on the weather."""
+    weather_reach: Mask | None = None
+    """The points that rest on the weather. None unless the reason `no_weather` applies."""
     dependence: tuple[float, ...] = ()
     """The parameters of the copula that joins the points into scenarios."""
 
     # The rest is not part of the message. A stale forecast has outcomes and prices too.
-    weather_reach: Mask | None = None
-    """The points that rest on the weather. None unless the reason `no_weather` applies."""
     outcomes: tuple[Outcome, ...] = ()
     """All that became known since the issue before, `newest` included, in order of arrival."""
     prices: tuple[Price, ...] = ()
@@ -180,6 +194,17 @@ class Forecast:
     """Proposed for the schedules whose gates have come."""
     drafts: Sequence[Block] = ()
     """What the next gate of each schedule would fix now."""
+
+    @property
+    def weather_gaps(self) -> tuple[Period, ...]:
+        """Where the reason `no_weather` applies."""
+        return () if self.weather_reach is None else Period.where(~self.weather_reach, self.edges)
+
+    def reasons_within(self, start: int, end: int) -> tuple[Reason, ...]:
+        """Without `no_weather`, if the weather covers that period."""
+        if (gaps := self.weather_gaps) and not Period.clipped(gaps, start, end):
+            return tuple(reason for reason in self.reasons if reason is not Reason.NO_WEATHER)
+        return self.reasons
 
     @classmethod
     def stale(cls, issued_at: int, *reasons: Reason, **news: Any) -> "Forecast":
@@ -196,7 +221,11 @@ class Forecast:
             rows = [[point[key] for key in keys] for point in points]
             return np.array(rows, dtype=float).reshape(-1, len(keys))
 
+        def periods(key: str) -> tuple[Period, ...]:
+            return tuple(map(Period.from_message, message.get(key, ())))
+
         has_potential = points and "possible" in points[0]
+        edges, weather_gaps = _edges_of(message), periods("weather_gaps")
         return cls(
             issued_at=issued_at,
             status=Status(message["status"]),
@@ -213,12 +242,13 @@ class Forecast:
             newest=newest and Newest(newest["value"], newest["available"], newest["sound"]),
             potential=Potential(*columns(*_POTENTIAL_KEYS).T) if has_potential else None,
             missing=tuple(message.get("missing", ())),
-            edges=_edges_of(message),
+            edges=edges,
             warnings=tuple(
                 StormWarning(parse_time(each["start"]), parse_time(each["end"]), each["chance"])
                 for each in message.get("warnings", ())
             ),
-            provider_gaps=tuple(map(Period.from_message, message.get("provider_gaps", ()))),
+            provider_gaps=periods("provider_gaps"),
+            weather_reach=~Period.touched(weather_gaps, edges) if weather_gaps else None,
             dependence=tuple(message.get("dependence", ())),
         )
 
@@ -259,6 +289,7 @@ class Forecast:
                 "fall": self.ramps.fall,
             },
             "warnings": [warning.message() for warning in self.warnings],
+            "weather_gaps": [gap.message() for gap in self.weather_gaps],
             "provider_gaps": [gap.message() for gap in self.provider_gaps],
             "dependence": list(self.dependence),
             "points": [

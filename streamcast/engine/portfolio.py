@@ -1,6 +1,6 @@
 """A sum of sites, forecast from their own forecasts and their announced outages."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from hashlib import sha256
@@ -215,14 +215,16 @@ class PortfolioEngine(Stateful):
             estimated = min(3 * (1 - sizes.sum()), 1)
             points[:, QUANTILES] = own + estimated * (points[:, QUANTILES] - own)
         points = settings.rounded(bound_mean(points, ceiling), ceiling[:, None])
-        reasons = {reason for forecast in forecasts for reason in forecast.reasons}
+        edges = self._end + self.grid.edges
+        no_weather = Period.touched({gap for f in forecasts for gap in f.weather_gaps}, edges)
+        no_provider = Period.touched({gap for f in forecasts for gap in f.provider_gaps}, edges)
+        # A member may look further ahead, and lack weather only there.
+        reasons = {reason for f in forecasts for reason in f.reasons_within(self._end, edges[-1])}
         status = Status.DEGRADED if reasons or len(present) < len(members) else Status.OK
         is_warming = any(forecast.status is Status.WARMING_UP for forecast in forecasts)
         is_told = any(f.potential for f in forecasts) or ceiling.min() < capacity * (1 - 1e-9)
         potential = settings.rounded(np.array([possible * capacity, available, ceiling]), capacity)
         providers = forecasts[0].providers if len(present) == len(members) else {}
-        reaches = [f.weather_reach[: len(points)] for f in forecasts if f.weather_reach is not None]
-        edges = self._end + self.grid.edges
         return Forecast(
             issued_at=self._end,
             edges=edges,
@@ -234,8 +236,8 @@ class PortfolioEngine(Stateful):
             reporting=min(round(float(sizes @ [f.reporting for f in forecasts]), 6), 1),
             potential=Potential(*potential) if is_told else None,
             warnings=_joined([w for f in forecasts for w in f.warnings], int(edges[-1])),
-            provider_gaps=_union({gap for f in forecasts for gap in f.provider_gaps}, edges),
-            weather_reach=np.all(reaches, axis=0) if reaches else None,
+            provider_gaps=Period.where(no_provider, edges),
+            weather_reach=~no_weather if no_weather.any() else None,
             providers={
                 name: np.sum([f.providers[name][: len(points)] for f in forecasts], axis=0)
                 for name in providers
@@ -265,11 +267,6 @@ def _joined(warnings: Sequence[StormWarning], until: int) -> tuple[StormWarning,
             start, end, chance = last.start, max(end, last.end), max(chance, last.chance)
         joined.append(StormWarning(start, min(end, until), chance))
     return tuple(joined)
-
-
-def _union(periods: Collection[Period], edges: Indices) -> tuple[Period, ...]:
-    touched = [(edges[:-1] < end) & (edges[1:] > start) for start, end in periods]
-    return Period.where(np.any(touched, axis=0), edges) if touched else ()
 
 
 class TotalMeter(Stateful):

@@ -10,8 +10,11 @@ import pytest
 
 from streamcast.engine.events import Outage
 from streamcast.engine.forecast import Forecast, Outcome, Potential, Reason, Status
+from streamcast.engine.portfolio import PortfolioEngine, PortfolioSite
 from streamcast.engine.restrictions import Restrictions
+from streamcast.engine.schedules.book import ScheduleBook
 from streamcast.engine.schedules.export import upload_rows, write_upload
+from streamcast.store.checkpoints import decode_checkpoint, encode_checkpoint
 from streamcast.times import DAY, HOUR, MINUTE, parse_time
 from tests.market.made_up import Trader, normal_forecast
 from tests.support.farm import CAPACITY_KW, START
@@ -108,6 +111,29 @@ def test_only_a_schedule_whose_blocks_lie_past_the_weather_has_no_weather():
     messages = [trader.new_book(n).take(forecast).message for n in (0, 1)]
     found = [(message["status"], message["reasons"]) for message in messages]
     assert found == [("ok", []), ("degraded", ["no_weather"])]
+
+
+@pytest.mark.parametrize(("hours", "reasons"), [(20, ["no_weather"]), (44, [])])
+def test_a_late_gate_and_a_portfolio_know_from_the_message_where_the_weather_ends(hours, reasons):
+    trader, gate = Trader(DAY_AHEAD, horizon="48h"), START + 9 * HOUR
+
+    def published(issued_at):
+        lacking = {"reasons": (Reason.NO_WEATHER,), "weather_reach": np.arange(48) < hours}
+        forecast = trader.forecast(issued_at, status=Status.DEGRADED, **lacking)
+        kept = decode_checkpoint(encode_checkpoint({}, forecast))[1]
+        return Forecast.from_message(kept.message("north", trader.site))
+
+    trader.book.take(published(gate - HOUR))
+    late = trader.book.take(trader.forecast(gate + 3 * HOUR)).message
+    assert (late["late"], late["reasons"]) == (True, reasons)
+
+    for horizon in ("40h", "48h"):
+        keys = {"step": "1h", "horizon": horizon, "schedules": [DAY_AHEAD], "capacity_kw": 8200}
+        pool = PortfolioSite(id="coast", members_kw={"a": 8200}, **keys)
+        total = PortfolioEngine(pool).apply(gate, {"a": published(gate)})
+        fixed = ScheduleBook("coast", pool.schedules[0], pool).take(total).message
+        assert fixed["reasons"] == reasons
+        assert (total.status is Status.OK) == (horizon == "40h" and not reasons)
 
 
 def test_a_week_ahead_is_filed_from_hourly_points():

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcast.engine.forecast import MESSAGE_SCHEMA, Forecast, Outcome, Period, Reason, Status
+from streamcast.engine.forecast import MESSAGE_SCHEMA, Forecast, Outcome, Period, Status
 from streamcast.engine.market.blocks import Block, Slot
 from streamcast.engine.market.settings import ScheduleSettings
 from streamcast.engine.schedules.bidder import bid, with_parts
@@ -432,13 +432,8 @@ def _as_for(forecast: Forecast, blocks: Sequence[Block]) -> Forecast:
     """With only the lack of weather and of providers that touches these blocks."""
     if not blocks:
         return replace(forecast, provider_gaps=())
-    first, last, reasons = blocks[0].start, blocks[-1].end, forecast.reasons
-    if forecast.weather_reach is not None:
-        within = (forecast.edges[1:] > first) & (forecast.edges[:-1] < last)
-        if forecast.weather_reach[within].all():
-            reasons = tuple(reason for reason in reasons if reason is not Reason.NO_WEATHER)
-    clipped = (Period(max(start, first), min(end, last)) for start, end in forecast.provider_gaps)
-    gaps = tuple(gap for gap in clipped if gap.start < gap.end)
+    span = blocks[0].start, blocks[-1].end
+    reasons, gaps = forecast.reasons_within(*span), Period.clipped(forecast.provider_gaps, *span)
     if reasons == forecast.reasons and not forecast.provider_gaps:
         return forecast
     status = forecast.status
