@@ -158,39 +158,63 @@ def _imported(events: "Sequence[News]", site: "Published") -> str:
 def configure_forget(parser: argparse.ArgumentParser) -> None:
     add_site_argument(parser)
     add_period_options(parser, required=True)
-    for flag, what in (("--keep-weather", "weather runs"), ("--keep-outages", "outage lists")):
+    for flag, what, is_kept in (
+        ("--keep-intervals", "measured intervals of", False),
+        ("--keep-weather", "weather runs that came in", True),
+        ("--keep-providers", "providers' runs that came in", True),
+        ("--keep-outages", "outage lists that came in", True),
+        ("--keep-prices", "prices for", True),
+    ):
         parser.add_argument(
             flag,
             action=argparse.BooleanOptionalAction,
-            default=True,
-            help=f"whether the {what} that came in the period stay; by default they do",
+            default=is_kept,
+            help=f"whether the {what} the period stay; by default they {'do' if is_kept else 'go'}",
         )
     add_config_option(parser)
 
 
 def execute_forget(args: argparse.Namespace) -> int:
-    from streamcast.engine.event_codec import OUTAGES, WEATHER
+    from streamcast.engine.event_codec import OUTAGES, PRICES, PROVIDER, WEATHER
     from streamcast.settings.config import load_settings
-    from streamcast.store.importing import forget
 
     period_of(args)
     settings = load_settings(args.config)
-    site = settings.site(args.site)
+    site = settings.site(args.site) if args.keep_prices else published_under(settings, args.site)
     existing_database(settings)
-    kept = {site.quantity: False, WEATHER: args.keep_weather, OUTAGES: args.keep_outages}
-    kinds = [kind for kind, is_kept in kept.items() if not is_kept]
+    kept = {
+        site.quantity: args.keep_intervals,
+        WEATHER: args.keep_weather,
+        PROVIDER: args.keep_providers,
+        OUTAGES: args.keep_outages,
+        PRICES: args.keep_prices,
+    }
+    if not (kinds := [kind for kind, is_kept in kept.items() if not is_kept]):
+        raise InputError("with --keep-intervals, say what is to go, such as --no-keep-prices")
+    _forget(args, settings, site, kinds)
+    for member in settings.sites_priced_by(site.id):
+        _forget(args, settings, member, [PRICES])
+    return 0
+
+
+def _forget(
+    args: argparse.Namespace, settings: "Settings", site: "Published", kinds: list[str]
+) -> None:
+    from streamcast.settings.config import SiteSettings
+    from streamcast.store.importing import forget
+
     period = f"from {format_time(args.start)} to {format_time(args.end)}"
     with _changing(settings, site) as journal:
         dropped = forget(journal, args.start, args.end, kinds, settings.clock == "event")
         if not dropped:
             print(f"{site.id} has no history {period}, so nothing was dropped.")
-            return 0
+            return
         print(
             f"Dropped {_listed(dropped)} of {site.id}, {period}. "
             "All else stays, such as its published forecasts and their scores."
         )
-        _retrain(journal, site, settings)
-    return 0
+        if isinstance(site, SiteSettings):
+            _retrain(journal, site, settings)
 
 
 def configure_capacity(parser: argparse.ArgumentParser) -> None:

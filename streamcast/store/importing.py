@@ -1,5 +1,6 @@
 """Changing a site's past: adding files to its history, and forgetting a period of it."""
 
+import json
 import time
 from bisect import bisect_right
 from collections import Counter, defaultdict
@@ -95,8 +96,9 @@ def forget(
     with journal.store.transaction():
         newest = journal.newest_end()
         dropped = +Counter({kind: _drop_news(journal, kind, start, end) for kind in kinds})
-        if dropped:
+        if journal.quantity in dropped:
             _restate_outcomes(journal, start, end, imported=())
+        if dropped:
             journal.revise("a period of its history was forgotten")
         if is_replay and journal.newest_end() != newest:  # where the readings are the clock
             journal.drop_issues_after(journal.newest_end() or ALWAYS)
@@ -162,10 +164,12 @@ def _restate_outcomes(journal: Journal, start: int, end: int, imported: Collecti
 
 
 def _drop_news(journal: Journal, kind: str, start: int, end: int) -> int:
-    """Drop the intervals that start in a period, or other news that came in it, and count it.
+    """Drop, and count, the intervals or prices that start in a period, or news that came in it.
 
     An interval counts once, however many versions it had. The plan in force at the end stays.
     """
+    if kind == PRICES:
+        return _drop_prices(journal, start, end)
     is_interval = kind == journal.quantity
     moment = "known_at - step_seconds" if is_interval else "known_at + 1"
     news = (
@@ -176,6 +180,20 @@ def _drop_news(journal: Journal, kind: str, start: int, end: int) -> int:
     count = journal.value(f"SELECT count({counted}) {news}", kind=kind, start=start, end=end)
     journal.write(f"DELETE {news}", kind=kind, start=start, end=end)
     return int(count)
+
+
+def _drop_prices(journal: Journal, start: int, end: int) -> int:
+    """A list keeps its prices for other periods."""
+    for position, body in journal.query(f"SELECT position, body {_PRICE_LISTS}"):
+        listed = json.loads(body)
+        kept = [price for price in listed["prices"] if not start <= price[0] < end]
+        if not kept:
+            journal.write("DELETE FROM events WHERE position = :position", position=position)
+        elif len(kept) < len(listed["prices"]):
+            query = "UPDATE events SET body = :body WHERE position = :position"
+            journal.write(query, body=json.dumps(listed | {"prices": kept}), position=position)
+    query = "DELETE FROM prices WHERE site = :site AND start >= :start AND start < :end"
+    return journal.write(query, start=start, end=end)
 
 
 def _drop_imports(journal: Journal, events: Sequence[Event]) -> Counter[str]:

@@ -308,6 +308,39 @@ def test_a_site_stops_at_its_portfolios_prices(here, tmp_path, way):
     assert [mean == 0 for mean in means] == [False, True, False, False]
 
 
+def test_forget_drops_a_portfolios_prices_at_its_sites_too(here, tmp_path):
+    here.configure(
+        sites=[site(step="1h", model="persistence")],
+        portfolios=[
+            {"id": "coast", "sites": ["north"], "schedules": [ROLLING | {"stops_below": 0}]}
+        ],
+    )
+    starts = [format_time(hour(n)) for n in (2, 3, 4)]
+    prices = {"start": starts, "price": -5, "known_at": format_time(hour(0))}
+    pd.DataFrame(prices).to_csv(tmp_path / "prices.csv", index=False)
+    here.run("import", "coast", "--prices", tmp_path / "prices.csv")
+    command = "forget", "coast", "--from", starts[1], "--to", starts[2], "--no-keep-prices"
+    printed = here.run(*command)
+    assert all(f"Dropped 1 price of {name}," in printed for name in ("coast", "north"))
+    assert here.run(*command).count("nothing was dropped") == 2
+    here.start()
+    here.peer.publish(TOPIC, *readings([1000, 1000], step=HOUR))
+    forecast = here.peer.wait_for_forecast("north", issued_at=starts[0])
+    assert [point["mean"] == 0 for point in forecast["points"]] == [True, False, True, False]
+
+
+def test_forget_can_drop_a_providers_runs_and_keep_the_intervals(here, tmp_path):
+    here.configure(sites=[site(step="1h", model="persistence")])
+    times = [format_time(hour(n)) for n in range(3)]
+    pd.DataFrame(readings([1000, 900], step=HOUR)).to_csv(tmp_path / "north.csv", index=False)
+    run = {"issued_at": times[1], "start": times[1:], "power_kw": 900}
+    pd.DataFrame(run).to_csv(tmp_path / "acme.csv", index=False)
+    here.run("import", "north", tmp_path / "north.csv", "--provider", tmp_path / "acme.csv")
+    command = "forget", "north", "--from", times[0], "--to", times[2], "--keep-intervals"
+    assert "say what is to go" in here.run(*command, status=2)
+    assert "Dropped 1 provider run of north," in here.run(*command, "--no-keep-providers")
+
+
 def test_the_providers_values_outlast_a_restart(here):
     here.start(sites=[site(step="1h", providers={"topic": "bought"})])
     run = {"start": [hour(n) for n in range(4)], "power_kw": [900, 800, 700, 600]}
