@@ -43,3 +43,17 @@ class Stateful:
                     yield from part._leaves(f"{prefix}{name}.{key}.")
             else:
                 yield prefix + name, self, name
+
+
+class NamedSources(Stateful):
+    """One whose sources come as it runs. To keep their `names`, it saves "saved_names"."""
+
+    names: list[str]
+
+    @property
+    def saved_names(self) -> NDArray[np.str_]:
+        return np.array(self.names, dtype=str)
+
+    @saved_names.setter
+    def saved_names(self, names: NDArray[np.str_]) -> None:
+        self.names = names.tolist()

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple, Self
 from paho.mqtt.client import Client
 from paho.mqtt.reasoncodes import ReasonCode
 
-from streamcast.daemon.mqtt.connection import Received, connect_as_guest
+from streamcast.daemon.mqtt.connection import connect_as_guest
+from streamcast.daemon.mqtt.inbox import Message
 from streamcast.engine.events import WeatherRun
 from streamcast.errors import InputError, OperationError
 from streamcast.evaluation.runner import Farm
@@ -235,7 +236,7 @@ class Player:
         if answer.is_failure:
             self._refusal = answer
 
-    def _read(self, message: Received) -> None:
+    def _read(self, message: Message) -> None:
         with suppress(ValueError, KeyError, TypeError):  # whatever else is on these topics
             body = json.loads(message.payload)
             if message.topic.endswith("/status"):

@@ -3,14 +3,13 @@
 from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamcast.arrays import Array, Indices
 from streamcast.engine.events import ProviderRun
 from streamcast.engine.settings import LONGEST_HORIZON_SECONDS, ForecastSettings
 from streamcast.engine.snapshot import ProviderSnapshot
 from streamcast.models.interface import MOST_SOURCES
-from streamcast.stateful import Stateful
+from streamcast.stateful import NamedSources
 from streamcast.times import DAY
 
 KEPT_PAST_SECONDS = DAY // 4
@@ -18,7 +17,7 @@ KEPT_AHEAD_SECONDS = LONGEST_HORIZON_SECONDS + DAY
 _POWER, _ISSUED_AT = range(2)
 
 
-class Providers(Stateful):
+class Providers(NamedSources):
     """Wherever a run has a value, it replaces its provider's earlier runs."""
 
     saved = ("saved_names", "revision", "start", "table", "issued_at")
@@ -33,14 +32,6 @@ class Providers(Stateful):
         """The power and the issue time, for each provider and each step from `start` on."""
         self.issued_at: Indices = np.empty(0, np.int64)
         """Of each provider's newest run."""
-
-    @property
-    def saved_names(self) -> NDArray[np.str_]:
-        return np.array(self.names, dtype=str)
-
-    @saved_names.setter
-    def saved_names(self, names: NDArray[np.str_]) -> None:
-        self.names = names.tolist()
 
     @property
     def reaches_until(self) -> int:

@@ -4,10 +4,11 @@ from collections import defaultdict
 from dataclasses import dataclass
 from itertools import pairwise
 from math import exp, nan, sqrt
-from typing import NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import WithJsonSchema
 from scipy.special import stdtrit
 
 from streamcast.arrays import Array, Indices
@@ -188,8 +189,13 @@ LEAGUE_SHAPE = (len(SPAN_EDGES) - 1, 3)
 _CONFIDENCE = 0.95
 _LEAST_BATCHES = 3
 
+_Estimate = Annotated[float, WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "null"}]})]
+"""NaN while it is unknown, which the API gives as null."""
+Better = Literal["streamcast", "provider", "unclear"]
 
-class LeagueRow(NamedTuple):
+
+@dataclass(frozen=True, slots=True)
+class LeagueRow:
     """One provider against streamcast, on the targets that both forecast in a span of leads."""
 
     provider: str
@@ -198,16 +204,13 @@ class LeagueRow(NamedTuple):
     samples: int
     provider_nrmse: float
     nrmse: float
-    gain: float
+    gain: _Estimate
     """1 - streamcast's RMSE / the provider's."""
-    low: float
-    high: float
-    """The gain's 95% confidence interval. NaN until there are enough days."""
-
-    @property
-    def verdict(self) -> str:
-        """Whose forecast is better, beyond chance."""
-        return "streamcast" if self.low > 0 else "provider" if self.high < 0 else "unclear"
+    low: _Estimate
+    high: _Estimate
+    """The gain's 95% confidence interval. Unknown until there are enough days."""
+    better: Better
+    """Whose forecast is better, beyond chance."""
 
 
 class League:
@@ -252,10 +255,14 @@ class League:
                 count, own, other = tables[:, span].sum(axis=0).tolist()
                 if count:
                     theirs, ours = (sqrt(max(sum_, 0) / count) / capacity for sum_ in (other, own))
-                    gains = _gain(starts // _batch_seconds(until), tables[:, span])
-                    row = LeagueRow(provider, after, until, round(count), theirs, ours, *gains)
-                    rows.append(row)
+                    gain, low, high = _gain(starts // _batch_seconds(until), tables[:, span])
+                    figures = round(count), theirs, ours, gain, low, high
+                    rows.append(LeagueRow(provider, after, until, *figures, _better(low, high)))
         return sorted(rows, key=lambda row: (row.from_seconds, row.provider_nrmse))
+
+
+def _better(low: float, high: float) -> Better:
+    return "streamcast" if low > 0 else "provider" if high < 0 else "unclear"
 
 
 def _batch_seconds(lead_seconds: int) -> int:

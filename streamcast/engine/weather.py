@@ -5,7 +5,6 @@ from copy import copy
 from zlib import crc32
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.events import WeatherRun
@@ -13,7 +12,7 @@ from streamcast.engine.settings import ForecastSettings
 from streamcast.engine.snapshot import SourceSnapshot
 from streamcast.models.interface import MOST_SOURCES, Variable
 from streamcast.models.weather.view import WeatherView
-from streamcast.stateful import Stateful
+from streamcast.stateful import NamedSources, Stateful
 from streamcast.times import DAY, HOUR
 
 ROWS = 1 + len(Variable)
@@ -137,7 +136,7 @@ class WeatherTimeline(Stateful):
         return np.asarray(np.interp(times, self.valid_at, mean, left=np.nan, right=np.nan))
 
 
-class WeatherSources(Stateful):
+class WeatherSources(NamedSources):
     """A timeline for each source. When there are too many, the one longest silent makes room."""
 
     saved = (
@@ -200,14 +199,6 @@ class WeatherSources(Stateful):
         """Each source with the time of its newest run."""
         times = (self.timelines[self.names.index(name)].issued_at for name in names)
         return tuple([(name, min(time, now)) for name, time in zip(names, times, strict=True)])
-
-    @property
-    def saved_names(self) -> NDArray[np.str_]:
-        return np.array(self.names, dtype=str)
-
-    @saved_names.setter
-    def saved_names(self, names: NDArray[np.str_]) -> None:
-        self.names = names.tolist()
 
     @property
     def saved_points(self) -> Array:

@@ -162,7 +162,7 @@ def league_data(row: LeagueRow) -> Summary:
         "gain_high_percent": row.high,
     }
     keys = {key: getattr(row, key) for key in ("provider", "from_seconds", "to_seconds", "samples")}
-    return keys | {key: plain(100 * each) for key, each in shares.items()} | {"better": row.verdict}
+    return keys | {key: plain(100 * each) for key, each in shares.items()} | {"better": row.better}
 
 
 def span_name(span: Mapping[str, Any]) -> str:

@@ -4,6 +4,7 @@ import json
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict
 from datetime import UTC, date, datetime
 from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
@@ -397,10 +398,7 @@ def _period_scores(
 
 def _league(rows: Iterable[LeagueRow]) -> list[dict[str, Any]]:
     unsure = ("gain", "low", "high")
-    return [
-        row._asdict() | {key: _known(getattr(row, key)) for key in unsure} | {"better": row.verdict}
-        for row in rows
-    ]
+    return [asdict(row) | {key: _known(getattr(row, key)) for key in unsure} for row in rows]
 
 
 def _by_lead(sums: ErrorSums, leads_seconds: list[int]) -> list[dict[str, Any]]:

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from streamcast.engine.forecast import Status
+from streamcast.engine.scores import LeagueRow
 
 REFUSAL = {"application/json": {"schema": {"$ref": "#/components/schemas/Refusal"}}}
 
@@ -130,6 +131,8 @@ class ForecastMessage(Reply):
     newest: NewestInterval | None = None
     ramps: RampsReply | None
     warnings: list[StormReply] = []
+    weather_gaps: list[PeriodReply] = []
+    """The periods to which the reason no_weather applies."""
     provider_gaps: list[PeriodReply] = []
     """At a site with providers, the periods that rest on no provider and no weather."""
     dependence: list[float] = []
@@ -267,28 +270,11 @@ class ScheduleMoney(Reply):
     all_time: MoneyByWay
 
 
-class LeagueReply(Reply):
-    """One provider against streamcast, on the targets that both forecast in a span of leads."""
-
-    provider: str
-    from_seconds: int
-    to_seconds: int
-    samples: int
-    provider_nrmse: float
-    nrmse: float
-    gain: float | None
-    """1 - streamcast's RMSE / the provider's."""
-    low: float | None
-    high: float | None
-    """The gain's 95% confidence interval. Null until there are enough days."""
-    better: Literal["streamcast", "provider", "unclear"]
-
-
 class PeriodScores(Reply):
     """Of the intervals and blocks that start in the period."""
 
     leads: list[LeadScore]
-    league: list[LeagueReply]
+    league: list[LeagueRow]
     money: dict[str, MoneyByWay]
     """By schedule."""
     notes: list[str]
@@ -311,7 +297,7 @@ class Scores(Reply):
     """Over the past week."""
     all_time: list[LeadScore]
     schedules: list[ScheduleScore]
-    league: list[LeagueReply]
+    league: list[LeagueRow]
     """Over the past week."""
     period: PeriodScores | None
     """Null unless `from` or `to` is given."""

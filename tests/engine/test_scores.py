@@ -1,3 +1,5 @@
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -37,8 +39,8 @@ def test_the_league_compares_on_the_same_targets_by_span():
     theirs = np.array([[4, 1], [np.nan, 1], [4, 1]])
     league.add("acme", starts, leads, np.array([[1, 2], [99, 2], [1, 2]]), theirs, np.zeros(1))
     near, far = league.rows(capacity=10)
-    assert near[:7] == ("acme", 0, HOUR, 2, 0.4, 0.1, 0.75)
-    assert (near.verdict, far.verdict, far.gain) == ("unclear", "provider", -1)
+    assert astuple(near)[:7] == ("acme", 0, HOUR, 2, 0.4, 0.1, 0.75)
+    assert (near.better, far.better, far.gain) == ("unclear", "provider", -1)
 
 
 @pytest.mark.parametrize("gain", [0, 0.2])
@@ -50,4 +52,4 @@ def test_the_leagues_interval_holds_the_true_gain_though_errors_persist(gain):
         league.add("acme", starts, DAY, (1 - gain) * (shared + own), shared + other, np.zeros(1))
         rows += league.rows(capacity=1)
     assert 0.9 <= np.mean([row.low < gain < row.high for row in rows]) <= 0.99
-    assert (np.mean([row.verdict == "streamcast" for row in rows]) > 0.5) == bool(gain)
+    assert (np.mean([row.better == "streamcast" for row in rows]) > 0.5) == bool(gain)

@@ -181,7 +181,7 @@ def test_the_league_of_a_period_has_each_provider_on_its_own_targets(store):
     assert acme.provider_nrmse == pytest.approx(
         np.sqrt(np.mean((900 - north.values[50:151]) ** 2)) / CAPACITY_KW
     )
-    assert (best.verdict, acme.verdict) == ("provider", "streamcast")
+    assert (best.better, acme.better) == ("provider", "streamcast")
     north.snapshot(199)
     assert [row.provider for row in north.record.league] == ["best", "acme"] * 2
 

@@ -104,9 +104,6 @@ class Terms:
         return limits
 
 
-Received = Message
-
-
 class _RefusedError(OperationError):
     """The broker is there, and said no or hung up."""
 
