@@ -22,7 +22,7 @@ from streamcast.web.snapshot import DaemonSnapshot, SiteSnapshot
 _SITE = "la-haute-borne"
 _FAST_FORWARD_SECONDS = 3 * WEEK
 _PAUSE_SECONDS = 0.3
-_POLL_SECONDS, _MOST_POLLS = 0.01, 200
+_POLL_SECONDS, _MOST_POLLS = 0.01, 1000
 _WITH_WIND = ReadOptions(wind_column="wind_speed_ms")
 
 
@@ -95,7 +95,7 @@ class Demo:
         if not self._player.wait_for_answers():
             raise OperationError("the daemon has stopped sending forecasts")
         for _ in range(_MOST_POLLS):
-            if self._is_view_current():
+            if self._is_view_current() and self._has_twin_answered(twin):
                 break
             self._player.wait(_POLL_SECONDS)
         real, other = self.daemon.snapshot().sites
@@ -113,6 +113,11 @@ class Demo:
             and snapshot.end
             and format_time(snapshot.end) == self._message.get("issued_at")
         )
+
+    def _has_twin_answered(self, twin: made_up.MadeUpFarm) -> bool:
+        """The player keeps pace with the real site alone, so the other can fall days behind."""
+        forecast = self.daemon.snapshot().sites[1].forecast
+        return (forecast.issued_at if forecast else 0) >= twin.measured_until
 
     def _receive(self, message: dict[str, Any]) -> None:
         self.forecasts += 1

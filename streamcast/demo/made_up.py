@@ -70,6 +70,8 @@ class MadeUpFarm:
     def __init__(self, real: Series) -> None:
         assert real.wind_ms is not None
         self._start = real.start
+        self.measured_until = 0
+        """The end of the newest hour whose power was sent."""
         power_kw, wind_ms = (
             values.reshape(-1, HOUR // real.step_seconds).mean(axis=1)
             for values in (real.values, real.wind_ms)
@@ -126,6 +128,7 @@ class MadeUpFarm:
             yield "prices", issued | {"start": starts, "price": prices.tolist()}
         measured_kw = self._power_kw[(start - self._start) // HOUR] * _in_service_share(start)
         if np.isfinite(measured_kw):
+            self.measured_until = now
             yield "scada", {"timestamp": format_time(start), "power_kw": round(measured_kw, 1)}
 
     def _run(self, source: str, issued_at: int) -> Array:

@@ -68,6 +68,7 @@ def test_the_demo_shows_the_product_over_mqtt_and_leaves_nothing_behind(tmp_path
     assert all(
         text in shown for text in (" ok ", "made-up wind, m/s", "chance of a stop", "filed, kW")
     )
+    assert "schedule for 2014-01-07" in shown, "the day of the storm and the outage"
     assert "Skill over persistence" in rest
     assert list(tmp_path.iterdir()) == []
 
