@@ -78,5 +78,5 @@ def test_systemd_starts_reloads_restarts_and_stops_the_unit(tmp_path, container)
     command += [f"--bind-ro={HERE / 'operate_unit.sh'}:/operate_unit.sh"]
     run(*command, "systemd.wants=operator.service", stdin=subprocess.DEVNULL)
     print((tmp_path / "log").read_text())
-    steps = (tmp_path / "steps").read_text().split()
-    assert steps == ["started", "forecast", "reloaded", "refused", "restarted", "stopped"]
+    steps = "imported started forecast reloaded refused restarted stopped revived halted"
+    assert (tmp_path / "steps").read_text().split() == steps.split()
