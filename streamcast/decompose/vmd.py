@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamcast.arrays import Array
 from streamcast.decompose.compilation import Matrix, Vector, long_kernel
@@ -39,7 +40,10 @@ class Vmd:
 
     def centres(self, signal: Array) -> Array:
         """Each mode's centre frequency, in cycles for each sample."""
-        return self._modes_and_centres(checked_copy(signal))[1]
+        signal = checked_copy(signal)
+        if self.backend == "reference":
+            return self._modes_and_centres(signal)[1]
+        return np.sort(_gains(_mirrored_spectrum(signal), *self._parameters())[1])
 
     def edge_filter(self, signal: Array, taps: int, newest: int) -> Array:
         # With the centres held, the iteration settles where each mode's gain is inverse to its
@@ -54,23 +58,37 @@ class Vmd:
 
     def _modes_and_centres(self, signal: Array) -> tuple[Array, Array]:
         solve = _vmdpy_modes if self.backend == "reference" else _compiled_modes
-        spread_evenly = np.linspace(0, 0.5, self.components - 1, endpoint=False)
-        modes, centres = solve(signal, spread_evenly, self.alpha, self.tau, self.tolerance)
+        modes, centres = solve(signal, *self._parameters())
         order = np.argsort(centres, kind="stable")
         return modes[order], centres[order]
+
+    def _parameters(self) -> tuple[Array, float, float, float]:
+        spread_evenly = np.linspace(0, 0.5, self.components - 1, endpoint=False)
+        return spread_evenly, self.alpha, self.tau, self.tolerance
 
 
 def _compiled_modes(
     signal: Array, centres: Array, alpha: float, tau: float, tolerance: float
 ) -> tuple[Array, Array]:
-    mirrored = np.concatenate([signal, signal[::-1]])
-    spectrum = np.fft.rfft(mirrored)
-    power = np.abs(spectrum) ** 2 / len(mirrored)
-    frequencies = np.arange(len(power)) / len(mirrored)
+    spectrum = _mirrored_spectrum(signal)
+    gains, centres = _gains(spectrum, centres, alpha, tau, tolerance)
+    return np.fft.irfft(gains * spectrum)[:, : len(signal)], centres
+
+
+def _mirrored_spectrum(signal: Array) -> NDArray[np.complex128]:
+    return np.fft.rfft(np.concatenate([signal, signal[::-1]]))
+
+
+def _gains(
+    spectrum: NDArray[np.complex128], centres: Array, alpha: float, tau: float, tolerance: float
+) -> tuple[Array, Array]:
+    """Each mode's share of the spectrum at each frequency, and its centre."""
+    length = 2 * (len(spectrum) - 1)
+    power, frequencies = np.abs(spectrum) ** 2 / length, np.arange(len(spectrum)) / length
     gains = np.zeros((len(centres), len(power)))
     unclaimed, multiplier = np.ones_like(power), np.zeros_like(power)
     _iterate(frequencies, power, alpha, tau, tolerance, centres, gains, unclaimed, multiplier)
-    return np.fft.irfft(gains * spectrum)[:, : len(signal)], centres
+    return gains, centres
 
 
 MOST_ITERATIONS = 498

@@ -1,10 +1,11 @@
 """The sliding window: what was measured, and a copy with its gaps filled."""
 
-from math import isnan
+from math import isnan, nan
 
 import numpy as np
 
 from streamcast.arrays import Array, Mask
+from streamcast.decompose.compilation import MaskVector, Vector, kernel
 from streamcast.stateful import Stateful
 
 WHOLE_FROM_REPORTING = 0.9
@@ -34,20 +35,10 @@ class History(Stateful):
 
     def advance(self, steps: int) -> None:
         """Slide on by `steps` intervals, all of them missing until they are written."""
-        held = self.filled[-1]
-        slides = (
-            (self.values, np.nan),
-            (self.filled, held),
-            (self.measured, False),
-            (self.curtailed, False),
-            (self.wind_ms, np.nan),
-            (self.reporting, self.reporting[-1]),
-        )
-        # To set one item takes far less time than to fill a slice of one.
-        vacated = -1 if steps == 1 else slice(-steps, None)
-        for array, vacant in slides:
-            array[:-steps] = array[steps:]
-            array[vacated] = vacant
+        _advance(
+            steps, self.values, self.filled, self.measured, self.curtailed, self.wind_ms,
+            self.reporting,
+        )  # fmt: skip
         if self.length:
             self.length = min(self.length + steps, len(self.values))
 
@@ -110,3 +101,32 @@ class History(Stateful):
         self.length = len(self.values) - int(known[0]) if len(known) else 0
         if len(known):
             self.filled = np.interp(np.arange(len(self.values)), known, self.values[known])
+
+
+@kernel
+def _slide(values: Vector, steps: int, vacant: float) -> None:
+    staying = values[steps:]
+    for place in range(len(staying)):
+        values[place] = staying[place]
+    values[len(staying) :] = vacant
+
+
+@kernel
+def _slide_mask(mask: MaskVector, steps: int) -> None:
+    staying = mask[steps:]
+    for place in range(len(staying)):
+        mask[place] = staying[place]
+    mask[len(staying) :] = False
+
+
+@kernel
+def _advance(
+    steps: int, values: Vector, filled: Vector, measured: MaskVector, curtailed: MaskVector,
+    wind_ms: Vector, reporting: Vector,
+) -> None:  # fmt: skip
+    _slide(values, steps, nan)
+    _slide(filled, steps, filled[-1])
+    _slide_mask(measured, steps)
+    _slide_mask(curtailed, steps)
+    _slide(wind_ms, steps, nan)
+    _slide(reporting, steps, reporting[-1])

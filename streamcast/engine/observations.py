@@ -26,7 +26,7 @@ class Observations(Stateful):
     saved = ("history", "availability", "diagnosis", "end", "judged_until")
 
     def __init__(self, settings: ForecastSettings) -> None:
-        self.settings, self.grid = settings, settings.grid
+        self.settings, self.grid, self.capacity = settings, settings.grid, settings.capacity
         self.history = History(self.grid.window_steps)
         """What was metered."""
         self.availability = Availability(settings)
@@ -76,7 +76,7 @@ class Observations(Stateful):
 
     def reconsider(self, since: int) -> None:
         """The plan has changed from that time on. An outage counts from its start."""
-        history, step, capacity = self.history, self.grid.step_seconds, self.settings.capacity
+        history, step, capacity = self.history, self.grid.step_seconds, self.capacity
         for age in reversed(range(min(-((since - self.end) // step), history.length))):
             if not isnan(share := history.values[-1 - age]):
                 interval = Interval(
@@ -129,12 +129,14 @@ class Observations(Stateful):
         """What is wrong with the newest interval, if there is one."""
         if not (self.newest and isfinite(self.newest.value)):
             return []
-        faults = {
-            Reason.INPUT_PARTIAL: self.newest.reporting < 1,
-            Reason.CURTAILED: self.newest.curtailed,
-            Reason.OUTAGE: self._is_outage,
-        }
-        return [reason for reason, applies in faults.items() if applies]
+        reasons = []
+        if self.newest.reporting < 1:
+            reasons.append(Reason.INPUT_PARTIAL)
+        if self.newest.curtailed:
+            reasons.append(Reason.CURTAILED)
+        if self._is_outage:
+            reasons.append(Reason.OUTAGE)
+        return reasons
 
     def _is_suspect(self, age: int, verdict: Verdict | None) -> bool:
         if verdict is not None:
@@ -154,7 +156,7 @@ class Observations(Stateful):
         is_sound: bool,
         is_curtailed: bool,
     ) -> None:
-        share = interval.value / self.settings.capacity
+        share = interval.value / self.capacity
         possible, is_hidden = share, False
         if isfinite(share) and (held or interval.curtailed):
             possible, is_hidden = self.availability.whole_farm(interval, held)
@@ -191,5 +193,4 @@ class Observations(Stateful):
         self.outcomes.append(Outcome(interval.start, value, available, is_sound, is_curtailed))
 
     def _available_kw(self, held: Restrictions | None) -> float:
-        capacity = self.settings.capacity
-        return round(capacity * float(held.available[0]), 3) if held else capacity
+        return round(self.capacity * float(held.available[0]), 3) if held else self.capacity

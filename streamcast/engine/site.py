@@ -83,6 +83,7 @@ class SiteEngine(Stateful):
         self.bidder = Bidder(settings)
         self.refitted_at = _NEVER
         self.owes_refit = False
+        self._edges = self.grid.edges
         shaping = (options, recipes_used(names, recipes), settings.capacity, settings.refit_seconds)
         shapes = (*shaping, settings.neighbours, self.bidder.shape)
         self.fingerprint = sha256(repr(shapes).encode()).hexdigest()
@@ -197,14 +198,14 @@ class SiteEngine(Stateful):
 
         window, reasons = self._window()
         prediction = self.model.predict(window)
-        edges, possible = now + self.grid.edges, prediction.points
+        edges, possible = now + self._edges, prediction.points
         if prediction.storm is not None:
             possible = mixture(np.zeros_like(possible), possible, prediction.storm)
         coming = self.availability.over(edges)
         ceiling = coming.ceiling[:, None] if coming else 1.0
         shares = bound_mean(coming.apply(possible) if coming else possible, ceiling)
         points = settings.rounded(shares * capacity, ceiling * capacity)
-        sources = self.weather.issue_times(prediction.sources, now)
+        sources = self.weather.issue_times(prediction.sources, now) if prediction.sources else ()
         reasons += self._reasons_of(prediction, sources)
         newest = observations.newest_outcome()
         feed = (settings.quantity,) if window.has_feed else ()
@@ -264,18 +265,20 @@ class SiteEngine(Stateful):
         self, prediction: Prediction, sources: tuple[tuple[str, int], ...]
     ) -> list[Reason]:
         now, reach = self.observations.end, prediction.weather_reach
-        has_weather = self.weather.reaches_until > now - RUNS_MISSED_SECONDS
-        faults = {
-            Reason.MEMBER_FAILED: prediction.member_failed,
-            Reason.WEATHER_OLD: sources and all(now - at > OLD_AFTER_SECONDS for _, at in sources),
-            Reason.NO_WEATHER: has_weather and reach is not None and not reach.all(),
-        }
-        return [reason for reason, applies in faults.items() if applies]
+        reasons = []
+        if prediction.member_failed:
+            reasons.append(Reason.MEMBER_FAILED)
+        if sources and all(now - at > OLD_AFTER_SECONDS for _, at in sources):
+            reasons.append(Reason.WEATHER_OLD)
+        has_gaps = reach is not None and not reach.all()
+        if has_gaps and self.weather.reaches_until > now - RUNS_MISSED_SECONDS:
+            reasons.append(Reason.NO_WEATHER)
+        return reasons
 
     def _provider_gaps(self, prediction: Prediction, edges: Indices) -> tuple[Period, ...]:
         """No fault of the forecast, since a daily run ends before the horizon for hours on end."""
-        has_providers = self.providers.reaches_until > self.observations.end - RUNS_MISSED_SECONDS
-        if prediction.run_reach is None or not has_providers:
+        since = self.observations.end - RUNS_MISSED_SECONDS
+        if prediction.run_reach is None or self.providers.reaches_until <= since:
             return ()
         return Period.where(~prediction.run_reach, edges)
 

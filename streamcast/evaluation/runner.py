@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from heapq import merge
-from itertools import takewhile
+from itertools import islice, takewhile
 from typing import Generic, TypeVar
 
 import scipy.linalg  # noqa: F401  It has a BLAS of its own, which must be loaded to be found.
@@ -35,6 +35,8 @@ from streamcast.models.published.recipe import Recipe
 from streamcast.times import DAY, format_duration
 
 _LONGEST_FEED_DELAY_SECONDS = LATEST_OUTCOME_SECONDS - DAY
+_READ_AHEAD = 128
+_Item = TypeVar("_Item")
 _Kind = TypeVar("_Kind", bound=News)
 
 
@@ -48,6 +50,12 @@ def run(engine: SiteEngine, news: Iterable[News], issue_times: range) -> Iterato
 def in_known_order(step_seconds: int, *kinds: Iterable[News]) -> Iterator[News]:
     """Each kind must be in that order already."""
     return merge(*kinds, key=partial(time_known, step_seconds=step_seconds))
+
+
+def _read_ahead(items: Iterator[_Item]) -> Iterator[_Item]:
+    """Code that runs many times in a row stays in the processor's caches, and so runs faster."""
+    while batch := [*islice(items, _READ_AHEAD)]:
+        yield from batch
 
 
 class Backlog(Generic[_Kind]):
@@ -126,7 +134,7 @@ class Farm:
             step, weather, as_archived(self.providers), self.prices, self.outages
         )
         in_time = takewhile(lambda event: time_known(event, step) <= end, others)
-        return in_known_order(step, in_time, self.intervals())
+        return _read_ahead(in_known_order(step, in_time, self.intervals()))
 
 
 _BLAS = ThreadpoolController().select(user_api="blas")

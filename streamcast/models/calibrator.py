@@ -42,6 +42,7 @@ from streamcast.models.views import (
     UNSETTLED,
     UNUSUAL_MISSES,
     WEATHER,
+    each_pattern,
 )
 from streamcast.stateful import Stateful
 
@@ -83,9 +84,8 @@ class Calibrator(Stateful):
     def points(self, rows: Array, patterns: int, means: Array) -> Array:
         """Shape (rows, 1 + levels). `patterns` has a bit set for each pattern that a row has."""
         points = np.empty((len(rows), 1 + len(LEVELS)))
-        for pattern, regression in enumerate(self.regressions):
-            if patterns >> pattern & 1:
-                _issue(rows, pattern, means, *regression.parameters(), points)
+        for pattern in each_pattern(patterns):
+            _issue(rows, pattern, means, *self.regressions[pattern].parameters(), points)
         return points
 
     def learn(self, pattern: int, rows: Array, means: Array, outcomes: Array, hours: Array) -> None:

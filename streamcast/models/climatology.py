@@ -70,10 +70,9 @@ class Climatology(View):
         self.coefficients: Array = np.zeros(len(PENALTY_HOURS))
         spread = typical.mean * (1 - typical.mean)
         variance = typical.dispersion * spread
-        self.sums: Array = TYPICAL_HOURS * np.array(
+        self.sums = TYPICAL_HOURS * np.array(
             [spread, variance, variance, TYPICAL_CORRELATION * variance]
         )
-        """Of mean * (1 - mean), the squared anomaly, its square a lag before, and their product."""
         self.anomaly = self.explained = 0.0
         self.known_at = 0
         """The last anomaly that was known, the share of its variance that was, and its time."""
@@ -83,15 +82,23 @@ class Climatology(View):
         self._present = typical.mean
 
     @property
-    def decay_hours(self) -> float:
+    def sums(self) -> Array:
+        """Of mean * (1 - mean), the squared anomaly, its square a lag before, and their product."""
+        return self._sums
+
+    @sums.setter
+    def sums(self, sums: Array) -> None:
+        self._sums = sums
+        spread, variance, variance_before, covariance = sums.tolist()
+        self.dispersion: float = min(variance / spread, 0.7)
+        correlation = min(max(covariance / variance_before, 0.3), 0.97)
+        self.decay_hours = -self.lag_seconds / HOUR / log(correlation)
         """The time in which an anomaly falls to 1/e."""
-        correlation = min(max(self.sums[3] / self.sums[2], 0.3), 0.97)
-        return -self.lag_seconds / HOUR / log(correlation)
 
     def predict(self, window: Window, rows: Array) -> bool:
-        now, dispersion = window.issued_at, self.sums[1] / self.sums[0]
+        now = window.issued_at
         self._present = _fill(
-            rows, now, self._offsets, self.coefficients, self.typical.mean, min(dispersion, 0.7)
+            rows, now, self._offsets, self.coefficients, self.typical.mean, self.dispersion
         )
         if self.had_feed and not window.has_feed and window.measured.any():
             # The newest values may be those of a fault that has only now been noticed.

@@ -20,6 +20,7 @@ from streamcast.models.views import (
     POWER,
     SCALED_MISS,
     WIDTH,
+    each_pattern,
     mean_columns,
     term_columns,
 )
@@ -57,9 +58,9 @@ class Combiner(Stateful):
         """The mean of each row. `patterns` has a bit set for each pattern that a row has."""
         means = np.empty(len(rows))
         _take_sole_view(rows, means)
-        for pattern, regression in self.regressions.items():
-            if patterns >> pattern & 1:
-                _combine(rows, pattern, regression.weights, means)
+        for pattern in each_pattern(patterns):
+            if pattern & HAS_RUNS:
+                _combine(rows, pattern, self.regressions[pattern].weights, means)
         return means
 
     def learn(self, pattern: int, rows: Array, outcomes: Array, hours: Array) -> None:

@@ -7,13 +7,20 @@ late, and then teaches the same.
 
 from collections.abc import Iterator
 from math import nan
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import NDArray
 
 from streamcast.arrays import Array, Indices
-from streamcast.decompose.compilation import IndexVector, MaskVector, Matrix, Vector, kernel
+from streamcast.decompose.compilation import (
+    IndexVector,
+    MaskVector,
+    Matrix,
+    Matrix32,
+    Vector,
+    kernel,
+)
 from streamcast.models.interface import LATEST_OUTCOME_SECONDS, Window
 from streamcast.stateful import Stateful
 from streamcast.times import DAY
@@ -41,14 +48,12 @@ class Examples(NamedTuple):
 class Ledger(Stateful):
     saved = ("times", "rows")
 
-    def __init__(
-        self, step_seconds: int, offsets: Indices = _ONE_TARGET, dtype: DTypeLike = np.float32
-    ) -> None:
+    def __init__(self, step_seconds: int, offsets: Indices = _ONE_TARGET) -> None:
         """A row's targets are the intervals that start `offsets` after its time."""
         self._step_seconds, self._offsets = step_seconds, offsets
         self._count = 0
         self._times: Indices = np.empty(0, np.int64)
-        self._rows: Array = np.empty((0, 0), dtype)
+        self._rows: NDArray[Any] = np.empty((0, 0), np.float32)
         """Both have spare room after the first `_count`."""
 
     @property
@@ -73,11 +78,12 @@ class Ledger(Stateful):
             self._resize(count + 1, len(row))
         self._times[count], self._rows[count], self._count = time, row, count + 1
 
-    def record_all(self, times: Indices, rows: Array) -> None:
-        first, end = self._count, self._count + len(times)
-        if end > len(self._rows) or rows.shape[1] != self._rows.shape[1]:
-            self._resize(end, rows.shape[1])
-        self._times[first:end], self._rows[first:end], self._count = times, rows, end
+    def record_due(self, now: int, periods: Indices, leads: Indices, rows: Array) -> None:
+        """Each row whose period divides `now`, for the time that lies its lead ahead."""
+        most = self._count + len(rows)
+        if most > len(self._rows) or rows.shape[1] != self._rows.shape[1]:
+            self._resize(most, rows.shape[1])
+        self._count = _append_due(now, periods, leads, rows, self._count, self._times, self._rows)
 
     def settle(self, window: Window, *, keep: bool = False) -> Examples | None:
         """The rows whose targets have passed, and have an outcome.
@@ -114,6 +120,21 @@ class Ledger(Stateful):
         times, rows = np.empty(room, np.int64), np.full((room, width), nan, self._rows.dtype)
         times[: self._count], rows[: self._count, :known] = self.times, self.rows[:, :known]
         self._times, self._rows = times, rows
+
+
+@kernel
+def _append_due(
+    now: int, periods: IndexVector, leads: IndexVector, new_rows: Matrix, count: int,
+    times: IndexVector, rows: Matrix32,
+) -> int:  # fmt: skip
+    """Appends to the first `count` of the last two, and returns the new count."""
+    for new in range(len(new_rows)):
+        if now % periods[new] == 0:
+            times[count] = now + leads[new]
+            for column in range(rows.shape[1]):
+                rows[count, column] = new_rows[new, column]
+            count += 1
+    return count
 
 
 @kernel

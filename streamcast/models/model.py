@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from math import isnan
 
 import numpy as np
 
 from streamcast.arrays import Array, Indices
-from streamcast.decompose.compilation import Matrix, kernel
+from streamcast.decompose.compilation import Matrix, Vector, kernel
 from streamcast.decompose.interface import Backend
 from streamcast.models import views
 from streamcast.models.calibrator import Calibrator
@@ -20,7 +21,17 @@ from streamcast.models.power.members import OnlineDesign
 from streamcast.models.power.view import BASELINES, PowerView
 from streamcast.models.providers import ProviderView
 from streamcast.models.published.recipe import Recipe
-from streamcast.models.views import CARRIED, EXPLAINED, HAS_RUNS, PATTERN, POSITION, STORM, STORMY
+from streamcast.models.views import (
+    CARRIED,
+    EXPERIENCE,
+    EXPLAINED,
+    HAS_RUNS,
+    LEAD_HOURS,
+    PATTERN,
+    POSITION,
+    STORM,
+    STORMY,
+)
 from streamcast.models.weather.view import WeatherView
 from streamcast.stateful import Stateful
 from streamcast.times import DAY, HOUR
@@ -35,6 +46,9 @@ _WEATHER_SKILL = views.WEATHER + views.SKILL
 GROWN_UP_HOURS = 60 * 24
 STORM_PRESENT_HOURS = 3.0
 """How long a farm that runs through a forecast storm is taken to go on doing so."""
+_OWN, _TAUGHT = np.indices((views.PATTERNS, views.PATTERNS))
+_TEACHES = (_OWN & _TAUGHT == _TAUGHT) & ((_TAUGHT != 0) | (_OWN == 0))
+"""Whether a row of one pattern teaches another pattern."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +98,7 @@ class Model(Stateful):
         self.rows: Array = np.empty((0, views.WEATHER))
         """Of the newest forecast, at its learned leads."""
         self._graded, self._periods = grid.graded, _record_periods(grid)
-        self._lead_columns = np.column_stack([grid.graded.position, grid.lead_hours])
+        self._lead_hours = grid.lead_hours
 
     def expected(self, start: int) -> float:
         """What the runs alone promised for an interval that has just ended, or NaN."""
@@ -95,8 +109,8 @@ class Model(Stateful):
         """Call at most once for each issue time, in order."""
         run_views = [view for view in self.run_views if view.runs(window)]
         width = run_views[-1].column + views.RUN_WIDTH if run_views else views.WEATHER
-        rows = np.zeros((len(self._lead_columns), width))
-        rows[:, POSITION : views.LEAD_HOURS + 1] = self._lead_columns
+        rows = np.zeros((len(self._lead_hours), width))
+        _begin_rows(rows, self._graded.position, self._lead_hours, self.weather.networks.hours)
         self.climatology.predict(window, rows)
         has_power = self.power.predict(window, rows)
         answered = [view for view in run_views if view.predict(window, rows)]
@@ -107,7 +121,6 @@ class Model(Stateful):
         storm = self._storm(window) if has_weather else None
         if storm is not None:
             rows[:, STORM] = storm
-        rows[:, views.EXPERIENCE] = self.weather.networks.hours
         self._record(window, rows)
         self.seconds_fed += has_power * self.grid.step_seconds
         is_trained = self.power.is_trained if has_power else True
@@ -116,7 +129,7 @@ class Model(Stateful):
             storm=storm,
             trained=is_trained and max(self.seconds_learned, self.seconds_fed) >= WARM_UP_SECONDS,
             member_failed=has_power and self.power.has_failed,
-            inputs=(*self.power.inputs_used * has_power, *(view.name for view in answered)),
+            inputs=(*self.power.inputs_used * has_power, *[view.name for view in answered]),
             weather_reach=rows[:, _WEATHER_SKILL] > 0 if self.weather in run_views else None,
             sources=self.weather.sources_used if has_weather else (),
             run_reach=rows[:, PATTERN] > views.HAS_POWER if self.providers in run_views else None,
@@ -128,9 +141,11 @@ class Model(Stateful):
             self.learned_at = window.issued_at
         self.climatology.refit(window, is_daily=is_daily)
         self.power.refit(window, is_daily=is_daily)
-        is_sure = np.arange(len(window.measured))[::-1] >= doubtful_steps
+        is_sure = window.measured.copy()
+        is_sure[max(len(is_sure) - doubtful_steps, 0) :] = False
+        sure = window._replace(measured=is_sure)
         for view in self.run_views:
-            view.refit(window._replace(measured=window.measured & is_sure), is_daily=is_daily)
+            view.refit(sure, is_daily=is_daily)
         # A day's rows of runs cost little more than an hour's.
         has_runs = self.ledger.rows.shape[1] > views.WEATHER
         if (is_daily or not has_runs) and (examples := self.ledger.settle(window)):
@@ -164,34 +179,33 @@ class Model(Stateful):
         graded, now = self._graded, window.issued_at
         self.rows = rows.take(graded.places, axis=0)
         if window.is_fresh or not window.has_feed:
-            # A step later each day, since power may behave differently on the hour.
-            phase = now - now // DAY * self.grid.step_seconds
-            due = (phase % self._periods == 0).nonzero()[0]
-            self.ledger.record_all(graded.offsets.take(due) + now, self.rows.take(due, axis=0))
+            self.ledger.record_due(now, self._periods, graded.offsets, self.rows)
 
     def _learn(self, examples: Examples) -> None:
         """A row teaches its own pattern, and each that it would have had if a view had failed."""
         usual = examples.rows[:, STORM] < STORMY
-        rows, outcomes = np.nan_to_num(examples.rows[usual]), examples.outcomes[usual, 0].clip(0, 1)
+        rows, outcomes = examples.rows[usual], examples.outcomes[usual, 0].clip(0, 1)
+        rows[np.isnan(rows)] = 0
         leads, own = rows[:, POSITION].astype(int), rows[:, PATTERN].astype(int)
         hours = self._periods[leads] / HOUR
         self.seconds_learned += self.grid.step_seconds * int(np.count_nonzero(leads == 0))
-        for pattern in range(views.PATTERNS):
-            teaches = (own & pattern == pattern) & (pattern != 0 or (own == 0))
-            if not teaches.any():
-                continue
+        for pattern in _patterns_taught(_patterns_among(rows)):
+            teaches = _TEACHES[own, pattern]
             taught, weights = rows[teaches], hours[teaches]
             if pattern & views.HAS_WEATHER:
-                weights *= self._likeness(taught[:, views.EXPERIENCE])
-            fewer = taught[:, PATTERN] != pattern
-            taught[fewer, PATTERN], taught[fewer, CARRIED] = pattern, 0
-            if not pattern & HAS_RUNS:
-                lead_hours = taught[fewer, views.LEAD_HOURS]
-                taught[fewer, EXPLAINED] = np.exp(-2 * lead_hours / self.climatology.decay_hours)
+                weights *= self._likeness(taught[:, EXPERIENCE])
+            self._drop_other_views(taught, pattern)
             # The mean is that of the weights before they learn from these rows, as it is live.
             means = (self.combiner.combine(taught, 1 << pattern) + taught[:, CARRIED]).clip(0, 1)
             self.calibrator.learn(pattern, taught, means, outcomes[teaches], weights)
             self.combiner.learn(pattern, taught, outcomes[teaches], weights)
+
+    def _drop_other_views(self, rows: Array, pattern: int) -> None:
+        if len(wider := (rows[:, PATTERN] != pattern).nonzero()[0]):
+            rows[wider, PATTERN], rows[wider, CARRIED] = pattern, 0
+            if not pattern & HAS_RUNS:
+                lead_hours = rows[wider, LEAD_HOURS]
+                rows[wider, EXPLAINED] = np.exp(-2 * lead_hours / self.climatology.decay_hours)
 
     def _likeness(self, experience: Array) -> Array:
         """What the networks got wrong before a month of outcomes came, they no longer do."""
@@ -209,6 +223,20 @@ def _record_periods(grid: Grid) -> Indices:
         leads > FINE_SECONDS, FAR_RECORD_SECONDS, np.minimum(leads / RECORDS_PER_LEAD, HOUR)
     )
     return np.asarray(step * np.maximum(seconds // step, 1), np.int64)
+
+
+@cache
+def _patterns_taught(patterns: int) -> tuple[int, ...]:
+    """By rows with those patterns, which are the bits that are set."""
+    return tuple(_TEACHES[[*views.each_pattern(patterns)]].any(axis=0).nonzero()[0].tolist())
+
+
+@kernel
+def _begin_rows(rows: Matrix, positions: Vector, lead_hours: Vector, experience: float) -> None:
+    for lead in range(len(rows)):
+        row = rows[lead]
+        row[POSITION], row[LEAD_HOURS] = positions[lead], lead_hours[lead]
+        row[EXPERIENCE] = experience
 
 
 @kernel

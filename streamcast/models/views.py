@@ -5,6 +5,7 @@ combiner and the calibrator read that table, and learn from its rows once their 
 """
 
 from abc import ABC, abstractmethod
+from functools import cache
 from math import cos, exp, isnan, nan, sin, sqrt, tanh, tau
 from typing import ClassVar, NamedTuple
 
@@ -262,6 +263,12 @@ def _fill(
             for term in range(len(terms)):
                 part[RUN_WIDTH - len(terms) + term] = terms[term]
     return has_answered
+
+
+@cache
+def each_pattern(patterns: int) -> tuple[int, ...]:
+    """Of those whose bits are set."""
+    return tuple(pattern for pattern in range(PATTERNS) if patterns >> pattern & 1)
 
 
 def mean_columns(pattern: int) -> list[int]:

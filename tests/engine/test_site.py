@@ -136,17 +136,17 @@ def test_available_capacity_caps_the_first_leads_until_it_is_lifted(trained):
 
 @pytest.mark.parametrize("fault", ["refit", "predict", "nan"])
 def test_a_failing_member_is_left_out_and_counted(trained, monkeypatch, fault):
-    def fail(window):
-        if fault == "nan":
-            return np.nan
-        raise NumericalError("no answer")
+    def fail(_, ends=None):
+        if fault != "nan":
+            raise NumericalError("no answer")
+        ends[:] = np.nan
 
     engine = trained()
     values = farm.power_kw(DAYS + 1)[NEXT:]
     with monkeypatch.context() as patch:
         networks = engine.model.power.networks
         components = networks.components[networks.names.index("vmd")]
-        patch.setattr(components, "refit" if fault == "refit" else "at", fail)
+        patch.setattr(components, "refit" if fault == "refit" else "fill", fail)
         failing = feed(engine, upcoming(values[:40]))[-1]
     assert (failing.status, failing.reasons) == (Status.DEGRADED, (Reason.MEMBER_FAILED,))
     np.testing.assert_allclose(

@@ -39,9 +39,18 @@ def test_a_ledger_pairs_rows_with_measured_outcomes_once_they_are_all_due():
     assert ledger.settle(window) is None
 
 
+def test_a_ledger_takes_each_lead_once_in_its_period():
+    ledger, periods, leads = Ledger(HOUR), HOUR * np.array([1, 2]), HOUR * np.array([0, 8])
+    for hour in range(1, 4):
+        ledger.record_due(hour * HOUR, periods, leads, np.array([[hour], [-hour]], float))
+    assert (ledger.times // HOUR).tolist() == [1, 2, 10, 3]
+    assert ledger.rows.tolist() == [[1], [2], [-2], [3]]
+
+
 def test_a_row_waits_for_a_late_outcome_but_not_for_ever():
     ledger, nothing = Ledger(HOUR), (np.empty(0), np.empty(0, bool))
-    ledger.record_all(np.array([0, DAY, 2 * DAY]), np.array([[1.0], [2], [3]]))
+    for day in range(3):
+        ledger.record(day * DAY, np.array([day + 1.0]))
     assert ledger.settle(Window(30 * DAY, *nothing)) is None
     _, rows, outcomes = ledger.settle(Window(60 * DAY, *nothing, late=np.array([[DAY], [0.5]])))
     assert (rows.tolist(), outcomes.tolist()) == ([[2]], [[0.5]])
@@ -174,7 +183,8 @@ def test_newest_components_add_up_to_the_newest_value_and_change(name):
     values = farm.power_kw(3) / farm.CAPACITY_KW
     components = NewestComponents(decomposers("compiled")[name], Grid(600, 24, 1008))
     components.refit(windows(values)[300])
-    levels, changes = components.at(values).reshape(2, -1)
+    components.fill(values, ends := np.empty(components.size))
+    levels, changes = ends.reshape(2, -1)
     assert_allclose([levels.sum(), changes.sum()], [values[-1], values[-1] - values[-2]])
 
 

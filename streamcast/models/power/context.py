@@ -67,8 +67,8 @@ class Situation(NamedTuple):
 
 
 def trailing(window: Window, steps: int) -> Array:
-    """The newest values, with the oldest repeated where history is shorter."""
-    values = window.values[-steps:]
+    """A copy of the newest values, with the oldest repeated where history is shorter."""
+    values = window.values[-steps:].astype(float)
     return values if len(values) == steps else np.pad(values, (steps - len(values), 0), "edge")
 
 
@@ -95,7 +95,7 @@ class Context(Stateful):
         """Call it once for each issue time."""
         features = np.empty(len(PENALTY_HOURS))
         situation = _describe(
-            np.array(trailing(window, self._steps), float), len(window.values), window.is_fresh,
+            trailing(window, self._steps), len(window.values), window.is_fresh,
             window.issued_at, self._averages, self._volatilities, self.usual, features,
         )  # fmt: skip
         return Situation(features, *situation)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamcast.arrays import Array
+from streamcast.decompose.compilation import Vector, kernel
 from streamcast.decompose.emd import Emd
 from streamcast.decompose.interface import Backend, Decomposer
 from streamcast.decompose.ssa import Ssa
@@ -58,7 +59,8 @@ class NewReference(Member):
     def predict(self, window: Window) -> Array:
         if window.is_fresh:
             self.ledger.record(window.issued_at, window.values[-1:])
-        forecast: Array = self.from_mean + self.correlation * window.values[-1]
+        forecast = self.from_mean.copy()
+        _add_scaled(self.correlation, window.values[-1], forecast)
         return forecast
 
     def _solve(self) -> None:
@@ -66,6 +68,12 @@ class NewReference(Member):
         slope = (xy - x * y + 1e-9) / (xx - x * x + 1e-9)
         self.correlation: Array = np.minimum(np.maximum(slope, 0.0), 1.0)
         self.from_mean: Array = (1 - self.correlation) * x
+
+
+@kernel
+def _add_scaled(shares: Vector, level: float, forecast: Vector) -> None:
+    for lead in range(len(forecast)):
+        forecast[lead] += shares[lead] * level
 
 
 DECOMPOSITIONS = ("emd", "vmd", "ssa", "dwt", "wpd")

@@ -78,24 +78,36 @@ class NewestComponents(Stateful):
         if self.linear and is_due:
             signal = trailing(window, max(self.taps, len(window.values)))
             ends = self.linear.edge_filter(signal, self.taps, newest=2)
-            self.filter, self.adapted_at = shared(_value_and_change(ends)), window.issued_at
+            self.filter = shared(np.concatenate([ends[:, -1], ends[:, -1] - ends[:, -2]]).copy())
+            self.adapted_at = window.issued_at
 
-    def at(self, signal: Array) -> Array:
-        """Each component's newest value, then each one's newest change.
+    def fill(self, signal: Array, ends: Array) -> None:
+        """Fills `ends` with each component's newest value, and then each one's newest change.
 
         `signal` is the end of the window, and has `taps` values at least.
         """
-        signal = signal[-self.taps :]
         if self.filter.size:
-            filtered: Array = self.filter.dot(signal)
-            return filtered
-        return _value_and_change(self.decomposer.decompose(signal))
+            _apply_filter(self.filter, signal, ends)
+        else:
+            components = self.decomposer.decompose(signal[-self.taps :])
+            _take_ends(np.ascontiguousarray(components), ends)
 
 
-def _value_and_change(components: Array) -> Array:
-    """From components, or from their filters, with time on the second axis."""
-    newest, before = components[:, -1], components[:, -2]
-    return np.concatenate((newest, newest - before))
+@kernel
+def _apply_filter(weights: Matrix, signal: Vector, ends: Vector) -> None:
+    newest = signal[-weights.shape[1] :]
+    for place in range(len(ends)):
+        total = 0.0
+        for tap in range(len(newest)):
+            total += weights[place, tap] * newest[tap]
+        ends[place] = total
+
+
+@kernel
+def _take_ends(components: Matrix, ends: Vector) -> None:
+    for place in range(len(components)):
+        ends[place] = components[place, -1]
+        ends[len(components) + place] = components[place, -1] - components[place, -2]
 
 
 class NetworkDesign(NamedTuple):
@@ -141,7 +153,7 @@ class Networks(Stateful):
         self.equations = [NormalEquations(width, leads) for width in widths]
         self.mass = 0.0
         """How many rows the normal equations hold, after fading."""
-        self.seen = 0.0
+        self.seen, self._ready_steps = 0.0, grid.steps(READY_AFTER_SECONDS)
         self.heads = np.zeros((len(designs), leads, max(widths)), np.float32)
         self.is_fitted: Mask = np.zeros(len(designs), bool)
         """False at first, and after a refit that has failed."""
@@ -149,7 +161,7 @@ class Networks(Stateful):
 
     @property
     def is_ready(self) -> bool:
-        return self.seen >= self.grid.steps(READY_AFTER_SECONDS)
+        return self.seen >= self._ready_steps
 
     def refit(self, window: Window) -> None:
         if examples := self.ledger.settle(window, keep=self.memory.window_only):
@@ -178,7 +190,7 @@ class Networks(Stateful):
         row[_FIRST_INPUT:_FIRST_COMPONENT], signal = now.features, trailing(window, self._taps)
         for place, components in self.components.items():
             try:
-                row[self._slices[place]] = components.at(signal)
+                components.fill(signal, row[self._slices[place]])
             except NUMERICAL_ERRORS:
                 row[self._slices[place]] = np.nan
         if not isfinite(row.dot(row)):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamcast.arrays import Array
-from streamcast.decompose.compilation import Matrices, Matrix, kernel
+from streamcast.decompose.compilation import Matrices, Matrix, Vector, kernel
 from streamcast.models.interface import Grid, Memory, Window
 from streamcast.models.ledger import Ledger
 from streamcast.stateful import Stateful
@@ -33,7 +33,8 @@ class Stacking(Stateful):
     def combine(self, window: Window, forecasts: Array, answered: Sequence[bool]) -> Array:
         """`forecasts` has shape (members, leads), and only the rows that `answered` count."""
         if all(answered):
-            mean: Array = np.vecdot(self.weights.T, forecasts.T)
+            mean = np.zeros(forecasts.shape[1])
+            _add_weighted(np.ascontiguousarray(forecasts), self.weights, mean)
         else:
             weights = (self.weights + 1e-9) * (is_there := np.array(answered)[:, None])
             mean = (weights * forecasts).sum(axis=0) / weights.sum(axis=0)
@@ -65,6 +66,13 @@ class Stacking(Stateful):
         weights = self.weights.T.copy()
         _minimise_on_simplex(forms, np.vecdot(forms, weights[:, None]), weights)
         return np.ascontiguousarray(weights.T / weights.sum(axis=1))
+
+
+@kernel
+def _add_weighted(forecasts: Matrix, weights: Matrix, mean: Vector) -> None:
+    for member in range(len(forecasts)):
+        for lead in range(len(mean)):
+            mean[lead] += weights[member, lead] * forecasts[member, lead]
 
 
 @kernel

@@ -107,12 +107,11 @@ class PowerView(View):
         self.inputs_used: tuple[str, ...] = ()
         self.has_failed = False
         """Whether the latest forecast went without a member because of a failure."""
-        self._interpolation = grid.graded.interpolation
-        self._no_narrowing = np.ones(grid.leads)
+        self._position, self._no_narrowing = grid.graded.position, np.ones(grid.graded.count)
 
     def weights(self) -> dict[str, Array]:
         """Of each member at each point. Past two days, they are those at two days."""
-        weights = self.stacking.weights @ self._interpolation.T
+        weights = self.stacking.weights @ self.grid.fine.graded.interpolation.T
         beyond = ((0, 0), (0, self.grid.leads - weights.shape[1]))
         return dict(zip(self.names, np.pad(weights, beyond, "edge"), strict=True))
 
@@ -138,15 +137,14 @@ class PowerView(View):
         if not window.has_feed:
             return False
         now, self.has_news = self.context.advance(window), True
-        mean, narrowing, used = self._from_power_alone(window, now), None, []
+        mean, narrowing, used = self._from_power_alone(window, now), self._no_narrowing, []
         for correction in self.corrections if window.extras else ():
             if corrected := correction.apply(window, now, mean):
                 mean, left = corrected
-                narrowing = left if narrowing is None else narrowing * left
+                narrowing = narrowing * left
                 used.append(correction.input.name)
         self.inputs_used = tuple(used)
-        left = self._no_narrowing if narrowing is None else self._interpolation @ narrowing
-        _fill(rows, self._interpolation @ mean, left, *_situation(now, self.grid.step_seconds))
+        _fill(rows, self._position, mean, narrowing, *_situation(now, self.grid.step_seconds))
         return True
 
     def _from_power_alone(self, window: Window, now: Situation) -> Array:
@@ -174,7 +172,7 @@ def _situation(now: Situation, step_seconds: int) -> tuple[float, Array]:
     volatility = (hour + recent) / 2.2 * now.usual_volatility / now.usual_slope
     gusty, unsettled = log(hour / recent), min(log(recent / now.usual_volatility), 2.0)
     state = (gusty, unsettled, now.level, 1 - now.lively)
-    terms = (0, now.ninety_minute_pull, now.half_day_pull, now.long_run_pull)
+    terms = (0.0, now.ninety_minute_pull, now.half_day_pull, now.long_run_pull)
     return sqrt(volatility * 3600 / step_seconds), np.array((*state, *terms))
 
 
@@ -186,12 +184,23 @@ def _bound(forecasts: Matrix) -> None:
 
 
 @kernel
-def _fill(rows: Matrix, means: Vector, narrowing: Vector, turbulence: float, same: Vector) -> None:
-    for lead in range(len(means)):
-        row = rows[lead]
+def _between(values: Vector, position: float) -> float:
+    before = int(position)
+    after = min(before + 1, len(values) - 1)
+    return float(values[before] + (position - before) * (values[after] - values[before]))
+
+
+@kernel
+def _fill(
+    rows: Matrix, positions: Vector, means: Vector, narrowing: Vector, turbulence: float,
+    same: Vector,
+) -> None:  # fmt: skip
+    """`means` and `narrowing` are of the learned leads, among which the points have `positions`."""
+    for lead in range(len(positions)):
+        row, mean = rows[lead], _between(means, positions[lead])
         row[PATTERN] += HAS_POWER
-        row[POWER] = min(means[lead], 1.0)
-        row[POWER + 1] = turbulence * sqrt(row[LEAD_HOURS]) * narrowing[lead]
+        row[POWER] = min(mean, 1.0)
+        row[POWER + 1] = turbulence * sqrt(row[LEAD_HOURS]) * _between(narrowing, positions[lead])
         for place in range(len(same)):
             row[POWER + 2 + place] = same[place]
-        row[_FIRST_TERM] = means[lead] - same[2]
+        row[_FIRST_TERM] = mean - same[2]
