@@ -78,12 +78,16 @@ class Ledger(Stateful):
             self._resize(count + 1, len(row))
         self._times[count], self._rows[count], self._count = time, row, count + 1
 
-    def record_due(self, now: int, periods: Indices, leads: Indices, rows: Array) -> None:
-        """Each row whose period divides `now`, for the time that lies its lead ahead."""
+    def record_due(
+        self, now: int, leads: Indices, rows: Array, phase: int, periods: Indices
+    ) -> None:
+        """Each row whose period divides `phase`, for the time that lies its lead after `now`."""
         most = self._count + len(rows)
         if most > len(self._rows) or rows.shape[1] != self._rows.shape[1]:
             self._resize(most, rows.shape[1])
-        self._count = _append_due(now, periods, leads, rows, self._count, self._times, self._rows)
+        self._count = _append_due(
+            now, leads, rows, phase, periods, self._count, self._times, self._rows
+        )
 
     def settle(self, window: Window, *, keep: bool = False) -> Examples | None:
         """The rows whose targets have passed, and have an outcome.
@@ -124,12 +128,12 @@ class Ledger(Stateful):
 
 @kernel
 def _append_due(
-    now: int, periods: IndexVector, leads: IndexVector, new_rows: Matrix, count: int,
+    now: int, leads: IndexVector, new_rows: Matrix, phase: int, periods: IndexVector, count: int,
     times: IndexVector, rows: Matrix32,
 ) -> int:  # fmt: skip
     """Appends to the first `count` of the last two, and returns the new count."""
     for new in range(len(new_rows)):
-        if now % periods[new] == 0:
+        if phase % periods[new] == 0:
             times[count] = now + leads[new]
             for column in range(rows.shape[1]):
                 rows[count, column] = new_rows[new, column]

@@ -179,7 +179,9 @@ class Model(Stateful):
         graded, now = self._graded, window.issued_at
         self.rows = rows.take(graded.places, axis=0)
         if window.is_fresh or not window.has_feed:
-            self.ledger.record_due(now, self._periods, graded.offsets, self.rows)
+            # A step later each day, since power may behave differently on the hour.
+            phase = now - now // DAY * self.grid.step_seconds
+            self.ledger.record_due(now, graded.offsets, self.rows, phase, self._periods)
 
     def _learn(self, examples: Examples) -> None:
         """A row teaches its own pattern, and each that it would have had if a view had failed."""

@@ -42,9 +42,10 @@ def test_a_ledger_pairs_rows_with_measured_outcomes_once_they_are_all_due():
 def test_a_ledger_takes_each_lead_once_in_its_period():
     ledger, periods, leads = Ledger(HOUR), HOUR * np.array([1, 2]), HOUR * np.array([0, 8])
     for hour in range(1, 4):
-        ledger.record_due(hour * HOUR, periods, leads, np.array([[hour], [-hour]], float))
-    assert (ledger.times // HOUR).tolist() == [1, 2, 10, 3]
-    assert ledger.rows.tolist() == [[1], [2], [-2], [3]]
+        rows = np.array([[hour], [-hour]], float)
+        ledger.record_due(hour * HOUR, leads, rows, (hour + 1) * HOUR, periods)
+    assert (ledger.times // HOUR).tolist() == [1, 9, 2, 3, 11]
+    assert ledger.rows.tolist() == [[1], [-1], [2], [3], [-3]]
 
 
 def test_a_row_waits_for_a_late_outcome_but_not_for_ever():
