@@ -1,13 +1,11 @@
 """What every decomposer offers, the steps that they share, and the two plainest of them."""
 
 from dataclasses import dataclass
-from math import isfinite
 from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
 
 from streamcast.arrays import Array
-from streamcast.decompose.compilation import Vector, kernel
 from streamcast.errors import NumericalError
 
 Backend = Literal["compiled", "reference"]
@@ -41,18 +39,10 @@ class LinearDecomposer(Decomposer, Protocol):
 
 def checked_copy(signal: Array) -> Array:
     """A writable, contiguous copy, as compiled code and PyWavelets both require."""
-    copy = np.array(signal, np.float64, order="C")
-    if not copy.size or not _is_finite(copy.ravel()):
+    copy = np.array(signal, dtype=np.float64)
+    if not copy.size or np.count_nonzero(np.isfinite(copy)) < copy.size:
         raise NumericalError("cannot decompose a signal that is empty or not finite")
     return copy
-
-
-@kernel
-def _is_finite(values: Vector) -> bool:
-    finite = 0
-    for value in values:
-        finite += isfinite(value)
-    return finite == len(values)
 
 
 def finite_modes(values: Array, library: str) -> Array:

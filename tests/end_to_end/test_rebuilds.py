@@ -180,7 +180,8 @@ def test_a_saved_model_that_keeps_failing_is_found_out_and_rebuilt(here, monkeyp
     def restore_a_misfit(engine, state):
         restore(engine, state)
         if here.query("SELECT arrays FROM checkpoints") == spoiled:
-            engine.history.values = engine.history.values[:0]
+            history = engine.observations.history
+            history.values = history.values[:0]
 
     monkeypatch.setattr(SiteEngine, "restore", restore_a_misfit)
     with here.rebuild_held_back():
