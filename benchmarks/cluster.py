@@ -41,7 +41,7 @@ def measure(folder, sites, address):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sites", type=int, nargs="?", default=8)
+    parser.add_argument("sites", type=int, nargs="?", default=24)
     parser.add_argument("--days", type=int, default=42)
     parser.add_argument("--repeats", type=int, default=3, help="the median run counts")
     args = parser.parse_args()

@@ -1,8 +1,6 @@
-"""CPU time and memory of reading files, beside another checkout's in the same run.
+"""CPU time and memory of reading files, beside another checkout's in the same run."""
 
-python -m benchmarks.reading [OTHER_CHECKOUT]
-"""
-
+import argparse
 import json
 import subprocess
 import sys
@@ -96,7 +94,10 @@ def measure(checkout, path):
     )
 
 
-def main(others):
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("others", nargs="*", metavar="OTHER_CHECKOUT")
+    others = parser.parse_args().others
     with tempfile.TemporaryDirectory() as folder:
         for path in write_files(Path(folder)):
             seconds, mib = measure(Path(__file__).parents[1], path)
@@ -109,4 +110,4 @@ def main(others):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()
