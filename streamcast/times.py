@@ -3,6 +3,7 @@
 import re
 import time
 from datetime import datetime
+from functools import lru_cache
 
 from streamcast.errors import InputError
 
@@ -31,6 +32,7 @@ def format_duration(seconds: int) -> str:
     return f"{seconds // size}{unit}" if seconds else "0s"
 
 
+@lru_cache(4096)  # Every site's forecast has the same times.
 def format_time(seconds: float) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
 

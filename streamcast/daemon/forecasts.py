@@ -4,7 +4,6 @@ On the event clock, every forecast goes out. On the wall clock only the newest d
 takes its place once it is overdue.
 """
 
-import json
 import logging
 import threading
 import time
@@ -15,6 +14,8 @@ from dataclasses import replace
 from functools import partial
 from math import inf, nan
 from typing import NamedTuple
+
+from pydantic_core import to_json
 
 from streamcast.daemon.mqtt.link import Link
 from streamcast.engine.forecast import Forecast, Outcome, Reason, Status
@@ -31,7 +32,7 @@ _FIRST_FORECAST_SECONDS = FIRST_FETCH_WAIT_SECONDS + 10
 
 
 def encode_message(forecast: Forecast, site: Published) -> str:
-    return json.dumps(forecast.message(site.id, site), separators=(",", ":"), allow_nan=False)
+    return to_json(forecast.message(site.id, site), inf_nan_mode="null").decode()
 
 
 class _Sent(NamedTuple):

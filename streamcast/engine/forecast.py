@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -254,10 +255,11 @@ class Forecast:
 
     def message(self, site: str, settings: ForecastSettings) -> dict[str, Any]:
         times = [format_time(edge) for edge in self.edges.tolist()]
-        keys, columns = ["mean", *QUANTILE_NAMES], [self.mean, self.quantiles]
+        keys, columns = ["start", "end", "mean", *QUANTILE_NAMES], [self.mean, self.quantiles]
         if self.potential:
             keys += _POTENTIAL_KEYS
             columns += (getattr(self.potential, key) for key in _POTENTIAL_KEYS)
+        rows = np.asarray_chkfinite(np.column_stack(columns)).tolist()
         return {
             "schema": MESSAGE_SCHEMA,
             "site": site,
@@ -293,8 +295,8 @@ class Forecast:
             "provider_gaps": [gap.message() for gap in self.provider_gaps],
             "dependence": list(self.dependence),
             "points": [
-                {"start": times[lead], "end": times[lead + 1]} | dict(zip(keys, row, strict=True))
-                for lead, row in enumerate(np.column_stack(columns).tolist())
+                dict(zip(keys, (*span, *row), strict=True))
+                for span, row in zip(pairwise(times), rows, strict=True)
             ],
         }
 
