@@ -64,7 +64,7 @@ class Pool:
         """For work that nobody waits for just now, such as scoring. All others answer first."""
         with self._changed:
             self._to_follow_up.setdefault(job, time.monotonic() + _FOLLOW_UP_SECONDS)
-            self._changed.notify()
+            self._call_thread()
 
     def wake_to_rest(self, job: Job, after_seconds: float = 0) -> None:
         self._ask(job, False, after_seconds)
@@ -96,6 +96,11 @@ class Pool:
                 heapq.heappush(self._timers, (due, next(self._timer_numbers), job, is_work))
             else:
                 (self._to_work if is_work else self._to_rest)[job] = None
+            self._call_thread()
+
+    def _call_thread(self) -> None:
+        """Unless one at work, or the one that watches it, will come by anyway."""
+        if not (self._watchers and self._blocked_seconds(is_work=True) > 0):
             self._changed.notify()
 
     def _take_turn(self) -> _Turn | None:
