@@ -118,17 +118,18 @@ def test_a_new_sites_only_source_keeps_its_weight_from_the_first_day():
     assert least > 0.9
 
 
-def test_a_feed_at_a_third_does_not_discredit_the_weather_that_is_slow_to_show_it():
+@pytest.mark.parametrize(("source", "day"), [("low", 14), ("poor", 15), ("poor", 41)])
+def test_a_feed_at_a_third_does_not_discredit_the_weather_that_is_slow_to_show_it(source, day):
     def spoilt(event):
-        is_wrong = isinstance(event, Interval) and event.start >= START + 28 * DAY
+        is_wrong = isinstance(event, Interval) and event.start >= START + day * DAY
         return replace(event, value=event.value / 3) if is_wrong else event
 
-    sound_events = [event for event in events() if getattr(event, "source", "poor") == "poor"]
+    sound_events = [event for event in events() if getattr(event, "source", source) == source]
     daily = len(sound_events) * 24 // HOURS
-    sent = map(spoilt, sound_events[16 * daily : 32 * daily])
+    sent = map(spoilt, sound_events[(day - 12) * daily : (day + 4) * daily])
     forecasts = feed(new_engine(**SETTINGS), sent)[-4 * 24 :]
-    assert all(names(forecast) == ["poor"] for forecast in forecasts)
-    assert any(Reason.SUSPECT_FEED in forecast.reasons for forecast in forecasts)
+    assert all(names(forecast) == [source] for forecast in forecasts)
+    assert np.mean([Reason.SUSPECT_FEED in forecast.reasons for forecast in forecasts]) > 0.75
 
 
 def test_the_first_step_loses_nothing():

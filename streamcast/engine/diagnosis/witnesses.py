@@ -30,7 +30,7 @@ TYPICAL_SCATTER, LEAST_SCATTER = 0.16, 0.08
 KNOWN_AFTER_SECONDS = 5 * DAY
 FACTORS = {1 / 3: 1.08 / 3, 2.0: 2.2}
 """What is sent over the truth, and the most that the feed can then show."""
-DOUBTFUL_EVIDENCE, SURE_EVIDENCE, MOST_EVIDENCE = 1.0, 12.0, 15.0
+DOUBTFUL_EVIDENCE, SURE_EVIDENCE, MOST_EVIDENCE = 3.0, 12.0, 15.0
 IMPOSSIBLE_SHARE, IMPOSSIBLE_EVIDENCE = 1.15, 4.0
 LEAP_EVIDENCE, LEAP_SECONDS = 3.0, HOUR // 4
 """Over a longer step, the wind itself makes such leaps."""
