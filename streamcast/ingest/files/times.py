@@ -29,9 +29,10 @@ _DATE_IN_TITLE = re.compile(
 _WHEN_MADE = re.compile(
     r"export|creat|print|updat|generat(ed|e)\b|issue|revis|download|erstellt", re.I
 )
+_DATE_FOLLOWS = r"\W*(on )?((mon|tue|wed|thu|fri|sat|sun)\w*\W+)?(\w+[ .-]+)?\d"
 _ENDS_IN_TITLE = re.compile(
     r"^TOA5\b|\btime ?stamps?\b[^.\n]{0,40}\bend(ing)?\b"
-    r"|\b(period|interval|hour)[ -]ending\b(?!\W*(on )?(\w+ )?\d)",  # Not "period ending 31 May".
+    rf"|\b(period|interval|hour)[ -]ending\b(?!{_DATE_FOLLOWS})",  # Not "period ending 31 May".
     re.IGNORECASE,
 )
 
