@@ -1,15 +1,14 @@
 """Real streamcast processes that start at once: forks of one that has already imported it all."""
 
-import multiprocessing
 import os
 import sys
 
 from streamcast.cli.main import main
 from streamcast.daemon.sites.fingerprint import code_fingerprint
 from streamcast.decompose.compilation import precompile
+from tests.support.fork import FORKS, Fork
 
-_FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(
+FORKS.set_forkserver_preload(
     [
         __name__,
         *("streamcast.daemon.service", "streamcast.store.importing", "streamcast.evaluation.live"),
@@ -20,24 +19,9 @@ precompile()
 code_fingerprint()
 
 
-class Command:
-    """With the methods of a subprocess.Popen that the tests' daemon uses."""
-
+class Command(Fork):
     def __init__(self, log, *arguments):
-        self._process = _FORKS.Process(target=_run, args=(log, [*map(str, arguments)]), daemon=True)
-        self._process.start()
-        self.pid, self.kill = self._process.pid, self._process.kill
-        self.terminate = self._process.terminate
-
-    def poll(self):
-        return self._process.exitcode
-
-    def wait(self, timeout=None):
-        self._process.join(timeout)
-        return self.poll()
-
-    def send_signal(self, number):
-        os.kill(self.pid, number)
+        super().__init__(_run, log, [*map(str, arguments)])
 
 
 def _run(log, arguments):
