@@ -151,7 +151,8 @@ class _Turbines:
         interval = self._summariser.summarise(
             start, tracks, [wind], assumed * any(assumed), self._shares.weights
         )
-        self._shares.learn(replace(interval, curtailed=curtailed))
+        if not curtailed:
+            self._shares.learn(interval)
         if not any(refused):
             return interval
         pairs = zip(refused, tracks, strict=True)
