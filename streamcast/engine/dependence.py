@@ -128,8 +128,8 @@ class DependenceLearner(Stateful):
         self.samples.take(forecast.outcomes)
         kind = 0 if forecast.newest and forecast.newest.is_sound else 1
         far_hours = FAR_HOURS
-        if (reach := forecast.weather_reach) is not None and not reach[first := reach.argmin()]:
-            far_hours = min((int(forecast.edges[first]) - now) / HOUR, FAR_HOURS)
+        if forecast.weather_gaps:
+            far_hours = min((forecast.weather_gaps[0].start - now) / HOUR, FAR_HOURS)
         if now // SAMPLE_SECONDS > self.sampled_at // SAMPLE_SECONDS:
             if now // DAY > self.sampled_at // DAY:
                 self._fit(*self.samples.settle(now))

@@ -179,8 +179,8 @@ class Forecast:
     warnings: tuple[StormWarning, ...] = ()
     provider_gaps: tuple[Period, ...] = ()
     """At a site with providers, where it rests neither on one of them nor on the weather."""
-    weather_reach: Mask | None = None
-    """The points that rest on the weather. None unless the reason `no_weather` applies."""
+    weather_gaps: tuple[Period, ...] = ()
+    """Where the reason `no_weather` applies."""
     dependence: tuple[float, ...] = ()
     """The parameters of the copula that joins the points into scenarios."""
 
@@ -196,14 +196,9 @@ class Forecast:
     drafts: Sequence[Block] = ()
     """What the next gate of each schedule would fix now."""
 
-    @property
-    def weather_gaps(self) -> tuple[Period, ...]:
-        """Where the reason `no_weather` applies."""
-        return () if self.weather_reach is None else Period.where(~self.weather_reach, self.edges)
-
     def reasons_within(self, start: int, end: int) -> tuple[Reason, ...]:
         """Without `no_weather`, if the weather covers that period."""
-        if (gaps := self.weather_gaps) and not Period.clipped(gaps, start, end):
+        if self.weather_gaps and not Period.clipped(self.weather_gaps, start, end):
             return tuple(reason for reason in self.reasons if reason is not Reason.NO_WEATHER)
         return self.reasons
 
@@ -226,7 +221,6 @@ class Forecast:
             return tuple(map(Period.from_message, message.get(key, ())))
 
         has_potential = points and "possible" in points[0]
-        edges, weather_gaps = _edges_of(message), periods("weather_gaps")
         return cls(
             issued_at=issued_at,
             status=Status(message["status"]),
@@ -243,13 +237,13 @@ class Forecast:
             newest=newest and Newest(newest["value"], newest["available"], newest["sound"]),
             potential=Potential(*columns(*_POTENTIAL_KEYS).T) if has_potential else None,
             missing=tuple(message.get("missing", ())),
-            edges=edges,
+            edges=_edges_of(message),
             warnings=tuple(
                 StormWarning(parse_time(each["start"]), parse_time(each["end"]), each["chance"])
                 for each in message.get("warnings", ())
             ),
             provider_gaps=periods("provider_gaps"),
-            weather_reach=~Period.touched(weather_gaps, edges) if weather_gaps else None,
+            weather_gaps=periods("weather_gaps"),
             dependence=tuple(message.get("dependence", ())),
         )
 

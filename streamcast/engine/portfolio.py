@@ -237,7 +237,7 @@ class PortfolioEngine(Stateful):
             potential=Potential(*potential) if is_told else None,
             warnings=_joined([w for f in forecasts for w in f.warnings], int(edges[-1])),
             provider_gaps=Period.where(no_provider, edges),
-            weather_reach=~no_weather if no_weather.any() else None,
+            weather_gaps=Period.where(no_weather, edges),
             providers={
                 name: np.sum([f.providers[name][: len(points)] for f in forecasts], axis=0)
                 for name in providers

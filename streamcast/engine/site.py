@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streamcast.arrays import Array, Indices
+from streamcast.arrays import Array, Indices, Mask
 from streamcast.engine.distribution import MEAN, QUANTILES
 from streamcast.engine.event_queue import EventQueue
 from streamcast.engine.events import (
@@ -206,7 +206,8 @@ class SiteEngine(Stateful):
         shares = bound_mean(coming.apply(possible) if coming else possible, ceiling)
         points = settings.rounded(shares * capacity, ceiling * capacity)
         sources = self.weather.issue_times(prediction.sources, now) if prediction.sources else ()
-        reasons += self._reasons_of(prediction, sources)
+        weather_gaps = self._gaps(prediction.weather_reach, self.weather, edges)
+        reasons += self._reasons_of(prediction, sources, weather_gaps)
         newest = observations.newest_outcome()
         feed = (settings.quantity,) if window.has_feed else ()
         return Forecast(
@@ -223,8 +224,9 @@ class SiteEngine(Stateful):
             potential=self._potential(possible, coming),
             edges=edges,
             warnings=_storm_warnings(prediction.storm, edges),
-            provider_gaps=self._provider_gaps(prediction, edges),
-            weather_reach=prediction.weather_reach if Reason.NO_WEATHER in reasons else None,
+            # These give no reason, since a daily run ends before the horizon for hours on end.
+            provider_gaps=self._gaps(prediction.run_reach, self.providers, edges),
+            weather_gaps=weather_gaps,
             outcomes=outcomes,
             prices=prices,
             providers=self.providers.points(now) if self.providers.names else {},
@@ -262,25 +264,27 @@ class SiteEngine(Stateful):
         return window, reasons
 
     def _reasons_of(
-        self, prediction: Prediction, sources: tuple[tuple[str, int], ...]
+        self,
+        prediction: Prediction,
+        sources: tuple[tuple[str, int], ...],
+        weather_gaps: tuple[Period, ...],
     ) -> list[Reason]:
-        now, reach = self.observations.end, prediction.weather_reach
-        reasons = []
+        now, reasons = self.observations.end, []
         if prediction.member_failed:
             reasons.append(Reason.MEMBER_FAILED)
         if sources and all(now - at > OLD_AFTER_SECONDS for _, at in sources):
             reasons.append(Reason.WEATHER_OLD)
-        has_gaps = reach is not None and not reach.all()
-        if has_gaps and self.weather.reaches_until > now - RUNS_MISSED_SECONDS:
+        if weather_gaps:
             reasons.append(Reason.NO_WEATHER)
         return reasons
 
-    def _provider_gaps(self, prediction: Prediction, edges: Indices) -> tuple[Period, ...]:
-        """No fault of the forecast, since a daily run ends before the horizon for hours on end."""
-        since = self.observations.end - RUNS_MISSED_SECONDS
-        if prediction.run_reach is None or self.providers.reaches_until <= since:
+    def _gaps(
+        self, reach: Mask | None, runs: WeatherSources | Providers, edges: Indices
+    ) -> tuple[Period, ...]:
+        """What lies out of `reach`, at a site that still gets such runs."""
+        if reach is None or runs.reaches_until <= self.observations.end - RUNS_MISSED_SECONDS:
             return ()
-        return Period.where(~prediction.run_reach, edges)
+        return Period.where(~reach, edges)
 
     def _potential(self, possible: Array, coming: Restrictions | None) -> Potential | None:
         if not self.availability.is_told:

@@ -150,7 +150,7 @@ def _forecast(body: dict[str, Any]) -> Forecast:
         "edges": np.array(body.get("edges", ()), np.int64),
         "warnings": tuple(StormWarning(*each) for each in body.get("warnings", ())),
         "provider_gaps": tuple(Period(*each) for each in body.get("provider_gaps", ())),
-        "weather_reach": np.array(reach) if (reach := body.get("weather_reach")) else None,
+        "weather_gaps": tuple(Period(*each) for each in body.get("weather_gaps", ())),
         "providers": {name: np.array(kw) for name, kw in body.get("providers", {}).items()},
     } | _NOT_KEPT
     return Forecast(**body)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from streamcast.engine.events import Outage
-from streamcast.engine.forecast import Forecast, Outcome, Potential, Reason, Status
+from streamcast.engine.forecast import Forecast, Outcome, Period, Potential, Reason, Status
 from streamcast.engine.portfolio import PortfolioEngine, PortfolioSite
 from streamcast.engine.restrictions import Restrictions
 from streamcast.engine.schedules.book import ScheduleBook
@@ -104,10 +104,15 @@ def test_a_draft_shows_what_the_next_gate_would_fix_as_far_as_the_forecast_reach
     assert trader.new_book().adopt(last) == ()
 
 
+def with_weather_for(hours, trader, issued_at):
+    gap = Period(issued_at + hours * HOUR, issued_at + 48 * HOUR)
+    lacking = {"reasons": (Reason.NO_WEATHER,), "weather_gaps": (gap,)}
+    return trader.forecast(issued_at, status=Status.DEGRADED, **lacking)
+
+
 def test_only_a_schedule_whose_blocks_lie_past_the_weather_has_no_weather():
     trader = Trader(ROLLING, DAY_AHEAD, horizon="48h")
-    lacking = {"reasons": (Reason.NO_WEATHER,), "weather_reach": np.arange(48) < 20}
-    forecast = trader.forecast(START + 9 * HOUR, status=Status.DEGRADED, **lacking)
+    forecast = with_weather_for(20, trader, START + 9 * HOUR)
     messages = [trader.new_book(n).take(forecast).message for n in (0, 1)]
     found = [(message["status"], message["reasons"]) for message in messages]
     assert found == [("ok", []), ("degraded", ["no_weather"])]
@@ -118,8 +123,7 @@ def test_a_late_gate_and_a_portfolio_know_from_the_message_where_the_weather_end
     trader, gate = Trader(DAY_AHEAD, horizon="48h"), START + 9 * HOUR
 
     def published(issued_at):
-        lacking = {"reasons": (Reason.NO_WEATHER,), "weather_reach": np.arange(48) < hours}
-        forecast = trader.forecast(issued_at, status=Status.DEGRADED, **lacking)
+        forecast = with_weather_for(hours, trader, issued_at)
         kept = decode_checkpoint(encode_checkpoint({}, forecast))[1]
         return Forecast.from_message(kept.message("north", trader.site))
 

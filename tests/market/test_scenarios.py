@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 from scipy.stats import norm
 
-from streamcast.engine.forecast import Forecast, Outcome, Potential, Reason, StormWarning
+from streamcast.engine.forecast import Forecast, Outcome, Period, Potential, Reason, StormWarning
 from streamcast.engine.scenarios import calmest_window, energy, scenarios
 from streamcast.errors import InputError
 from streamcast.models.interface import LEVELS
@@ -54,7 +54,8 @@ def test_it_learns_how_long_errors_last_also_from_late_outcomes(persistence, del
 
 
 def test_errors_last_longer_past_the_end_of_the_weather():
-    forecast = Trader(horizon="48h").forecast(START, weather_reach=np.arange(48) < 24)
+    second_day = Period(START + DAY, START + 2 * DAY)
+    forecast = Trader(horizon="48h").forecast(START, weather_gaps=(second_day,))
     first, second = scenarios(forecast, CAPACITY_KW, 2000).reshape(-1, 2, 24).sum(axis=2).T
     assert second.std() > 1.1 * first.std()
 
